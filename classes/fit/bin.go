@@ -1,0 +1,85 @@
+package fit
+
+import (
+	"math"
+	"math/big"
+)
+
+// tolerance is how far a load may pass a limit, relative to the limit, so that
+// decimals add up as typed. It lies midway between the 1e-13 that must fit and
+// the 1e-12 that must not.
+const tolerance = 5e-13
+
+// padded returns the most load that a fragility bears. The conversion stops
+// the compiler from fusing the product with a later sum on some CPUs.
+func padded(f float64) float64 { return float64(f * (1 + tolerance)) }
+
+// bin is one bin of a cell.
+//
+// Its load is the exact sum of its weights, rounded once. So it never drifts,
+// and a recovered bin has the very load that the original had.
+type bin struct {
+	load   float64
+	rest   float64 // load + rest is the exact sum; NaN if that takes more than two floats
+	limit  float64 // the least fragility
+	top    int32   // slot of the most fragile item, the root of the bin's heap
+	count  int32
+	listed bool // in the cell's list of free numbers
+}
+
+// spot is what decides whether an item fits a bin.
+type spot struct{ load, room float64 }
+
+// noSpot admits nothing.
+var noSpot = spot{load: math.Inf(1), room: -1}
+
+func (b *bin) spot() spot {
+	if b.count == 0 {
+		return noSpot
+	}
+	return spot{b.load, padded(b.limit) - b.load}
+}
+
+// admits reports whether there is room for weight w, under a load that the
+// newcomer can bear.
+func (s spot) admits(w, bears float64) bool { return s.room >= w && s.load <= bears }
+
+// wideSums holds the sums that two floats cannot, by bin number. It takes
+// weights some 15 orders of magnitude apart in one bin to get here.
+type wideSums map[int32]*big.Float
+
+// widePrecision spans every float64.
+const widePrecision = 2200
+
+// add changes the load of bin b by w, which is negative for a release.
+func (sums *wideSums) add(number int32, b *bin, w float64) {
+	high, carry := twoSum(b.load, w)
+	low, lost := twoSum(b.rest, carry)
+	if lost == 0 {
+		b.load, b.rest = twoSum(high, low)
+		return
+	}
+	sum := (*sums)[number]
+	if sum == nil {
+		sum = big.NewFloat(b.load).SetPrec(widePrecision)
+		sum.Add(sum, big.NewFloat(b.rest))
+		if *sums == nil {
+			*sums = wideSums{}
+		}
+		(*sums)[number] = sum
+	}
+	var accuracy big.Accuracy
+	b.load, accuracy = sum.Add(sum, big.NewFloat(w)).Float64()
+	b.rest = math.NaN()
+	if accuracy == big.Exact {
+		b.rest = 0
+		delete(*sums, number)
+	}
+}
+
+// twoSum returns a+b rounded, and exactly what the rounding lost (Knuth).
+func twoSum(a, b float64) (sum, lost float64) {
+	sum = a + b
+	fromB := sum - a
+	return sum, (a - (sum - fromB)) + (b - fromB)
+}

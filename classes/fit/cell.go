@@ -1,0 +1,162 @@
+package fit
+
+import "strings"
+
+// cell holds the bins that its items may share.
+type cell struct {
+	name   string
+	slot   int32 // its place in cells.slab, which is how items refer to it
+	active int32 // the bin of the latest assignment, until that bin empties
+	bins   []bin // by number
+	used   int   // non-empty bins
+	live   int
+	free   numberHeap // holds every empty bin, and perhaps some that were filled since
+	wide   wideSums
+	index  index // nil until the next choice
+
+	scanned     uint64 // the latest scan that has noted savedActive
+	savedActive int32
+}
+
+// choose returns the bin for an item, which may be a new one.
+func (c *cell) choose(policy Policy, w, f float64) int32 {
+	if c.index == nil {
+		c.index = policy.newIndex()
+		for number := range c.bins {
+			c.index.update(int32(number), &c.bins[number])
+		}
+	}
+	if number := c.index.choose(c, w, f); number != none {
+		return number
+	}
+	for len(c.free) > 0 {
+		number := c.free.pop()
+		c.bins[number].listed = false
+		if c.bins[number].count == 0 {
+			return number
+		}
+	}
+	return int32(len(c.bins))
+}
+
+// add puts an item in the bin that it names, and returns 1 if that opened the bin.
+func (c *cell) add(all *items, slot int32) (opened int) {
+	it := all.at(slot)
+	for int32(len(c.bins)) <= it.bin {
+		c.bins = append(c.bins, bin{top: none})
+		if skipped := int32(len(c.bins) - 1); skipped < it.bin {
+			c.markFree(skipped)
+		}
+	}
+	b := &c.bins[it.bin]
+	if b.count == 0 {
+		opened = 1
+	}
+	c.used += opened
+	c.live++
+	b.count++
+	b.top = all.meld(b.top, slot)
+	c.settle(all, it.bin, it.w)
+	return opened
+}
+
+// remove takes an item out of its bin, and returns 1 if that emptied the bin.
+func (c *cell) remove(all *items, slot int32) (emptied int) {
+	it := all.at(slot)
+	b := &c.bins[it.bin]
+	c.live--
+	b.count--
+	b.top = all.unlink(b.top, slot)
+	c.settle(all, it.bin, -it.w)
+	if b.count > 0 {
+		return 0
+	}
+	c.used--
+	c.markFree(it.bin)
+	if c.active == it.bin {
+		c.active = none
+	}
+	return 1
+}
+
+// settle brings a bin's load, limit and index entry up to date with its items.
+func (c *cell) settle(all *items, number int32, change float64) {
+	b := &c.bins[number]
+	c.wide.add(number, b, change)
+	if b.count > 0 {
+		b.limit = all.at(b.top).f
+	}
+	if c.index != nil {
+		c.index.update(number, b)
+	}
+}
+
+func (c *cell) markFree(number int32) {
+	if b := &c.bins[number]; !b.listed {
+		b.listed = true
+		c.free.push(number)
+	}
+}
+
+// cells holds the cells that have a live item.
+type cells struct {
+	byName map[string]*cell
+	slab   slab[*cell]
+	recent *cell // requests tend to come in runs of one cell
+}
+
+func (cs *cells) find(name string) *cell {
+	if cs.recent == nil || cs.recent.name != name {
+		cs.recent = cs.byName[name]
+	}
+	return cs.recent
+}
+
+func (cs *cells) open(name string) *cell {
+	if c := cs.find(name); c != nil {
+		return c
+	}
+	if cs.byName == nil {
+		cs.byName = map[string]*cell{}
+	}
+	// The name may be part of a large payload, which it must not keep alive.
+	c := &cell{name: strings.Clone(name), slot: cs.slab.take(), active: none}
+	*cs.slab.at(c.slot), cs.byName[c.name] = c, c
+	return c
+}
+
+func (cs *cells) closeIfEmpty(c *cell) {
+	if c.live == 0 {
+		delete(cs.byName, c.name)
+		cs.slab.give(c.slot)
+		cs.recent = nil
+	}
+}
+
+// numberHeap is a binary min-heap; container/heap would box every number.
+type numberHeap []int32
+
+func (h *numberHeap) push(number int32) {
+	s := append(*h, number)
+	for i := len(s) - 1; i > 0 && s[(i-1)/2] > s[i]; i = (i - 1) / 2 {
+		s[i], s[(i-1)/2] = s[(i-1)/2], s[i]
+	}
+	*h = s
+}
+
+func (h *numberHeap) pop() int32 {
+	s := *h
+	least := s[0]
+	s[0], s = s[len(s)-1], s[:len(s)-1]
+	for i, child := 0, 1; child < len(s); i, child = child, 2*child+1 {
+		if child+1 < len(s) && s[child+1] < s[child] {
+			child++
+		}
+		if s[i] <= s[child] {
+			break
+		}
+		s[i], s[child] = s[child], s[i]
+	}
+	*h = s
+	return least
+}

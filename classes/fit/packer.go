@@ -1,0 +1,147 @@
+// Package fit packs the fragile items of one class into bins, on-line.
+//
+// A [Packer] is a pure state machine: it has no clock, no I/O and no
+// goroutine, and its choices depend only on the items that are live and the
+// bins that they are in (and, for next fit, on which bin is active).
+package fit
+
+import (
+	"errors"
+	"fmt"
+)
+
+// MaxIDBytes is the length of the longest item id.
+const MaxIDBytes = 256
+
+const (
+	maxFragility = 1e300   // leaves room to add without overflow
+	maxItems     = 1 << 30 // slots and bin numbers are 32 bits wide
+)
+
+// Item is something to pack. A live item is identified by Cell and ID.
+type Item struct {
+	Cell, ID string
+	W, F     float64 // weight and fragility, 0 < W ≤ F
+}
+
+// Placement is a live item and the number of its bin within its cell.
+type Placement struct {
+	Item
+	Bin int
+}
+
+// The reasons for which a [Packer] refuses an item.
+var (
+	ErrInvalid = errors.New("an item needs 0 < w ≤ f ≤ 1e300 and an id of at most 256 bytes")
+	ErrIDInUse = errors.New("a live item has this id, with another weight or fragility")
+	ErrFull    = errors.New("the packer holds as many items as it may")
+)
+
+// Packer holds the bins of one class, cell by cell. It is not safe for
+// concurrent use.
+type Packer struct {
+	policy  Policy
+	maxLive int
+	items   items
+	cells   cells
+	bins    int    // non-empty ones, in all cells
+	fill    uint64 // Σ w/f in units of 2^-32; whole numbers do not drift
+	scan    scan
+}
+
+// New returns an empty packer that holds up to maxLive items. It panics if
+// the policy is not one of [Policies].
+func New(policy Policy, maxLive int) *Packer {
+	if _, err := ParsePolicy(string(policy)); err != nil {
+		panic(err)
+	}
+	return &Packer{policy: policy, maxLive: min(maxLive, maxItems), items: newItems()}
+}
+
+// Assign puts an item in a bin and returns the bin's number. If the same item
+// is live already, it returns the bin that it has, and repeat is true.
+func (p *Packer) Assign(it Item) (bin int, repeat bool, err error) {
+	if !it.valid() {
+		return 0, false, ErrInvalid
+	}
+	c := p.cells.open(it.Cell)
+	hash := p.items.hash(c.slot, it.ID)
+	if slot := p.items.find(hash, c.slot, it.ID); slot != none {
+		live := p.items.at(slot)
+		if live.w != it.W || live.f != it.F {
+			return 0, false, ErrIDInUse
+		}
+		return int(live.bin), true, nil
+	}
+	if p.items.count >= p.maxLive {
+		p.cells.closeIfEmpty(c)
+		return 0, false, ErrFull
+	}
+	number := c.choose(p.policy, it.W, it.F)
+	p.place(c, hash, it, number)
+	c.active = number
+	return int(number), false, nil
+}
+
+// Restore puts an item back in the bin that an earlier packer chose, without
+// choosing again. Active says that the bin is next fit's active one, as it is
+// whenever an assignment is replayed.
+func (p *Packer) Restore(pl Placement, active bool) error {
+	if !pl.valid() {
+		return ErrInvalid
+	}
+	if pl.Bin < 0 || pl.Bin >= p.maxLive {
+		return fmt.Errorf("bin %d cannot exist among %d items", pl.Bin, p.maxLive)
+	}
+	c := p.cells.open(pl.Cell)
+	hash := p.items.hash(c.slot, pl.ID)
+	if p.items.find(hash, c.slot, pl.ID) != none {
+		return fmt.Errorf("item %q is live already", pl.ID)
+	}
+	c.index = nil // cheaper to build once, at the next choice, than to keep up
+	p.place(c, hash, pl.Item, int32(pl.Bin))
+	if active {
+		c.active = int32(pl.Bin)
+	}
+	return nil
+}
+
+func (p *Packer) place(c *cell, hash uint32, it Item, number int32) {
+	p.scan.touch(c)
+	slot := p.items.insert(hash, it.ID, item{w: it.W, f: it.F, cell: c.slot, bin: number, round: p.scan.round})
+	p.bins += c.add(&p.items, slot)
+	p.fill += share(it.W, it.F)
+}
+
+// Release takes a live item out of its bin, or returns false if there is none.
+func (p *Packer) Release(cellName, id string) (Placement, bool) {
+	c, hash, slot := p.locate(cellName, id)
+	if slot == none {
+		return Placement{}, false
+	}
+	it := p.items.at(slot)
+	gone := Placement{Item{cellName, id, it.w, it.f}, int(it.bin)}
+	p.scan.touch(c)
+	p.save(it)
+	p.bins -= c.remove(&p.items, slot)
+	p.fill -= share(it.w, it.f)
+	p.items.remove(hash, slot)
+	p.cells.closeIfEmpty(c)
+	return gone, true
+}
+
+func (p *Packer) locate(cellName, id string) (c *cell, hash uint32, slot int32) {
+	if c = p.cells.find(cellName); c == nil {
+		return nil, 0, none
+	}
+	hash = p.items.hash(c.slot, id)
+	return c, hash, p.items.find(hash, c.slot, id)
+}
+
+func (it Item) valid() bool {
+	return 0 < it.W && it.W <= it.F && it.F <= maxFragility && len(it.ID) <= MaxIDBytes
+}
+
+const shareUnit = 1 << 32
+
+func share(w, f float64) uint64 { return uint64(int64(w / f * shareUnit)) }

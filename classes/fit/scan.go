@@ -1,0 +1,61 @@
+package fit
+
+// Saved is a live item as a scan reports it. Giving each one to
+// [Packer.Restore] rebuilds the packer.
+type Saved struct {
+	Cell   string
+	ID     []byte // valid only during the call
+	W, F   float64
+	Bin    int
+	Active bool
+}
+
+// scan is the state of a walk over the items that were live when it began.
+// Items never change, so it is enough to skip those that came later and to
+// report early those that are about to leave.
+type scan struct {
+	emit   func(Saved) // nil unless a scan is running
+	number uint64
+	round  bool
+	next   int32
+}
+
+// StartScan begins to report every item that is live now to emit. The packer
+// stays usable: [Packer.ContinueScan] does the work, a little at a time, and a
+// release reports its item if the scan has not got to it. A scan that is still
+// running is finished first.
+func (p *Packer) StartScan(emit func(Saved)) {
+	p.ContinueScan(maxItems)
+	p.scan = scan{emit: emit, number: p.scan.number + 1, round: !p.scan.round}
+}
+
+// ContinueScan visits up to n more items, and reports whether the scan is done.
+func (p *Packer) ContinueScan(n int) (done bool) {
+	s := &p.scan
+	for ; s.emit != nil && n > 0 && s.next < p.items.size; s.next, n = s.next+1, n-1 {
+		if it := p.items.at(s.next); it.w != 0 {
+			p.save(it)
+		}
+	}
+	if s.next == p.items.size {
+		s.emit = nil
+	}
+	return s.emit == nil
+}
+
+func (p *Packer) save(it *item) {
+	if it.round == p.scan.round {
+		return
+	}
+	it.round = p.scan.round
+	c := *p.cells.slab.at(it.cell)
+	p.scan.touch(c)
+	p.scan.emit(Saved{c.name, p.items.idOf(it), it.w, it.f, int(it.bin), it.bin == c.savedActive})
+}
+
+// touch notes which bin was active when the scan began, before that can change.
+func (s *scan) touch(c *cell) {
+	if c.scanned != s.number {
+		c.scanned, c.savedActive = s.number, c.active
+	}
+}

@@ -1,0 +1,125 @@
+// Package codec turns requests and events into bytes and back, in MessagePack
+// or JSON, and holds the limits on them.
+//
+// Decoding never fails a whole payload for one bad record, and never trusts a
+// length that the payload declares. Decoded strings share one copy of their
+// payload: clone those that you keep for long.
+package codec
+
+import "fmt"
+
+// Limits on a request payload.
+const (
+	MaxTextBytes = 256   // of an id or a cell
+	MaxRecords   = 65536 // in one payload
+	MaxDepth     = 32    // of maps and arrays, counting the record itself
+)
+
+// Format is an encoding of payloads.
+type Format string
+
+// The formats.
+const (
+	MessagePack Format = "msgpack"
+	JSON        Format = "json"
+)
+
+// ParseFormat returns the format of the given name.
+func ParseFormat(name string) (Format, error) {
+	if f := Format(name); f == MessagePack || f == JSON {
+		return f, nil
+	}
+	return "", fmt.Errorf("there is no event format %q; choose msgpack or json", name)
+}
+
+// Optional is a number that may be absent.
+type Optional[T int | float64] struct {
+	Value T
+	Set   bool
+}
+
+// Some returns a number that is present.
+func Some[T int | float64](value T) Optional[T] { return Optional[T]{value, true} }
+
+// Op is what a request asks for.
+type Op uint8
+
+// The operations.
+const (
+	Assign Op = iota
+	Release
+)
+
+// Request asks for an item to be assigned or released. It describes the item
+// by W and F or by the radio fields, never both. A release may give Class instead.
+type Request struct {
+	Op       Op
+	ID, Cell string
+	W, F     float64 // 0 means absent
+
+	SignalDBm Optional[float64] // power received at the base station
+	MinSNRDB  Optional[float64]
+	NoiseDBm  Optional[float64] // the deployment's if absent
+
+	Class Optional[int]
+	Ref   uint64 // unless 0, comes back in the request's event
+}
+
+// Kind is the outcome that an event reports.
+type Kind string
+
+// The kinds of event.
+const (
+	Assigned  Kind = "assigned"
+	Duplicate Kind = "duplicate"
+	Released  Kind = "released"
+	Rejected  Kind = "rejected"
+)
+
+// Reason says why a request was rejected.
+type Reason string
+
+// The reasons.
+const (
+	Malformed  Reason = "malformed"
+	Invalid    Reason = "invalid"
+	Infeasible Reason = "infeasible"
+	OutOfRange Reason = "out_of_range"
+	TooLarge   Reason = "too_large"
+	IDInUse    Reason = "id_in_use"
+	UnknownID  Reason = "unknown_id"
+	ClassFull  Reason = "class_full"
+)
+
+// Event is the one answer to a request.
+type Event struct {
+	Kind     Kind
+	Seq      uint64 // counts from 1 on each subject
+	ID, Cell string
+	Class    Optional[int] // absent if the request was rejected before it had one
+	Ref      uint64
+
+	// Unless rejected:
+	Bin  int
+	W, F float64
+
+	// If rejected:
+	Reason  Reason
+	Detail  string
+	Arrival uint64 // the payload's sequence in the arrivals stream
+	Index   int    // the request's place in that payload, from 0
+}
+
+// Record is a decoded request, or as much of it as could be read.
+type Record struct {
+	Request
+	Reason Reason // empty unless the request must be rejected
+	Detail string
+}
+
+// reject keeps the first fault found, but a broken limit outranks the rest.
+func (r *Record) reject(reason Reason, detail string) {
+	if r.Reason == "" || (reason == TooLarge && r.Reason != TooLarge) {
+		r.Reason, r.Detail = reason, detail
+	}
+}

@@ -1,0 +1,252 @@
+package codec
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"strconv"
+	"unicode/utf8"
+)
+
+// DecodeRequests appends one record to dst for each request of a payload. A
+// payload that cannot be parsed yields a single record that says why.
+func DecodeRequests(dst []Record, payload []byte) []Record {
+	f := &fields{scanner: newScanner(payload)}
+	out, err := f.requests(dst)
+	if err == nil {
+		err = f.end()
+	}
+	switch {
+	case len(payload) == 0:
+		return append(dst, Record{Reason: Malformed, Detail: "the payload is empty"})
+	case errors.Is(err, errTooMany):
+		return append(dst, Record{Reason: TooLarge, Detail: err.Error()})
+	case err != nil:
+		return append(dst, Record{Reason: Malformed, Detail: err.Error()})
+	}
+	return out
+}
+
+var errTooMany = fmt.Errorf("the payload has more than %d records", MaxRecords)
+
+func (f *fields) requests(dst []Record) ([]Record, error) {
+	var root token
+	if err := f.next(&root); err != nil {
+		return nil, err
+	}
+	if root.kind != arrayToken {
+		f.value = root
+		dst = append(dst, Record{})
+		return dst, f.request(&dst[len(dst)-1])
+	}
+	for count := 0; f.more(&root); count++ {
+		if count == MaxRecords {
+			return nil, errTooMany
+		}
+		if err := f.next(&f.value); err != nil {
+			return nil, err
+		}
+		dst = append(dst, Record{})
+		if err := f.request(&dst[len(dst)-1]); err != nil {
+			return nil, err
+		}
+	}
+	return dst, nil
+}
+
+// request reads the record whose first token is f.value.
+func (f *fields) request(r *Record) error {
+	t := &f.value
+	if t.kind != mapToken {
+		depth, err := skip(f.scanner, t)
+		r.reject(Malformed, "a record must be a map")
+		r.checkDepth(depth)
+		return err
+	}
+	for f.begin(t); f.advance(); {
+		switch f.key {
+		case "id":
+			r.ID = r.text(f.key, t)
+		case "cell":
+			r.Cell = r.text(f.key, t)
+		case "op":
+			r.op(t)
+		case "w":
+			r.W = r.positive(f.key, t)
+		case "f":
+			r.F = r.positive(f.key, t)
+		case "signal_dbm":
+			r.SignalDBm = r.number(f.key, t)
+		case "min_snr_db":
+			r.MinSNRDB = r.number(f.key, t)
+		case "noise_dbm":
+			r.NoiseDBm = r.number(f.key, t)
+		case "class":
+			r.class(t)
+		case "ref":
+			r.ref(t)
+		}
+	}
+	r.checkDepth(1 + f.depth)
+	return f.err
+}
+
+func (r *Record) checkDepth(depth int) {
+	if depth > MaxDepth {
+		r.reject(TooLarge, fmt.Sprintf("the record nests deeper than %d levels", MaxDepth))
+	}
+}
+
+func (r *Record) text(key string, t *token) string {
+	switch {
+	case t.kind == intToken && t.text == "":
+		return strconv.FormatUint(t.natural, 10)
+	case t.kind != intToken && t.kind != stringToken:
+		r.reject(Invalid, key+" must be a string or an integer")
+		return ""
+	}
+	return r.checkText(key, t.text)
+}
+
+// checkText returns the text if an event can carry it.
+func (r *Record) checkText(key, text string) string {
+	switch {
+	case len(text) > MaxTextBytes:
+		r.reject(TooLarge, fmt.Sprintf("%s has %d bytes, over the limit of %d", key, len(text), MaxTextBytes))
+	case !utf8.ValidString(text):
+		r.reject(Invalid, key+" is not valid UTF-8")
+	default:
+		return text
+	}
+	return ""
+}
+
+func (r *Record) op(t *token) {
+	switch {
+	case t.kind == stringToken && t.text == "assign":
+		r.Op = Assign
+	case t.kind == stringToken && t.text == "release":
+		r.Op = Release
+	default:
+		r.reject(Invalid, `op must be "assign" or "release"`)
+	}
+}
+
+func (r *Record) number(key string, t *token) Optional[float64] {
+	switch {
+	case t.kind != intToken && t.kind != floatToken:
+		r.reject(Invalid, key+" must be a number")
+	case math.IsNaN(t.number) || math.IsInf(t.number, 0):
+		r.reject(Invalid, key+" must be finite")
+	default:
+		return Some(t.number)
+	}
+	return Optional[float64]{}
+}
+
+func (r *Record) positive(key string, t *token) float64 {
+	n := r.number(key, t)
+	if n.Set && n.Value <= 0 {
+		r.reject(Invalid, fmt.Sprintf("%s is %g but must be positive", key, n.Value))
+	}
+	return n.Value
+}
+
+func (r *Record) class(t *token) {
+	if n := r.number("class", t); n.Value != math.Trunc(n.Value) {
+		r.reject(Invalid, "class must be a whole number")
+	} else if n.Set {
+		// Past 32 bits it is out of range all the same.
+		r.Class = Some(int(min(max(n.Value, math.MinInt32), math.MaxInt32)))
+	}
+}
+
+func (r *Record) ref(t *token) {
+	switch {
+	case t.kind == intToken && t.text == "":
+		r.Ref = t.natural
+	case t.kind == floatToken && t.number >= 0 && t.number <= 1<<53 && t.number == math.Trunc(t.number):
+		r.Ref = uint64(t.number)
+	default:
+		r.reject(Invalid, "ref must be a whole number from 0 to 2^64-1")
+	}
+}
+
+// DecodeEvents appends the events of a payload to dst. It ignores keys that it
+// does not know.
+func DecodeEvents(dst []Event, payload []byte) ([]Event, error) {
+	f := &fields{scanner: newScanner(payload)}
+	out, err := f.events(dst)
+	if err != nil {
+		return dst, fmt.Errorf("decode events: %w", err)
+	}
+	return out, nil
+}
+
+func (f *fields) events(dst []Event) ([]Event, error) {
+	var root token
+	if err := f.next(&root); err != nil {
+		return nil, err
+	}
+	if root.kind != arrayToken {
+		return nil, errors.New("the payload is not an array")
+	}
+	for f.more(&root) {
+		if err := f.next(&f.value); err != nil {
+			return nil, err
+		}
+		if f.value.kind != mapToken {
+			return nil, errors.New("an event is not a map")
+		}
+		dst = append(dst, Event{})
+		if err := f.event(&dst[len(dst)-1]); err != nil {
+			return nil, err
+		}
+	}
+	return dst, f.end()
+}
+
+func (f *fields) event(e *Event) error {
+	t := &f.value
+	for f.begin(t); f.advance(); {
+		ok := t.kind == stringToken
+		isNumber, isNatural := t.kind == intToken || t.kind == floatToken, t.kind == intToken && t.text == ""
+		switch f.key {
+		case "kind":
+			e.Kind = Kind(t.text)
+		case "id":
+			e.ID = t.text
+		case "cell":
+			e.Cell = t.text
+		case "reason":
+			e.Reason = Reason(t.text)
+		case "detail":
+			e.Detail = t.text
+		case "seq":
+			e.Seq, ok = t.natural, isNatural
+		case "ref":
+			e.Ref, ok = t.natural, isNatural
+		case "arrival":
+			e.Arrival, ok = t.natural, isNatural
+		case "index":
+			e.Index, ok = int(t.natural), isNatural
+		case "bin":
+			e.Bin, ok = int(t.natural), isNatural
+		case "class":
+			e.Class, ok = Some(int(t.number)), t.kind == intToken
+		case "w":
+			e.W, ok = t.number, isNumber
+		case "f":
+			e.F, ok = t.number, isNumber
+		default:
+			ok = true
+		}
+		if !ok {
+			return fmt.Errorf("an event's %s has the wrong type", f.key)
+		}
+	}
+	if f.err == nil && (e.Kind == "" || e.Seq == 0) {
+		return errors.New("an event lacks its kind or its seq")
+	}
+	return f.err
+}

@@ -1,0 +1,137 @@
+package codec
+
+import (
+	"errors"
+	"io"
+	"math"
+	"strconv"
+
+	"github.com/vmihailenco/msgpack/v5"
+	"github.com/vmihailenco/msgpack/v5/msgpcode"
+)
+
+var errTruncated = errors.New("the payload ends before its last value does")
+
+// msgpackScanner drives the library's low-level decoder, which reads heads and
+// numbers, and slices strings out of the payload itself. The library would
+// allocate whatever length a string declares.
+type msgpackScanner struct {
+	data    string
+	at      int
+	decoder msgpack.Decoder
+}
+
+func newMsgpackScanner(payload []byte) *msgpackScanner {
+	s := &msgpackScanner{data: string(payload)}
+	s.decoder.Reset(s)
+	return s
+}
+
+func (s *msgpackScanner) next(t *token) error {
+	rest := s.data[s.at:]
+	if rest == "" {
+		return errTruncated
+	}
+	// Short strings and doubles are four in five of all tokens.
+	switch code := rest[0]; {
+	case msgpcode.IsFixedString(code) && int(code&msgpcode.FixedStrMask) < len(rest):
+		t.kind, t.text = stringToken, rest[1:1+code&msgpcode.FixedStrMask]
+		s.at += 1 + len(t.text)
+	case code == msgpcode.Double && len(rest) > 8:
+		t.kind, t.number = floatToken, math.Float64frombits(bigEndian(rest[1:9]))
+		s.at += 9
+	default:
+		return s.decode(code, t)
+	}
+	return nil
+}
+
+func bigEndian(b string) uint64 {
+	return uint64(b[7]) | uint64(b[6])<<8 | uint64(b[5])<<16 | uint64(b[4])<<24 |
+		uint64(b[3])<<32 | uint64(b[2])<<40 | uint64(b[1])<<48 | uint64(b[0])<<56
+}
+
+func (s *msgpackScanner) decode(code byte, t *token) (err error) {
+	d, size := &s.decoder, 0
+	*t = token{}
+	switch {
+	case code <= msgpcode.PosFixedNumHigh, msgpcode.Uint8 <= code && code <= msgpcode.Uint64:
+		t.natural, err = d.DecodeUint64()
+		t.kind, t.number = intToken, float64(t.natural)
+	case msgpcode.IsFixedMap(code), code == msgpcode.Map16, code == msgpcode.Map32:
+		size, err = d.DecodeMapLen()
+		t.kind, t.left, size = mapToken, 2*size, 0
+	case msgpcode.IsFixedArray(code), code == msgpcode.Array16, code == msgpcode.Array32:
+		t.kind = arrayToken
+		t.left, err = d.DecodeArrayLen()
+	case code >= msgpcode.NegFixedNumLow, msgpcode.Int8 <= code && code <= msgpcode.Int64:
+		var n int64
+		n, err = d.DecodeInt64()
+		t.kind, t.number, t.natural = intToken, float64(n), uint64(n)
+		if n < 0 {
+			t.text = strconv.FormatInt(n, 10)
+		}
+	case code == msgpcode.Float, code == msgpcode.Double:
+		t.kind = floatToken
+		t.number, err = d.DecodeFloat64()
+	case msgpcode.IsString(code):
+		t.kind = stringToken
+		size, err = d.DecodeBytesLen()
+	case msgpcode.IsBin(code):
+		size, err = d.DecodeBytesLen()
+	case msgpcode.IsExt(code):
+		_, size, err = d.DecodeExtHeader()
+	case code == msgpcode.Nil:
+		t.kind = nullToken
+		err = d.DecodeNil()
+	default:
+		err = d.Skip() // a boolean, or the one code that means nothing
+	}
+	if err != nil {
+		return err
+	}
+	if left := len(s.data) - s.at; size < 0 || size > left || t.left < 0 || t.left > left {
+		return errTruncated
+	}
+	if t.kind == stringToken {
+		t.text = s.data[s.at : s.at+size]
+	}
+	s.at += size
+	return nil
+}
+
+func (*msgpackScanner) more(open *token) bool {
+	open.left--
+	return open.left >= 0
+}
+
+func (s *msgpackScanner) end() error {
+	if s.at < len(s.data) {
+		return errTrailing
+	}
+	return nil
+}
+
+// As an io.ByteScanner, the scanner spares the decoder a buffer of its own.
+var _ io.ByteScanner = (*msgpackScanner)(nil)
+
+func (s *msgpackScanner) Read(p []byte) (int, error) {
+	n := copy(p, s.data[s.at:])
+	if s.at += n; n < len(p) {
+		return n, errTruncated
+	}
+	return n, nil
+}
+
+func (s *msgpackScanner) ReadByte() (byte, error) {
+	if s.at == len(s.data) {
+		return 0, errTruncated
+	}
+	s.at++
+	return s.data[s.at-1], nil
+}
+
+func (s *msgpackScanner) UnreadByte() error {
+	s.at--
+	return nil
+}

@@ -1,0 +1,114 @@
+package codec
+
+import (
+	"bytes"
+	"errors"
+)
+
+type tokenKind uint8
+
+const (
+	otherToken tokenKind = iota // a boolean, binary data or an extension
+	nullToken
+	stringToken
+	intToken
+	floatToken
+	arrayToken
+	mapToken
+)
+
+// token is a scalar, or the start of an array or a map.
+type token struct {
+	kind   tokenKind
+	text   string  // of a string, or an integer that natural cannot hold
+	number float64 // of an integer or a float
+	// natural is the exact value of an integer, if text is empty.
+	natural uint64
+	// left counts the values that remain in a MessagePack array or map.
+	left int
+}
+
+// A scanner reads the tokens of one payload in one format.
+type scanner interface {
+	next(t *token) error
+	// more reports whether the array or map that began with open goes on.
+	more(open *token) bool
+	// end fails if anything follows the payload's one value.
+	end() error
+}
+
+var errTrailing = errors.New("data follows the first value; send several records as one array")
+
+var byteOrderMark = []byte("\ufeff")
+
+// newScanner tells the format by the first byte. None of JSON's can begin a
+// MessagePack map or array.
+func newScanner(payload []byte) scanner {
+	if text := bytes.TrimPrefix(payload, byteOrderMark); len(text) > 0 && text[0] < 0x80 {
+		return newJSONScanner(text)
+	}
+	return newMsgpackScanner(payload)
+}
+
+// skip reads past the contents of t, if it has any, and returns how deep they
+// nest. It does not recurse, so no payload can exhaust the stack.
+func skip(s scanner, t *token) (depth int, err error) {
+	if t.kind < arrayToken {
+		return 0, nil
+	}
+	for open := []int{t.left}; len(open) > 0; {
+		depth = max(depth, len(open))
+		t.left = open[len(open)-1]
+		if !s.more(t) {
+			open = open[:len(open)-1]
+			continue
+		}
+		open[len(open)-1] = t.left
+		if err := s.next(t); err != nil {
+			return 0, err
+		}
+		if t.kind >= arrayToken {
+			open = append(open, t.left)
+		}
+	}
+	return depth, nil
+}
+
+// fields walks the entries of one map.
+type fields struct {
+	scanner
+	open  token
+	key   string // empty if it is not a string
+	value token
+	depth int // the deepest nesting under any key or value
+	err   error
+}
+
+func (f *fields) begin(open *token) { f.open.left, f.depth = open.left, 0 }
+
+// advance reads the next entry that is not null. A nested value is skipped,
+// and only its kind remains.
+func (f *fields) advance() bool {
+	for f.more(&f.open) && f.read() {
+		if f.key = ""; f.value.kind == stringToken {
+			f.key = f.value.text
+		}
+		f.open.left--
+		if !f.read() {
+			return false
+		}
+		if f.value.kind != nullToken {
+			return true
+		}
+	}
+	return false
+}
+
+func (f *fields) read() bool {
+	if f.err = f.next(&f.value); f.err == nil && f.value.kind >= arrayToken {
+		var depth int
+		depth, f.err = skip(f.scanner, &f.value)
+		f.depth, f.value.kind = max(f.depth, depth), otherToken
+	}
+	return f.err == nil
+}

@@ -1,0 +1,194 @@
+// Package bus is what workers and clients both know of a namespace on NATS:
+// its names, how to read a stream in order, and how an event frame is labelled.
+package bus
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/cenkalti/backoff/v4"
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/fragpack/fragpack/classes"
+)
+
+// Timeout bounds one exchange with the server. It is short because a stream
+// that is electing a leader drops requests without a word.
+const Timeout = 3 * time.Second
+
+const (
+	maxFrameBytes = 256 << 10
+	// frameSlack covers headers, and the record that takes a frame over its limit.
+	frameSlack = 16 << 10
+	// LeastPayload is the smallest max_payload that a server may have.
+	LeastPayload = 4 * frameSlack
+	// MaxInFlight is the most asynchronous publishes: one for each class, and to spare.
+	MaxInFlight = 2 * classes.MaxClasses
+)
+
+// Class is a class's number, or Invalid.
+type Class int32
+
+// Invalid collects the requests that have no class. In all else it is treated
+// as a class, so its rejections are as exactly-once as any other event.
+const Invalid Class = math.MinInt32
+
+// String returns the last token of the class's subjects.
+func (c Class) String() string {
+	if c == Invalid {
+		return "invalid"
+	}
+	return strconv.Itoa(int(c))
+}
+
+// MarshalText implements [encoding.TextMarshaler].
+func (c Class) MarshalText() ([]byte, error) { return []byte(c.String()), nil }
+
+// UnmarshalText implements [encoding.TextUnmarshaler].
+func (c *Class) UnmarshalText(text []byte) error {
+	var ok bool
+	if *c, ok = ClassOf(string(text)); !ok {
+		return fmt.Errorf("%q is not a class", text)
+	}
+	return nil
+}
+
+// ClassOf reads the class from the last token of a subject.
+func ClassOf(subject string) (Class, bool) {
+	token := subject[strings.LastIndexByte(subject, '.')+1:]
+	if token == "invalid" {
+		return Invalid, true
+	}
+	n, err := strconv.ParseInt(token, 10, 32)
+	return Class(n), err == nil
+}
+
+// Name is a stream's or a bucket's name, less the namespace.
+type Name string
+
+// The streams and buckets of a namespace.
+const (
+	Arrivals    Name = "arrivals"
+	Classes     Name = "classes"
+	Assignments Name = "assignments"
+	Snapshots   Name = "snapshots"
+
+	State   Name = "state"   // bucket: settings and the lists of snapshots
+	Roster  Name = "roster"  // bucket: workers and their duties
+	Cursors Name = "cursors" // bucket: durable consumers
+)
+
+// ErrNoDeployment means that no worker has ever started in the namespace.
+var ErrNoDeployment = errors.New("no deployment")
+
+// Bus is one namespace on one connection.
+type Bus struct {
+	Conn      *nats.Conn
+	JS        jetstream.JetStream
+	Namespace string
+}
+
+// New returns the namespace's view of a connection.
+func New(conn *nats.Conn, namespace string) (*Bus, error) {
+	if namespace == "" || strings.ContainsAny(namespace, ".*> \t\r\n/\\") {
+		return nil, fmt.Errorf("namespace %q is not a single subject token", namespace)
+	}
+	js, err := jetstream.New(conn, jetstream.WithDefaultTimeout(Timeout),
+		jetstream.WithPublishAsyncTimeout(Timeout), jetstream.WithPublishAsyncMaxPending(MaxInFlight))
+	if err != nil {
+		return nil, fmt.Errorf("open JetStream: %w", err)
+	}
+	return &Bus{conn, js, namespace}, nil
+}
+
+// Name returns the full name of a stream or bucket.
+func (b *Bus) Name(name Name) string { return b.Namespace + "_" + string(name) }
+
+// Subject joins tokens under the namespace.
+func (b *Bus) Subject(tokens ...string) string { return b.Namespace + "." + strings.Join(tokens, ".") }
+
+// ClassSubject returns the subject of a class's requests.
+func (b *Bus) ClassSubject(c Class) string {
+	if c == Invalid {
+		return b.Subject("class", c.String())
+	}
+	return classes.Subject(b.Namespace, int(c))
+}
+
+// EventSubject returns the subject of a class's events.
+func (b *Bus) EventSubject(c Class) string {
+	if c == Invalid {
+		return b.Subject("assignments", c.String())
+	}
+	return classes.AssignmentsSubject(b.Namespace, int(c))
+}
+
+// AllEvents returns the subject that matches the events of every class.
+func (b *Bus) AllEvents() string { return b.Subject("assignments", "*") }
+
+// What the owner of a class can be asked.
+const (
+	AskLookup   = "lookup"
+	AskSnapshot = "snapshot"
+)
+
+// OwnerSubject returns the subject on which a class's owner hears one kind of question.
+func (b *Bus) OwnerSubject(c Class, ask string) string { return b.Subject("owner", c.String(), ask) }
+
+// FrameBytes returns the size at which a frame must be closed.
+func (b *Bus) FrameBytes() int {
+	return min(maxFrameBytes, max(int(b.Conn.MaxPayload()), LeastPayload)-frameSlack)
+}
+
+// Bucket opens one of the namespace's key-value buckets.
+func (b *Bus) Bucket(ctx context.Context, name Name) (jetstream.KeyValue, error) {
+	kv, err := b.JS.KeyValue(ctx, b.Name(name))
+	return kv, b.Explain(b.Name(name), err)
+}
+
+// Explain names the likely cause of a failure to reach a stream or bucket.
+func (b *Bus) Explain(name string, err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, jetstream.ErrStreamNotFound), errors.Is(err, jetstream.ErrBucketNotFound):
+		return fmt.Errorf("%w in namespace %q on this bus; start one with `packworker serve`", ErrNoDeployment, b.Namespace)
+	case errors.Is(err, nats.ErrNoResponders):
+		err = fmt.Errorf("JetStream does not answer; is it enabled on this server? (%w)", err)
+	case errors.Is(b.Conn.LastError(), nats.ErrPermissionViolation):
+		err = b.Conn.LastError() // the request itself only times out
+	}
+	return fmt.Errorf("open %s: %w", name, err)
+}
+
+// NewMessage returns a message with one header.
+func NewMessage(subject, key, value string, data []byte) *nats.Msg {
+	return &nats.Msg{Subject: subject, Header: nats.Header{key: {value}}, Data: data}
+}
+
+// Backoff returns the pacing of every retry: quick at first, then about twice a
+// second, until ctx ends.
+func Backoff(ctx context.Context) backoff.BackOffContext {
+	return backoff.WithContext(backoff.NewExponentialBackOff(backoff.WithInitialInterval(10*time.Millisecond),
+		backoff.WithMaxInterval(500*time.Millisecond), backoff.WithMaxElapsedTime(0)), ctx)
+}
+
+// Pause waits out a backoff's next delay, and reports whether to try again.
+func Pause(pace backoff.BackOffContext) bool {
+	delay := pace.NextBackOff()
+	if delay == backoff.Stop {
+		return false
+	}
+	select {
+	case <-time.After(delay):
+		return true
+	case <-pace.Context().Done():
+		return false
+	}
+}

@@ -1,0 +1,148 @@
+package bus
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+)
+
+// Stream is one of the namespace's streams. It is safe for concurrent use.
+type Stream struct {
+	bus    *Bus
+	name   string
+	stream jetstream.Stream
+}
+
+// Mark identifies a stored message. Its sequence alone does not: after a power
+// cut, the sequences of lost messages are given out again.
+type Mark struct {
+	Seq  uint64 `json:"seq"`
+	Time int64  `json:"time"` // when the server stored it, in Unix nanoseconds; 0 if unknown
+}
+
+// Message is a stored message.
+type Message struct {
+	Mark
+	Subject string
+	Header  nats.Header
+	Data    []byte
+}
+
+// Stream opens one of the namespace's streams.
+func (b *Bus) Stream(ctx context.Context, name Name) (*Stream, error) {
+	return b.stream(ctx, b.Name(name))
+}
+
+// BucketStream opens the stream under a bucket. Its subjects are the keys,
+// behind the prefix that is returned.
+func (b *Bus) BucketStream(ctx context.Context, name Name) (s *Stream, prefix string, err error) {
+	s, err = b.stream(ctx, "KV_"+b.Name(name))
+	return s, "$KV." + b.Name(name) + ".", err
+}
+
+func (b *Bus) stream(ctx context.Context, name string) (*Stream, error) {
+	stream, err := b.JS.Stream(ctx, name)
+	return &Stream{b, name, stream}, b.Explain(name, err)
+}
+
+// String returns the stream's full name.
+func (s *Stream) String() string { return s.name }
+
+// Info returns the stream's state, with a count for each subject that matches
+// filter, if one is given.
+func (s *Stream) Info(ctx context.Context, filter string) (*jetstream.StreamInfo, error) {
+	// Info writes to its handle, so each call takes its own.
+	fresh, err := s.bus.stream(ctx, s.name)
+	if err != nil {
+		return nil, err
+	}
+	if filter == "" {
+		return fresh.stream.CachedInfo(), nil
+	}
+	info, err := fresh.stream.Info(ctx, jetstream.WithSubjectFilter(filter))
+	return info, s.bus.Explain(s.String(), err)
+}
+
+// Last returns a subject's last message, which is zero if there is none.
+func (s *Stream) Last(ctx context.Context, subject string) (Message, error) {
+	return s.message(s.stream.GetLastMsgForSubject(ctx, subject))
+}
+
+// Next returns a subject's first message from seq on, which is zero if there is none.
+func (s *Stream) Next(ctx context.Context, subject string, seq uint64) (Message, error) {
+	return s.message(s.stream.GetMsg(ctx, seq, jetstream.WithGetMsgSubject(subject)))
+}
+
+// At returns the message with the given sequence, which is zero if there is none.
+func (s *Stream) At(ctx context.Context, seq uint64) (Message, error) {
+	return s.message(s.stream.GetMsg(ctx, seq))
+}
+
+// FirstSince returns the sequence of the first message stored at t or later, or 0 if there is none.
+func (s *Stream) FirstSince(ctx context.Context, t time.Time) (uint64, error) {
+	// The client library has no call for this request of nats-server 2.11.
+	ctx, cancel := context.WithTimeout(ctx, Timeout)
+	defer cancel()
+	request := fmt.Appendf(nil, `{"start_time":%q,"next_by_subj":">"}`, t.UTC().Format(time.RFC3339Nano))
+	reply, err := s.bus.Conn.RequestWithContext(ctx, jetstream.DefaultAPIPrefix+"STREAM.MSG.GET."+s.String(), request)
+	var answer struct {
+		Message struct{ Seq uint64 }
+		Error   *jetstream.APIError
+	}
+	if err == nil {
+		err = json.Unmarshal(reply.Data, &answer)
+	}
+	if answer.Error != nil && answer.Error.ErrorCode != jetstream.JSErrCodeMessageNotFound {
+		err = answer.Error
+	}
+	if err != nil {
+		return 0, fmt.Errorf("search %s by time: %w", s, err)
+	}
+	return answer.Message.Seq, nil
+}
+
+func (s *Stream) message(raw *jetstream.RawStreamMsg, err error) (Message, error) {
+	if errors.Is(err, jetstream.ErrMsgNotFound) {
+		return Message{}, nil
+	}
+	if err != nil {
+		return Message{}, fmt.Errorf("read from %s: %w", s, err)
+	}
+	return Message{Mark{raw.Sequence, raw.Time.UnixNano()}, raw.Subject, raw.Header, raw.Data}, nil
+}
+
+// ErrRewound means that a stream has lost messages that were once read from it.
+var ErrRewound = errors.New("the stream has lost its newest messages")
+
+// Check returns ErrRewound unless the marked message is still there or was trimmed.
+func (s *Stream) Check(ctx context.Context, mark Mark) error {
+	if mark.Time == 0 {
+		return nil
+	}
+	m, err := s.At(ctx, mark.Seq)
+	if err != nil || m.Mark == mark {
+		return err
+	}
+	if m.Seq == 0 {
+		if info, err := s.Info(ctx, ""); err != nil || info.State.FirstSeq > mark.Seq || info.State.LastSeq > mark.Seq {
+			return err
+		}
+	}
+	return fmt.Errorf("%s, at sequence %d: %w", s, mark.Seq, ErrRewound)
+}
+
+// Purge removes the messages before seq, of one subject or, if that is empty, of all.
+func (s *Stream) Purge(ctx context.Context, subject string, seq uint64) error {
+	if seq <= 1 { // to the server, 0 means everything
+		return nil
+	}
+	if err := s.stream.Purge(ctx, jetstream.WithPurgeSubject(subject), jetstream.WithPurgeSequence(seq)); err != nil {
+		return fmt.Errorf("trim %s: %w", s, err)
+	}
+	return nil
+}

@@ -1,0 +1,54 @@
+package engine
+
+import (
+	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/bus"
+)
+
+// NewClassifier returns the classifier that the rules define.
+func NewClassifier(rules config.Rules) (*codec.Classifier, error) {
+	scheme, err := rules.Scheme()
+	return &codec.Classifier{Scheme: scheme, NoiseDBm: rules.NoiseDBm}, err
+}
+
+// Route classifies a record, and returns the class that must answer it.
+func Route(classifier *codec.Classifier, r *codec.Record) bus.Class {
+	if classifier.Classify(r) {
+		return bus.Class(r.Class.Value)
+	}
+	return bus.Invalid
+}
+
+// Local is a whole deployment in one goroutine, with no bus.
+type Local struct {
+	rules      config.Rules
+	classifier *codec.Classifier
+	classes    map[bus.Class]*Class
+}
+
+// NewLocal returns a deployment that has seen no request.
+func NewLocal(rules config.Rules) (*Local, error) {
+	classifier, err := NewClassifier(rules)
+	return &Local{rules, classifier, map[bus.Class]*Class{}}, err
+}
+
+// Decide answers the next request.
+func (l *Local) Decide(at bus.Position, r codec.Record) (e codec.Event) {
+	class := Route(l.classifier, &r)
+	c := l.classes[class]
+	if c == nil {
+		c = NewClass(class, l.rules)
+		l.classes[class] = c
+	}
+	c.Decide(at, &r, &e)
+	return e
+}
+
+// Bins returns the number of non-empty bins.
+func (l *Local) Bins() (bins int) {
+	for _, c := range l.classes {
+		bins += c.Packer.Stats().Bins
+	}
+	return bins
+}

@@ -1,0 +1,122 @@
+package roster
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"time"
+)
+
+// A joining worker takes load until it is nearly level. After that, it takes a
+// clear and lasting difference to move anything, so that noise never does.
+const (
+	joinGap  = 0.1 // of the giver's load
+	driftGap = 0.3
+	// driftGain is the least that a later move must take off the giver's load.
+	driftGain = 0.05
+	// driftFloor is a gap, in requests a second, that is not worth a move.
+	driftFloor = 100
+	settleTime = 10 * time.Second
+)
+
+// revise returns the next plan. Unless evict is set, workers whose lease has
+// run out keep their duties.
+func (v *View) revise(evict bool) Plan {
+	b := balancer{owners: map[Duty]string{Partitioner: ""}, weight: map[Duty]float64{}, load: map[string]float64{}}
+	maps.Copy(b.owners, v.Plan.Owners)
+	next := Plan{Version: version, Owners: b.owners, Moved: v.Plan.Moved}
+	var joiners []*Member
+	for _, m := range v.Members() {
+		for _, d := range m.Wanted {
+			b.owners[d] = v.Plan.Owners[d]
+		}
+		if !m.Leaving {
+			b.members, next.Members = append(b.members, m), append(next.Members, m.Node)
+			if !slices.Contains(v.Plan.Members, m.Node) {
+				joiners = append(joiners, m)
+			}
+		}
+	}
+	for d, owner := range b.owners {
+		// The partitioner weighs nothing, or its worker would get no class at all.
+		if d != Partitioner {
+			b.weight[d] = 1 + v.Load(d)
+		}
+		m, known := v.members[owner]
+		if (v.alive(m) && m.accepts(d)) || (known && !v.alive(m) && !evict) {
+			b.load[owner] += b.weight[d]
+		} else {
+			b.owners[d] = ""
+		}
+	}
+	b.duties = slices.SortedFunc(maps.Keys(b.owners), func(x, y Duty) int {
+		return cmp.Or(cmp.Compare(b.weight[y], b.weight[x]), cmp.Compare(x, y))
+	})
+	b.placeOrphans()
+	if len(joiners) > 0 {
+		b.level(joiners, joinGap, 0, 0)
+	} else if v.now.Sub(v.Plan.Moved) > settleTime {
+		b.level(b.members, driftGap, driftGain, driftFloor)
+	}
+	for d, owner := range v.Plan.Owners {
+		if b.owners[d] != owner {
+			next.Moved = v.now
+		}
+	}
+	return next
+}
+
+type balancer struct {
+	members []*Member // those that take duties
+	duties  []Duty    // heaviest first
+	owners  map[Duty]string
+	weight  map[Duty]float64
+	load    map[string]float64
+}
+
+func (b *balancer) lightest(among []*Member, d Duty) (best *Member) {
+	for _, m := range among {
+		if m.accepts(d) && (best == nil || b.load[m.Node] < b.load[best.Node]) {
+			best = m
+		}
+	}
+	return best
+}
+
+func (b *balancer) give(d Duty, node string) {
+	b.load[b.owners[d]] -= b.weight[d]
+	b.load[node] += b.weight[d]
+	b.owners[d] = node
+}
+
+func (b *balancer) placeOrphans() {
+	for _, d := range b.duties {
+		if m := b.lightest(b.members, d); m != nil && b.owners[d] == "" {
+			b.give(d, m.Node)
+		}
+	}
+}
+
+// level offers each duty once, heaviest first, so that few moves do the job.
+// A duty moves only if that lowers the greater of the two loads, and only to a
+// worker that is below its share.
+func (b *balancer) level(takers []*Member, leastGap, leastGain, floor float64) {
+	var share float64
+	for _, m := range b.members {
+		share += b.load[m.Node] / float64(len(b.members))
+	}
+	for _, d := range b.duties {
+		taker, giver := b.lightest(takers, d), b.owners[d]
+		if taker == nil || giver == "" {
+			continue
+		}
+		given, taken, weight := b.load[giver], b.load[taker.Node], b.weight[d]
+		gap := given - taken
+		// Leave what would overshoot to the lighter duties that follow, if they can do it.
+		overshoots := (given-weight < share*(1-joinGap) || taken+weight > share*(1+joinGap)) && 2*weight > gap
+		if gap > max(floor, leastGap*given) && min(weight, gap-weight) > leastGain*given && taken < share && given > share &&
+			(!overshoots || taken == 0) {
+			b.give(d, taker.Node)
+		}
+	}
+}

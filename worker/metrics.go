@@ -1,0 +1,142 @@
+package worker
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/fragpack/fragpack/classes/fit"
+	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/bus"
+	"github.com/fragpack/fragpack/internal/roster"
+)
+
+var (
+	kinds   = [...]codec.Kind{codec.Assigned, codec.Released, codec.Duplicate, codec.Rejected}
+	reasons = [...]codec.Reason{
+		codec.Malformed, codec.Invalid, codec.Infeasible, codec.OutOfRange, codec.TooLarge, codec.IDInUse, codec.UnknownID, codec.ClassFull,
+	}
+)
+
+// metrics covers what this worker does. No label holds an id or a cell.
+type metrics struct {
+	requests                                    [len(kinds)]prometheus.Counter
+	rejections                                  *prometheus.CounterVec
+	items, bins, lowerBound                     *prometheus.GaugeVec
+	commitSeconds                               prometheus.Histogram
+	ownerChanges, disagreements, snapshotFaults prometheus.Counter
+}
+
+func newMetrics(registry prometheus.Registerer) (*metrics, error) {
+	counter := func(name, help string) prometheus.CounterOpts {
+		return prometheus.CounterOpts{Namespace: "fragpack", Name: name, Help: help}
+	}
+	byClass := func(name, help string) *prometheus.GaugeVec {
+		return prometheus.NewGaugeVec(prometheus.GaugeOpts(counter(name, help)), []string{"class"})
+	}
+	requests := prometheus.NewCounterVec(counter("requests_total", "Requests answered, by the kind of their event."), []string{"kind"})
+	m := &metrics{
+		rejections: prometheus.NewCounterVec(counter("rejections_total", "Requests rejected, by reason."), []string{"reason"}),
+		items:      byClass("live_items", "Live items in each class that this worker owns."),
+		bins:       byClass("bins", "Non-empty bins in each class that this worker owns."),
+		lowerBound: byClass("lower_bound_bins", "Sum of w/f over the live items; no packing takes fewer bins than the total."),
+		commitSeconds: prometheus.NewHistogram(prometheus.HistogramOpts{
+			Namespace: "fragpack", Name: "commit_seconds", Help: "Time to store a frame of events, retries included.",
+			Buckets: prometheus.ExponentialBuckets(0.00025, 2, 15),
+		}),
+		ownerChanges:   prometheus.NewCounter(counter("owner_changes_total", "Times that this worker took up a class or the partitioner.")),
+		disagreements:  prometheus.NewCounter(counter("stream_disagreements_total", "Times that one stream had lost what another vouches for.")),
+		snapshotFaults: prometheus.NewCounter(counter("snapshot_faults_total", "Snapshots that could not be stored or loaded.")),
+	}
+	for i, kind := range kinds {
+		m.requests[i] = requests.WithLabelValues(string(kind))
+	}
+	for _, reason := range reasons {
+		m.rejections.WithLabelValues(string(reason))
+	}
+	if registry == nil {
+		return m, nil
+	}
+	for _, c := range []prometheus.Collector{
+		requests, m.rejections, m.items, m.bins, m.lowerBound, m.commitSeconds, m.ownerChanges, m.disagreements, m.snapshotFaults,
+	} {
+		if err := registry.Register(c); err != nil {
+			return nil, fmt.Errorf("register the worker's metrics: %w", err)
+		}
+	}
+	return m, nil
+}
+
+type classGauges struct{ items, bins, lowerBound prometheus.Gauge }
+
+func (m *metrics) class(c bus.Class) classGauges {
+	label := c.String()
+	return classGauges{m.items.WithLabelValues(label), m.bins.WithLabelValues(label), m.lowerBound.WithLabelValues(label)}
+}
+
+func (m *metrics) forget(c bus.Class) {
+	for _, gauges := range []*prometheus.GaugeVec{m.items, m.bins, m.lowerBound} {
+		gauges.DeleteLabelValues(c.String())
+	}
+}
+
+func (g classGauges) set(stats fit.Stats) {
+	g.items.Set(float64(stats.Items))
+	g.bins.Set(float64(stats.Bins))
+	g.lowerBound.Set(stats.Fill)
+}
+
+// tally counts a frame's events, which become facts only when it is committed.
+type tally struct {
+	kinds    [len(kinds)]int
+	rejected []codec.Event
+}
+
+func (t *tally) add(e *codec.Event) {
+	t.kinds[slices.Index(kinds[:], e.Kind)]++
+	if e.Kind == codec.Rejected {
+		t.rejected = append(t.rejected, *e)
+	}
+}
+
+func (t *tally) publish(w *Worker, class bus.Class) {
+	for i, n := range t.kinds {
+		if n > 0 {
+			w.metrics.requests[i].Add(float64(n))
+		}
+	}
+	for i, e := range t.rejected {
+		w.metrics.rejections.WithLabelValues(string(e.Reason)).Inc()
+		if len(t.rejected)-i <= keptRejections {
+			w.rejections.add(class, e)
+		}
+	}
+	*t = tally{}
+}
+
+const keptRejections = 10
+
+// rejections holds the worker's latest ones, for its record on the roster.
+type rejections struct {
+	mu   sync.Mutex
+	list []roster.Rejection // newest first
+}
+
+func (r *rejections) add(class bus.Class, e codec.Event) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.list = append([]roster.Rejection{{
+		Time: time.Now(), Class: class, ID: strings.Clone(e.ID), Cell: strings.Clone(e.Cell),
+		Reason: strings.Clone(string(e.Reason)), Detail: strings.Clone(e.Detail),
+	}}, r.list[:min(len(r.list), keptRejections-1)]...)
+}
+
+func (r *rejections) latest() []roster.Rejection {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.list
+}

@@ -1,0 +1,131 @@
+package worker
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/bus"
+	"github.com/fragpack/fragpack/internal/engine"
+	"github.com/fragpack/fragpack/internal/frame"
+	"github.com/fragpack/fragpack/internal/lookup"
+	"github.com/fragpack/fragpack/internal/roster"
+	"github.com/fragpack/fragpack/internal/store"
+)
+
+// maxQuestions is how many lookups may wait for a class; more are dropped, and time out.
+const maxQuestions = 64
+
+// packer is the I/O around one class's state machine. It touches nothing of
+// any other class.
+type packer struct {
+	*task
+	store  *store.Store
+	class  bus.Class
+	state  *engine.Class
+	events eventLog
+	saver  snapshotter
+	stuck  bool // at a gap in the chain of frames
+}
+
+func runPacker(ctx context.Context, t *task, class bus.Class) error {
+	p := &packer{task: t, store: t.shift.store, class: class}
+	if err := p.takeOver(ctx); err != nil {
+		return err
+	}
+	// The stream is short, and positions drop what was answered already. No
+	// stored sequence is needed here, so none can be wrong after a power cut.
+	frames := p.store.Classes.Read(ctx, p.store.ClassSubject(class), bus.Mark{})
+	defer frames.Close()
+	questions := make(chan *nats.Msg, maxQuestions)
+	sub, err := p.store.Conn.ChanSubscribe(p.store.OwnerSubject(class, "*"), questions)
+	if err != nil {
+		return fmt.Errorf("listen for lookups: %w", err)
+	}
+	defer func() { _ = sub.Unsubscribe() }() // fails only if the connection is gone
+	defer p.saver.abandon()
+	p.events.open(p)
+	defer p.events.close()
+	t.activate()
+
+	for {
+		select {
+		case m, ok := <-frames.C:
+			if !ok {
+				return frames.Err()
+			}
+			if err := p.pack(ctx, m, frames.C); err != nil {
+				return err
+			}
+		case q := <-questions:
+			p.answer(q)
+		case p.saver.turn(p) <- struct{}{}:
+			p.saver.begin(p)
+		case <-p.saver.scanning():
+			p.saver.step(ctx, p)
+		case err := <-p.saver.saved:
+			p.saver.end(p, err)
+		case <-t.stopping:
+			return nil
+		}
+	}
+}
+
+// pack answers m and the frames already waiting behind it, in one commit if they fit.
+func (p *packer) pack(ctx context.Context, m bus.Message, frames <-chan bus.Message) error {
+	for more := len(frames); ; more-- {
+		if err := p.take(ctx, m); err != nil {
+			return fmt.Errorf("frame %d of class %s: %w", m.Seq, p.class, err)
+		}
+		if more == 0 || p.isStopping() {
+			return p.events.commit(ctx)
+		}
+		m = <-frames
+	}
+}
+
+func (p *packer) take(ctx context.Context, m bus.Message) error {
+	span, err := frame.SpanOf(m.Data)
+	switch {
+	case errors.Is(err, bus.ErrForeign):
+		p.log.Warn("skipping a message that the partitioner did not write; requests go to the arrivals subject", "subject", m.Subject)
+		return nil
+	case err != nil || !span.Last.After(p.state.Position):
+		return err
+	case span.Prev.After(p.state.Position):
+		// Keep reading: a partitioner that starts again may fill the gap.
+		if err := p.gap(span); err != nil {
+			if !p.stuck {
+				p.disagree("this class waits", err.Error())
+				p.set(roster.Stopped, err)
+			}
+			p.stuck = true
+			return nil
+		}
+	case p.stuck:
+		p.stuck = false
+		p.set(roster.Active, nil)
+	}
+	var event codec.Event
+	return frame.Records(m.Data, func(at bus.Position, r *codec.Record) error {
+		if !at.After(p.state.Position) {
+			return nil
+		}
+		p.state.Decide(at, r, &event)
+		return p.events.add(ctx, &event)
+	})
+}
+
+func (p *packer) answer(q *nats.Msg) {
+	switch q.Subject[strings.LastIndexByte(q.Subject, '.')+1:] {
+	case bus.AskSnapshot:
+		p.saver.asked = true
+	case bus.AskLookup:
+		// An asker who gets no reply times out, and says so.
+		_ = q.Respond(lookup.Reply(p.class, p.state.Packer, q.Data, int(p.store.Conn.MaxPayload())))
+	}
+}

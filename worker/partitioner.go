@@ -1,0 +1,158 @@
+package worker
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/bus"
+	"github.com/fragpack/fragpack/internal/engine"
+	"github.com/fragpack/fragpack/internal/store"
+	"github.com/fragpack/fragpack/internal/trim"
+)
+
+const (
+	// A round ends after this much of arrivals, and a checkpoint is due after
+	// this much too, so that a small classes stream can always be trimmed.
+	roundBytes         = 1 << 20
+	checkpointInterval = 200 * time.Millisecond
+	// frameSpacing is how long a round's every frame, beyond the first, puts off
+	// the next round. The bus's cost is per message, so this caps it however
+	// many classes are busy, and a lone request never waits.
+	frameSpacing = 200 * time.Microsecond
+)
+
+// partitioner routes arrivals to class subjects, in rounds: it gathers what is
+// waiting, stores one frame for each class that has any, and starts again.
+type partitioner struct {
+	*task
+	store      *store.Store
+	classifier *codec.Classifier
+	at         store.Checkpoint // ahead of what is stored while a round is gathered
+	outboxes   outboxes
+	records    []codec.Record
+	unsaved    int // bytes of arrivals and frames since the last checkpoint
+}
+
+func runPartitioner(ctx context.Context, t *task) (err error) {
+	if err := t.awaitTurn(ctx); err != nil {
+		return err
+	}
+	p := &partitioner{task: t, store: t.shift.store}
+	if p.classifier, err = engine.NewClassifier(p.store.Settings.Rules); err != nil {
+		return err
+	}
+	if p.at, err = resumePoint(ctx, t); err != nil {
+		return err
+	}
+	p.at.Writer = newToken()
+	p.outboxes = newOutboxes(p.store.Bus, p.at.Classes, t.shift.want)
+
+	var trimming sync.WaitGroup
+	defer trimming.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	trimming.Go(func() { trim.Run(ctx, p.store, t.shift.settings.TrimDelay, t.log) })
+
+	arrivals := p.store.Arrivals.Read(ctx, p.store.Subject("arrivals"), p.at.Arrival)
+	defer arrivals.Close()
+	t.activate()
+	// This fences the last partitioner, and lets the frames that it left be trimmed.
+	if err := p.checkpoint(ctx); err != nil {
+		return err
+	}
+	return p.run(ctx, arrivals)
+}
+
+func (p *partitioner) run(ctx context.Context, arrivals *bus.Reader) error {
+	var checkpointDue <-chan time.Time
+	var nextRound time.Time
+	for {
+		select {
+		case <-p.stopping:
+			return p.checkpoint(ctx)
+		case m, ok := <-arrivals.C:
+			if !ok {
+				return arrivals.Err()
+			}
+			if err := p.gather(m, arrivals.C, nextRound); err != nil {
+				return err
+			}
+			nextRound = time.Now().Add(time.Duration(len(p.outboxes.waiting)-1) * frameSpacing)
+			p.unsaved += p.outboxes.size()
+			if err := p.outboxes.flush(ctx, p.task); err != nil {
+				return err
+			}
+			if p.unsaved < roundBytes {
+				if checkpointDue == nil {
+					checkpointDue = time.After(checkpointInterval)
+				}
+				continue
+			}
+		case <-checkpointDue:
+		}
+		if err := p.checkpoint(ctx); err != nil {
+			return err
+		}
+		checkpointDue = nil
+	}
+}
+
+// gather routes m, whatever else comes until the round is due, and whatever is waiting then.
+func (p *partitioner) gather(m bus.Message, arrivals <-chan bus.Message, due time.Time) error {
+	var early <-chan time.Time
+	if wait := time.Until(due); wait > 0 {
+		early = time.After(wait)
+	}
+	for size, open := 0, true; open; {
+		routed, err := p.route(m)
+		if size += routed; err != nil || size >= roundBytes {
+			return err
+		}
+		if early != nil {
+			select {
+			case m, open = <-arrivals:
+				continue
+			case <-early:
+				early = nil
+			}
+		}
+		select {
+		case m, open = <-arrivals:
+		default:
+			return nil
+		}
+	}
+	return nil
+}
+
+// route adds one arrival's requests to their classes' frames, and returns a
+// measure of the space that they take.
+func (p *partitioner) route(m bus.Message) (size int, err error) {
+	if err := p.checkArrivals(p.at.Arrival.Seq+1, m.Seq); err != nil {
+		return 0, err
+	}
+	p.at.Arrival, p.at.Stamp = m.Mark, max(p.at.Stamp, m.Time)
+	p.records = codec.DecodeRequests(p.records[:0], m.Data)
+	for i := range p.records {
+		r := &p.records[i]
+		class := engine.Route(p.classifier, r)
+		size += p.outboxes.add(class, bus.Position{Stamp: p.at.Stamp, Arrival: m.Seq, Index: uint32(i)}, r)
+	}
+	p.requests.Add(uint64(len(p.records)))
+	return max(size, len(m.Data)), nil
+}
+
+func (p *partitioner) checkpoint(ctx context.Context) error {
+	p.outboxes.report(p.at.Classes)
+	p.unsaved = 0
+	return p.retry(ctx, func() error {
+		// A bus that has restarted may have lost frames that this would vouch for.
+		if err := p.shift.checkConnection(); err != nil {
+			return fmt.Errorf("checkpoint: %w", err)
+		}
+		return p.store.SaveCheckpoint(ctx, &p.at)
+	})
+}

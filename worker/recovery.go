@@ -1,0 +1,137 @@
+package worker
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/bus"
+	"github.com/fragpack/fragpack/internal/engine"
+	"github.com/fragpack/fragpack/internal/frame"
+	"github.com/fragpack/fragpack/internal/store"
+)
+
+// takeOver brings the class's state to the end of its log. Most of the work is
+// done while the last owner, if there is one, still answers.
+func (p *packer) takeOver(ctx context.Context) error {
+	useless, err := p.recover(ctx)
+	if err != nil {
+		return err
+	}
+	if !isClosed(p.allowed) {
+		if err := p.catchUp(ctx); err != nil {
+			return err
+		}
+		if err := p.awaitTurn(ctx); err != nil {
+			return err
+		}
+	}
+	if err := p.catchUp(ctx); err != nil {
+		return err
+	}
+	if len(useless) > 0 {
+		if err := p.store.ForgetSnapshots(ctx, p.class, useless); err != nil {
+			return err
+		}
+		p.saver.asked = true
+	}
+	return p.checkRouted(ctx)
+}
+
+// recover loads the newest snapshot that is sound, or none, and replays the
+// events after it. It returns the snapshots that it had to pass over.
+func (p *packer) recover(ctx context.Context) (useless []store.Snapshot, err error) {
+	// In this order, a snapshot can be ahead of the log only if the log has lost its end.
+	snapshots, err := p.store.Snapshots(ctx, p.class)
+	if err != nil {
+		return nil, err
+	}
+	head, err := p.store.Assignments.Head(ctx, p.class)
+	if err != nil {
+		return nil, err
+	}
+	var faults []error
+	from := store.Snapshot{}
+	for _, snapshot := range snapshots {
+		err := p.load(ctx, snapshot, head)
+		if err == nil {
+			from = snapshot
+			break
+		}
+		if !errors.Is(err, frame.ErrDamaged) && !errors.Is(err, bus.ErrRewound) {
+			return nil, err
+		}
+		useless, faults = append(useless, snapshot), append(faults, err)
+	}
+	if from.ID == "" {
+		p.state = engine.NewClass(p.class, p.store.Settings.Rules)
+	}
+	p.state.Seq, p.state.Position = from.Seq, from.Position
+	p.events.head.Frame, p.events.eventFrame = from.Frame, from.Frame
+	p.saver.last = from
+	if err = p.replay(ctx, head); err == nil && head.Frame == 0 && len(snapshots) > 0 {
+		err = errors.New("it has snapshots, but every event is gone")
+	}
+	if err != nil {
+		return nil, fmt.Errorf("class %s cannot be recovered: %w", p.class, errors.Join(append(faults, err)...))
+	}
+	for _, fault := range faults {
+		p.shift.metrics.snapshotFaults.Inc()
+		p.log.Error("recovered without a snapshot that cannot be used", "error", fault)
+	}
+	return useless, nil
+}
+
+func (p *packer) load(ctx context.Context, snapshot store.Snapshot, head bus.Head) error {
+	if snapshot.Seq > head.Seq || snapshot.Frame > head.Frame {
+		return fmt.Errorf("a snapshot is at event %d and the log at %d: %w", snapshot.Seq, head.Seq, bus.ErrRewound)
+	}
+	p.state = engine.NewClass(p.class, p.store.Settings.Rules)
+	return p.store.ReadSnapshot(ctx, p.class, snapshot, p.state.Packer.Restore)
+}
+
+func (p *packer) catchUp(ctx context.Context) error {
+	head, err := p.store.Assignments.Head(ctx, p.class)
+	if err != nil {
+		return err
+	}
+	return p.replay(ctx, head)
+}
+
+// replay applies the stored events up to head.
+func (p *packer) replay(ctx context.Context, head bus.Head) error {
+	var events []codec.Event
+	apply := func(m bus.Message) (err error) {
+		if events, err = codec.DecodeEvents(events[:0], m.Data); err != nil {
+			return fmt.Errorf("frame %d: %w", m.Seq, err)
+		}
+		for i := range events {
+			if events[i].Seq > p.state.Seq+1 {
+				return missingEvents(p.state.Seq+1, events[i].Seq-1)
+			}
+			if err := p.state.Replay(&events[i]); err != nil {
+				return err
+			}
+			p.events.eventFrame = m.Seq
+		}
+		return nil
+	}
+	if head.Seq > p.state.Seq {
+		if err := p.store.Assignments.Scan(ctx, p.store.EventSubject(p.class), p.events.head.Frame+1, head.Frame, apply); err != nil {
+			return err
+		}
+	}
+	switch {
+	case p.state.Seq < head.Seq:
+		return missingEvents(p.state.Seq+1, head.Seq)
+	case p.state.Seq > head.Seq:
+		return fmt.Errorf("the log ends at event %d, not %d: %w", head.Seq, p.state.Seq, bus.ErrRewound)
+	}
+	p.events.head, p.state.Position = head, head.Position
+	return nil
+}
+
+func missingEvents(from, to uint64) error {
+	return fmt.Errorf("events %d to %d are in neither the log nor a sound snapshot", from, to)
+}

@@ -1,0 +1,102 @@
+package worker
+
+import (
+	"context"
+	"time"
+
+	"github.com/fragpack/fragpack/internal/frame"
+	"github.com/fragpack/fragpack/internal/store"
+)
+
+const (
+	// leastReplay is how many events a recovery may always be left to replay.
+	leastReplay = 100_000
+	// scanStep is the items saved between two frames: a fraction of a millisecond.
+	scanStep = 4096
+	// A class rests this many times as long as its last snapshot took.
+	restFactor = 4
+	leastRest  = 500 * time.Millisecond
+)
+
+// snapshotter takes a class's snapshots without stalling it. The items are
+// copied a few at a time between frames, and stored by another goroutine.
+type snapshotter struct {
+	last      store.Snapshot // the newest one that is stored
+	asked     bool           // trimming waits for a snapshot
+	notBefore time.Time
+
+	taking   *frame.Snapshot // nil unless one is under way
+	began    time.Time
+	saved    chan error // nil unless it is being stored
+	cancel   context.CancelFunc
+	turnLock <-chan struct{}
+}
+
+// turn returns the channel that grants a snapshot, or nil if none is due. A
+// worker takes one at a time, which bounds their memory and their bursts.
+func (s *snapshotter) turn(p *packer) chan<- struct{} {
+	// A snapshot costs about as much as replaying its items. The frames of other
+	// classes count too, because a recovery must read past them.
+	debt := p.state.Seq - s.last.Seq + 2*(p.events.eventFrame-s.last.Frame)
+	due := s.asked || debt >= uint64(max(leastReplay, s.last.Items))
+	if !due || s.taking != nil || p.state.Seq == 0 || time.Now().Before(s.notBefore) {
+		return nil
+	}
+	return p.shift.snapshots
+}
+
+// begin must be called between commits, when all of the state is in the log.
+func (s *snapshotter) begin(p *packer) {
+	s.turnLock, s.began = p.shift.snapshots, time.Now()
+	s.taking = frame.NewSnapshot(frame.Point{Seq: p.state.Seq, Position: p.state.Position, Frame: p.events.eventFrame}, p.store.FrameBytes())
+	p.state.Packer.StartScan(s.taking.Add)
+}
+
+// always is a channel that is always ready.
+var always = func() <-chan struct{} {
+	c := make(chan struct{})
+	close(c)
+	return c
+}()
+
+// scanning returns a ready channel while there are items to copy.
+func (s *snapshotter) scanning() <-chan struct{} {
+	if s.taking == nil || s.saved != nil {
+		return nil
+	}
+	return always
+}
+
+func (s *snapshotter) step(ctx context.Context, p *packer) {
+	if !p.state.Packer.ContinueScan(scanStep) {
+		return
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	saved, snapshot := make(chan error, 1), s.taking
+	s.saved, s.cancel = saved, cancel
+	go func() { saved <- p.store.SaveSnapshot(ctx, p.class, snapshot) }()
+}
+
+func (s *snapshotter) end(p *packer, err error) {
+	if err != nil {
+		p.shift.metrics.snapshotFaults.Inc()
+		p.log.Warn("could not store a snapshot; the log stays until one is", "error", err)
+	} else {
+		s.last, s.asked = store.Snapshot{Point: s.taking.Point, Items: s.taking.Items}, false
+	}
+	s.notBefore = time.Now().Add(max(leastRest, restFactor*time.Since(s.began)))
+	s.cancel()
+	s.taking, s.saved = nil, nil
+	<-s.turnLock
+}
+
+// abandon gives up a snapshot that is under way.
+func (s *snapshotter) abandon() {
+	if s.saved != nil {
+		s.cancel()
+		<-s.saved
+	}
+	if s.taking != nil {
+		<-s.turnLock
+	}
+}

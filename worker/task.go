@@ -1,0 +1,176 @@
+package worker
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"math"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/cenkalti/backoff/v4"
+
+	"github.com/fragpack/fragpack/internal/bus"
+	"github.com/fragpack/fragpack/internal/roster"
+	"github.com/fragpack/fragpack/internal/store"
+)
+
+// task is one duty in one goroutine. Whatever goes wrong, it drops its state
+// and starts again from what is stored.
+type task struct {
+	shift *shift
+	log   *slog.Logger
+
+	allowed, stopping chan struct{}
+	allow, stop       func() // close the channels above, once
+	ended             atomic.Bool
+	requests          atomic.Uint64 // since the last measure
+
+	mu     sync.Mutex
+	report roster.Work
+}
+
+const (
+	// loadMemory is the share of its past that a load keeps at each beat: a
+	// half-life of some three seconds.
+	loadMemory = 0.9
+	// maxProblem keeps the worker's record within a message even if every class fails.
+	maxProblem = 400
+)
+
+func (s *shift) start(ctx context.Context, duty roster.Duty) *task {
+	ctx, cancel := context.WithCancel(ctx)
+	t := &task{
+		shift: s, log: s.log.With("duty", duty), allowed: make(chan struct{}), stopping: make(chan struct{}),
+		report: roster.Work{State: roster.Recovering, Load: s.seat.Load(duty)},
+	}
+	t.allow = sync.OnceFunc(func() { close(t.allowed) })
+	t.stop = sync.OnceFunc(func() {
+		close(t.stopping)
+		if t.work().State == roster.Active {
+			time.AfterFunc(stopPatience, cancel)
+		} else {
+			cancel()
+		}
+	})
+	attempt := func(ctx context.Context) error { return runPartitioner(ctx, t) }
+	if class, ok := bus.ClassOf(string(duty)); ok {
+		attempt = func(ctx context.Context) error { return runPacker(ctx, t, class) }
+	}
+	s.running.Go(func() {
+		defer s.touch()
+		defer t.ended.Store(true)
+		defer cancel()
+		t.persist(ctx, attempt)
+	})
+	return t
+}
+
+func (t *task) persist(ctx context.Context, attempt func(context.Context) error) {
+	// Recovery can be costly, so a lasting failure is retried slowly.
+	pace := backoff.WithContext(backoff.NewExponentialBackOff(backoff.WithInitialInterval(20*time.Millisecond),
+		backoff.WithMaxInterval(3*time.Second), backoff.WithMaxElapsedTime(0)), ctx)
+	var complaint throttle
+	for {
+		began := time.Now()
+		err := attempt(ctx)
+		if err == nil || ctx.Err() != nil || t.isStopping() {
+			return
+		}
+		if errors.Is(err, store.ErrFenced) || errors.Is(err, errDisconnected) {
+			t.log.Info("starting again from what is stored", "reason", err)
+			t.set(roster.Recovering, nil)
+		} else if t.set(roster.Stopped, err); complaint.due() {
+			t.log.Error("stopped, and will keep trying", "error", err)
+		}
+		if time.Since(began) > roster.Lease {
+			pace.Reset()
+		}
+		if !bus.Pause(pace) {
+			return
+		}
+	}
+}
+
+func (t *task) isStopping() bool { return isClosed(t.stopping) }
+
+func isClosed(c <-chan struct{}) bool {
+	select {
+	case <-c:
+		return true
+	default:
+		return false
+	}
+}
+
+// awaitTurn waits until the duty's last owner has stopped.
+func (t *task) awaitTurn(ctx context.Context) error {
+	if isClosed(t.allowed) {
+		return nil
+	}
+	t.set(roster.Ready, nil)
+	select {
+	case <-t.allowed:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (t *task) activate() {
+	t.set(roster.Active, nil)
+	t.shift.metrics.ownerChanges.Inc()
+	t.log.Debug("active")
+}
+
+func (t *task) set(state roster.State, problem error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	before := t.report
+	if t.report.State, t.report.Problem = state, ""; problem != nil {
+		t.report.Problem = problem.Error()[:min(len(problem.Error()), maxProblem)]
+	}
+	if t.report != before {
+		t.shift.touch()
+	}
+}
+
+func (t *task) work() roster.Work {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.report
+}
+
+// measure folds one beat's requests into the load.
+func (t *task) measure() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.report.State == roster.Active {
+		rate := float64(t.requests.Swap(0)) / roster.Beat.Seconds()
+		t.report.Load = math.Floor(10*(loadMemory*t.report.Load+(1-loadMemory)*rate)) / 10
+	}
+}
+
+// retry repeats a write until it works or fails for good, and reports the
+// trouble meanwhile. A full stream is waited out here.
+func (t *task) retry(ctx context.Context, write func() error) error {
+	err := write()
+	if err == nil {
+		return nil
+	}
+	var complaint throttle
+	defer t.set(roster.Active, nil)
+	for pace := bus.Backoff(ctx); err != nil; err = write() {
+		if errors.Is(err, store.ErrFenced) || errors.Is(err, errDisconnected) || !bus.Pause(pace) {
+			break
+		}
+		if bus.IsRefused(err) {
+			continue // routine: the fence of an idle class was moved
+		}
+		if t.set(roster.Active, err); complaint.due() {
+			t.log.Warn("cannot write; retrying", "error", err)
+		}
+	}
+	return err
+}

@@ -1,0 +1,140 @@
+// Package worker runs a deployment's duties on NATS JetStream: the partitioner,
+// which routes arrivals to class subjects, and a packer for each class.
+//
+// Any number of workers may run in one namespace. They share the duties among
+// themselves, and every request gets exactly one event whichever of them fail.
+package worker
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"regexp"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/bus"
+	"github.com/fragpack/fragpack/internal/roster"
+	"github.com/fragpack/fragpack/internal/store"
+)
+
+// startPatience is how long a worker tries to join, as a cluster may still be forming.
+const startPatience = 30 * time.Second
+
+// Options says where a worker reports. Both fields may be nil.
+type Options struct {
+	Logger  *slog.Logger
+	Metrics prometheus.Registerer
+}
+
+// Worker is one member of a deployment.
+type Worker struct {
+	bus        *bus.Bus
+	settings   config.Worker
+	log        *slog.Logger
+	metrics    *metrics
+	started    time.Time
+	rejections rejections
+	joined     chan struct{}
+	unready    atomic.Pointer[error]
+}
+
+// New returns a worker that has not started. Its connection should reconnect
+// for ever and buffer nothing meanwhile: see [nats.MaxReconnects] and
+// [nats.ReconnectBufSize].
+func New(conn *nats.Conn, namespace string, settings config.Worker, options Options) (*Worker, error) {
+	if err := settings.Validate(); err != nil {
+		return nil, err
+	}
+	b, err := bus.New(conn, namespace)
+	if err != nil {
+		return nil, err
+	}
+	if settings.Node == "" {
+		settings.Node = hostName() + "-" + strings.ToLower(newToken()[:5])
+	}
+	if options.Logger == nil {
+		options.Logger = slog.New(slog.DiscardHandler)
+	}
+	w := &Worker{
+		bus: b, settings: settings, log: options.Logger.With("node", settings.Node),
+		started: time.Now(), joined: make(chan struct{}),
+	}
+	w.setUnready(errors.New("the worker has not joined yet"))
+	w.metrics, err = newMetrics(options.Metrics)
+	return w, err
+}
+
+// newToken returns 50 random bits as text.
+func newToken() string { return rand.Text()[:10] }
+
+func hostName() string {
+	host, _ := os.Hostname()
+	if name := regexp.MustCompile(`^[\w-]{1,64}`).FindString(host); name != "" {
+		return name
+	}
+	return "worker"
+}
+
+// Joined is closed once the deployment exists and the worker is a member of it.
+func (w *Worker) Joined() <-chan struct{} { return w.joined }
+
+// Ready returns nil while the worker is a member and has recovered every duty
+// that it was given, and otherwise the reason.
+func (w *Worker) Ready() error { return *w.unready.Load() }
+
+func (w *Worker) setUnready(reason error) { w.unready.Store(&reason) }
+
+func (w *Worker) hasJoined() bool { return isClosed(w.joined) }
+
+// Run works until ctx ends, then hands its duties over and returns nil. It
+// outlasts any fault of the bus, and returns an error only if it cannot be a
+// member at all, such as [config.ErrMismatch]. Call it once.
+func (w *Worker) Run(ctx context.Context) error {
+	pace := bus.Backoff(ctx)
+	var complaint throttle
+	for {
+		began := time.Now()
+		err := w.runShift(ctx)
+		switch {
+		case ctx.Err() != nil:
+			w.setUnready(errors.New("the worker has stopped"))
+			return nil
+		case errors.Is(err, config.ErrMismatch), errors.Is(err, store.ErrUnsuitable), errors.Is(err, bus.ErrVersion),
+			errors.Is(err, roster.ErrNameTaken), errors.Is(err, nats.ErrPermissionViolation) && !w.hasJoined():
+			return err
+		case w.bus.Conn.IsClosed():
+			return errors.Join(nats.ErrConnectionClosed, w.bus.Conn.LastError())
+		case !w.hasJoined() && time.Since(w.started) > startPatience:
+			return fmt.Errorf("could not join within %s: %w", startPatience, err)
+		}
+		if w.setUnready(err); complaint.due() {
+			w.log.Warn("waiting for the bus", "error", err)
+		}
+		if time.Since(began) > roster.Lease {
+			pace.Reset()
+		}
+		if !bus.Pause(pace) {
+			return nil
+		}
+	}
+}
+
+// throttle keeps a lasting problem in the log without flooding it.
+type throttle struct{ last time.Time }
+
+func (t *throttle) due() bool {
+	if time.Since(t.last) < 10*time.Second {
+		return false
+	}
+	t.last = time.Now()
+	return true
+}
