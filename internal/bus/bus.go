@@ -16,6 +16,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/fragpack/fragpack/classes"
+	"github.com/fragpack/fragpack/codec"
 )
 
 // Timeout bounds one exchange with the server. It is short because a stream
@@ -45,6 +46,14 @@ func (c Class) String() string {
 		return "invalid"
 	}
 	return strconv.Itoa(int(c))
+}
+
+// Number returns the class as events give it, where Invalid is absent.
+func (c Class) Number() codec.Optional[int] {
+	if c == Invalid {
+		return codec.Optional[int]{}
+	}
+	return codec.Some(int(c))
 }
 
 // MarshalText implements [encoding.TextMarshaler].

@@ -24,11 +24,7 @@ type Class struct {
 
 // NewClass returns a class that has seen no request.
 func NewClass(class bus.Class, rules config.Rules) *Class {
-	c := &Class{Packer: fit.New(rules.Policy, rules.MaxLiveItems), maxLive: rules.MaxLiveItems}
-	if class != bus.Invalid {
-		c.number = codec.Some(int(class))
-	}
-	return c
+	return &Class{Packer: fit.New(rules.Policy, rules.MaxLiveItems), number: class.Number(), maxLive: rules.MaxLiveItems}
 }
 
 // Decide answers the class's next request.

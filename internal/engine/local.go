@@ -25,12 +25,13 @@ type Local struct {
 	rules      config.Rules
 	classifier *codec.Classifier
 	classes    map[bus.Class]*Class
+	bins       int
 }
 
 // NewLocal returns a deployment that has seen no request.
 func NewLocal(rules config.Rules) (*Local, error) {
 	classifier, err := NewClassifier(rules)
-	return &Local{rules, classifier, map[bus.Class]*Class{}}, err
+	return &Local{rules: rules, classifier: classifier, classes: map[bus.Class]*Class{}}, err
 }
 
 // Decide answers the next request.
@@ -41,14 +42,17 @@ func (l *Local) Decide(at bus.Position, r codec.Record) (e codec.Event) {
 		c = NewClass(class, l.rules)
 		l.classes[class] = c
 	}
+	l.bins -= c.Packer.Stats().Bins
 	c.Decide(at, &r, &e)
+	l.bins += c.Packer.Stats().Bins
 	return e
 }
 
 // Bins returns the number of non-empty bins.
-func (l *Local) Bins() (bins int) {
-	for _, c := range l.classes {
-		bins += c.Packer.Stats().Bins
-	}
-	return bins
+func (l *Local) Bins() int { return l.bins }
+
+// Reset forgets every request.
+func (l *Local) Reset() {
+	clear(l.classes)
+	l.bins = 0
 }

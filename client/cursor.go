@@ -1,0 +1,168 @@
+package client
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"math"
+	"regexp"
+	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
+	"github.com/nats-io/nuid"
+
+	"github.com/fragpack/fragpack/internal/bus"
+)
+
+const (
+	cursorVersion = 1
+	// unknownSeq stands for a class whose first event may have any Seq.
+	unknownSeq = math.MaxUint64
+)
+
+var durableName = regexp.MustCompile(`^[\w-]{1,128}$`)
+
+var errShared = errors.New("another consumer has taken over this durable name")
+
+// cursor is a consumer's place. A JetStream consumer could keep only a place
+// between frames, and could not tell what retention had removed.
+type cursor struct {
+	Version int                  `json:"version"`
+	Owner   string               `json:"owner"`
+	Frame   bus.Mark             `json:"frame"` // the last one that was yielded whole
+	Seqs    map[bus.Class]uint64 `json:"seqs"`  // the last event yielded; 0 if absent
+
+	kv       jetstream.KeyValue // nil unless the consumer is durable
+	name     string
+	revision uint64
+}
+
+func openCursor(ctx context.Context, b *bus.Bus, events *bus.Stream, options ConsumerOptions) (*cursor, error) {
+	c := &cursor{Version: cursorVersion, Seqs: map[bus.Class]uint64{}, name: options.Durable}
+	if c.name != "" {
+		if err := c.load(ctx, b); err != nil {
+			return nil, fmt.Errorf("durable consumer %q: %w", c.name, err)
+		}
+	}
+	if c.revision == 0 {
+		if err := c.begin(ctx, events, b.AllEvents(), options.FromStart); err != nil {
+			return nil, err
+		}
+	}
+	c.Owner = nuid.Next()
+	return c, c.save(ctx)
+}
+
+func (c *cursor) load(ctx context.Context, b *bus.Bus) (err error) {
+	if !durableName.MatchString(c.name) {
+		return errors.New("a name has up to 128 letters, digits, '-' and '_'")
+	}
+	if c.kv, err = b.Bucket(ctx, bus.Cursors); err != nil {
+		return err
+	}
+	entry, err := c.kv.Get(ctx, c.name)
+	if errors.Is(err, jetstream.ErrKeyNotFound) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	c.revision, err = entry.Revision(), json.Unmarshal(entry.Value(), c)
+	if c.Version > cursorVersion {
+		return bus.ErrVersion
+	}
+	if err == nil && c.Seqs == nil {
+		return bus.ErrForeign
+	}
+	return err
+}
+
+// begin notes where each class stands, so that a later gap shows.
+func (c *cursor) begin(ctx context.Context, events *bus.Stream, subjects string, fromStart bool) error {
+	info, err := events.Info(ctx, subjects)
+	if err != nil {
+		return err
+	}
+	if !fromStart {
+		c.Frame = bus.Mark{Seq: info.State.LastSeq}
+		if info.State.Msgs > 0 {
+			c.Frame.Time = info.State.LastTime.UnixNano()
+		}
+	}
+	for subject := range info.State.Subjects {
+		class, ok := bus.ClassOf(subject)
+		if !ok {
+			continue
+		}
+		if c.Seqs[class] = unknownSeq; fromStart {
+			continue
+		}
+		if head, err := events.Head(ctx, class); err == nil {
+			c.Seqs[class] = head.Seq
+		} else if head.Frame == 0 {
+			return err
+		}
+	}
+	return nil
+}
+
+// rewind moves to just before the first frame that was stored after the lost ones.
+func (c *cursor) rewind(ctx context.Context, events *bus.Stream) error {
+	info, err := events.Info(ctx, "")
+	if err != nil {
+		return err
+	}
+	first, err := events.FirstSince(ctx, time.Unix(0, c.Frame.Time+1))
+	if err != nil {
+		return err
+	}
+	if first == 0 {
+		first = info.State.LastSeq + 1
+	}
+	c.Frame = bus.Mark{Seq: min(first, c.Frame.Seq) - 1}
+	for class := range c.Seqs {
+		c.Seqs[class] = unknownSeq
+	}
+	return nil
+}
+
+func (c *cursor) durable() bool { return c.kv != nil }
+
+func (c *cursor) save(ctx context.Context) error {
+	if !c.durable() {
+		return nil
+	}
+	err := c.write(ctx)
+	if bus.IsRefused(err) {
+		// An earlier write of ours may have landed unacknowledged.
+		var stored cursor
+		if entry, getErr := c.kv.Get(ctx, c.name); getErr == nil && json.Unmarshal(entry.Value(), &stored) == nil {
+			if err = errShared; stored.Owner == c.Owner {
+				c.revision = entry.Revision()
+				err = c.write(ctx)
+			}
+		}
+	}
+	if err != nil {
+		return fmt.Errorf("store the place of durable consumer %q: %w", c.name, err)
+	}
+	return nil
+}
+
+func (c *cursor) write(ctx context.Context) error {
+	data, err := json.Marshal(c)
+	if err != nil {
+		return err
+	}
+	var revision uint64
+	if c.revision == 0 {
+		revision, err = c.kv.Create(ctx, c.name, data)
+	} else {
+		revision, err = c.kv.Update(ctx, c.name, data, c.revision)
+	}
+	if err == nil {
+		c.revision = revision
+	}
+	return err
+}

@@ -1,0 +1,90 @@
+// Loadgen sends a workload to a fragpack deployment and checks every answer.
+package main
+
+import (
+	"context"
+	"errors"
+	"os"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/time/rate"
+
+	"github.com/fragpack/fragpack/internal/cli"
+	"github.com/fragpack/fragpack/internal/itemfile"
+	"github.com/fragpack/fragpack/internal/load"
+	"github.com/fragpack/fragpack/internal/store"
+)
+
+func main() {
+	cmd := &cobra.Command{
+		Use:   "loadgen",
+		Short: "Send a workload to a fragpack deployment and check every answer",
+		Long: `Send a workload to a fragpack deployment and check every answer.
+
+Radio users arrive on an open-loop Poisson schedule, and latency runs from when
+each was due. A file or an adversary runs to its end, at full speed unless --rate
+is given. Each run has cells of its own. Ctrl-C ends the arrivals and still
+reports. The exit status is 1 if anything was lost or duplicated.`,
+		Example: "  loadgen --rate 50k/s --duration 60s\n  loadgen --workload any-fit\n  loadgen --file users.csv --output json",
+		Args:    cobra.NoArgs,
+	}
+	job := load.DefaultJob()
+	var reading itemfile.Options
+	flags := cmd.Flags()
+	flags.TextVar(&job.Rate, "rate", job.Rate, "`rate` of arrivals: 50k/s, 50000, 1.5M/s, 600/m or max")
+	flags.DurationVar(&job.Duration, "duration", job.Duration, "how long users arrive, unless --count is given; 0 is until Ctrl-C")
+	flags.Uint64Var(&job.Count, "count", 0, "stop after this many arrivals")
+	flags.StringVar(&job.Workload, "workload", job.Workload, "snr (radio users), or an adversary: lower-bound, any-fit or next-fit")
+	file := flags.String("file", "", "replay this BPPFI, CSV, TSV or JSON `file` in order; - is standard input")
+	flags.DurationVar(&job.Hold, "hold", job.Hold, "mean time until a radio user is released; 0 is never")
+	flags.IntVar(&job.Cells, "cells", job.Cells, "cells to spread radio users over")
+	flags.IntVar(&job.Batch, "batch", 2048, "most records in a message")
+	flags.Uint64Var(&job.Seed, "seed", job.Seed, "seed of the users and their times")
+	flags.IntVar(&job.K, "k", job.K, "ratio of fragilities for any-fit, and for next-fit when r is inf")
+	flags.IntVar(&job.N, "n", job.N, "size of any-fit and next-fit: their optimum is about n+1 bins")
+	flags.DurationVar(&job.Patience, "timeout", job.Patience, "give up after this long without any answer")
+	reading.AddFlags(flags)
+	output, remote := cli.AddOutput(cmd), cli.AddRemote(cmd)
+	cli.Complete(cmd, "workload", load.Workloads())
+	cmd.MarkFlagsMutuallyExclusive("file", "workload")
+
+	cmd.RunE = cli.Run(func(cmd *cobra.Command, _ []string) error {
+		finite := *file != "" || job.Workload != load.Users
+		if finite && !flags.Changed("rate") {
+			job.Rate = load.MaxRate
+		}
+		if (finite || job.Count > 0) && !flags.Changed("duration") {
+			job.Duration = 0
+		}
+		if err := errors.Join(job.Validate(), reading.Validate()); err != nil {
+			return cli.Usage(err)
+		}
+		return remote.With(cmd, func(s *store.Store) (err error) {
+			if reading.Notice = remote.Console.Notice; *file != "" {
+				if job.File, err = itemfile.Open(*file, os.Stdin, reading); err != nil {
+					return err
+				}
+				defer job.File.Close()
+			}
+			return run(cmd, job, s, remote, output)
+		})
+	})
+	os.Exit(cli.Execute(cmd))
+}
+
+func run(cmd *cobra.Command, job load.Job, s *store.Store, remote *cli.Remote, output *cli.Output) error {
+	// The first signal ends the arrivals, and the second the wait for their answers.
+	arriving, waiting, stop := cli.TwiceInterruptible(cmd.Context())
+	defer stop()
+	seldom := rate.Sometimes{Interval: 5 * time.Second}
+	job.Interrupt, job.Progress, job.Reject = arriving.Done(), remote.Console.Progress, remote.Console.Reject
+	job.Warn = func(err error) { seldom.Do(func() { remote.Log.Warn("trouble on the bus; going on", "error", err) }) }
+	report, err := job.Run(waiting, s)
+	if errors.Is(err, load.ErrNotStarted) {
+		return err
+	} else if errors.Is(err, context.Canceled) {
+		err = nil // the report tells what that cost
+	}
+	return errors.Join(err, output.Print(remote.Console.Beside(cmd.OutOrStdout()), report), report.Err(), remote.Console.Rejections())
+}

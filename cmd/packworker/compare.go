@@ -1,0 +1,59 @@
+package main
+
+import (
+	"errors"
+	"os"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/fragpack/fragpack/classes/fit"
+	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/cli"
+	"github.com/fragpack/fragpack/internal/itemfile"
+	"github.com/fragpack/fragpack/internal/offline"
+)
+
+func compareCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "compare FILE...",
+		Short:   "Compare policies and ratios on files",
+		Long:    "Pack files with every policy and r, and recommend the pair with the fewest bins.\n" + aboutFiles,
+		Example: "  packworker compare --plot bins.svg users.csv\n  packworker tail --count 100000 | packworker compare --r 1.1,1.5,2 -",
+	}
+	contest := offline.Contest{Rules: config.DefaultDeployment().Rules}
+	var options itemfile.Options
+	flags, rules := cmd.Flags(), pflag.NewFlagSet("", pflag.ContinueOnError)
+	ratios := flags.StringSlice("r", []string{"1.05", "1.1", "1.25", "1.5", "2", "4", "inf"}, "the ratios to try")
+	policies := flags.StringSlice("policy", nil, "the policies to try (default: all)")
+	plot := flags.String("plot", "", "also draw a chart to this SVG `file`")
+	flags.BoolVar(&contest.Pool, "pool", false, "treat the files as one stream, instead of summing over them")
+	contest.Rules.AddFlags(rules)
+	for _, name := range []string{"noise-dbm", "min-fragility", "max-fragility"} {
+		flags.AddFlag(rules.Lookup(name))
+	}
+	options.AddFlags(flags)
+	output, settings := cli.AddOutput(cmd), cli.AddSettings(cmd)
+	cli.Complete(cmd, "policy", fit.Policies())
+	cmd.RunE = cli.Run(func(cmd *cobra.Command, paths []string) error {
+		if err := contest.Enter(*policies, *ratios); err != nil {
+			return cli.Usage(err)
+		}
+		if err := settings.Load(cmd, &contest, &options); err != nil {
+			return err
+		}
+		files, err := inputFiles(paths, options, settings.Console)
+		if err != nil {
+			return err
+		}
+		comparison, err := offline.Compare(cmd.Context(), files, contest)
+		if settings.Console.Clear(); err != nil {
+			return err
+		}
+		if *plot != "" {
+			err = os.WriteFile(*plot, comparison.Chart(), 0o666) //nolint:gosec // A chart is no secret, and the umask applies.
+		}
+		return errors.Join(err, output.Print(cmd.OutOrStdout(), comparison), settings.Console.Rejections())
+	})
+	return cmd
+}

@@ -1,0 +1,40 @@
+package main
+
+import (
+	"errors"
+	"log/slog"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/fragpack/fragpack/internal/cli"
+	"github.com/fragpack/fragpack/internal/demo"
+	"github.com/fragpack/fragpack/internal/load"
+)
+
+func demoCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "demo",
+		Short:   "Run the whole pipeline for a few seconds, and audit it",
+		Example: "  packworker demo\n  packworker demo --keep-running",
+		Args:    cobra.NoArgs,
+	}
+	var o demo.Options
+	flags := cmd.Flags()
+	flags.TextVar(&o.Rate, "rate", load.Rate(50_000), "`rate` of arrivals")
+	flags.DurationVar(&o.Duration, "duration", 5*time.Second, "how long users arrive")
+	flags.BoolVar(&o.KeepRunning, "keep-running", false, "go on until Ctrl-C, so that there is time to look at the dashboard")
+	flags.StringVar(&o.HTTP, "http", "127.0.0.1:8422", "`address` of the dashboard, or off")
+	cmd.RunE = cli.Run(func(cmd *cobra.Command, _ []string) error {
+		if o.Duration <= 0 {
+			return cli.Usage(errors.New("duration must be positive; use --keep-running for no end"))
+		}
+		ctx, stop := cli.Interruptible(cmd.Context())
+		defer stop()
+		console := cli.NewConsole(cmd.ErrOrStderr())
+		o.AnyHTTPPort, o.Out, o.Progress = !flags.Changed("http"), console.Beside(cmd.OutOrStdout()), console.Progress
+		o.Log = slog.New(slog.NewTextHandler(console, &slog.HandlerOptions{Level: slog.LevelWarn}))
+		return demo.Run(ctx, o)
+	})
+	return cmd
+}

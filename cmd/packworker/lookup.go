@@ -1,0 +1,46 @@
+package main
+
+import (
+	"errors"
+
+	"github.com/spf13/cobra"
+
+	"github.com/fragpack/fragpack/internal/bus"
+	"github.com/fragpack/fragpack/internal/cli"
+	"github.com/fragpack/fragpack/internal/lookup"
+	"github.com/fragpack/fragpack/internal/store"
+)
+
+func lookupCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "lookup [ID]",
+		Short:   "Find the bin that holds an item, and who shares it",
+		Example: "  packworker lookup u7 --cell north\n  packworker lookup --cell north --class=-45 --bin 0",
+		Args:    cobra.MaximumNArgs(1),
+	}
+	var q lookup.Query
+	flags := cmd.Flags()
+	flags.StringVar(&q.Cell, "cell", "", "the cell to look in")
+	class := flags.Int32("class", 0, "the class to look in (default: all)")
+	flags.IntVar(&q.From, "bin", 0, "show this bin of --class, instead of finding an id")
+	output, remote := cli.AddOutput(cmd), cli.AddRemote(cmd)
+	cmd.RunE = cli.Run(func(cmd *cobra.Command, args []string) error {
+		if len(args) > 0 {
+			q.ID = args[0]
+		}
+		if byBin := flags.Changed("bin"); byBin == (q.ID != "") || (byBin && !flags.Changed("class")) {
+			return cli.Usage(errors.New("give an id, or --class and --bin"))
+		}
+		return remote.With(cmd, func(s *store.Store) (err error) {
+			classes := []bus.Class{bus.Class(*class)}
+			if !flags.Changed("class") {
+				if classes, err = lookup.Classes(cmd.Context(), s.Bus, s.Assignments); err != nil {
+					return err
+				}
+			}
+			found, err := lookup.Find(cmd.Context(), s.Bus, classes, q)
+			return errors.Join(err, output.Print(cmd.OutOrStdout(), found))
+		})
+	})
+	return cmd
+}

@@ -1,0 +1,33 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/fragpack/fragpack/internal/cli"
+	"github.com/fragpack/fragpack/internal/status"
+	"github.com/fragpack/fragpack/internal/store"
+)
+
+func statusCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "status",
+		Short:   "Show the classes with their owner, live items, bins and lag",
+		Example: "  packworker status\n  packworker status --output json",
+		Args:    cobra.NoArgs,
+	}
+	output, remote := cli.AddOutput(cmd), cli.AddRemote(cmd)
+	cmd.RunE = cli.Run(func(cmd *cobra.Command, _ []string) error {
+		return remote.With(cmd, func(s *store.Store) error {
+			source, err := status.NewSource(s)
+			if err != nil {
+				return err
+			}
+			report, err := source.Report(cmd.Context())
+			if err != nil {
+				return err
+			}
+			return output.Print(cmd.OutOrStdout(), &report)
+		})
+	})
+	return cmd
+}

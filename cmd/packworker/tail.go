@@ -1,0 +1,40 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/fragpack/fragpack/classes"
+	"github.com/fragpack/fragpack/client"
+	"github.com/fragpack/fragpack/internal/cli"
+	"github.com/fragpack/fragpack/internal/store"
+	"github.com/fragpack/fragpack/internal/tail"
+)
+
+func tailCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "tail",
+		Short:   "Print events as JSON lines",
+		Example: "  packworker tail --from-start --classes=-60..-50\n  packworker tail --count 100000 | packworker compare -",
+		Args:    cobra.NoArgs,
+	}
+	var options client.ConsumerOptions
+	flags := cmd.Flags()
+	flags.BoolVar(&options.FromStart, "from-start", false, "begin with the oldest stored event, not the next new one")
+	flags.TextVar(&options.Classes, "classes", classes.Set{}, "only this `set` of classes, such as ..-51,3,7..9,12..")
+	flags.StringVar(&options.Durable, "durable", "", "keep the place under this `name`, and go on from there next time")
+	count := flags.Uint64("count", 0, "stop after this many events (default: never)")
+	remote := cli.AddRemote(cmd)
+	cmd.RunE = cli.Run(func(cmd *cobra.Command, _ []string) error {
+		return remote.With(cmd, func(s *store.Store) error {
+			c, err := client.New(s.Conn, s.Namespace)
+			if err != nil {
+				return err
+			}
+			defer c.Close()
+			ctx, stop := cli.Interruptible(cmd.Context())
+			defer stop()
+			return tail.Run(ctx, c, options, *count, cmd.OutOrStdout(), remote.Log)
+		})
+	})
+	return cmd
+}

@@ -1,0 +1,33 @@
+package main
+
+import (
+	"errors"
+
+	"github.com/spf13/cobra"
+
+	"github.com/fragpack/fragpack/internal/audit"
+	"github.com/fragpack/fragpack/internal/cli"
+	"github.com/fragpack/fragpack/internal/store"
+)
+
+func verifyCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "verify",
+		Short: "Audit the stored events",
+		Long: `Audit the stored events: their sequence, each item's class, and every bin's
+feasibility at every step. The exit status is 1 on any violation.`,
+		Example: "  packworker verify --output json",
+		Args:    cobra.NoArgs,
+	}
+	output, remote := cli.AddOutput(cmd), cli.AddRemote(cmd)
+	cmd.RunE = cli.Run(func(cmd *cobra.Command, _ []string) error {
+		return remote.With(cmd, func(s *store.Store) error {
+			report, err := audit.Run(cmd.Context(), s, remote.Console.Progress)
+			if err != nil {
+				return err
+			}
+			return errors.Join(output.Print(remote.Console.Beside(cmd.OutOrStdout()), report), report.Err())
+		})
+	})
+	return cmd
+}

@@ -1,0 +1,82 @@
+import { byId, count, getJSON, html, size } from "./dom.js";
+import { chooseClass, chosenClass, offerClasses, refreshStacks } from "./stacks.js";
+import { drawTrend } from "./trend.js";
+
+const say = (id, text) => (byId(id).textContent = text);
+const plural = (n, word) => `${count(n)} ${word}${n === 1 ? "" : "s"}`;
+const failing = (duty) => duty.state === "unserved" || duty.state === "stopped" || duty.problem;
+
+function alertOf(text, stale) {
+  say("alert", text);
+  byId("alert").hidden = !text;
+  document.body.classList.toggle("stale", stale);
+}
+
+function problems(status) {
+  const duties = [["The partitioner", status.partitioner], ...status.classes.map((c) => [`Class ${c.class}`, c])];
+  const lines = duties.filter(([, duty]) => failing(duty)).map(([name, duty]) => `${name}: ${duty.problem ?? "no worker serves it."}`);
+  return lines.length > 4 ? [...lines.slice(0, 3), `And ${lines.length - 3} more.`] : lines;
+}
+
+function classRow(c) {
+  const number = (n) => html("td", { class: "number" }, count(n));
+  const owner = c.state === "active" ? c.owner : `${c.owner} ${c.state}`;
+  const row = html(
+    "tr",
+    { class: String(c.class) === chosenClass() ? "chosen" : "" },
+    html("td", { class: "number" }, String(c.class)),
+    html("td", {}, `${size(c.min_fragility)} to ${size(c.max_fragility)}`),
+    html("td", { class: failing(c) ? "bad" : "" }, owner),
+    ...[c.live_items, c.bins, c.rate, c.lag].map(number),
+  );
+  row.addEventListener("pointerdown", () => chooseClass(c.class));
+  return row;
+}
+
+function rejectionEntry(r) {
+  const who = [r.id && ["id ", html("bdi", {}, r.id)], r.cell && [" in cell ", html("bdi", {}, r.cell)]].filter(Boolean).flat();
+  const detail = html("p", { class: "note" }, `${new Date(r.time).toLocaleTimeString()} · ${r.detail}`);
+  return html("li", {}, html("strong", { class: "bad" }, r.reason), " ", ...who, detail);
+}
+
+function show(status, history) {
+  const { namespace, rules, workers } = status;
+  say("deployment", `${namespace} · ${rules.policy} · r = ${rules.r} · ${plural(workers.length, "worker")} · ${plural(status.live_items, "live item")}`);
+  say("first-request", `nats pub ${namespace}.arrivals '{"id":"a","w":1,"f":4}'`);
+  const empty = status.classes.length === 0 && !status.invalid && status.unrouted === 0;
+  byId("empty").hidden = !empty;
+  document.querySelector("main").hidden = empty;
+  if (empty) return;
+
+  say("rate", count(history.at(-1).rate));
+  say("lag", count(status.lag));
+  say("lag-note", `requests; ${plural(status.unrouted, "message")} to route`);
+  say("bins", count(status.bins));
+  say("bins-note", status.bins ? `${(status.bins / status.lower_bound).toFixed(2)} × the lower bound, ${count(status.lower_bound)}` : "");
+  drawTrend(byId("rate-chart"), history, "rate");
+  drawTrend(byId("lag-chart"), history, "lag");
+  drawTrend(byId("bins-chart"), history, "bins", "lower_bound");
+  offerClasses(status.classes);
+  byId("classes").replaceChildren(...status.classes.map(classRow));
+  const rejections = status.rejections.map(rejectionEntry);
+  byId("rejections").replaceChildren(...(rejections.length ? rejections : [html("li", { class: "note" }, "None lately.")]));
+}
+
+async function poll() {
+  let overview;
+  try {
+    overview = await getJSON("api/status");
+  } catch {
+    return alertOf("Disconnected: this worker does not answer. Trying again…", true);
+  }
+  const { status, history, error } = overview;
+  if (status) show(status, history);
+  if (error) return alertOf(`Disconnected: ${error}`, true);
+  alertOf(status ? problems(status).join("\n") : "", false);
+  if (status) await refreshStacks();
+}
+
+for (;;) {
+  if (!document.hidden) await poll();
+  await new Promise((resolve) => setTimeout(resolve, 1000));
+}

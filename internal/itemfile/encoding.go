@@ -1,0 +1,93 @@
+package itemfile
+
+import (
+	"bufio"
+	"bytes"
+	"fmt"
+	"io"
+	"unicode/utf8"
+
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/charmap"
+	"golang.org/x/text/encoding/htmlindex"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/encoding/unicode/utf32"
+	"golang.org/x/text/transform"
+)
+
+func namedEncoding(name string) (encoding.Encoding, error) {
+	if name == "" {
+		return encoding.Nop, nil
+	}
+	named, err := htmlindex.Get(name)
+	if err != nil {
+		return nil, fmt.Errorf("encoding is %q; use a name such as windows-1251, iso-8859-2 or shift_jis", name)
+	}
+	return named, nil
+}
+
+// decode returns the text of a file as UTF-8, with \n between lines.
+func decode(name string, in io.Reader, options Options) (io.Reader, error) {
+	chosen, err := namedEncoding(options.Encoding)
+	if err != nil {
+		return nil, err
+	}
+	raw := bufio.NewReader(in)
+	switch start, _ := raw.Peek(4); { // an error comes again with the first read
+	case bytes.HasPrefix(start, []byte("\xff\xfe\x00\x00")), bytes.HasPrefix(start, []byte("\x00\x00\xfe\xff")):
+		chosen = utf32.UTF32(utf32.LittleEndian, utf32.UseBOM)
+	case bytes.HasPrefix(start, []byte("\xef\xbb\xbf")):
+		chosen = encoding.Nop
+	case len(start) < 4:
+	case string(start[:2]) == "\xff\xfe", start[0] != 0 && start[1] == 0 && start[3] == 0:
+		chosen = unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)
+	case string(start[:2]) == "\xfe\xff", start[1] != 0 && start[0] == 0 && start[2] == 0:
+		chosen = unicode.UTF16(unicode.BigEndian, unicode.UseBOM)
+	}
+	t := &tidier{line: 1, guess: func(line int) {
+		if options.Notice != nil {
+			options.Notice(fmt.Sprintf("%s:%d: not UTF-8, so read as Windows-1252; name another code page with --encoding", name, line))
+		}
+	}}
+	return transform.NewReader(transform.NewReader(raw, chosen.NewDecoder()), t), nil
+}
+
+// tidier makes every line end in \n, drops byte-order marks (files get joined)
+// and the end mark of DOS, and reads what is not UTF-8 as Windows-1252.
+type tidier struct {
+	transform.NopResetter
+	line    int
+	afterCR bool
+	guess   func(line int) // called once
+}
+
+func (t *tidier) Transform(dst, src []byte, atEOF bool) (written, read int, err error) {
+	for size := 0; read < len(src); read += size {
+		if len(dst)-written < utf8.UTFMax {
+			return written, read, transform.ErrShortDst
+		}
+		if !atEOF && !utf8.FullRune(src[read:]) {
+			return written, read, transform.ErrShortSrc
+		}
+		var r rune
+		if r, size = utf8.DecodeRune(src[read:]); r == utf8.RuneError && size == 1 {
+			if r = charmap.Windows1252.DecodeByte(src[read]); r == utf8.RuneError {
+				r = rune(src[read]) // as Windows does, which keeps different ids different
+			}
+			if t.guess != nil {
+				t.guess(t.line)
+				t.guess = nil
+			}
+		}
+		skip := r == '\ufeff' || r == '\x1a' || (r == '\n' && t.afterCR)
+		if t.afterCR = r == '\r'; skip {
+			continue
+		}
+		if r == '\r' || r == '\n' {
+			r = '\n'
+			t.line++
+		}
+		written += utf8.EncodeRune(dst[written:], r)
+	}
+	return written, read, nil
+}

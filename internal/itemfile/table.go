@@ -1,0 +1,158 @@
+package itemfile
+
+import (
+	"bufio"
+	"encoding/csv"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+)
+
+// maxTitleLines is how far down the header may be.
+const maxTitleLines = 100
+
+// header is the line that names a table's columns.
+type header struct {
+	line      int // from 0
+	delimiter rune
+	columns   []column
+	lack      string // if there is no header, what the nearest line lacks
+}
+
+func newCSV(in io.Reader, delimiter rune) *csv.Reader {
+	r := csv.NewReader(in)
+	r.Comma, r.FieldsPerRecord, r.ReuseRecord = delimiter, -1, true
+	r.TrimLeadingSpace = delimiter != '\t' // a tab is space too, and empty fields would go
+	return r
+}
+
+func findHeader(lines []string) (header, bool) {
+	nearest, most := header{lack: "no header names the columns; add a line like id,w,f or id,signal_dbm,min_snr_db"}, 0
+	pairs := [][2]column{{wColumn, fColumn}, {fColumn, wColumn}, {signalColumn, snrColumn}, {snrColumn, signalColumn}}
+	for number, line := range lines[:min(len(lines), maxTitleLines)] {
+		for _, delimiter := range ",;\t| " {
+			names, _ := newCSV(strings.NewReader(line), delimiter).Read()
+			h, known := header{line: number, delimiter: delimiter}, 0
+			for _, name := range names {
+				if h.columns = append(h.columns, columnOf(name)); columnOf(name) != unknownColumn {
+					known++
+				}
+			}
+			if delimiter == ' ' && known < len(strings.Fields(line)) {
+				continue // a title that mentions weight and fragility
+			}
+			for _, pair := range pairs {
+				has, hasOther := slices.Contains(h.columns, pair[0]), slices.Contains(h.columns, pair[1])
+				if has && hasOther {
+					return h, true
+				}
+				if has && known > most {
+					nearest.line, most = number, known
+					nearest.lack = fmt.Sprintf("the header has %s but no %s column", columnNames[pair[0]], columnNames[pair[1]])
+				}
+			}
+		}
+	}
+	return nearest, false
+}
+
+// table reads CSV and its kin.
+type table struct {
+	header
+	budget rowBudget
+	csv    *csv.Reader
+}
+
+func newTable(text *bufio.Reader, lines []string, h header, n *numbers) (*table, error) {
+	for i, c := range h.columns {
+		if c != unknownColumn && slices.Contains(h.columns[:i], c) {
+			return nil, fmt.Errorf("%d: two columns both mean %s; remove or rename one", h.line+1, columnNames[c])
+		}
+	}
+	for _, line := range lines[:h.line+1] {
+		_, _ = text.Discard(len(line) + 1) // it falls short only if the header ends the file
+	}
+	// A look ahead lets a later "0,5" settle an earlier "1,234".
+	n.commaLikely = h.delimiter == ';'
+	ahead, trial := h.open(strings.NewReader(strings.Join(lines[h.line+1:], "\n"))), *n
+	for trial.mark == 0 {
+		var f fields
+		line, err := ahead.next(&f)
+		if err != nil {
+			break
+		}
+		f.record(&trial, line)
+	}
+	n.mark = trial.mark
+	return h.open(text), nil
+}
+
+func (h header) open(in io.Reader) *table {
+	t := &table{header: h, budget: rowBudget{Reader: in}}
+	t.csv = newCSV(&t.budget, h.delimiter)
+	return t
+}
+
+func (t *table) next(f *fields) (line int, err error) {
+	above := t.line + 1
+	for {
+		t.budget.spent = 0
+		cells, err := t.csv.Read()
+		if broken, ok := errors.AsType[*csv.ParseError](err); ok {
+			if f.fault = broken.Err.Error(); broken.Line > broken.StartLine {
+				f.fault += fmt.Sprintf("; this takes up to line %d with it", above+broken.Line)
+			}
+			return above + broken.StartLine, nil
+		}
+		if len(cells) > 0 {
+			line, _ = t.csv.FieldPos(0)
+		}
+		if err != nil || t.fill(f, cells) {
+			return above + line, err
+		}
+	}
+}
+
+// fill returns false for a row that holds no request: an empty one, a comment,
+// or the header again.
+func (t *table) fill(f *fields, cells []string) bool {
+	*f = fields{}
+	filled := 0
+	for i, cell := range cells {
+		if cell = strings.TrimSpace(cell); cell == "" {
+			continue
+		}
+		if filled++; i >= len(t.columns) {
+			f.fault = fmt.Sprintf("the row has %d fields, and the header %d; quote any field that holds a %q", len(cells), len(t.columns), t.delimiter)
+			break
+		}
+		f.values[t.columns[i]] = cell
+	}
+	if f.values[kindColumn] != "" {
+		f.values[idColumn], f.values[cellColumn] = fromSpreadsheet(f.values[idColumn]), fromSpreadsheet(f.values[cellColumn])
+	}
+	repeats := func(c column) bool { return f.values[c] != "" && f.values[c][0] > '9' && columnOf(f.values[c]) == c }
+	comment := filled == 1 && strings.HasPrefix(cells[0], "#")
+	return filled > 0 && !comment && !repeats(fColumn) && !repeats(snrColumn)
+}
+
+// formulaStarts are what makes a spreadsheet run a field, and the mark that stops it.
+const formulaStarts = "=+-@\t\r\n'"
+
+// ForSpreadsheet returns text in a form that no spreadsheet takes for a formula.
+// A table of events gets its text back when it is read.
+func ForSpreadsheet(text string) string {
+	if start := strings.TrimLeft(text, " "); start != "" && strings.IndexByte(formulaStarts, start[0]) >= 0 {
+		return "'" + text
+	}
+	return text
+}
+
+func fromSpreadsheet(field string) string {
+	if text := strings.TrimPrefix(field, "'"); ForSpreadsheet(text) == field {
+		return text
+	}
+	return field
+}

@@ -1,0 +1,67 @@
+package load
+
+import (
+	"fmt"
+	"io"
+	"math"
+	"text/tabwriter"
+
+	"github.com/dustin/go-humanize"
+)
+
+// Report is the result of a run.
+type Report struct {
+	Arrivals   uint64 `json:"arrivals"`
+	Releases   uint64 `json:"releases"`
+	Answered   uint64 `json:"answered"` // of both
+	Rejected   uint64 `json:"rejected"`
+	Lost       uint64 `json:"lost"`
+	Duplicated uint64 `json:"duplicated"`
+	Mismatched uint64 `json:"mismatched"` // answers of the wrong id or kind
+
+	Rate    float64 `json:"rate"` // arrivals answered a second
+	Latency Latency `json:"latency_ms"`
+
+	// Of the run's items that are live at its end.
+	Bins       int     `json:"bins"`
+	LowerBound int     `json:"lower_bound"`
+	Optimum    int     `json:"optimum,omitempty"`
+	Ratio      float64 `json:"ratio,omitempty"`
+}
+
+// Latency runs from when a request was due to be sent, in milliseconds.
+type Latency struct {
+	P50  float64 `json:"p50"`
+	P90  float64 `json:"p90"`
+	P99  float64 `json:"p99"`
+	P999 float64 `json:"p999"`
+	Max  float64 `json:"max"`
+}
+
+// Err returns nil if every request got exactly its own answer.
+func (r Report) Err() error {
+	if r.Lost+r.Duplicated+r.Mismatched == 0 {
+		return nil
+	}
+	return fmt.Errorf("%d requests were lost, %d duplicated and %d wrongly answered", r.Lost, r.Duplicated, r.Mismatched)
+}
+
+// WriteText writes the report for a terminal.
+func (r Report) WriteText(out io.Writer) error {
+	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	fmt.Fprintf(w, "sent\t%s arrivals, %s releases\n", count(r.Arrivals), count(r.Releases))
+	fmt.Fprintf(w, "answered\t%s (%s rejected), %s lost, %s duplicated\n", count(r.Answered), count(r.Rejected), count(r.Lost), count(r.Duplicated))
+	fmt.Fprintf(w, "rate\t%s arrivals a second\n", count(r.Rate))
+	fmt.Fprintf(w, "latency\tp50 %.1f ms, p99 %.1f ms, p99.9 %.1f ms, max %.1f ms\n", r.Latency.P50, r.Latency.P99, r.Latency.P999, r.Latency.Max)
+	fmt.Fprintf(w, "bins\t%s, against a lower bound of %s\n", count(r.Bins), count(r.LowerBound))
+	if r.Optimum > 0 {
+		fmt.Fprintf(w, "optimum\t%s, so the ratio is %.3f\n", count(r.Optimum), r.Ratio)
+	}
+	return w.Flush()
+}
+
+func count[T int | uint64 | float64](n T) string {
+	return humanize.Comma(int64(math.Round(float64(n))))
+}
+
+func round(x, steps float64) float64 { return math.Round(x*steps) / steps }

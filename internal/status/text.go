@@ -1,0 +1,57 @@
+package status
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"github.com/dustin/go-humanize"
+)
+
+func count[T int | uint64 | float64](n T) string { return humanize.Comma(int64(n)) }
+
+// WriteText writes the report for a terminal.
+func (r *Report) WriteText(out io.Writer) error {
+	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	fmt.Fprintf(w, "namespace\t%s (r = %s, %s)\n", r.Namespace, r.Rules.R, r.Rules.Policy)
+	fmt.Fprintf(w, "workers\t%s\n", cmp.Or(strings.Join(r.Workers, ", "), "none; start one with `packworker serve`"))
+	fmt.Fprintf(w, "partitioner\t%s\n", strings.TrimSpace(fmt.Sprintf("%s %s %s", r.Partitioner.Owner, r.Partitioner.State, r.Partitioner.Problem)))
+	fmt.Fprintf(w, "requests\t%s answered, %s a second\n", count(r.Requests), count(r.Rate))
+	fmt.Fprintf(w, "lag\t%s requests, and %s messages not yet routed\n", count(r.Lag), count(r.Unrouted))
+	fmt.Fprintf(w, "bins\t%s for %s live items; lower bound %s\n\n", count(r.Bins), count(r.LiveItems), count(r.LowerBound))
+
+	var problems []string
+	row := func(name, fragilities string, c *Class) {
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s\n", name, fragilities, cmp.Or(c.Owner, "-"), c.State,
+			count(c.LiveItems), count(c.Bins), count(c.Rate), count(c.Lag))
+		if c.Problem != "" {
+			problems = append(problems, fmt.Sprintf("class %s: %q", name, c.Problem))
+		} else if c.State == Unserved && c.Lag > 0 {
+			problems = append(problems, fmt.Sprintf("class %s: no worker serves it, and %s requests wait", name, count(c.Lag)))
+		}
+	}
+	if len(r.Classes) == 0 && r.Invalid == nil {
+		fmt.Fprintln(w, "No request has arrived yet.")
+	} else {
+		fmt.Fprintln(w, "CLASS\tFRAGILITY\tOWNER\tSTATE\tLIVE ITEMS\tBINS\tRATE\tLAG")
+	}
+	for i, c := range r.Classes {
+		row(fmt.Sprint(c.Class), fmt.Sprintf("%.4g to %.4g", c.MinFragility, c.MaxFragility), &r.Classes[i])
+	}
+	if r.Invalid != nil {
+		row("invalid", "-", r.Invalid)
+	}
+	if len(problems) > 0 {
+		fmt.Fprintf(w, "\nPROBLEMS\n%s\n", strings.Join(problems, "\n"))
+	}
+	if len(r.Rejections) > 0 {
+		fmt.Fprintln(w, "\nREJECTED AT\tID\tCELL\tREASON\tDETAIL")
+	}
+	for _, j := range r.Rejections {
+		fmt.Fprintf(w, "%s\t%q\t%q\t%s\t%s\n", j.Time.Local().Format(time.TimeOnly), j.ID, j.Cell, j.Reason, j.Detail)
+	}
+	return w.Flush()
+}

@@ -1,0 +1,47 @@
+// Package tail prints events as JSON lines.
+package tail
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+
+	"github.com/fragpack/fragpack/client"
+)
+
+// Run prints events until ctx ends or, unless it is 0, count of them are printed.
+func Run(ctx context.Context, c *client.Client, options client.ConsumerOptions, count uint64, out io.Writer, log *slog.Logger) error {
+	events, err := c.Consume(ctx, options)
+	if err != nil {
+		return err
+	}
+	log.Debug("following the events")
+	w := bufio.NewWriterSize(out, 64<<10)
+	var failure error
+	for printed := uint64(0); failure == nil && ctx.Err() == nil && (count == 0 || printed < count); {
+		e, err := events.Next(ctx)
+		switch _, isGap := errors.AsType[*client.GapError](err); {
+		case err == nil:
+			printed++
+			// A durable consumer stores its place only when it has nothing buffered.
+			if _, failure = w.Write(append(e.AppendJSON(w.AvailableBuffer()), '\n')); events.Buffered() == 0 {
+				failure = w.Flush()
+			}
+		case isGap, errors.Is(err, client.ErrRewound):
+			log.Warn("events were missed", "error", err)
+		case ctx.Err() == nil:
+			failure = err
+		}
+	}
+	if err := w.Flush(); err != nil {
+		// The place stays where it was last stored, so what was not printed comes again.
+		ended, cancel := context.WithCancel(ctx)
+		cancel()
+		_ = events.Close(ended)
+		return fmt.Errorf("print events: %w", err)
+	}
+	return errors.Join(failure, events.Close(context.WithoutCancel(ctx)))
+}
