@@ -18,6 +18,7 @@ type Connection struct {
 	Creds, NKey            string // files
 	User, Password, Token  string
 	TLSCert, TLSKey, TLSCA string // files
+	InboxPrefix            string
 }
 
 // AddFlags binds the settings to flags. The present URL is the default.
@@ -33,6 +34,7 @@ func (c *Connection) AddFlags(flags *pflag.FlagSet) {
 		f.StringVar(&c.TLSCert, "tls-cert", "", "`file` with this side's TLS certificate")
 		f.StringVar(&c.TLSKey, "tls-key", "", "`file` with that certificate's key")
 		f.StringVar(&c.TLSCA, "tls-ca", "", "`file` with the authority that signed the other side's certificate")
+		f.StringVar(&c.InboxPrefix, "inbox-prefix", "", "subject under which replies come (default _INBOX)")
 	})
 }
 

@@ -10,10 +10,10 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/time/rate"
 
+	"github.com/fragpack/fragpack/internal/bus"
 	"github.com/fragpack/fragpack/internal/cli"
 	"github.com/fragpack/fragpack/internal/itemfile"
 	"github.com/fragpack/fragpack/internal/load"
-	"github.com/fragpack/fragpack/internal/store"
 )
 
 func main() {
@@ -60,27 +60,27 @@ reports. The exit status is 1 if anything was lost or duplicated.`,
 		if err := errors.Join(job.Validate(), reading.Validate()); err != nil {
 			return cli.Usage(err)
 		}
-		return remote.With(cmd, func(s *store.Store) (err error) {
+		return remote.WithBus(cmd, func(b *bus.Bus) (err error) {
 			if reading.Notice = remote.Console.Notice; *file != "" {
 				if job.File, err = itemfile.Open(*file, os.Stdin, reading); err != nil {
 					return err
 				}
 				defer job.File.Close()
 			}
-			return run(cmd, job, s, remote, output)
+			return run(cmd, job, b, remote, output)
 		})
 	})
 	os.Exit(cli.Execute(cmd))
 }
 
-func run(cmd *cobra.Command, job load.Job, s *store.Store, remote *cli.Remote, output *cli.Output) error {
+func run(cmd *cobra.Command, job load.Job, b *bus.Bus, remote *cli.Remote, output *cli.Output) error {
 	// The first signal ends the arrivals, and the second the wait for their answers.
 	arriving, waiting, stop := cli.TwiceInterruptible(cmd.Context())
 	defer stop()
 	seldom := rate.Sometimes{Interval: 5 * time.Second}
 	job.Interrupt, job.Progress, job.Reject = arriving.Done(), remote.Console.Progress, remote.Console.Reject
 	job.Warn = func(err error) { seldom.Do(func() { remote.Log.Warn("trouble on the bus; going on", "error", err) }) }
-	report, err := job.Run(waiting, s)
+	report, err := job.Run(waiting, b)
 	if errors.Is(err, load.ErrNotStarted) {
 		return err
 	} else if errors.Is(err, context.Canceled) {

@@ -8,7 +8,6 @@ import (
 	"github.com/fragpack/fragpack/internal/bus"
 	"github.com/fragpack/fragpack/internal/cli"
 	"github.com/fragpack/fragpack/internal/lookup"
-	"github.com/fragpack/fragpack/internal/store"
 )
 
 func lookupCommand() *cobra.Command {
@@ -31,14 +30,14 @@ func lookupCommand() *cobra.Command {
 		if byBin := flags.Changed("bin"); byBin == (q.ID != "") || (byBin && !flags.Changed("class")) {
 			return cli.Usage(errors.New("give an id, or --class and --bin"))
 		}
-		return remote.With(cmd, func(s *store.Store) (err error) {
+		return remote.WithBus(cmd, func(b *bus.Bus) (err error) {
 			classes := []bus.Class{bus.Class(*class)}
 			if !flags.Changed("class") {
-				if classes, err = lookup.Classes(cmd.Context(), s.Bus, s.Assignments); err != nil {
+				if classes, err = lookup.Classes(cmd.Context(), b); err != nil {
 					return err
 				}
 			}
-			found, err := lookup.Find(cmd.Context(), s.Bus, classes, q)
+			found, err := lookup.Find(cmd.Context(), b, classes, q)
 			return errors.Join(err, output.Print(cmd.OutOrStdout(), found))
 		})
 	})

@@ -17,7 +17,7 @@ func statusCommand() *cobra.Command {
 	}
 	output, remote := cli.AddOutput(cmd), cli.AddRemote(cmd)
 	cmd.RunE = cli.Run(func(cmd *cobra.Command, _ []string) error {
-		return remote.With(cmd, func(s *store.Store) error {
+		return remote.WithStore(cmd, func(s *store.Store) error {
 			source, err := status.NewSource(s)
 			if err != nil {
 				return err

@@ -5,8 +5,8 @@ import (
 
 	"github.com/fragpack/fragpack/classes"
 	"github.com/fragpack/fragpack/client"
+	"github.com/fragpack/fragpack/internal/bus"
 	"github.com/fragpack/fragpack/internal/cli"
-	"github.com/fragpack/fragpack/internal/store"
 	"github.com/fragpack/fragpack/internal/tail"
 )
 
@@ -25,8 +25,8 @@ func tailCommand() *cobra.Command {
 	count := flags.Uint64("count", 0, "stop after this many events (default: never)")
 	remote := cli.AddRemote(cmd)
 	cmd.RunE = cli.Run(func(cmd *cobra.Command, _ []string) error {
-		return remote.With(cmd, func(s *store.Store) error {
-			c, err := client.New(s.Conn, s.Namespace)
+		return remote.WithBus(cmd, func(b *bus.Bus) error {
+			c, err := client.New(b.Conn, b.Namespace)
 			if err != nil {
 				return err
 			}

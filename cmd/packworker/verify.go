@@ -21,7 +21,7 @@ feasibility at every step. The exit status is 1 on any violation.`,
 	}
 	output, remote := cli.AddOutput(cmd), cli.AddRemote(cmd)
 	cmd.RunE = cli.Run(func(cmd *cobra.Command, _ []string) error {
-		return remote.With(cmd, func(s *store.Store) error {
+		return remote.WithStore(cmd, func(s *store.Store) error {
 			report, err := audit.Run(cmd.Context(), s, remote.Console.Progress)
 			if err != nil {
 				return err

@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/bus"
 	"github.com/fragpack/fragpack/internal/dial"
 	"github.com/fragpack/fragpack/internal/store"
 )
@@ -64,16 +65,27 @@ func AddRemote(cmd *cobra.Command) *Remote {
 	return r
 }
 
-// With opens the deployment for the length of a command's body.
-func (r *Remote) With(cmd *cobra.Command, body func(*store.Store) error) error {
+// WithBus connects for the length of a command's body.
+func (r *Remote) WithBus(cmd *cobra.Command, body func(*bus.Bus) error) error {
 	if err := r.Load(cmd, &r.Connection); err != nil {
 		return err
 	}
-	s, err := dial.Open(cmd.Context(), r.Connection, r.Log)
+	b, err := dial.Open(r.Connection, r.Log)
 	if err != nil {
 		return err
 	}
-	defer s.Conn.Close()
+	defer b.Conn.Close()
 	defer r.Console.Clear()
-	return body(s)
+	return body(b)
+}
+
+// WithStore also opens every stream, which takes a worker's right to read them.
+func (r *Remote) WithStore(cmd *cobra.Command, body func(*store.Store) error) error {
+	return r.WithBus(cmd, func(b *bus.Bus) error {
+		s, err := store.Open(cmd.Context(), b)
+		if err != nil {
+			return err
+		}
+		return body(s)
+	})
 }

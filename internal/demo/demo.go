@@ -17,6 +17,7 @@ import (
 	"github.com/fragpack/fragpack/internal/dial"
 	"github.com/fragpack/fragpack/internal/load"
 	"github.com/fragpack/fragpack/internal/serve"
+	"github.com/fragpack/fragpack/internal/store"
 )
 
 // Options shapes a demo.
@@ -40,11 +41,8 @@ func Run(ctx context.Context, o Options) (err error) {
 		return fmt.Errorf("create a data directory: %w", err)
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
-	settings := serve.Settings{
-		Connection: config.Connection{Namespace: config.DefaultNamespace}, Worker: config.DefaultWorker(), AnyHTTPPort: o.AnyHTTPPort,
-		Process: config.Process{Listen: "127.0.0.1:0", DataDir: dir, SyncInterval: "1s", HTTP: o.HTTP},
-	}
-	settings.Worker.Storage.Retention.Size = 256 << 20
+	settings := serve.Private(dir, o.HTTP)
+	settings.AnyHTTPPort, settings.Worker.Storage.Retention.Size = o.AnyHTTPPort, 256<<20
 
 	serving, stop := context.WithCancel(context.WithoutCancel(ctx))
 	defer stop()
@@ -61,11 +59,15 @@ func Run(ctx context.Context, o Options) (err error) {
 }
 
 func (o Options) drive(ctx context.Context, interrupt <-chan struct{}, at serve.Addresses) error {
-	s, err := dial.Open(ctx, config.Connection{URL: at.Bus, Namespace: config.DefaultNamespace}, o.Log)
+	b, err := dial.Open(config.Connection{URL: at.Bus, Namespace: config.DefaultNamespace}, o.Log)
 	if err != nil {
 		return err
 	}
-	defer s.Conn.Close()
+	defer b.Conn.Close()
+	s, err := store.Open(ctx, b)
+	if err != nil {
+		return err
+	}
 	job := load.DefaultJob()
 	job.Rate, job.Duration, job.Hold, job.Interrupt, job.Progress = o.Rate, o.Duration, 2*time.Second, interrupt, o.Progress
 	length := "for " + o.Duration.String()
@@ -78,7 +80,7 @@ func (o Options) drive(ctx context.Context, interrupt <-chan struct{}, at serve.
 	if at.Dashboard != "" {
 		fmt.Fprintf(o.Out, "Dashboard: %s\n", at.Dashboard)
 	}
-	report, err := job.Run(ctx, s)
+	report, err := job.Run(ctx, b)
 	if err != nil {
 		return err
 	}

@@ -2,7 +2,6 @@
 package dial
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -16,7 +15,6 @@ import (
 
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/bus"
-	"github.com/fragpack/fragpack/internal/store"
 )
 
 // ErrUnreachable means that nothing answered at the given addresses.
@@ -76,6 +74,9 @@ func credentials(c config.Connection) (options []nats.Option, err error) {
 	case c.Token != "":
 		options = append(options, nats.Token(c.Token))
 	}
+	if c.InboxPrefix != "" {
+		options = append(options, nats.CustomInboxPrefix(c.InboxPrefix))
+	}
 	if c.TLSCert != "" {
 		options = append(options, nats.ClientCert(c.TLSCert, c.TLSKey))
 	}
@@ -95,19 +96,15 @@ func Redact(urls string) string {
 	return urls[at+1:]
 }
 
-// Open connects to a deployment that exists. The caller closes the store's connection.
-func Open(ctx context.Context, c config.Connection, log *slog.Logger) (*store.Store, error) {
+// Open connects to a namespace. The caller closes the bus's connection.
+func Open(c config.Connection, log *slog.Logger) (*bus.Bus, error) {
 	conn, err := Connect(c, log)
 	if err != nil {
 		return nil, err
 	}
 	b, err := bus.New(conn, c.Namespace)
-	var s *store.Store
-	if err == nil {
-		s, err = store.Open(ctx, b)
-	}
 	if err != nil {
 		conn.Close()
 	}
-	return s, err
+	return b, err
 }

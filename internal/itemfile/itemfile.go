@@ -104,7 +104,9 @@ func New(name string, in io.Reader, options Options) (*Reader, error) {
 	}
 	text := bufio.NewReaderSize(decoded, sampleBytes)
 	sample, err := text.Peek(sampleBytes)
-	if err != nil && !errors.Is(err, io.EOF) {
+	if errors.Is(err, io.EOF) {
+		err = nil
+	} else if err != nil {
 		return nil, fmt.Errorf("%s: %w", name, err)
 	}
 	lines := strings.Split(string(sample), "\n")

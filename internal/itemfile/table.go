@@ -63,6 +63,7 @@ type table struct {
 	header
 	budget rowBudget
 	csv    *csv.Reader
+	last   int // the line of the latest row, counted from the header
 }
 
 func newTable(text *bufio.Reader, lines []string, h header, n *numbers) (*table, error) {
@@ -106,11 +107,11 @@ func (t *table) next(f *fields) (line int, err error) {
 			}
 			return above + broken.StartLine, nil
 		}
-		if len(cells) > 0 {
-			line, _ = t.csv.FieldPos(0)
+		if err != nil {
+			return above + t.last + 1, err
 		}
-		if err != nil || t.fill(f, cells) {
-			return above + line, err
+		if t.last, _ = t.csv.FieldPos(0); t.fill(f, cells) {
+			return above + t.last, nil
 		}
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/bus"
 	"github.com/fragpack/fragpack/internal/engine"
 	"github.com/fragpack/fragpack/internal/itemfile"
 	"github.com/fragpack/fragpack/internal/store"
@@ -65,12 +66,16 @@ func (j Job) Validate() error {
 var ErrNotStarted = errors.New("cannot start")
 
 // Run sends the job to a deployment, in cells of its own.
-func (j Job) Run(ctx context.Context, s *store.Store) (Report, error) {
-	w, err := j.workload(workload.NewRun(), s.Settings.Rules)
+func (j Job) Run(ctx context.Context, b *bus.Bus) (Report, error) {
+	var w workload.Workload
+	rules, err := store.Rules(ctx, b)
+	if err == nil {
+		w, err = j.workload(workload.NewRun(), rules)
+	}
 	if err != nil {
 		return Report{}, fmt.Errorf("%w: %w", ErrNotStarted, err)
 	}
-	c, err := client.New(s.Conn, s.Namespace)
+	c, err := client.New(b.Conn, b.Namespace)
 	if err != nil {
 		return Report{}, fmt.Errorf("%w: %w", ErrNotStarted, err)
 	}

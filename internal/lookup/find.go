@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"maps"
 	"slices"
 	"text/tabwriter"
 
@@ -28,12 +27,16 @@ type FoundBin struct {
 }
 
 // Classes returns every class that has ever had an event.
-func Classes(ctx context.Context, b *bus.Bus, events *bus.Stream) (all []bus.Class, err error) {
+func Classes(ctx context.Context, b *bus.Bus) (all []bus.Class, err error) {
+	events, err := b.Stream(ctx, bus.Assignments)
+	if err != nil {
+		return nil, err
+	}
 	info, err := events.Info(ctx, b.AllEvents())
 	if err != nil {
 		return nil, err
 	}
-	for subject := range maps.Keys(info.State.Subjects) {
+	for subject := range info.State.Subjects {
 		if class, ok := bus.ClassOf(subject); ok && class != bus.Invalid {
 			all = append(all, class)
 		}

@@ -31,6 +31,14 @@ type Settings struct {
 	AnyHTTPPort bool
 }
 
+// Private returns the default settings, with an embedded bus on a free loopback port.
+func Private(dataDir, http string) Settings {
+	return Settings{
+		Connection: config.Connection{Namespace: config.DefaultNamespace}, Worker: config.DefaultWorker(),
+		Process: config.Process{Listen: "127.0.0.1:0", DataDir: dataDir, SyncInterval: "1s", HTTP: http},
+	}
+}
+
 // Resolve notes which settings the user chose, and settles whether the bus is
 // embedded when the sources disagree.
 func (s *Settings) Resolve(sources map[string]config.Source) error {

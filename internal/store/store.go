@@ -36,12 +36,9 @@ type settings struct {
 }
 
 // Open opens a deployment that a worker has set up.
-func Open(ctx context.Context, b *bus.Bus) (s *Store, err error) {
-	s = &Store{Bus: b}
-	if s.state, err = b.Bucket(ctx, bus.State); err != nil {
-		return nil, err
-	}
-	if s.Settings, _, err = s.LoadSettings(ctx); err != nil {
+func Open(ctx context.Context, b *bus.Bus) (*Store, error) {
+	s, err := openSettings(ctx, b)
+	if err != nil {
 		return nil, err
 	}
 	for name, stream := range map[bus.Name]**bus.Stream{
@@ -52,6 +49,20 @@ func Open(ctx context.Context, b *bus.Bus) (s *Store, err error) {
 		}
 	}
 	return s, nil
+}
+
+// Rules reads a deployment's rules, and touches nothing else.
+func Rules(ctx context.Context, b *bus.Bus) (config.Rules, error) {
+	s, err := openSettings(ctx, b)
+	return s.Settings.Rules, err
+}
+
+func openSettings(ctx context.Context, b *bus.Bus) (s *Store, err error) {
+	s = &Store{Bus: b}
+	if s.state, err = b.Bucket(ctx, bus.State); err == nil {
+		s.Settings, _, err = s.LoadSettings(ctx)
+	}
+	return s, err
 }
 
 // LoadSettings returns the settings as they are stored now, and their revision.

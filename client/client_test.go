@@ -1,0 +1,193 @@
+package client_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/fragpack/fragpack/classes"
+	"github.com/fragpack/fragpack/client"
+	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/status"
+	"github.com/fragpack/fragpack/internal/testkit"
+)
+
+func start(t *testing.T, changes ...func(*config.Worker)) (*testkit.Deployment, *client.Client) {
+	t.Parallel()
+	d := testkit.New(t)
+	d.Worker(changes...)
+	c := testkit.Must(client.New(d.Connect(), ""))
+	t.Cleanup(c.Close)
+	return d, c
+}
+
+func items(from, to int) (requests []codec.Request) {
+	for i := from; i < to; i++ {
+		requests = append(requests, codec.Request{ID: fmt.Sprint(i), W: 1, F: 4})
+	}
+	return requests
+}
+
+func send(t *testing.T, c *client.Client, requests []codec.Request) {
+	t.Helper()
+	p := c.NewProducer(client.ProducerOptions{})
+	testkit.Check(t, errors.Join(p.Send(t.Context(), requests...), p.Close(t.Context())))
+}
+
+func expect(t *testing.T, events *client.Consumer, from, to int) {
+	t.Helper()
+	for i := from; i < to; i++ {
+		if e, err := events.Next(t.Context()); err != nil || e.ID != fmt.Sprint(i) || e.Kind != codec.Assigned {
+			t.Fatalf("got %+v, %v; want item %d assigned", e, err, i)
+		}
+	}
+}
+
+func TestEachCallGetsItsOwnEvent(t *testing.T) {
+	_, c := start(t)
+	seqs := make([]uint64, 20)
+	var calls sync.WaitGroup
+	for i := range seqs {
+		calls.Go(func() {
+			e, err := c.Assign(t.Context(), codec.Request{ID: "same", W: 1, F: 4})
+			if seqs[i] = e.Seq; err != nil || (e.Kind == codec.Assigned) != (e.Seq == 1) {
+				t.Errorf("got %+v, %v", e, err)
+			}
+		})
+	}
+	calls.Wait()
+	distinct := map[uint64]bool{}
+	for _, seq := range seqs {
+		distinct[seq] = true
+	}
+	if len(distinct) != len(seqs) {
+		t.Errorf("calls shared events: %v", seqs)
+	}
+}
+
+func TestARetryAfterTheReleaseIsANewArrival(t *testing.T) {
+	_, c := start(t)
+	item := codec.Request{ID: "a", SignalDBm: codec.Some(-95.0), MinSNRDB: codec.Some(-14.0)}
+	var story []string
+	for _, call := range []func(context.Context, codec.Request) (codec.Event, error){c.Assign, c.Assign, c.Release, c.Release, c.Assign} {
+		e, err := call(t.Context(), item)
+		if story = append(story, string(e.Kind)); err != nil {
+			rejected, _ := errors.AsType[*client.RejectedError](err)
+			story = append(story, string(rejected.Reason))
+		}
+	}
+	if got := strings.Join(story, " "); got != "assigned duplicate released rejected unknown_id assigned" {
+		t.Errorf("got %s", got)
+	}
+}
+
+func TestWithoutADeployment(t *testing.T) {
+	t.Parallel()
+	c := testkit.Must(client.New(testkit.New(t).Conn, "pack"))
+	if _, err := c.Assign(t.Context(), items(0, 1)[0]); !errors.Is(err, client.ErrNoDeployment) {
+		t.Errorf("got %v", err)
+	}
+	c.Close()
+	if _, err := c.Assign(t.Context(), items(0, 1)[0]); !errors.Is(err, client.ErrClosed) {
+		t.Errorf("after Close, got %v", err)
+	}
+}
+
+func TestAProducerKeepsItsOrderThroughAFullStream(t *testing.T) {
+	d, c := start(t)
+	arrivals := testkit.Must(d.JS.Stream(t.Context(), "pack_arrivals")).CachedInfo().Config
+	arrivals.MaxBytes = 20_000
+	testkit.Must(d.JS.UpdateStream(t.Context(), arrivals))
+	events := testkit.Must(c.Consume(t.Context(), client.ConsumerOptions{}))
+	refusals := 0
+	p := c.NewProducer(client.ProducerOptions{MaxBatch: 100, OnRetry: func(error) { refusals++ }})
+	testkit.Check(t, errors.Join(p.Send(t.Context(), items(0, 1500)...), p.Close(t.Context())))
+	if expect(t, events, 0, 1500); refusals == 0 {
+		t.Error("the stream was never full")
+	}
+	if err := errors.Join(events.Close(t.Context()), p.Send(t.Context(), items(0, 1)...)); !errors.Is(err, client.ErrClosed) {
+		t.Errorf("a closed producer gives %v", err)
+	}
+}
+
+func TestADurableConsumerResumesInsideAFrame(t *testing.T) {
+	d, c := start(t)
+	durable := client.ConsumerOptions{Durable: "table"}
+	send(t, c, items(100, 101))
+	d.AwaitEvents(1)
+	events := testkit.Must(c.Consume(t.Context(), durable))
+	send(t, c, items(0, 10))
+	expect(t, events, 0, 4)
+	testkit.Check(t, events.Close(t.Context()))
+
+	events = testkit.Must(c.Consume(t.Context(), durable))
+	expect(t, events, 4, 10)
+	d.RestartBus(func() {})
+	send(t, c, items(10, 12))
+	expect(t, events, 10, 12)
+
+	rival := testkit.Must(c.Consume(t.Context(), durable))
+	if err := events.Close(t.Context()); err == nil || !strings.Contains(err.Error(), "another consumer has taken over") {
+		t.Errorf("a second consumer of the name goes unnoticed: %v", err)
+	}
+	testkit.Check(t, rival.Close(t.Context()))
+}
+
+func TestAConsumerTakesOnlyItsClasses(t *testing.T) {
+	d, c := start(t)
+	d.Send(`[{"id":"x","w":1,"f":1},{"id":"y"}]`)
+	d.AwaitEvents(2)
+	send(t, c, items(0, 2))
+	events := testkit.Must(c.Consume(t.Context(), client.ConsumerOptions{FromStart: true, Classes: testkit.Must(classes.ParseSet("2.."))}))
+	expect(t, events, 0, 2)
+	testkit.Check(t, events.Close(t.Context()))
+}
+
+func TestAConsumerIsToldWhenRetentionHasPassedIt(t *testing.T) {
+	d, c := start(t, func(w *config.Worker) { w.Storage.Retention = config.Retention{Age: time.Second} })
+	durable := client.ConsumerOptions{Durable: "slow"}
+	testkit.Check(t, testkit.Must(c.Consume(t.Context(), durable)).Close(t.Context()))
+	for i := range 3 {
+		testkit.Must(c.Assign(t.Context(), items(i, i+1)[0]))
+	}
+	d.AwaitTrimmed(d.Store().Assignments, 1)
+	events := testkit.Must(c.Consume(t.Context(), durable))
+	_, err := events.Next(t.Context())
+	if gap, ok := errors.AsType[*client.GapError](err); !ok || *gap != (client.GapError{Class: codec.Some(3), From: 1, To: 3}) {
+		t.Fatalf("got %v", err)
+	}
+	send(t, c, items(3, 4))
+	expect(t, events, 3, 4)
+	testkit.Check(t, events.Close(t.Context()))
+}
+
+func TestAConsumerIsToldWhenTheBusLosesWhatItRead(t *testing.T) {
+	d, c := start(t)
+	events, synced := testkit.Must(c.Consume(t.Context(), client.ConsumerOptions{})), t.TempDir()
+	d.RestartBus(func() { testkit.Check(t, os.CopyFS(synced, os.DirFS(d.DataDir))) })
+	send(t, c, items(0, 2))
+	expect(t, events, 0, 2)
+	d.RestartBus(func() { testkit.Check(t, errors.Join(os.RemoveAll(d.DataDir), os.CopyFS(d.DataDir, os.DirFS(synced)))) })
+	send(t, c, items(2, 4))
+	d.AwaitStatus(func(r status.Report) error { return testkit.Want(r.Requests == 2, "two answers") })
+	if _, err := events.Next(t.Context()); !errors.Is(err, client.ErrRewound) {
+		t.Fatalf("got %v", err)
+	}
+	expect(t, events, 2, 4)
+	testkit.Check(t, events.Close(t.Context()))
+}
+
+func TestTheClientDoesNotLinkTheServer(t *testing.T) {
+	t.Parallel()
+	deps := string(testkit.Must(exec.CommandContext(t.Context(), "go", "list", "-deps", ".").Output()))
+	if !strings.Contains(deps, "nats-io/nats.go") || strings.Contains(deps, "nats-server") || strings.Contains(deps, "prometheus") {
+		t.Errorf("the client depends on:\n%s", deps)
+	}
+}

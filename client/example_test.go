@@ -1,0 +1,73 @@
+package client_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log"
+
+	"github.com/fragpack/fragpack/client"
+	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/testkit"
+)
+
+func check(err error) {
+	if err != nil {
+		log.Fatal(err)
+	}
+}
+
+func ExampleClient_Assign() {
+	conn, stop := testkit.Example() // in a program: nats.Connect(nats.DefaultURL)
+	defer stop()
+	ctx := context.Background()
+	c, err := client.New(conn, "pack")
+	check(err)
+	defer c.Close()
+
+	user := codec.Request{ID: "u7", Cell: "north", SignalDBm: codec.Some(-95.0), MinSNRDB: codec.Some(-14.0)}
+	e, err := c.Assign(ctx, user)
+	check(err)
+	fmt.Println(e.Kind, "class", e.Class.Value, "bin", e.Bin)
+
+	e, err = c.Release(ctx, user)
+	check(err)
+	fmt.Println(e.Kind)
+
+	_, err = c.Assign(ctx, codec.Request{ID: "b", W: 5, F: 4})
+	if rejected, ok := errors.AsType[*client.RejectedError](err); ok {
+		fmt.Println(rejected.Reason)
+	}
+	// Output:
+	// assigned class -46 bin 0
+	// released
+	// infeasible
+}
+
+func Example_producerAndConsumer() {
+	conn, stop := testkit.Example() // in a program: nats.Connect(nats.DefaultURL)
+	defer stop()
+	ctx := context.Background()
+	c, err := client.New(conn, "pack")
+	check(err)
+	defer c.Close()
+
+	producer := c.NewProducer(client.ProducerOptions{})
+	for _, id := range []string{"a", "b", "c"} {
+		check(producer.Send(ctx, codec.Request{ID: id, W: 2, F: 4}))
+	}
+	check(producer.Close(ctx))
+
+	events, err := c.Consume(ctx, client.ConsumerOptions{Durable: "billing", FromStart: true})
+	check(err)
+	for range 3 {
+		e, err := events.Next(ctx)
+		check(err)
+		fmt.Println(e.Seq, e.ID, "is in bin", e.Bin)
+	}
+	check(events.Close(ctx))
+	// Output:
+	// 1 a is in bin 0
+	// 2 b is in bin 0
+	// 3 c is in bin 1
+}

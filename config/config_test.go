@@ -1,0 +1,92 @@
+package config_test
+
+import (
+	"errors"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/spf13/pflag"
+
+	"github.com/fragpack/fragpack/config"
+)
+
+type settings struct {
+	config.Worker
+	connection config.Connection
+}
+
+func load(t *testing.T, args string, env map[string]string, file string) (settings, error) {
+	t.Helper()
+	s, flags := settings{Worker: config.DefaultWorker()}, pflag.NewFlagSet("", pflag.ContinueOnError)
+	s.AddFlags(flags)
+	s.connection.AddFlags(flags)
+	path := filepath.Join(t.TempDir(), "fragpack.yaml")
+	if err := errors.Join(os.WriteFile(path, []byte(file), 0o600), flags.Parse(strings.Fields(args))); err != nil {
+		return s, err
+	}
+	sources, err := config.Load(flags, func(name string) string { return env[name] }, path)
+	s.Named = map[string]bool{}
+	for name := range sources {
+		s.Named[name] = true
+	}
+	return s, errors.Join(err, s.Validate(), s.connection.Validate())
+}
+
+func TestFlagsBeatTheEnvironmentWhichBeatsTheFile(t *testing.T) {
+	s, err := load(t, "--r 2",
+		map[string]string{"PACKWORKER_R": "3", "PACKWORKER_POLICY": "next-fit", "NATS_URL": "nats://usual", "NATS_CREDS": "a", "PACKWORKER_CREDS": "b"},
+		"\ufeffversion: 1\r\nr: 4\r\npolicy: best-fit\r\nnoise_dbm: -100\r\nclasses: [3, 7..9]\r\nretention: 7d, 1GB\r\nhttp: off\r\nnode:\r\n")
+	if err != nil {
+		t.Fatal(err)
+	}
+	if s.Rules.R.String() != "2" || s.Rules.Policy != "next-fit" || s.Rules.NoiseDBm != -100 || s.Classes.String() != "3,7..9" ||
+		s.Storage.Retention != (config.Retention{Age: 7 * 24 * time.Hour, Size: 1e9}) || s.connection.URL != "nats://usual" || s.connection.Creds != "b" {
+		t.Errorf("got %+v", s)
+	}
+}
+
+func TestErrorsNameTheSettingAndTheMend(t *testing.T) {
+	for _, c := range []struct{ args, file, want string }{
+		{"--r 1", "", "must be greater than 1; try 1.5"},
+		{"--r 1.01", "", "over the limit of 4096; raise r, or narrow min-fragility"},
+		{"--min-fragility 5 --max-fragility 4", "", "min-fragility is 5 and max-fragility is 4"},
+		{"--policy worst-fit", "", "choose one of [first-fit next-fit"},
+		{"--noise-dbm nan", "", "noise-dbm is"},
+		{"--namespace a.b", "", `namespace is "a.b"; use`},
+		{"--node a*", "", `node is "a*"; use`},
+		{"--replicas 9", "", "replicas is"},
+		{"--retention 10", "", "write an age"},
+		{"--max-backlog 1kB", "", "use 16MiB or more"},
+		{"--user u", "", "user and password go together"},
+		{"", "r: 2\npolcy: next-fit", `fragpack.yaml:2: unknown key "polcy"; the keys are`},
+		{"", "r: 0.5", "fragpack.yaml:1: bad value for r"},
+		{"", "r: 2\nR: 3", "r is given twice"},
+		{"", "version: 2", "this release reads version 1"},
+		{"", "- r", "one setting a line"},
+	} {
+		if _, err := load(t, c.args, nil, c.file); err == nil || !strings.Contains(err.Error(), c.want) {
+			t.Errorf("%q with %q gives %v, want %q", c.args, c.file, err, c.want)
+		}
+	}
+}
+
+func TestJoin(t *testing.T) {
+	first, _ := load(t, "--r 2 --policy best-fit --retention 1h", nil, "")
+	stored := first.Deployment
+
+	silent, _ := load(t, "", nil, "")
+	if got, err := silent.Join(stored); err != nil || got != stored {
+		t.Errorf("a worker that names nothing gets %+v, %v", got, err)
+	}
+	resizing, _ := load(t, "--r 2.0 --retention 5MiB", nil, "")
+	if got, err := resizing.Join(stored); err != nil || got.Rules != stored.Rules || got.Storage.Retention != (config.Retention{Size: 5 << 20}) {
+		t.Errorf("a worker with a new retention gets %+v, %v", got, err)
+	}
+	other, _ := load(t, "--r 1.5", nil, "")
+	if _, err := other.Join(stored); !errors.Is(err, config.ErrMismatch) || !strings.Contains(err.Error(), "r 1.5, but the deployment has r 2") {
+		t.Errorf("a worker that names the default r gets %v", err)
+	}
+}

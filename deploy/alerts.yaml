@@ -1,0 +1,42 @@
+# Prometheus rules. Scrape each namespace's workers as a job of its own.
+groups:
+  - name: fragpack
+    rules:
+      - alert: FragpackNoWorker
+        expr: absent(fragpack_workers > 0)
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: No worker is running and connected to the bus.}
+      - alert: FragpackUnserved
+        expr: max by (job) (fragpack_unserved_duties) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: No worker accepts a class or the partitioner. Check --classes and --partitioner.}
+      - alert: FragpackStopped
+        expr: max by (job) (fragpack_stopped_duties) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: An error has stopped a class or the partitioner. `packworker status` names it.}
+      - alert: FragpackStreamsDisagree
+        expr: sum by (job) (increase(fragpack_stream_disagreements_total[15m])) > 0
+        labels: {severity: critical}
+        annotations: {summary: The bus has lost stored messages. See the workers' logs.}
+      - alert: FragpackLagging
+        expr: max by (job, class) (fragpack_lag_requests) > 100000
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "Class {{ $labels.class }} is not keeping up."}
+      - alert: FragpackBacklogFilling
+        expr: max by (job) (fragpack_backlog_ratio) > 0.7
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: The arrivals stream is filling up. At its limit producers are refused.}
+      - alert: FragpackSnapshotFaults
+        expr: sum by (job) (increase(fragpack_snapshot_faults_total[15m])) > 2
+        labels: {severity: warning}
+        annotations: {summary: "Snapshots fail to store or load, so events cannot be trimmed."}
+      - alert: FragpackRejecting
+        expr: sum by (job) (rate(fragpack_rejections_total[5m])) / sum by (job) (rate(fragpack_requests_total[5m])) > 0.05
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: More than 5% of requests are rejected.}

@@ -1,0 +1,22 @@
+// Prints every stored event, and then new ones as they come.
+//   node consume.js [nats://127.0.0.1:4222]
+import { decode } from "@msgpack/msgpack";
+import { jetstream } from "@nats-io/jetstream";
+import { connect } from "@nats-io/transport-node";
+
+const connection = await connect({ servers: process.argv[2] ?? "nats://127.0.0.1:4222" });
+const consumer = await jetstream(connection).consumers.get("pack_assignments"); // an ordered consumer
+const lastSeq = new Map(); // by subject, which is by class
+
+for await (const frame of await consumer.consume()) {
+  const isJSON = frame.data[0] === "[".charCodeAt(0);
+  for (const event of isJSON ? frame.json() : decode(frame.data)) {
+    const last = lastSeq.get(frame.subject) ?? event.seq - 1;
+    if (event.seq <= last) continue; // delivered before
+    if (event.seq > last + 1) console.error(`retention removed events ${last + 1} to ${event.seq - 1} of ${frame.subject}`);
+    lastSeq.set(frame.subject, event.seq);
+
+    const outcome = event.kind === "rejected" ? `${event.reason}: ${event.detail}` : `class ${event.class} bin ${event.bin}`;
+    console.log(`${event.kind} ${JSON.stringify(event.id ?? null)} ${outcome}`);
+  }
+}

@@ -1,0 +1,163 @@
+//go:build unix
+
+package test
+
+import (
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/x509"
+	"encoding/pem"
+	"fmt"
+	"net"
+	"os"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/nats-io/jwt/v2"
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nkeys"
+
+	"github.com/fragpack/fragpack/internal/rig"
+	"github.com/fragpack/fragpack/internal/testkit"
+)
+
+const secret = "s3cr3t-value"
+
+// certificate returns the flags for a new key, with a certificate that is its own authority.
+func certificate(t *testing.T) []string {
+	key := testkit.Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
+	template := &x509.Certificate{
+		NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}, IsCA: true, BasicConstraintsValid: true,
+		KeyUsage: x509.KeyUsageDigitalSignature | x509.KeyUsageCertSign,
+	}
+	write := func(kind string, der []byte) string {
+		return writeFile(t, "pem", string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der})))
+	}
+	cert := write("CERTIFICATE", testkit.Must(x509.CreateCertificate(rand.Reader, template, template, &key.PublicKey, key)))
+	return []string{"--tls-ca", cert, "--tls-cert", cert, "--tls-key", write("PRIVATE KEY", testkit.Must(x509.MarshalPKCS8PrivateKey(key)))}
+}
+
+// operatorMode returns a server's configuration, and a credentials file that it accepts.
+func operatorMode(t *testing.T) (conf, creds string) {
+	operator, account, system, user := testkit.Must(nkeys.CreateOperator()), testkit.Must(nkeys.CreateAccount()),
+		testkit.Must(nkeys.CreateAccount()), testkit.Must(nkeys.CreateUser())
+	public := func(pair nkeys.KeyPair) string { return testkit.Must(pair.PublicKey()) }
+	claims := jwt.NewAccountClaims(public(account))
+	claims.Limits.DiskStorage = jwt.NoLimit
+	conf = fmt.Sprintf("operator: %q\nsystem_account: %q\nresolver: MEMORY\nresolver_preload { %[2]s: %q, %s: %q }",
+		testkit.Must(jwt.NewOperatorClaims(public(operator)).Encode(operator)),
+		public(system), testkit.Must(jwt.NewAccountClaims(public(system)).Encode(operator)), public(account), testkit.Must(claims.Encode(operator)))
+	file := testkit.Must(jwt.FormatUserConfig(testkit.Must(jwt.NewUserClaims(public(user)).Encode(account)), testkit.Must(user.Seed())))
+	return conf, writeFile(t, "user.creds", string(file))
+}
+
+// everyCommand runs each command that talks to a deployment.
+func everyCommand(t *testing.T, args ...string) {
+	t.Helper()
+	expect(t, command(t, "loadgen", append([]string{"--file", writeFile(t, "one.csv", "w,f\n1,4\n")}, args...)...), 0, "0 lost")
+	for _, line := range []string{"packworker status", "packworker verify", "packworker tail --from-start --count 1"} {
+		expect(t, command(t, line, args...), 0)
+	}
+	expect(t, command(t, "packworker lookup nobody", args...), 1, "no live item")
+}
+
+func TestTheEmbeddedBusDemandsItsCredentials(t *testing.T) {
+	t.Parallel()
+	seed := string(testkit.Must(testkit.Must(nkeys.CreateUser()).Seed()))
+	for name, credentials := range map[string][]string{
+		"password": {"--user", "u", "--password", secret}, "token": {"--token", secret},
+		"nkey": {"--nkey", writeFile(t, "user.nk", seed)}, "mutual TLS": certificate(t),
+	} {
+		t.Run(name, func(t *testing.T) {
+			first := startAlone(t, append(credentials, "--log-level=debug")...)
+			args := append([]string{"--nats-url", first.URL}, credentials...)
+			second := startWorker(t, append(args, "--log-level=debug")...)
+			everyCommand(t, args...)
+			if name == "mutual TLS" {
+				args = args[:4] // trusts the server, and shows no certificate
+			} else {
+				args = args[:2]
+			}
+			expect(t, command(t, "packworker status", args...), 1, "connect to")
+			if logs := first.Stderr.String() + second.Stderr.String(); strings.Contains(logs, secret) || strings.Contains(logs, seed) {
+				t.Errorf("a secret is in the logs:\n%s", logs)
+			}
+		})
+	}
+}
+
+func TestACredentialsFile(t *testing.T) {
+	t.Parallel()
+	conf, creds := operatorMode(t)
+	args := []string{"--nats-url", startCluster(t, 1, conf).URL, "--creds", creds}
+	startWorker(t, args...)
+	everyCommand(t, args...)
+}
+
+func TestSecretsInAURLStayOutOfMessages(t *testing.T) {
+	t.Parallel()
+	server := startAlone(t, "--user", "u", "--password", secret)
+	host, closed := strings.TrimPrefix(server.URL, "nats://"), testkit.Must(rig.FreeAddresses(t.Context(), 1))[0]
+	said := []*rig.Process{startWorker(t, "--nats-url", "nats://u:"+secret+"@"+host)}
+	for _, url := range []string{"nats://x:" + secret + "@" + host, "nats://" + secret + "@" + closed, "nats://u:" + secret + "%zz@" + closed} {
+		p := start(t, command(t, "packworker status --nats-url", url))
+		if said = append(said, p); p.Wait().ExitCode() != 1 {
+			t.Errorf("%s gives %s", url, p.Wait())
+		}
+	}
+	for _, p := range said {
+		if text := p.Stderr.String(); text == "" || strings.Contains(text, secret) {
+			t.Errorf("it says %q", text)
+		}
+	}
+}
+
+func TestTheLeastPermissions(t *testing.T) {
+	t.Parallel()
+	permissions := string(testkit.Must(os.ReadFile("../deploy/nats/permissions.conf")))
+	c := startCluster(t, 1, fmt.Sprintf("PRODUCER_PASSWORD: %[1]q\nCONSUMER_PASSWORD: %[1]q\nWORKER_PASSWORD: %[1]q\n%s", secret, permissions))
+	as := func(role string, more ...string) []string {
+		return slices.Concat([]string{"--nats-url", c.URL, "--user", role, "--password", secret, "--inbox-prefix", "_INBOX_" + role}, more)
+	}
+	denials := make(chan error, 10)
+	connect := func(role string) *nats.Conn {
+		conn := testkit.Must(nats.Connect(c.URL, nats.UserInfo(role, secret), nats.CustomInboxPrefix("_INBOX_"+role),
+			nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { denials <- err })))
+		t.Cleanup(conn.Close)
+		return conn
+	}
+	first, producer := startWorker(t, as("worker")...), connect("producer")
+	for i := range 2 {
+		testkit.Must(producer.Request("pack.arrivals", fmt.Appendf(nil, `{"id":%d,"w":1,"f":4}`, i), testkit.Patience))
+		expect(t, command(t, "packworker tail --from-start --durable d --count 1", as("consumer")...), 0, fmt.Sprintf(`"id":"%d"`, i))
+	}
+	expect(t, command(t, "packworker lookup 1", as("consumer")...), 0, "bin 0")
+
+	// Resizing, a handover, snapshots and trimming are part of a worker's job too.
+	startWorker(t, as("worker", "--retention=1s", "--trim-delay=0s")...)
+	first.Stop(syscall.SIGTERM)
+	testkit.Eventually(t, func() error {
+		return testkit.Want(strings.Contains(expect(t, command(t, "packworker verify", as("worker")...), 0), "2 older ones were trimmed"), "a trimmed log")
+	})
+	expect(t, command(t, "packworker status", as("worker")...), 0)
+	if log := c.Nodes[0].Stderr.String(); strings.Contains(log, "Violation") {
+		t.Fatalf("something that is needed is denied:\n%s", log)
+	}
+
+	for _, forbidden := range [][2]string{
+		{"producer", "pack.assignments.3"}, {"producer", "pack.class.3"}, {"producer", "$JS.API.CONSUMER.CREATE.pack_assignments"},
+		{"consumer", "pack.arrivals"}, {"consumer", "$JS.API.STREAM.PURGE.pack_assignments"}, {"consumer", "$KV.pack_state.settings"},
+		{"worker", "pack.arrivals"}, {"worker", "$JS.API.STREAM.DELETE.pack_assignments"},
+	} {
+		testkit.Check(t, connect(forbidden[0]).Publish(forbidden[1], nil))
+		select {
+		case <-denials:
+		case <-time.After(testkit.Patience):
+			t.Fatalf("a %s may publish to %s", forbidden[0], forbidden[1])
+		}
+	}
+}

@@ -1,0 +1,250 @@
+package worker_test
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/bus"
+	"github.com/fragpack/fragpack/internal/roster"
+	"github.com/fragpack/fragpack/internal/status"
+	"github.com/fragpack/fragpack/internal/testkit"
+	"github.com/fragpack/fragpack/worker"
+)
+
+func keep(retention config.Retention) func(*config.Worker) {
+	return func(w *config.Worker) { w.Storage.Retention, w.TrimDelay = retention, 0 }
+}
+
+func neverTrim(w *config.Worker) { w.TrimDelay = time.Hour }
+
+func TestEverythingIsTrimmedButTheFences(t *testing.T) {
+	t.Parallel()
+	d := testkit.New(t)
+	stop := d.Worker(keep(config.Retention{Age: time.Second}))
+	run := d.Record(1)
+	run.Send(100)
+	history := run.Check()
+	d.AwaitTrimmed(d.Store().Arrivals, 0)
+	d.AwaitTrimmed(d.Store().Classes, 1)
+	d.AwaitTrimmed(d.Store().Assignments, uint64(len(history)))
+	for class, events := range history {
+		if head := testkit.Must(d.Store().Assignments.Head(t.Context(), class)); head.Seq != uint64(len(events)) {
+			t.Errorf("the fence of class %s is %+v after %d events", class, head, len(events))
+		}
+	}
+	stop()
+	d.Worker()
+	run.Send(100)
+	run.Check()
+}
+
+func TestRetentionBySize(t *testing.T) {
+	t.Parallel()
+	const limit = 200 << 10
+	d := testkit.New(t)
+	d.Worker(keep(config.Retention{Size: limit}))
+	run := d.Record(2)
+	for range 20 {
+		run.Send(25)
+		run.Check()
+	}
+	testkit.Eventually(t, func() error {
+		kept := testkit.Must(d.Store().Assignments.Info(t.Context(), "")).State.Bytes
+		return testkit.Want(limit/2 < kept && kept <= limit, "about %d bytes of events, not %d", limit, kept)
+	})
+	run.Check()
+}
+
+func TestAnUnservedClassPinsOnlyItself(t *testing.T) {
+	t.Parallel()
+	d := testkit.New(t)
+	stop := d.Worker()
+	run := d.Record(3)
+	run.Send(30)
+	history := run.Check()
+	stop()
+	d.Worker(node("w", "..5"), keep(config.Retention{Age: time.Second}))
+	run.Send(30)
+	testkit.Eventually(t, func() error {
+		frames := testkit.Must(d.Store().Classes.Info(t.Context(), "pack.class.*")).State.Subjects
+		events := d.Stored()
+		return testkit.Want(len(frames) == 1 && events.Len() == len(history[6]), "only class 6 kept, not frames %v and %d events", frames, events.Len())
+	})
+	d.Worker()
+	run.Check()
+}
+
+// powerCut keeps copies of streams, to put back as if their later writes had never reached the disk.
+type powerCut struct {
+	d      *testkit.Deployment
+	copies string
+}
+
+func streamDir(root string, name bus.Name) string {
+	return filepath.Join(root, "jetstream", "$G", "streams", "pack_"+string(name))
+}
+
+func syncNow(d *testkit.Deployment) powerCut {
+	p := powerCut{d, d.T.TempDir()}
+	d.RestartBus(func() { testkit.Check(d.T, os.CopyFS(p.copies, os.DirFS(d.DataDir))) })
+	return p
+}
+
+func (p powerCut) lose(names ...bus.Name) {
+	p.d.RestartBus(func() {
+		for _, name := range names {
+			testkit.Check(p.d.T, os.RemoveAll(streamDir(p.d.DataDir, name)))
+			testkit.Check(p.d.T, os.CopyFS(streamDir(p.d.DataDir, name), os.DirFS(streamDir(p.copies, name))))
+		}
+	})
+}
+
+func sendItems(d *testkit.Deployment, batch string, n int) {
+	for i := range n {
+		d.Send(fmt.Sprintf(`{"id":"%s%d","w":1,"f":4}`, batch, i))
+	}
+}
+
+// ids returns the ids of class 3's events, if all are assignments.
+func ids(d *testkit.Deployment) (all []string) {
+	for _, e := range d.Stored()[3] {
+		if all = append(all, e.ID); e.Kind != codec.Assigned {
+			d.T.Fatalf("event %+v", e)
+		}
+	}
+	return all
+}
+
+func disagreements(registry *prometheus.Registry) float64 {
+	for _, family := range testkit.Must(registry.Gather()) {
+		if family.GetName() == "fragpack_stream_disagreements_total" {
+			return family.GetMetric()[0].GetCounter().GetValue()
+		}
+	}
+	return -1
+}
+
+func TestAPowerCutCostsOnlyWhatNoStreamKept(t *testing.T) {
+	t.Parallel()
+	const all, survivors = "a0 a1 b0 b1 b2 c0 c1 c2 c3", "a0 a1 c0 c1 c2 c3"
+	for _, c := range []struct {
+		lost     []bus.Name
+		want     string
+		reported bool
+	}{
+		{[]bus.Name{bus.Arrivals}, all, true},
+		{[]bus.Name{bus.Classes}, all, false},
+		{[]bus.Name{bus.Assignments}, all, false},
+		{[]bus.Name{bus.Snapshots}, all, false},
+		{[]bus.Name{bus.Arrivals, bus.Classes}, all, true},
+		{[]bus.Name{bus.Arrivals, bus.Assignments}, all, true},
+		{[]bus.Name{bus.Classes, bus.Assignments}, all, false},
+		{[]bus.Name{bus.Arrivals, bus.Classes, bus.Assignments}, survivors, false},
+	} {
+		t.Run(fmt.Sprint(c.lost), func(t *testing.T) {
+			t.Parallel()
+			d := testkit.New(t)
+			stop := d.Worker(neverTrim)
+			sendItems(d, "a", 2)
+			stop()
+			cut := syncNow(d)
+			stop = d.Worker(neverTrim)
+			sendItems(d, "b", 3)
+			d.AwaitEvents(5)
+			snapshot(d, 3)
+			stop()
+			cut.lose(c.lost...)
+			sendItems(d, "c", 4) // these take the sequences of the lost arrivals, and one more
+			registry := prometheus.NewRegistry()
+			testkit.Must(d.TryWorker(worker.Options{Metrics: registry}, neverTrim))
+			d.AwaitEvents(len(strings.Fields(c.want)))
+			if got := ids(d); !slices.Equal(got, strings.Fields(c.want)) || (disagreements(registry) > 0) != c.reported {
+				t.Errorf("answered %v with %g disagreements reported", got, disagreements(registry))
+			}
+			testkit.Check(t, d.Audit().Err())
+		})
+	}
+}
+
+func TestAWorkerThatOutlivesThePowerCutNoticesToo(t *testing.T) {
+	t.Parallel()
+	d := testkit.New(t)
+	d.Worker(neverTrim)
+	sendItems(d, "a", 1)
+	d.AwaitEvents(1)
+	cut := syncNow(d)
+	sendItems(d, "b", 2)
+	d.AwaitStatus(func(r status.Report) error { return testkit.Want(r.Requests == 3 && r.Unrouted == 0, "all routed") })
+	cut.lose(bus.Arrivals, bus.Assignments)
+	sendItems(d, "c", 1)
+	if d.AwaitEvents(4); !slices.Equal(ids(d), []string{"a0", "b0", "b1", "c0"}) {
+		t.Errorf("answered %v", ids(d))
+	}
+}
+
+func TestRequestsThatAreGoneStopTheirDutyUntilTheLossIsAccepted(t *testing.T) {
+	t.Parallel()
+	for lost, want := range map[bus.Name]string{bus.Assignments: "a0 c0", bus.Classes: "a0 b0 c0"} {
+		t.Run(string(lost), func(t *testing.T) {
+			t.Parallel()
+			d := testkit.New(t)
+			stop := d.Worker()
+			sendItems(d, "a", 1)
+			stop()
+			cut := syncNow(d)
+			stop = d.Worker(func(w *config.Worker) { w.TrimDelay = 0 })
+			sendItems(d, "b", 1)
+			d.AwaitEvents(2)
+			d.AwaitTrimmed(d.Store().Arrivals, 0)
+			d.AwaitTrimmed(d.Store().Classes, 1)
+			stop()
+			cut.lose(lost)
+
+			stop = d.Worker()
+			d.AwaitStatus(func(r status.Report) error {
+				stopped := slices.ContainsFunc([]status.Duty{r.Partitioner, r.Classes[0].Duty}, func(duty status.Duty) bool {
+					return duty.State == roster.Stopped && strings.Contains(duty.Problem, "the streams disagree")
+				})
+				return testkit.Want(stopped, "a stopped duty in %+v", r)
+			})
+			stop()
+			d.Worker(func(w *config.Worker) { w.AcceptLoss = true })
+			sendItems(d, "c", 1)
+			if d.AwaitEvents(len(strings.Fields(want))); !slices.Equal(ids(d), strings.Fields(want)) {
+				t.Errorf("answered %v, want %s", ids(d), want)
+			}
+		})
+	}
+}
+
+func TestAClassWithNoSoundSnapshotAndNoLogStops(t *testing.T) {
+	t.Parallel()
+	d := testkit.New(t)
+	stop := d.Worker(keep(config.Retention{Age: time.Second}))
+	for i := range 3 {
+		sendItems(d, fmt.Sprint(i), 1)
+		d.AwaitStatus(func(r status.Report) error { return testkit.Want(r.LiveItems > i, "an answer") })
+	}
+	d.AwaitTrimmed(d.Store().Assignments, 1)
+	stop()
+	testkit.Check(t, testkit.Must(d.JS.Stream(t.Context(), "pack_snapshots")).Purge(t.Context()))
+	d.Worker()
+	d.Send(`[{"id":"waits","w":1,"f":4},{"id":"other class","w":1,"f":1}]`)
+	d.AwaitStatus(func(r status.Report) error {
+		ok := len(r.Classes) == 2 && r.Classes[0].LiveItems == 1 && r.Classes[1].Lag == 1 && r.Classes[1].Requests == 3 &&
+			strings.Contains(r.Classes[1].Problem, "class 3 cannot be recovered")
+		return testkit.Want(ok, "class 3 stopped and class 0 served, not %+v", r.Classes)
+	})
+	if d.Audit().Err() == nil {
+		t.Error("the audit finds nothing wrong")
+	}
+}
