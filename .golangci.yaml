@@ -11,8 +11,6 @@ linters:
     - gocognit
     - gocritic
     - intrange
-    - nilerr
-    - nilnil
     - noctx
     - nolintlint
     - revive
@@ -22,6 +20,7 @@ linters:
     - wastedassign
   settings:
     exhaustive: {default-signifies-exhaustive: true}
+    gocritic: {disabled-checks: [appendAssign]}
     gocognit: {min-complexity: 30}
     nolintlint: {require-explanation: true, require-specific: true}
     usetesting: {context-background: false}

@@ -32,7 +32,7 @@ func ParseSet(text string) (Set, error) {
 		low, lowOK := parseEnd(from, math.MinInt)
 		high, highOK := parseEnd(to, math.MaxInt)
 		if part == "" || !lowOK || !highOK {
-			return Set{}, fmt.Errorf("%q is not a class or a range; write classes like ..-51,3,7..9,12..", part) //nolint:staticcheck // The dots are syntax.
+			return Set{}, fmt.Errorf("%q is not a class or a range; write classes like '..-51,3,7..9,12..'", part)
 		}
 		if low > high {
 			return Set{}, fmt.Errorf("the range %s holds no class; write %d..%d", part, high, low)

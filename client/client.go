@@ -35,7 +35,7 @@ func (e *RejectedError) Error() string { return fmt.Sprintf("rejected as %s: %s"
 // Client talks to one deployment. It is safe for concurrent use.
 type Client struct {
 	bus       *bus.Bus
-	life      context.Context
+	life      context.Context //nolint:containedctx // It is the client's own lifetime, not a call's.
 	end       context.CancelFunc
 	listening sync.WaitGroup
 

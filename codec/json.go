@@ -69,6 +69,7 @@ func (s *jsonScanner) next(t *token) error {
 			t.kind = arrayToken
 		case 'n':
 			t.kind = nullToken
+		default:
 		}
 		_, err := s.decoder.ReadToken()
 		return s.explain(err)

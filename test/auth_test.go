@@ -8,6 +8,7 @@ import (
 	"crypto/rand"
 	"crypto/x509"
 	"encoding/pem"
+	"errors"
 	"fmt"
 	"net"
 	"os"
@@ -155,7 +156,8 @@ func TestTheLeastPermissions(t *testing.T) {
 	} {
 		testkit.Check(t, connect(forbidden[0]).Publish(forbidden[1], nil))
 		select {
-		case <-denials:
+		case err := <-denials:
+			testkit.Check(t, testkit.Want(errors.Is(err, nats.ErrPermissionViolation), "a denial, not %v", err))
 		case <-time.After(testkit.Patience):
 			t.Fatalf("a %s may publish to %s", forbidden[0], forbidden[1])
 		}

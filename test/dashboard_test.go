@@ -23,7 +23,8 @@ var screenshots = flag.String("screenshots", "", "save pictures of the dashboard
 
 func get(t *testing.T, url string) (status int, body string) {
 	t.Helper()
-	response := testkit.Must(http.DefaultClient.Do(testkit.Must(http.NewRequestWithContext(t.Context(), http.MethodGet, url, nil))))
+	response, err := http.DefaultClient.Do(testkit.Must(http.NewRequestWithContext(t.Context(), http.MethodGet, url, nil)))
+	testkit.Check(t, err)
 	defer response.Body.Close()
 	return response.StatusCode, string(testkit.Must(io.ReadAll(response.Body)))
 }

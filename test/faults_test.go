@@ -56,10 +56,10 @@ func newScene(t *testing.T, url string, workers int, args ...string) *scene {
 	return s
 }
 
-func (s *scene) addWorker(args ...string) {
+func (s *scene) addWorker() {
 	s.started++
 	node := fmt.Sprint("w", s.started)
-	s.workers[node] = startWorker(s.t, slices.Concat(s.args, args, []string{"--node", node})...)
+	s.workers[node] = startWorker(s.t, slices.Concat(s.args, []string{"--node", node})...)
 }
 
 // flow sends some 4,000 requests a second.
@@ -67,7 +67,10 @@ func (s *scene) flow() {
 	ctx, cancel := context.WithCancel(s.t.Context())
 	var sending sync.WaitGroup
 	sending.Go(func() {
-		for pace := rate.NewLimiter(200, 1); pace.Wait(ctx) == nil && s.run.Next(s.t.Context()) == nil; {
+		for pace := rate.NewLimiter(200, 1); pace.Wait(ctx) == nil; {
+			if s.run.Next(s.t.Context()) != nil {
+				return
+			}
 		}
 	})
 	s.pause = func() {

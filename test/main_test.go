@@ -6,7 +6,6 @@ package test
 import (
 	"context"
 	"encoding/json"
-	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -100,9 +99,9 @@ func writeFile(t *testing.T, name, content string) string {
 	return path
 }
 
-func await(t *testing.T, p *rig.Process, output *rig.Output, format string, args ...any) string {
+func await(t *testing.T, p *rig.Process, output *rig.Output, text string) string {
 	t.Helper()
-	line, err := p.Await(t.Context(), output, fmt.Sprintf(format, args...))
+	line, err := p.Await(t.Context(), output, text)
 	testkit.Check(t, err)
 	return line
 }

@@ -94,7 +94,7 @@ func (s *snapshotter) end(p *packer, err error) {
 func (s *snapshotter) abandon() {
 	if s.saved != nil {
 		s.cancel()
-		<-s.saved
+		_ = <-s.saved //nolint:staticcheck // Only its end matters.
 	}
 	if s.taking != nil {
 		<-s.turnLock

@@ -51,7 +51,7 @@ func compareCommand() *cobra.Command {
 			return err
 		}
 		if *plot != "" {
-			err = os.WriteFile(*plot, comparison.Chart(), 0o666) //nolint:gosec // A chart is no secret, and the umask applies.
+			err = os.WriteFile(*plot, comparison.Chart(), 0o666)
 		}
 		return errors.Join(err, output.Print(cmd.OutOrStdout(), comparison), settings.Console.Rejections())
 	})

@@ -27,14 +27,14 @@ type bin struct {
 // past sums up all the steps of a bin so far.
 type past struct{ mostLoad, leastRoom *big.Float }
 
-func exact(f float64) *big.Float { return big.NewFloat(f).SetPrec(exactBits) }
+func zero() *big.Float { return new(big.Float).SetPrec(exactBits) }
 
 func bearable(f float64) *big.Float { return big.NewFloat(f * (1 + overload)) }
 
 func newBin(partial bool) *bin {
-	b := &bin{load: exact(0)}
+	b := &bin{load: zero()}
 	if partial {
-		b.past = &past{exact(0), exact(0).SetInf(false)}
+		b.past = &past{zero(), zero().SetInf(false)}
 	}
 	return b
 }
@@ -66,7 +66,7 @@ func (b *bin) reveal(it *item) bool {
 }
 
 func (p *past) lowerRoom(limit, load *big.Float) {
-	if room := exact(0).Sub(limit, load); room.Cmp(p.leastRoom) < 0 {
+	if room := zero().Sub(limit, load); room.Cmp(p.leastRoom) < 0 {
 		p.leastRoom = room
 	}
 }

@@ -54,7 +54,8 @@ func (r *Reader) Err() error { return r.err }
 // Close stops the reader and waits for it.
 func (r *Reader) Close() {
 	r.cancel()
-	for range r.C { //nolint:revive // Draining is the wait.
+	for range r.C {
+		continue
 	}
 }
 

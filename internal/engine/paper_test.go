@@ -275,10 +275,24 @@ func TestRefinedFitKeepsItsBound(t *testing.T) {
 	})
 }
 
-// The paper's formula (1) is recomputed for every user of a channel whenever one joins it.
+// checkSNRs recomputes the paper's formula (1) for every user of a channel.
+func checkSNRs(t *testing.T, users []codec.Request) {
+	linear := func(dB float64) float64 { return math.Pow(10, dB/10) }
+	for _, u := range users {
+		disturbance := linear(u.NoiseDBm.Value)
+		for _, other := range users {
+			if other != u {
+				disturbance += linear(other.SignalDBm.Value)
+			}
+		}
+		if got := linear(u.SignalDBm.Value) / disturbance; got < linear(u.MinSNRDB.Value)*(1-1e-11) {
+			t.Fatalf("user %+v gets an SNR of %g dB", u, 10*math.Log10(got))
+		}
+	}
+}
+
 func TestEveryRadioUserKeepsItsSNR(t *testing.T) {
 	type channel struct{ class, bin int }
-	linear := func(dB float64) float64 { return math.Pow(10, dB/10) }
 	for _, policy := range fit.Policies() {
 		l, random := newLocal(policy, "2"), rand.New(rand.NewPCG(1, 1))
 		channels, shared := map[channel][]codec.Request{}, 0
@@ -293,18 +307,8 @@ func TestEveryRadioUserKeepsItsSNR(t *testing.T) {
 			}
 			key := channel{e.Class.Value, e.Bin}
 			users := append(channels[key], user)
-			for _, u := range users {
-				disturbance := linear(u.NoiseDBm.Value)
-				for _, other := range users {
-					if other != u {
-						disturbance += linear(other.SignalDBm.Value)
-						shared++
-					}
-				}
-				if got := linear(u.SignalDBm.Value) / disturbance; got < linear(u.MinSNRDB.Value)*(1-1e-11) {
-					t.Fatalf("%s: user %+v gets an SNR of %g dB", policy, u, 10*math.Log10(got))
-				}
-			}
+			checkSNRs(t, users)
+			shared += len(users) - 1
 			if channels[key] = users; random.IntN(3) == 0 {
 				users[0].Op, channels[key] = codec.Release, users[1:]
 				if e := decide(l, users[0]); e.Kind != codec.Released {

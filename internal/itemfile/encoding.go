@@ -62,15 +62,15 @@ type tidier struct {
 }
 
 func (t *tidier) Transform(dst, src []byte, atEOF bool) (written, read int, err error) {
-	for size := 0; read < len(src); read += size {
+	for read < len(src) {
 		if len(dst)-written < utf8.UTFMax {
 			return written, read, transform.ErrShortDst
 		}
 		if !atEOF && !utf8.FullRune(src[read:]) {
 			return written, read, transform.ErrShortSrc
 		}
-		var r rune
-		if r, size = utf8.DecodeRune(src[read:]); r == utf8.RuneError && size == 1 {
+		r, size := utf8.DecodeRune(src[read:])
+		if r == utf8.RuneError && size == 1 {
 			if r = charmap.Windows1252.DecodeByte(src[read]); r == utf8.RuneError {
 				r = rune(src[read]) // as Windows does, which keeps different ids different
 			}
@@ -79,6 +79,7 @@ func (t *tidier) Transform(dst, src []byte, atEOF bool) (written, read int, err 
 				t.guess = nil
 			}
 		}
+		read += size
 		skip := r == '\ufeff' || r == '\x1a' || (r == '\n' && t.afterCR)
 		if t.afterCR = r == '\r'; skip {
 			continue

@@ -82,7 +82,7 @@ func ungroup(digits string) string {
 		return digits
 	}
 	mark := whole[len(whole)-4 : len(whole)-3]
-	if rest != "" && (rest[:1] == mark || !strings.Contains(".,", rest[:1])) {
+	if rest != "" && (rest[:1] == mark || (rest[0] != '.' && rest[0] != ',')) {
 		return digits
 	}
 	return strings.ReplaceAll(whole, mark, "") + rest

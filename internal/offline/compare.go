@@ -152,7 +152,7 @@ func (c *Comparison) record(ctx context.Context, files Files, contest Contest, r
 		}
 		return local.Decide(bus.Position{}, row.Record)
 	}
-	visit := func(e *codec.Event) error {
+	visit := func(e *codec.Event) {
 		r := codec.Request{ID: e.ID, Cell: e.Cell, W: e.W, F: e.F}
 		switch e.Kind {
 		case codec.Assigned:
@@ -160,13 +160,12 @@ func (c *Comparison) record(ctx context.Context, files Files, contest Contest, r
 		case codec.Released:
 			c.Released, live, r.Op = c.Released+1, live-1, codec.Release
 		case codec.Duplicate, codec.Rejected:
-			return nil
+			return
 		}
 		if count++; live > most {
 			most, peak = live, count
 		}
 		requests.add(r)
-		return nil
 	}
 	err = files.each(func(rows *itemfile.Reader) error {
 		file++

@@ -47,7 +47,7 @@ func (f Files) each(body func(*itemfile.Reader) error) (err error) {
 }
 
 // read visits the event of each row, and reports the rows that are rejected.
-func (f Files) read(ctx context.Context, rows *itemfile.Reader, decide decider, visit func(*codec.Event) error) error {
+func (f Files) read(ctx context.Context, rows *itemfile.Reader, decide decider, visit func(*codec.Event)) error {
 	early := 0
 	for count := 1; ; count++ {
 		row, err := rows.Next()
@@ -63,9 +63,7 @@ func (f Files) read(ctx context.Context, rows *itemfile.Reader, decide decider, 
 		} else if e.Kind == codec.Rejected {
 			f.Reporter.Reject(rows.Name, row.Line, e.Reason, e.Detail)
 		}
-		if err := visit(&e); err != nil {
-			return err
-		}
+		visit(&e)
 		if count%progressRows == 0 {
 			if err := ctx.Err(); err != nil {
 				return err

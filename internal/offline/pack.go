@@ -51,7 +51,7 @@ func Pack(ctx context.Context, files Files, rules config.Rules, format string, o
 		decide := func(row *itemfile.Row) codec.Event {
 			return local.Decide(bus.Position{Arrival: uint64(row.Line)}, row.Record)
 		}
-		err := files.read(ctx, rows, decide, func(e *codec.Event) error {
+		err := files.read(ctx, rows, decide, func(e *codec.Event) {
 			switch e.Kind {
 			case codec.Assigned:
 				s.Items++
@@ -64,7 +64,6 @@ func Pack(ctx context.Context, files Files, rules config.Rules, format string, o
 			live.Apply(e)
 			s.PeakBins = max(s.PeakBins, local.Bins())
 			p.event(rows.Name, e)
-			return nil
 		})
 		if s.Bins, s.LowerBound = local.Bins(), live.Bins(); err != nil {
 			s.Error = err.Error()

@@ -126,7 +126,7 @@ func Run(ctx context.Context, s Settings, log *slog.Logger, ready func(Addresses
 
 func listenHTTP(ctx context.Context, s Settings) (net.Listener, error) {
 	if s.Process.HTTP == "off" {
-		return nil, nil //nolint:nilnil // Off is no error.
+		return nil, nil
 	}
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", s.Process.HTTP)
 	if err != nil && s.AnyHTTPPort {

@@ -3,6 +3,7 @@
 import { byId, count, getJSON, setOptions, size, svg } from "./dom.js";
 
 const pitch = 26;
+const height = 220;
 const margin = { left: 62, top: 8, bottom: 18 };
 const chart = byId("stacks");
 const [classInput, cellInput, fromInput] = ["class", "cell", "from"].map(byId);
@@ -62,7 +63,6 @@ function draw({ bins, more }) {
   if (bins.length === 0) return say("This class and cell have no bin here.");
   nextFrom = bins.at(-1).bin + 1;
   say(`Bins ${count(bins[0].bin)} to ${count(nextFrom - 1)}. The line is a bin's limit: the fragility of its darker item.`, more);
-  const { height } = chart.getBoundingClientRect();
   const most = Math.max(...bins.map((bin) => bin.limit));
   const y = (value) => height - margin.bottom - (height - margin.bottom - margin.top) * (value / most);
   const labelEvery = Math.ceil((String(nextFrom).length * 8) / pitch);
