@@ -8,6 +8,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 
+	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/bus"
 	"github.com/fragpack/fragpack/internal/engine"
@@ -30,6 +31,8 @@ type packer struct {
 	events eventLog
 	saver  snapshotter
 	stuck  bool // at a gap in the chain of frames
+
+	requestBuf [fit.PrefetchItems]frame.Request
 }
 
 func runPacker(ctx context.Context, t *task, class bus.Class) error {
@@ -110,14 +113,15 @@ func (p *packer) take(ctx context.Context, m bus.Message) error {
 		p.stuck = false
 		p.set(roster.Active, nil)
 	}
-	var event codec.Event
-	return frame.Records(m.Data, func(at bus.Position, r *codec.Record) error {
-		if !at.After(p.state.Position) {
-			return nil
+	for decoder := frame.NewDecoder(m.Data); ; {
+		requests, err := decoder.Next(p.requestBuf[:])
+		if err != nil || len(requests) == 0 {
+			return err
 		}
-		p.state.Decide(at, r, &event)
-		return p.events.add(ctx, &event)
-	})
+		if err := p.state.Answer(requests, func(e *codec.Event) error { return p.events.add(ctx, e) }); err != nil {
+			return err
+		}
+	}
 }
 
 func (p *packer) answer(q *nats.Msg) {

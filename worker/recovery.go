@@ -88,7 +88,7 @@ func (p *packer) load(ctx context.Context, snapshot store.Snapshot, head bus.Hea
 		return fmt.Errorf("a snapshot is at event %d and the log at %d: %w", snapshot.Seq, head.Seq, bus.ErrRewound)
 	}
 	p.state = engine.NewClass(p.class, p.store.Settings.Rules)
-	return p.store.ReadSnapshot(ctx, p.class, snapshot, p.state.Packer.Restore)
+	return p.store.ReadSnapshot(ctx, p.class, snapshot, p.state.Restore)
 }
 
 func (p *packer) catchUp(ctx context.Context) error {
@@ -106,16 +106,10 @@ func (p *packer) replay(ctx context.Context, head bus.Head) error {
 		if events, err = codec.DecodeEvents(events[:0], m.Data); err != nil {
 			return fmt.Errorf("frame %d: %w", m.Seq, err)
 		}
-		for i := range events {
-			if events[i].Seq > p.state.Seq+1 {
-				return missingEvents(p.state.Seq+1, events[i].Seq-1)
-			}
-			if err := p.state.Replay(&events[i]); err != nil {
-				return err
-			}
+		if len(events) > 0 {
 			p.events.eventFrame = m.Seq
 		}
-		return nil
+		return p.state.Replay(events)
 	}
 	if head.Seq > p.state.Seq {
 		if err := p.store.Assignments.Scan(ctx, p.store.EventSubject(p.class), p.events.head.Frame+1, head.Frame, apply); err != nil {
@@ -124,14 +118,10 @@ func (p *packer) replay(ctx context.Context, head bus.Head) error {
 	}
 	switch {
 	case p.state.Seq < head.Seq:
-		return missingEvents(p.state.Seq+1, head.Seq)
+		return engine.Missing(p.state.Seq+1, head.Seq)
 	case p.state.Seq > head.Seq:
 		return fmt.Errorf("the log ends at event %d, not %d: %w", head.Seq, p.state.Seq, bus.ErrRewound)
 	}
 	p.events.head, p.state.Position = head, head.Position
 	return nil
-}
-
-func missingEvents(from, to uint64) error {
-	return fmt.Errorf("events %d to %d are in neither the log nor a sound snapshot", from, to)
 }

@@ -27,22 +27,30 @@ type bin struct {
 	listed bool // in the cell's list of free numbers
 }
 
-// spot is what decides whether an item fits a bin.
-type spot struct{ load, room float64 }
+func (b *bin) room() float64 { return padded(b.limit) - b.load }
+
+// spot is what decides whether an item fits a bin. It holds the bits of the two
+// floats, which order as the floats do but compare without a branch to mispredict.
+type spot struct{ load, room int64 }
 
 // noSpot admits nothing.
-var noSpot = spot{load: math.Inf(1), room: -1}
+var noSpot = spot{load: math.MaxInt64}
+
+func newSpot(load, room float64) spot {
+	return spot{int64(math.Float64bits(load)), max(0, int64(math.Float64bits(room)))}
+}
 
 func (b *bin) spot() spot {
 	if b.count == 0 {
 		return noSpot
 	}
-	return spot{b.load, padded(b.limit) - b.load}
+	return newSpot(b.load, b.room())
 }
 
-// admits reports whether there is room for weight w, under a load that the
-// newcomer can bear.
-func (s spot) admits(w, bears float64) bool { return s.room >= w && s.load <= bears }
+// spotFor returns the most load and the least room that an item can do with.
+func spotFor(w, f float64) spot { return newSpot(padded(f)-w, w) }
+
+func (s spot) admits(need spot) bool { return (s.room-need.room)|(need.load-s.load) >= 0 }
 
 // wideSums holds the sums that two floats cannot, by bin number. It takes
 // weights some 15 orders of magnitude apart in one bin to get here.

@@ -7,7 +7,7 @@ import (
 
 const (
 	leafBits   = 5 // a leaf covers 32 bins
-	branchBits = 2 // any other node has 4 children
+	branchBits = 3 // any other node has 8 children
 )
 
 // firstFit finds the lowest-numbered bin with enough room and little enough
@@ -24,20 +24,20 @@ type firstFit struct {
 }
 
 func (x *firstFit) choose(_ *cell, w, f float64) int32 {
-	bears := padded(f) - w
+	need := spotFor(w, f)
 	if len(x.levels) == 0 {
-		return int32(firstAdmitting(x.spots, w, bears))
+		return int32(firstAdmitting(x.spots, need))
 	}
 	top := len(x.levels) - 1
-	if x.levels[top][0].roomAt(bears) < w {
+	if x.levels[top][0].roomAt(need.load) < need.room {
 		return none
 	}
-	return int32(x.search(top, 0, w, bears))
+	return int32(x.search(top, 0, need))
 }
 
-func firstAdmitting(spots []spot, w, bears float64) int {
+func firstAdmitting(spots []spot, need spot) int {
 	for i, s := range spots {
-		if s.admits(w, bears) {
+		if s.admits(need) {
 			return i
 		}
 	}
@@ -45,26 +45,23 @@ func firstAdmitting(spots []spot, w, bears float64) int {
 }
 
 // search looks under a node whose staircase admits the item.
-func (x *firstFit) search(level, node int, w, bears float64) int {
+func (x *firstFit) search(level, node int, need spot) int {
 	notch := noSpot
 	if level == 0 {
-		first := node << leafBits
-		spots := x.spots[first:min(first+1<<leafBits, len(x.spots))]
-		if i := firstAdmitting(spots, w, bears); i != none {
-			return first + i
+		spots := x.leaf(node)
+		if i := firstAdmitting(spots, need); i != none {
+			return node<<leafBits + i
 		}
-		notch = notchAmong(spots, bears)
+		notch = notchAmong(spots, need.load)
 	} else {
-		first := node << branchBits
-		children := x.levels[level-1]
-		children = children[first:min(first+1<<branchBits, len(children))]
+		children := x.children(level, node)
 		for i := range children {
-			room := children[i].roomAt(bears)
-			if room >= w {
-				if number := x.search(level-1, first+i, w, bears); number != none {
+			room := children[i].roomAt(need.load)
+			if room >= need.room {
+				if number := x.search(level-1, node<<branchBits+i, need); number != none {
 					return number
 				}
-				room = children[i].roomAt(bears)
+				room = children[i].roomAt(need.load)
 			}
 			notch.room = max(notch.room, room)
 		}
@@ -80,17 +77,13 @@ func (x *firstFit) search(level, node int, w, bears float64) int {
 
 // notchAmong returns the most room at a load of up to bears, and the least
 // load at which there is more.
-func notchAmong(spots []spot, bears float64) spot {
+func notchAmong(spots []spot, bears int64) spot {
 	notch := noSpot
 	for _, s := range spots {
-		if s.room > notch.room && s.load <= bears {
-			notch.room = s.room
-		}
+		notch.room = max(notch.room, s.room|(bears-s.load)>>63)
 	}
 	for _, s := range spots {
-		if s.room > notch.room && s.load < notch.load {
-			notch.load = s.load
-		}
+		notch.load = min(notch.load, s.load|int64(uint64((s.room-notch.room-1)>>63)>>1))
 	}
 	return notch
 }
@@ -98,8 +91,29 @@ func notchAmong(spots []spot, bears float64) spot {
 // editable returns a node's staircase with space for one more step.
 func (x *firstFit) editable(level, node int) *staircase {
 	s := &x.levels[level][node]
-	s.shrink(min(x.maxSteps, 2<<(leafBits+level*branchBits)))
+	if len(*s) >= min(x.maxSteps, 2<<(leafBits+level*branchBits)) {
+		s.halve()
+		for _, step := range *s {
+			x.raise(level+1, node>>branchBits, step)
+		}
+	}
 	return s
+}
+
+// raise makes a node and those above it cover a spot. A node covers all that
+// its children do, so it can stop at the first that needs no change.
+func (x *firstFit) raise(level, node int, s spot) {
+	for level < len(x.levels) && x.editable(level, node).raise(s) {
+		level, node = level+1, node>>branchBits
+	}
+}
+
+// prefetch reads what a release from a bin will.
+func (x *firstFit) prefetch(number int32) (read int32) {
+	if len(x.levels) > 0 && len(x.levels[0][number>>leafBits]) > 0 {
+		read = int32(x.levels[0][number>>leafBits][0].load)
+	}
+	return read + int32(x.spots[number].room)
 }
 
 func (x *firstFit) update(number int32, b *bin) {
@@ -108,12 +122,18 @@ func (x *firstFit) update(number int32, b *bin) {
 	}
 	before, now := x.spots[number], b.spot()
 	x.spots[number] = now
-	if now.room <= 0 || (now.room <= before.room && now.load >= before.load) {
-		return
+	if now.room > 0 && (now.room > before.room || now.load < before.load) {
+		x.raise(0, int(number)>>leafBits, now)
 	}
-	for level := range x.levels {
-		x.editable(level, int(number)>>(leafBits+level*branchBits)).raise(now)
-	}
+}
+
+func (x *firstFit) leaf(node int) []spot {
+	return x.spots[node<<leafBits : min((node+1)<<leafBits, len(x.spots))]
+}
+
+func (x *firstFit) children(level, node int) []staircase {
+	below := x.levels[level-1]
+	return below[node<<branchBits : min((node+1)<<branchBits, len(below))]
 }
 
 // grow adds an empty bin, and the nodes above it.

@@ -122,6 +122,7 @@ func (p *pair) release(i int) error {
 	if len(c.bins[pl.Bin]) == 0 && c.active == pl.Bin+1 {
 		c.active = 0
 	}
+	p.packer.Prefetch([]fit.Item{pl.Item, {Cell: "north", ID: pl.ID}, {Cell: "nowhere"}})
 	got, _ := p.packer.Release(pl.Cell, pl.ID)
 	if _, again := p.packer.Release(pl.Cell, pl.ID); got != pl || again {
 		return fmt.Errorf("releasing %+v gives %+v, and then %t", pl, got, again)

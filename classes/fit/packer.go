@@ -47,6 +47,8 @@ type Packer struct {
 	bins    int    // non-empty ones, in all cells
 	fill    uint64 // Σ w/f in units of 2^-32; whole numbers do not drift
 	scan    scan
+
+	prefetched int32
 }
 
 // New returns an empty packer that holds up to maxLive items. It panics if

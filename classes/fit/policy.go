@@ -64,7 +64,7 @@ func (p Policy) newIndex() index {
 type nextFit struct{}
 
 func (nextFit) choose(c *cell, w, f float64) int32 {
-	if c.active != none && c.bins[c.active].spot().admits(w, padded(f)-w) {
+	if c.active != none && c.bins[c.active].spot().admits(spotFor(w, f)) {
 		return c.active
 	}
 	return none

@@ -30,6 +30,6 @@ func (x *refinedFit) choose(c *cell, w, f float64) int32 {
 }
 
 func (x *refinedFit) update(number int32, b *bin) {
-	x.down.set(number, b.count > 0, -b.limit, -b.spot().room)
+	x.down.set(number, b.count > 0, -b.limit, -b.room())
 	x.up.set(number, b.count > 0, b.limit, b.load)
 }

@@ -8,7 +8,7 @@ const pageSlots = 256
 // slab hands out numbered slots. It grows by pages, so nothing is ever copied
 // and a slot's address is stable.
 type slab[T any] struct {
-	pages []*[pageSlots]T
+	pages [][]T // not pointers to arrays, whose nil check would cost a cache miss
 	free  []int32
 	size  int32 // slots ever handed out
 }
@@ -24,7 +24,7 @@ func (s *slab[T]) take() int32 {
 		return slot
 	}
 	if s.size%pageSlots == 0 {
-		s.pages = append(s.pages, new([pageSlots]T))
+		s.pages = append(s.pages, make([]T, pageSlots))
 	}
 	s.size++
 	return s.size - 1

@@ -1,31 +1,25 @@
 package fit
 
-import (
-	"math"
-	"slices"
-)
+import "slices"
 
 // staircase is an optimistic summary of some bins: whatever item one of them
 // admits, one of the steps admits too. Steps rise in both load and room.
 type staircase []spot
 
 // upTo counts the steps whose load is at most the given one.
-func (s staircase) upTo(load float64) int {
-	// Loads are positive, so they order as their bits do, and integers compare
-	// without a branch to mispredict.
-	if len(s) == 0 || s[0].load > load {
+func (s staircase) upTo(load int64) int {
+	if len(s) == 0 {
 		return 0
 	}
-	bits, at := int64(math.Float64bits(load)), 0
+	at := 0
 	for n := len(s); n > 1; n -= n / 2 {
-		below := (bits - int64(math.Float64bits(s[at+n/2].load))) >> 63
-		at += n / 2 &^ int(below)
+		at += n / 2 &^ int((load-s[at+n/2].load)>>63)
 	}
-	return at + 1
+	return at + 1 + int((load-s[at].load)>>63)
 }
 
 // roomAt returns the most room on offer under at most the given load.
-func (s staircase) roomAt(load float64) float64 {
+func (s staircase) roomAt(load int64) int64 {
 	if n := s.upTo(load); n > 0 {
 		return s[n-1].room
 	}
@@ -33,24 +27,23 @@ func (s staircase) roomAt(load float64) float64 {
 }
 
 // above returns the index of the first step with more than the given room.
-func (s staircase) above(room float64) int {
-	low, high := 0, len(s)
-	for low < high {
-		if mid := (low + high) / 2; s[mid].room > room {
-			high = mid
-		} else {
-			low = mid + 1
-		}
+func (s staircase) above(room int64) int {
+	if len(s) == 0 {
+		return 0
 	}
-	return low
+	at := 0
+	for n := len(s); n > 1; n -= n / 2 {
+		at += n / 2 &^ int((room-s[at+n/2].room)>>63)
+	}
+	return at + 1 + int((room-s[at].room)>>63)
 }
 
-// raise makes the staircase cover a bin.
-func (s *staircase) raise(bin spot) {
+// raise makes the staircase cover a bin, and reports whether that changed it.
+func (s *staircase) raise(bin spot) bool {
 	steps := *s
 	from := steps.upTo(bin.load)
 	if from > 0 && steps[from-1].room >= bin.room {
-		return
+		return false
 	}
 	to := from
 	if from > 0 && steps[from-1].load == bin.load {
@@ -60,6 +53,7 @@ func (s *staircase) raise(bin spot) {
 		to++
 	}
 	*s = slices.Replace(steps, from, to, bin)
+	return true
 }
 
 // cut records that no bin has both less load and more room than the notch.
@@ -83,13 +77,9 @@ func (s *staircase) cut(notch spot) {
 	*s = slices.Replace(steps, from, to, kept...)
 }
 
-// shrink halves a staircase that has reached the given length, by covering
-// each pair of steps with one.
-func (s *staircase) shrink(most int) {
+// halve covers each pair of steps with one.
+func (s *staircase) halve() {
 	steps := *s
-	if len(steps) < most {
-		return
-	}
 	for i := 0; i < len(steps); i += 2 {
 		steps[i/2] = spot{steps[i].load, steps[min(i+1, len(steps)-1)].room}
 	}

@@ -11,7 +11,6 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/bus"
 	"github.com/fragpack/fragpack/internal/frame"
@@ -129,8 +128,10 @@ func (a *auditor) loadSnapshot(ctx context.Context, class bus.Class, seq uint64)
 			return nil, err
 		}
 		loaded := &snapshot{seq: list[i].Seq}
-		err = a.store.ReadSnapshot(ctx, class, list[i], func(pl fit.Placement, _ bool) error {
-			loaded.items = append(loaded.items, placed{itemKey{pl.Cell, pl.ID}, pl.W, pl.F, pl.Bin})
+		err = a.store.ReadSnapshot(ctx, class, list[i], func(items []frame.Item) error {
+			for _, it := range items {
+				loaded.items = append(loaded.items, placed{itemKey{it.Cell, it.ID}, it.W, it.F, it.Bin})
+			}
 			return nil
 		})
 		if !errors.Is(err, frame.ErrDamaged) {

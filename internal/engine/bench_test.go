@@ -61,8 +61,18 @@ func radioSteps() (filling, steady []step) {
 }
 
 func run(b *testing.B, packers []*fit.Packer, steps []step) {
+	soon := make([]fit.Item, 0, fit.PrefetchItems)
 	for i := range steps {
 		s := &steps[i]
+		if len(soon) == 0 {
+			for _, next := range steps[i:min(len(steps), i+fit.PrefetchItems)] {
+				if next.class == s.class {
+					soon = append(soon, next.Item)
+				}
+			}
+			packers[s.class].Prefetch(soon)
+		}
+		soon = soon[:len(soon)-1]
 		if s.release {
 			if _, ok := packers[s.class].Release(s.Cell, s.ID); !ok {
 				b.Fatal("an item is lost")

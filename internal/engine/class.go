@@ -5,11 +5,13 @@ package engine
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/bus"
+	"github.com/fragpack/fragpack/internal/frame"
 )
 
 // Class is the whole state of one class.
@@ -20,6 +22,7 @@ type Class struct {
 
 	number  codec.Optional[int]
 	maxLive int
+	event   codec.Event // scratch
 }
 
 // NewClass returns a class that has seen no request.
@@ -27,8 +30,7 @@ func NewClass(class bus.Class, rules config.Rules) *Class {
 	return &Class{Packer: fit.New(rules.Policy, rules.MaxLiveItems), number: class.Number(), maxLive: rules.MaxLiveItems}
 }
 
-// Decide answers the class's next request.
-func (c *Class) Decide(at bus.Position, r *codec.Record, e *codec.Event) {
+func (c *Class) decide(at bus.Position, r *codec.Record, e *codec.Event) {
 	c.Seq++
 	c.Position = at
 	*e = codec.Event{Seq: c.Seq, ID: r.ID, Cell: r.Cell, Class: c.number, Ref: r.Ref}
@@ -71,10 +73,56 @@ func (c *Class) assign(r *codec.Record, e *codec.Event) {
 	}
 }
 
-// Replay applies the class's next stored event. It decides nothing again, so a
+// inRuns visits elements in order, and has the packer prefetch for each run of them.
+func inRuns[T any](p *fit.Packer, all []T, name func(*T) (cell, id string), visit func(*T) error) error {
+	var soon [fit.PrefetchItems]fit.Item
+	for run := range slices.Chunk(all, len(soon)) {
+		for i := range run {
+			soon[i].Cell, soon[i].ID = name(&run[i])
+		}
+		p.Prefetch(soon[:len(run)])
+		for i := range run {
+			if err := visit(&run[i]); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// Answer decides each request that is beyond the class's position, and drops
+// the others as repeats. The event is valid only during the call to emit.
+func (c *Class) Answer(requests []frame.Request, emit func(*codec.Event) error) error {
+	return inRuns(c.Packer, requests, func(r *frame.Request) (string, string) { return r.Cell, r.ID }, func(r *frame.Request) error {
+		if !r.At.After(c.Position) {
+			return nil
+		}
+		c.decide(r.At, &r.Record, &c.event)
+		return emit(&c.event)
+	})
+}
+
+// Restore puts back items of a snapshot.
+func (c *Class) Restore(items []frame.Item) error {
+	return inRuns(c.Packer, items, func(it *frame.Item) (string, string) { return it.Cell, it.ID },
+		func(it *frame.Item) error { return c.Packer.Restore(it.Placement, it.Active) })
+}
+
+// Replay applies the class's next stored events. It decides nothing again, so a
 // release with a tuned policy still opens what an earlier one wrote.
-func (c *Class) Replay(e *codec.Event) error {
-	if e.Seq != c.Seq+1 {
+func (c *Class) Replay(events []codec.Event) error {
+	return inRuns(c.Packer, events, func(e *codec.Event) (string, string) { return e.Cell, e.ID }, c.replay)
+}
+
+// Missing describes a gap in a class's log.
+func Missing(from, to uint64) error {
+	return fmt.Errorf("events %d to %d are in neither the log nor a sound snapshot", from, to)
+}
+
+func (c *Class) replay(e *codec.Event) error {
+	if e.Seq > c.Seq+1 {
+		return Missing(c.Seq+1, e.Seq-1)
+	} else if e.Seq <= c.Seq {
 		return fmt.Errorf("event %d follows event %d", e.Seq, c.Seq)
 	}
 	c.Seq++

@@ -43,7 +43,7 @@ func (l *Local) Decide(at bus.Position, r codec.Record) (e codec.Event) {
 		l.classes[class] = c
 	}
 	l.bins -= c.Packer.Stats().Bins
-	c.Decide(at, &r, &e)
+	c.decide(at, &r, &e)
 	l.bins += c.Packer.Stats().Bins
 	return e
 }

@@ -95,40 +95,51 @@ func SpanOf(data []byte) (Span, error) {
 	return Span{c.position(), c.position()}, nil
 }
 
-// Records visits the records of a frame that [SpanOf] has accepted. The record
-// is valid only during the call.
-func Records(data []byte, visit func(bus.Position, *codec.Record) error) error {
-	c := cursor{data: string(data[classHead:])}
-	var at bus.Position
-	var r codec.Record
-	for c.data != "" {
-		flags := c.byte()
-		if flags&newArrival != 0 {
-			at.Stamp += int64(c.varint())
-			at.Arrival += c.varint()
-		}
-		at.Index = uint32(c.varint())
-		r.ID, r.Ref, r.Op, r.Reason = c.text(), 0, codec.Assign, ""
-		if flags&newCell != 0 {
-			r.Cell = c.text()
-		}
-		if flags&hasRef != 0 {
-			r.Ref = c.uint64()
-		}
-		switch {
-		case flags&isRejected != 0:
-			r.Reason, r.Detail = codec.Reason(c.text()), c.text()
-		case flags&isRelease != 0:
-			r.Op = codec.Release
-		default:
-			r.W, r.F = c.float(), c.float()
-		}
-		if c.short {
-			break
-		}
-		if err := visit(at, &r); err != nil {
-			return err
-		}
+// Request is one record of a class frame.
+type Request struct {
+	At bus.Position
+	codec.Record
+}
+
+// Decoder reads the requests of a frame that [SpanOf] has accepted, a few at a time.
+type Decoder struct {
+	cursor
+	at   bus.Position
+	cell string
+}
+
+// NewDecoder returns a decoder at a frame's first request.
+func NewDecoder(data []byte) Decoder { return Decoder{cursor: cursor{data: string(data[classHead:])}} }
+
+// Next fills buf and returns the part of it that it filled, which is empty at the end.
+func (d *Decoder) Next(buf []Request) ([]Request, error) {
+	n := 0
+	for ; n < len(buf) && d.data != ""; n++ {
+		d.decode(&buf[n])
 	}
-	return c.err()
+	return buf[:n], d.err()
+}
+
+func (d *Decoder) decode(r *Request) {
+	flags := d.byte()
+	if flags&newArrival != 0 {
+		d.at.Stamp += int64(d.varint())
+		d.at.Arrival += d.varint()
+	}
+	d.at.Index = uint32(d.varint())
+	r.At, r.ID, r.Ref, r.Op, r.Reason = d.at, d.text(), 0, codec.Assign, ""
+	if flags&newCell != 0 {
+		d.cell = d.text()
+	}
+	if r.Cell = d.cell; flags&hasRef != 0 {
+		r.Ref = d.uint64()
+	}
+	switch {
+	case flags&isRejected != 0:
+		r.Reason, r.Detail = codec.Reason(d.text()), d.text()
+	case flags&isRelease != 0:
+		r.Op = codec.Release
+	default:
+		r.W, r.F = d.float(), d.float()
+	}
 }

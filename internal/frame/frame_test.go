@@ -38,10 +38,10 @@ func describe(at bus.Position, r *codec.Record) string {
 func TestAClassFrameComesBackWhole(t *testing.T) {
 	data, want := sampleFrame()
 	var got []string
-	err := frame.Records(data, func(at bus.Position, r *codec.Record) error {
-		got = append(got, describe(at, r))
-		return nil
-	})
+	requests, err := new(frame.NewDecoder(data)).Next(make([]frame.Request, 9))
+	for _, r := range requests {
+		got = append(got, describe(r.At, &r.Record))
+	}
 	span, spanErr := frame.SpanOf(data)
 	if err != nil || spanErr != nil || !slices.Equal(got, want) || span.Prev.Index != 3 || span.Last.Index != 600 {
 		t.Errorf("got %q, %+v, %v, %v; want %q", got, span, err, spanErr, want)
@@ -52,7 +52,7 @@ func TestAClassFrameComesBackWhole(t *testing.T) {
 	}
 }
 
-func FuzzRecords(f *testing.F) {
+func FuzzDecoder(f *testing.F) {
 	data, _ := sampleFrame()
 	f.Add(data)
 	f.Add(data[:len(data)-2])
@@ -60,7 +60,7 @@ func FuzzRecords(f *testing.F) {
 		if _, err := frame.SpanOf(data); err != nil {
 			return
 		}
-		if err := frame.Records(data, func(bus.Position, *codec.Record) error { return nil }); err != nil && !errors.Is(err, frame.ErrDamaged) {
+		if _, err := new(frame.NewDecoder(data)).Next(make([]frame.Request, 99)); err != nil && !errors.Is(err, frame.ErrDamaged) {
 			t.Fatal(err)
 		}
 	})
@@ -72,12 +72,11 @@ func TestAnyDamageToAChunkShows(t *testing.T) {
 	s.Add(fit.Saved{Cell: "north", ID: []byte("a"), W: 1, F: 2, Bin: 300, Active: true})
 	chunk := s.Chunks()[0]
 	read := func(data []byte, at frame.Point, index int) error {
-		return frame.ReadChunk(data, at, index, func(pl fit.Placement, active bool) error {
-			if want := (fit.Placement{Item: fit.Item{Cell: "north", ID: "a", W: 1, F: 2}, Bin: 300}); pl != want || !active {
-				t.Errorf("read %+v, %t", pl, active)
-			}
-			return nil
-		})
+		items, err := frame.ReadChunk(data, at, index, nil)
+		if want := (frame.Item{Placement: fit.Placement{Item: fit.Item{Cell: "north", ID: "a", W: 1, F: 2}, Bin: 300}, Active: true}); err == nil && !slices.Equal(items, []frame.Item{want}) {
+			t.Errorf("read %+v", items)
+		}
+		return err
 	}
 	if err := read(chunk, at, 0); err != nil {
 		t.Fatal(err)

@@ -80,18 +80,24 @@ func (s *Snapshot) Chunks() [][]byte {
 	return s.chunks
 }
 
+// Item is an item of a snapshot, as [fit.Packer.Restore] takes it.
+type Item struct {
+	fit.Placement
+	Active bool
+}
+
 // ReadChunk checks that data is the given chunk of the given snapshot, and
-// visits its items.
-func ReadChunk(data []byte, at Point, index int, visit func(pl fit.Placement, active bool) error) error {
+// appends its items.
+func ReadChunk(data []byte, at Point, index int, items []Item) ([]Item, error) {
 	if len(data) <= checksumBytes || order.Uint32(data) != crc32.Checksum(data[checksumBytes:], castagnoli) {
-		return ErrDamaged
+		return nil, ErrDamaged
 	}
 	c := cursor{data: string(data[checksumBytes:])}
 	if c.byte() != snapshotVersion {
-		return bus.ErrVersion
+		return nil, bus.ErrVersion
 	}
 	if (Point{c.uint64(), c.position(), c.uint64()}) != at || c.uint32() != uint32(index) {
-		return ErrDamaged
+		return nil, ErrDamaged
 	}
 	var pl fit.Placement
 	for c.data != "" {
@@ -99,12 +105,8 @@ func ReadChunk(data []byte, at Point, index int, visit func(pl fit.Placement, ac
 		if flags&inNewCell != 0 {
 			pl.Cell = c.text()
 		}
-		if pl.ID, pl.W, pl.F, pl.Bin = c.text(), c.float(), c.float(), int(c.varint()); c.short {
-			break
-		}
-		if err := visit(pl, flags&inActiveBin != 0); err != nil {
-			return err
-		}
+		pl.ID, pl.W, pl.F, pl.Bin = c.text(), c.float(), c.float(), int(c.varint())
+		items = append(items, Item{pl, flags&inActiveBin != 0})
 	}
-	return c.err()
+	return items, c.err()
 }

@@ -9,7 +9,6 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/nats-io/nuid"
 
-	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/internal/bus"
 	"github.com/fragpack/fragpack/internal/frame"
 )
@@ -114,19 +113,20 @@ func (s *Store) ForgetSnapshots(ctx context.Context, c bus.Class, useless []Snap
 	return s.saveManifest(ctx, c, slices.DeleteFunc(list, func(one Snapshot) bool { return slices.Contains(useless, one) }), revision)
 }
 
-// ReadSnapshot visits a snapshot's items. If it returns frame.ErrDamaged, the
+// ReadSnapshot visits a snapshot's items, a chunk at a time. If it returns frame.ErrDamaged, the
 // items visited so far are only some of them.
-func (s *Store) ReadSnapshot(ctx context.Context, c bus.Class, snapshot Snapshot, visit func(pl fit.Placement, active bool) error) error {
+func (s *Store) ReadSnapshot(ctx context.Context, c bus.Class, snapshot Snapshot, visit func([]frame.Item) error) error {
+	var chunk []frame.Item
 	chunks, items := 0, 0
-	err := s.snapshots.Scan(ctx, s.snapshotSubject(c), snapshot.First, snapshot.Last, func(m bus.Message) error {
+	err := s.snapshots.Scan(ctx, s.snapshotSubject(c), snapshot.First, snapshot.Last, func(m bus.Message) (err error) {
 		if m.Header.Get(snapshotHeader) != snapshot.ID {
 			return nil
 		}
-		chunks++
-		return frame.ReadChunk(m.Data, snapshot.Point, chunks-1, func(pl fit.Placement, active bool) error {
-			items++
-			return visit(pl, active)
-		})
+		if chunk, err = frame.ReadChunk(m.Data, snapshot.Point, chunks, chunk[:0]); err != nil {
+			return err
+		}
+		chunks, items = chunks+1, items+len(chunk)
+		return visit(chunk)
 	})
 	if err == nil && (chunks == 0 || items != snapshot.Items) {
 		err = frame.ErrDamaged
