@@ -12,8 +12,10 @@ import (
 	"github.com/fragpack/fragpack/internal/bus"
 )
 
-// newArrival gives a payload a message id, by which the stream knows a second try.
-func newArrival(b *bus.Bus, payload []byte) *nats.Msg {
+func newArrival(b *bus.Bus, payload []byte, plain bool) *nats.Msg {
+	if plain {
+		return &nats.Msg{Subject: b.Subject("arrivals"), Data: payload}
+	}
 	return bus.NewMessage(b.Subject("arrivals"), jetstream.MsgIDHeader, nuid.Next(), payload)
 }
 

@@ -25,6 +25,9 @@ type ProducerOptions struct {
 	// MaxInFlight is the most messages sent at once: 1 by default, 4,096 at
 	// most. With more than 1, a message that is retried loses its place in line.
 	MaxInFlight int
+	// Plain leaves out the message ids by which the stream drops a second try. That
+	// costs the bus less, but a retry after a timeout may then be answered twice.
+	Plain bool
 	// OnRetry, if set, hears of each refusal or timeout that the producer waits out.
 	OnRetry func(error)
 }
@@ -129,7 +132,7 @@ func (p *Producer) signal() {
 }
 
 func (p *Producer) closeBatch() {
-	p.queue = append(p.queue, newArrival(p.bus, bytes.Clone(p.open.Bytes())))
+	p.queue = append(p.queue, newArrival(p.bus, bytes.Clone(p.open.Bytes()), p.options.Plain))
 	p.open.Reset()
 }
 

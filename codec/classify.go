@@ -3,14 +3,20 @@ package codec
 import (
 	"fmt"
 	"math"
+	"unicode/utf8"
 
 	"github.com/fragpack/fragpack/classes"
 )
 
 // Classifier completes requests under a deployment's settings.
 type Classifier struct {
-	Scheme   *classes.Scheme
-	NoiseDBm float64 // for radio requests that name none
+	scheme            *classes.Scheme
+	noiseDBm, noiseMW float64
+}
+
+// NewClassifier returns a classifier. The noise is for radio requests that name none.
+func NewClassifier(scheme *classes.Scheme, noiseDBm float64) *Classifier {
+	return &Classifier{scheme, noiseDBm, milliwatts(noiseDBm)}
 }
 
 // Classify checks a record and sets its Class and, from radio fields, its W
@@ -25,7 +31,7 @@ func (c *Classifier) Classify(r *Record) bool {
 	case radio && (r.W != 0 || r.F != 0):
 		r.reject(Invalid, "give w and f, or the radio fields, but not both")
 	case r.Op == Release && r.Class.Set:
-		if first, last := c.Scheme.Range(); r.Class.Value < first || r.Class.Value > last {
+		if first, last := c.scheme.Range(); r.Class.Value < first || r.Class.Value > last {
 			r.reject(OutOfRange, fmt.Sprintf("class %d is outside %d to %d", r.Class.Value, first, last))
 		}
 	case radio:
@@ -37,6 +43,19 @@ func (c *Classifier) Classify(r *Record) bool {
 		r.Class = Optional[int]{}
 	}
 	return r.Class.Set
+}
+
+// checkText returns the text if an event can carry it.
+func (r *Record) checkText(key, text string) string {
+	switch {
+	case len(text) > MaxTextBytes:
+		r.reject(TooLarge, fmt.Sprintf("%s has %d bytes, over the limit of %d", key, len(text), MaxTextBytes))
+	case !utf8.ValidString(text):
+		r.reject(Invalid, key+" is not valid UTF-8")
+	default:
+		return text
+	}
+	return ""
 }
 
 func (c *Classifier) fromWeights(r *Record) {
@@ -59,9 +78,9 @@ func (c *Classifier) fromWeights(r *Record) {
 // fromRadio solves SNR = s / (noise + interference) ≥ β for the interference.
 // The channel's whole load may then reach s + s/β − noise.
 func (c *Classifier) fromRadio(r *Record) {
-	signal, noise := r.SignalDBm.Value, c.NoiseDBm
+	signal, noise, noiseMW := r.SignalDBm.Value, c.noiseDBm, c.noiseMW
 	if r.NoiseDBm.Set {
-		noise = r.NoiseDBm.Value
+		noise, noiseMW = r.NoiseDBm.Value, milliwatts(r.NoiseDBm.Value)
 	}
 	bearable := signal - r.MinSNRDB.Value // dBm of noise and interference together
 	switch {
@@ -76,7 +95,7 @@ func (c *Classifier) fromRadio(r *Record) {
 			signal, noise, r.MinSNRDB.Value))
 	default:
 		r.W = milliwatts(signal)
-		r.F = r.W + max(0, milliwatts(bearable)-milliwatts(noise))
+		r.F = r.W + max(0, milliwatts(bearable)-noiseMW)
 		if r.W == 0 {
 			r.reject(OutOfRange, fmt.Sprintf("a signal of %g dBm is too weak to weigh", signal))
 		}
@@ -88,32 +107,10 @@ func (c *Classifier) fromRadio(r *Record) {
 const decibelSlack = 1e-12
 
 func (c *Classifier) setClass(r *Record) {
-	if r.Class.Value, r.Class.Set = c.Scheme.Class(r.F); !r.Class.Set {
-		first, last := c.Scheme.Range()
-		low, _ := c.Scheme.Bounds(first)
-		_, high := c.Scheme.Bounds(last)
+	if r.Class.Value, r.Class.Set = c.scheme.Class(r.F); !r.Class.Set {
+		first, last := c.scheme.Range()
+		low, _ := c.scheme.Bounds(first)
+		_, high := c.scheme.Bounds(last)
 		r.reject(OutOfRange, fmt.Sprintf("fragility %g is outside %g to %g", r.F, low, high))
 	}
-}
-
-// milliwatts returns 10^(dBm/10), with the same bits on every CPU. The last bit
-// of math.Pow differs between them, and would turn a retry into id_in_use.
-func milliwatts(dBm float64) float64 {
-	whole := math.Floor(min(max(dBm, -4000), 4000) + 0.5)
-	x := float64(min(max(dBm-whole, -1), 1) * (math.Ln10 / 10))
-	sum := 0.0
-	for _, coefficient := range expSeries {
-		sum = math.FMA(sum, x, coefficient)
-	}
-	decibels := int(whole) + 4000 // keeps the division away from negative numbers
-	return float64(sum * decibelSteps[decibels%10] * math.Pow10(decibels/10-400))
-}
-
-// expSeries is Taylor's series for e^x, last term first: enough for |x| < 0.12.
-var expSeries = [...]float64{1.0 / 3628800, 1.0 / 362880, 1.0 / 40320, 1.0 / 5040, 1.0 / 720, 1.0 / 120, 1.0 / 24, 1.0 / 6, 1.0 / 2, 1, 1}
-
-// decibelSteps[i] is 10^(i/10).
-var decibelSteps = [10]float64{
-	1, 1.2589254117941672104, 1.5848931924611134852, 1.9952623149688796014, 2.5118864315095801111,
-	3.1622776601683793320, 3.9810717055349725077, 5.0118723362727228500, 6.3095734448019324943, 7.9432823472428150207,
 }

@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"reflect"
 	"runtime"
+	"slices"
 	"strings"
 	"testing"
 
@@ -20,7 +21,7 @@ import (
 var classifier = func() *codec.Classifier {
 	r, _ := classes.ParseRatio("2")
 	scheme, _ := classes.NewScheme(r, 1e-30, 1e30)
-	return &codec.Classifier{Scheme: scheme, NoiseDBm: -113}
+	return codec.NewClassifier(scheme, -113)
 }()
 
 // outcome sums up what becomes of each request in a payload.
@@ -240,4 +241,14 @@ func ExampleDecodeRequests() {
 	// Output:
 	// a ""
 	// b "w must be a number"
+}
+
+func BenchmarkDecodeEvents(b *testing.B) {
+	e := codec.Event{Kind: codec.Assigned, Seq: 1 << 20, ID: "0123456789abcdef", Cell: "north", Class: codec.Some(-50), Bin: 300, W: 0.1, F: 0.7, Ref: 1 << 50}
+	payload := encodeEvents(codec.MessagePack, slices.Repeat([]codec.Event{e}, 1000))
+	var events []codec.Event
+	for b.Loop() {
+		events, _ = codec.DecodeEvents(events[:0], payload)
+	}
+	b.ReportMetric(float64(b.Elapsed())/float64(b.N*len(events)), "ns/event")
 }

@@ -5,11 +5,11 @@ import (
 	"fmt"
 	"math"
 	"strconv"
-	"unicode/utf8"
 )
 
 // DecodeRequests appends one record to dst for each request of a payload. A
-// payload that cannot be parsed yields a single record that says why.
+// payload that cannot be parsed yields a single record that says why. The
+// records are fully checked only once [Classifier.Classify] has seen them.
 func DecodeRequests(dst []Record, payload []byte) []Record {
 	f := &fields{scanner: newScanner(payload)}
 	out, err := f.requests(dst)
@@ -99,26 +99,15 @@ func (r *Record) checkDepth(depth int) {
 
 func (r *Record) text(key string, t *token) string {
 	switch {
-	case t.kind == intToken && t.text == "":
+	case t.isNatural():
 		return strconv.FormatUint(t.natural, 10)
+	case t.kind == intToken && t.negative:
+		return strconv.FormatInt(int64(t.natural), 10)
 	case t.kind != intToken && t.kind != stringToken:
 		r.reject(Invalid, key+" must be a string or an integer")
 		return ""
 	}
-	return r.checkText(key, t.text)
-}
-
-// checkText returns the text if an event can carry it.
-func (r *Record) checkText(key, text string) string {
-	switch {
-	case len(text) > MaxTextBytes:
-		r.reject(TooLarge, fmt.Sprintf("%s has %d bytes, over the limit of %d", key, len(text), MaxTextBytes))
-	case !utf8.ValidString(text):
-		r.reject(Invalid, key+" is not valid UTF-8")
-	default:
-		return text
-	}
-	return ""
+	return t.text
 }
 
 func (r *Record) op(t *token) {
@@ -163,7 +152,7 @@ func (r *Record) class(t *token) {
 
 func (r *Record) ref(t *token) {
 	switch {
-	case t.kind == intToken && t.text == "":
+	case t.isNatural():
 		r.Ref = t.natural
 	case t.kind == floatToken && t.number >= 0 && t.number <= 1<<53 && t.number == math.Trunc(t.number):
 		r.Ref = uint64(t.number)
@@ -210,7 +199,7 @@ func (f *fields) event(e *Event) error {
 	t := &f.value
 	for f.begin(t); f.advance(); {
 		ok := t.kind == stringToken
-		isNumber, isNatural := t.kind == intToken || t.kind == floatToken, t.kind == intToken && t.text == ""
+		isNumber, isNatural := t.kind == intToken || t.kind == floatToken, t.isNatural()
 		switch f.key {
 		case "kind":
 			e.Kind = Kind(t.text)

@@ -187,8 +187,8 @@ func (w *writer) integer(key string, value int64) {
 		w.natural(key, uint64(value))
 	case w.json:
 		w.buf = strconv.AppendInt(w.key(key), value, 10)
-	case value >= math.MinInt16:
-		w.buf = binary.BigEndian.AppendUint16(append(w.key(key), msgpcode.Int16), uint16(value))
+	case value >= math.MinInt8:
+		w.buf = append(w.key(key), msgpcode.Int8, byte(value))
 	default:
 		w.buf = binary.BigEndian.AppendUint64(append(w.key(key), msgpcode.Int64), uint64(value))
 	}

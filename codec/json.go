@@ -121,6 +121,8 @@ func (s *jsonScanner) more(*token) bool {
 	return false
 }
 
+func (*jsonScanner) entry(_, _ *token) (string, bool) { return "", false }
+
 func (s *jsonScanner) end() error {
 	if s.err != nil {
 		return s.err

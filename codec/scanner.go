@@ -22,17 +22,23 @@ type token struct {
 	kind   tokenKind
 	text   string  // of a string, or an integer that natural cannot hold
 	number float64 // of an integer or a float
-	// natural is the exact value of an integer, if text is empty.
-	natural uint64
+	// natural holds the bits of an integer, if text is empty.
+	natural  uint64
+	negative bool
 	// left counts the values that remain in a MessagePack array or map.
 	left int
 }
+
+func (t *token) isNatural() bool { return t.kind == intToken && t.text == "" && !t.negative }
 
 // A scanner reads the tokens of one payload in one format.
 type scanner interface {
 	next(t *token) error
 	// more reports whether the array or map that began with open goes on.
 	more(open *token) bool
+	// entry reads the next entry of a map if it can do so quickly. Otherwise it
+	// reads nothing, and returns false.
+	entry(open *token, value *token) (key string, ok bool)
 	// end fails if anything follows the payload's one value.
 	end() error
 }
@@ -89,6 +95,10 @@ func (f *fields) begin(open *token) { f.open.left, f.depth = open.left, 0 }
 // advance reads the next entry that is not null. A nested value is skipped,
 // and only its kind remains.
 func (f *fields) advance() bool {
+	if key, ok := f.entry(&f.open, &f.value); ok {
+		f.key = key
+		return true
+	}
 	for f.more(&f.open) && f.read() {
 		if f.key = ""; f.value.kind == stringToken {
 			f.key = f.value.text

@@ -18,11 +18,19 @@ const (
 	// this much too, so that a small classes stream can always be trimmed.
 	roundBytes         = 1 << 20
 	checkpointInterval = 200 * time.Millisecond
-	// frameSpacing is how long a round's every frame, beyond the first, puts off
-	// the next round. The bus's cost is per message, so this caps it however
-	// many classes are busy, and a lone request never waits.
-	frameSpacing = 200 * time.Microsecond
 )
+
+// The bus's cost is per message, so a round that took many messages puts off the
+// next, which then takes more requests in as many frames. A lone request never waits.
+const (
+	frameSpacing       = 300 * time.Microsecond
+	arrivalSpacing     = 25 * time.Microsecond
+	mostArrivalSpacing = 50 * time.Millisecond
+)
+
+func spacing(frames int, arrivals uint64) time.Duration {
+	return time.Duration(frames-1)*frameSpacing + min(time.Duration(arrivals-1)*arrivalSpacing, mostArrivalSpacing)
+}
 
 // partitioner routes arrivals to class subjects, in rounds: it gathers what is
 // waiting, stores one frame for each class that has any, and starts again.
@@ -80,7 +88,7 @@ func (p *partitioner) run(ctx context.Context, arrivals *bus.Reader) error {
 			if err := p.gather(m, arrivals.C, nextRound); err != nil {
 				return err
 			}
-			nextRound = time.Now().Add(time.Duration(len(p.outboxes.waiting)-1) * frameSpacing)
+			nextRound = time.Now().Add(spacing(len(p.outboxes.waiting), p.at.Arrival.Seq-m.Seq+1))
 			p.unsaved += p.outboxes.size()
 			if err := p.outboxes.flush(ctx, p.task); err != nil {
 				return err

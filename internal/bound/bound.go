@@ -19,9 +19,9 @@ type Precision uint
 // The precisions.
 const (
 	Exact Precision = 52
-	// Coarse rounds fragilities up by at most 0.1%, which keeps the bound sound
+	// Coarse rounds fragilities up by at most 0.4%, which keeps the bound sound
 	// and its memory small however many items pass.
-	Coarse Precision = 10
+	Coarse Precision = 8
 )
 
 // slack keeps the bound sound against the rounding of its sums.

@@ -21,6 +21,10 @@ var ErrSettings = errors.New("the embedded bus refuses these settings")
 // space at start. Hitting that would refuse the very writes that let streams be trimmed.
 const unlimitedStore = 1 << 60
 
+// syncSteps splits the sync of one interval. The server holds up a stream's
+// writes while it syncs, for longer the more has piled up.
+const syncSteps = 8
+
 func newOptions(process config.Process, auth config.Connection) (*server.Options, error) {
 	if err := process.Validate(); err != nil {
 		return nil, err
@@ -31,7 +35,9 @@ func newOptions(process config.Process, auth config.Connection) (*server.Options
 		JetStreamMaxStore: unlimitedStore, JetStreamMaxMemory: 64 << 20, DisableJetStreamBanner: true,
 		SyncAlways: process.SyncInterval == "always",
 	}
-	o.SyncInterval, _ = time.ParseDuration(process.SyncInterval)
+	if interval, err := time.ParseDuration(process.SyncInterval); err == nil {
+		o.SyncInterval = max(interval/syncSteps, time.Millisecond)
+	}
 	if o.Port, _ = strconv.Atoi(port); o.Port == 0 {
 		o.Port = server.RANDOM_PORT
 	}

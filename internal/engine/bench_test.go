@@ -32,7 +32,7 @@ type step struct {
 // the release of a random live user. They come in rounds, class by class.
 func radioSteps() (filling, steady []step) {
 	classifier := testkit.Must(engine.NewClassifier(testkit.Rules("1.5")))
-	first, _ := classifier.Scheme.Range()
+	first, _ := testkit.Must(testkit.Rules("1.5").Scheme()).Range()
 	users, random := workload.Users("12345678", 1, 1, classifier), rand.New(rand.NewPCG(1, 1))
 	arrive := func() step {
 		request, _, _ := users.Next()

@@ -9,7 +9,7 @@ import (
 // NewClassifier returns the classifier that the rules define.
 func NewClassifier(rules config.Rules) (*codec.Classifier, error) {
 	scheme, err := rules.Scheme()
-	return &codec.Classifier{Scheme: scheme, NoiseDBm: rules.NoiseDBm}, err
+	return codec.NewClassifier(scheme, rules.NoiseDBm), err
 }
 
 // Route classifies a record, and returns the class that must answer it.

@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"math/rand/v2"
 	"sync"
 	"time"
 
@@ -23,11 +22,11 @@ const (
 	// back, and the wait counts as latency.
 	maxUnanswered = 1 << 20
 	// maxRateWindow is the most unanswered requests at MaxRate.
-	maxRateWindow = 1 << 15
+	maxRateWindow = 1 << 16
 	// burst is the most requests handed to the producer at once.
 	burst = 1024
 	// tick is the shortest sleep between bursts of a fast schedule.
-	tick = time.Millisecond
+	tick = 2 * time.Millisecond
 	// linger gives a repeated answer the time to show up.
 	linger = 100 * time.Millisecond
 	// smallBatch is the size below which one message in flight is too few.
@@ -71,9 +70,8 @@ func play(ctx context.Context, c *client.Client, w workload.Workload, options Op
 	if err != nil {
 		return Report{}, fmt.Errorf("%w: %w", ErrNotStarted, err)
 	}
-	r := &run{Options: options, workload: w, window: maxUnanswered}
-	r.pacer = pacer{rate: r.Rate, hold: r.Hold, random: rand.New(rand.NewPCG(r.Seed, 2))}
-	producing, precision := client.ProducerOptions{MaxBatch: r.Batch, OnRetry: r.Warn}, bound.Exact
+	r := &run{Options: options, workload: w, window: maxUnanswered, pacer: newPacer(options)}
+	producing, precision := client.ProducerOptions{MaxBatch: r.Batch, Plain: r.Batch == 1, OnRetry: r.Warn}, bound.Exact
 	if w.Leave != nil { // an endless workload, whose result does not hang on its order
 		precision = bound.Coarse
 		if r.Batch > 0 && r.Batch < smallBatch {
@@ -107,10 +105,10 @@ func (r *run) send(ctx context.Context) (err error) {
 	defer func() { err = cmp.Or(err, r.flush(ctx)) }()
 	now := r.ledger.now()
 	for due := time.Duration(0); r.Count == 0 || r.ledger.arrivals < r.Count; {
-		leaves := len(r.pacer.leaving) > 0 && r.pacer.leaving[0].due < due
 		at := due
+		leaver, leaves := r.pacer.nextDeparture(due)
 		if leaves {
-			at = r.pacer.leaving[0].due
+			at = leaver.due
 		}
 		if r.Duration > 0 && at >= r.Duration {
 			return nil
@@ -122,7 +120,7 @@ func (r *run) send(ctx context.Context) (err error) {
 			now = r.ledger.now()
 		}
 		if leaves {
-			r.queue(r.workload.Leave(r.pacer.leaving.pop().tag), 0, at)
+			r.queue(r.workload.Leave(leaver.tag), 0, at)
 			continue
 		}
 		request, tag, err := r.workload.Next()
@@ -159,7 +157,7 @@ func (r *run) pause(ctx context.Context, until time.Duration) (goOn bool, err er
 		return false, err
 	}
 	wait := until - r.ledger.now()
-	if wait > 0 && float64(r.Rate)*tick.Seconds() > 2 {
+	if wait > 0 && float64(r.Rate)*tick.Seconds() > 16 {
 		wait = max(wait, tick)
 	}
 	return sleep(ctx, r.Interrupt, wait) && r.ledger.await(ctx, r.ledger.hasRoom), nil

@@ -47,7 +47,18 @@ type pacer struct {
 	hold    time.Duration
 	random  *rand.Rand
 	arrival float64 // nanoseconds
-	leaving departures
+
+	// Only the departures of the slices up to now are kept in order: a heap of
+	// half a million would cost more than all else that the sender does.
+	soon  departures
+	later map[int64][]departure // by slice of time
+	slice int64                 // the first that is in later
+}
+
+const sliceLength = 50 * time.Millisecond
+
+func newPacer(o Options) pacer {
+	return pacer{rate: o.Rate, hold: o.Hold, random: rand.New(rand.NewPCG(o.Seed, 2)), later: map[int64][]departure{}}
 }
 
 // nextArrival moves the Poisson process on. At MaxRate an arrival is due now.
@@ -61,7 +72,26 @@ func (p *pacer) nextArrival(now time.Duration) time.Duration {
 
 // stay gives an arrival an exponential holding time.
 func (p *pacer) stay(arrived time.Duration, tag uint64) {
-	p.leaving.push(departure{arrived + time.Duration(min(p.random.ExpFloat64()*float64(p.hold), math.MaxInt64/2)), tag})
+	d := departure{arrived + time.Duration(min(p.random.ExpFloat64()*float64(p.hold), math.MaxInt64/2)), tag}
+	if slice := int64(d.due / sliceLength); slice < p.slice {
+		p.soon.push(d)
+	} else {
+		p.later[slice] = append(p.later[slice], d)
+	}
+}
+
+// nextDeparture removes and returns the first departure, if it is due before a given time.
+func (p *pacer) nextDeparture(before time.Duration) (departure, bool) {
+	for ; len(p.soon) == 0 && p.slice <= int64(before/sliceLength); p.slice++ {
+		for _, d := range p.later[p.slice] {
+			p.soon.push(d)
+		}
+		delete(p.later, p.slice)
+	}
+	if len(p.soon) == 0 || p.soon[0].due >= before {
+		return departure{}, false
+	}
+	return p.soon.pop(), true
 }
 
 type departure struct {
@@ -69,8 +99,7 @@ type departure struct {
 	tag uint64
 }
 
-// departures is a min-heap by time, with four children to a node so that half a
-// million of them take few cache lines to cross.
+// departures is a min-heap by time; container/heap would box every entry.
 type departures []departure
 
 const fanOut = 4

@@ -2,7 +2,6 @@ package load
 
 import (
 	"math"
-	"math/rand/v2"
 	"testing"
 	"time"
 
@@ -25,7 +24,7 @@ func TestRates(t *testing.T) {
 
 func TestArrivalsArePoissonAndDeparturesComeInOrder(t *testing.T) {
 	const n = 50_000
-	p := pacer{rate: 1000, hold: time.Second, random: rand.New(rand.NewPCG(1, 1))}
+	p := newPacer(Options{Rate: 1000, Hold: time.Second})
 	var last time.Duration
 	long := 0
 	for range n {
@@ -40,8 +39,8 @@ func TestArrivalsArePoissonAndDeparturesComeInOrder(t *testing.T) {
 		t.Errorf("%d arrivals take %s, and %d gaps are above the mean", n, last, long)
 	}
 	var before, total time.Duration
-	for len(p.leaving) > 0 {
-		due := p.leaving.pop().due
+	for d, ok := p.nextDeparture(time.Minute); ok; d, ok = p.nextDeparture(time.Minute) {
+		due := d.due
 		if due < before {
 			t.Fatalf("%s follows %s", due, before)
 		}

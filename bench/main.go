@@ -1,0 +1,78 @@
+// Bench measures fragpack end to end, with real processes on this machine, and
+// prints the tables of docs/performance.md. It reads /proc, so it needs Linux.
+//
+//	go run ./bench                  # everything but the soak: about 12 minutes
+//	go run ./bench throughput soak  # some sections
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"log"
+	"os"
+	"os/signal"
+	"runtime"
+	"slices"
+	"time"
+
+	"github.com/fragpack/fragpack/internal/rig"
+)
+
+var (
+	repeats  = flag.Int("repeats", 3, "runs of each rate; the median is reported, with the range")
+	plot     = flag.String("plot", "", "draw latency against offered rate to this SVG file")
+	soakTime = flag.Duration("soak", 15*time.Minute, "length of the soak")
+)
+
+var sections = []struct {
+	name string
+	run  func(*lab)
+}{
+	{"throughput", throughput}, {"latency", latency}, {"scale", scale}, {"cpu", cpuCosts},
+	{"failover", failover}, {"recovery", recovery}, {"soak", soak},
+}
+
+func main() {
+	flag.Parse()
+	if err := run(flag.Args()); err != nil {
+		log.Fatal(err)
+	}
+}
+
+func run(chosen []string) (err error) {
+	var names []string
+	for _, section := range sections {
+		names = append(names, section.name)
+	}
+	if len(chosen) == 0 {
+		chosen = names[:len(names)-1]
+	}
+	if slices.ContainsFunc(chosen, func(name string) bool { return !slices.Contains(names, name) }) || *repeats < 1 {
+		return fmt.Errorf("the sections are %v, and repeats must be 1 or more", names)
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
+	defer stop()
+	dir, err := os.MkdirTemp("", "fragpack-bench-")
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
+	l := &lab{ctx: ctx, dir: dir}
+	if l.programs, err = rig.Build(ctx, dir); err != nil {
+		return err
+	}
+	defer l.clear()
+	fmt.Printf("%s, %d cores, %s\n", cpuModel(), runtime.NumCPU(), runtime.Version())
+	for _, section := range sections {
+		if slices.Contains(chosen, section.name) {
+			fmt.Printf("\n## %s\n\n", section.name)
+			stolen := watchSteal()
+			section.run(l)
+			l.clear()
+			fmt.Printf("\nThe hypervisor took %.1f%% of the CPU time.\n", stolen())
+		}
+	}
+	return nil
+}

@@ -1,0 +1,122 @@
+package main
+
+import (
+	"fmt"
+	"math"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/fragpack/fragpack/internal/chart"
+	"github.com/fragpack/fragpack/internal/rig"
+)
+
+const flatOut = "--rate max --hold 0 "
+
+// contender is one way to measure a rate.
+type contender struct {
+	name    string
+	measure func() float64
+}
+
+// race takes turns among the contenders, so that a slow minute costs all alike.
+func race(contenders []contender) []samples {
+	results := make([]samples, len(contenders))
+	for range *repeats {
+		for i, c := range contenders {
+			results[i] = append(results[i], c.measure())
+		}
+	}
+	return results
+}
+
+func (l *lab) rateAlone(serveArgs, loadArgs string) func() float64 {
+	return func() float64 { return l.load(l.alone(strings.Fields(serveArgs)...).URL, flatOut+loadArgs).Rate }
+}
+
+func throughput(l *lab) {
+	const length = "--duration 8s"
+	contenders := []contender{
+		{"A: single messages, no consumer", func() float64 { return singleMessages(l) }},
+		{"B: the three hops, nothing decoded or packed", func() float64 { return ceiling(l) }},
+		{"fragpack, default settings", l.rateAlone("", length)},
+		{"`--batch 1`", l.rateAlone("", length+" --batch 1")},
+		{"`--sync-interval always`", l.rateAlone("--sync-interval always", length)},
+		{"`--replicas 3`, with three servers", func() float64 {
+			url := l.cluster(3).URL
+			l.worker("--replicas=3", "--nats-url", url)
+			return l.load(url, flatOut+length).Rate
+		}},
+	}
+	results := race(contenders)
+	header("", "per second", "× A", "× B")
+	for i, r := range results {
+		row(contenders[i].name, r.rate(), fmt.Sprintf("%.2f", r.median()/results[0].median()), fmt.Sprintf("%.2f", r.median()/results[1].median()))
+	}
+}
+
+func latency(l *lab) {
+	lines := chart.Lines{
+		Title: "Latency against offered rate, with releases", XLabel: "arrivals a second", YLabel: "milliseconds",
+		Series: []chart.Series{{Name: "p50"}, {Name: "p99"}, {Name: "p99.9"}},
+	}
+	header("offered", "for", "answered a second", "p50 ms", "p99 ms", "p99.9 ms", "cores", "stolen")
+	for _, rate := range []string{"1k", "10k", "25k", "50k", "75k", "100k"} {
+		length := 20 * time.Second
+		if rate == "50k" {
+			length = time.Minute
+		}
+		w, stolen := l.alone(), watchSteal()
+		r := l.load(w.URL, fmt.Sprintf("--rate %s --duration %s", rate, length))
+		cells := []string{rate + "/s", fmt.Sprint(length.Seconds(), " s"), fmt.Sprintf("%.0f", r.Rate)}
+		lines.Steps = append(lines.Steps, rate)
+		for i, ms := range []float64{r.Latency.P50, r.Latency.P99, r.Latency.P999} {
+			cells, lines.Series[i].Values = append(cells, fmt.Sprintf("%.1f", ms)), append(lines.Series[i].Values, ms)
+		}
+		row(append(cells, fmt.Sprintf("%.2f", float64(r.cpu+cpuTime(w))/float64(length)), fmt.Sprintf("%.1f%%", stolen()))...)
+	}
+	if *plot != "" {
+		check(os.WriteFile(*plot, lines.SVG(), 0o666))
+	}
+}
+
+func scale(l *lab) {
+	const count = "--count 1000000 "
+	contenders := []contender{
+		{"1 million live items, r = 1.5 (some 40 classes), 1 cell", l.rateAlone("", count)},
+		{"10 million live items", l.rateAlone("", "--count 10000000")},
+		{"r = 1.04 (some 400 classes)", l.rateAlone("--r 1.04", count)},
+		{"10 cells", l.rateAlone("", count+"--cells 10")},
+		{"100 cells", l.rateAlone("", count+"--cells 100")},
+		{"1,000 cells", l.rateAlone("", count+"--cells 1000")},
+	}
+	results := race(contenders)
+	header("", "arrivals a second", "× the first")
+	for i, r := range results {
+		row(contenders[i].name, r.rate(), fmt.Sprintf("%.2f", r.median()/results[0].median()))
+	}
+}
+
+func cpuCosts(l *lab) {
+	header("µs of CPU a request", "partitioner", "packers", "bus", "loadgen")
+	for _, args := range []string{flatOut + "--count 2000000", "--rate 50k/s --duration 20s"} {
+		c := l.cluster(1)
+		processes := []*rig.Process{l.worker("--nats-url", c.URL, "--classes=999"), l.worker("--nats-url", c.URL, "--partitioner=false"), c.Nodes[0]}
+		r := l.load(c.URL, args)
+		each := func(cpu time.Duration) string {
+			return fmt.Sprintf("%.1f", float64(cpu.Microseconds())/float64(r.Answered))
+		}
+		row("`"+args+"`", each(cpuTime(processes[0])), each(cpuTime(processes[1])), each(cpuTime(processes[2])), each(r.cpu))
+	}
+
+	const classes, idleTime = 100, 20 * time.Second
+	w := l.alone("--r=2")
+	b := l.connect(w.URL)
+	for class := range classes {
+		must(b.JS.Publish(l.ctx, b.Subject("arrivals"), fmt.Appendf(nil, `{"id":1,"w":1,"f":%g}`, math.Ldexp(1, class))))
+	}
+	l.sleep(10 * time.Second)
+	before := cpuTime(w)
+	l.sleep(idleTime)
+	fmt.Printf("\nIdle with %d classes, a worker and its embedded bus use %.1f%% of a core.\n", classes, 100*float64(cpuTime(w)-before)/float64(idleTime))
+}
