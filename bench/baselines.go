@@ -73,9 +73,11 @@ func ceiling(l *lab) float64 {
 	for class := range bus.Class(busyClasses) {
 		relays.Go(func() {
 			var fence uint64
+			out := worker.NewPublisher()
 			for m := range worker.Classes.Read(ctx, worker.ClassSubject(class), bus.Mark{}).C {
 				var err error
-				if fence, err = worker.Commit(ctx, class, fence, bus.Commit{}, blank[:len(m.Data)/routedBytes*eventBytes]); !errors.Is(err, context.Canceled) {
+				frame := worker.EventFrame(class, bus.Commit{}, blank[:len(m.Data)/routedBytes*eventBytes])
+				if fence, err = out.Append(ctx, frame, fence); !errors.Is(err, context.Canceled) {
 					check(err)
 				}
 			}

@@ -107,7 +107,9 @@ func (c *Client) ask(ctx context.Context, request codec.Request) (_ codec.Event,
 
 	var payload codec.Encoder
 	payload.AddRequest(&request)
-	if err := deliver(ctx, c.bus, []*nats.Msg{newArrival(c.bus, payload.Bytes(), false)}, nil); err != nil {
+	out := c.bus.NewPublisher()
+	defer out.Close()
+	if err := deliver(ctx, c.bus.Conn, out, []*nats.Msg{newArrival(c.bus, payload.Bytes(), false)}, nil); err != nil {
 		return codec.Event{}, err
 	}
 	select {

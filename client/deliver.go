@@ -21,47 +21,25 @@ func newArrival(b *bus.Bus, payload []byte, plain bool) *nats.Msg {
 
 // deliver returns nil once the arrivals stream holds every message. It waits
 // out a full stream or a bus that is away, and tells onRetry, if there is one.
-func deliver(ctx context.Context, b *bus.Bus, messages []*nats.Msg, onRetry func(error)) error {
-	messages, err := publish(ctx, b, messages)
-	if err == nil {
-		return nil
-	}
-	for pace := bus.Backoff(ctx); err != nil; messages, err = publish(ctx, b, messages) {
-		if denied := b.Conn.LastError(); errors.Is(denied, nats.ErrPermissionViolation) {
-			return fmt.Errorf("send requests: %w", denied)
+func deliver(ctx context.Context, conn *nats.Conn, out *bus.Publisher, messages []*nats.Msg, onRetry func(error)) error {
+	for pace := bus.Backoff(ctx); ; {
+		var unsure []*nats.Msg
+		var err error
+		for i, result := range out.Store(ctx, messages...) {
+			if result.Err != nil {
+				unsure, err = append(unsure, messages[i]), result.Err
+			}
 		}
-		if errors.Is(err, nats.ErrMaxPayload) || b.Conn.IsClosed() {
-			return fmt.Errorf("send requests: %w", err)
-		}
-		if onRetry != nil && ctx.Err() == nil {
+		switch messages = unsure; {
+		case err == nil, errors.Is(err, nats.ErrMaxPayload), conn.IsClosed():
+			return err
+		case errors.Is(conn.LastError(), nats.ErrPermissionViolation) && errors.Is(err, nats.ErrTimeout):
+			return fmt.Errorf("send requests: %w", conn.LastError())
+		case onRetry != nil && ctx.Err() == nil:
 			onRetry(err)
 		}
 		if !bus.Pause(pace) {
-			return fmt.Errorf("send requests: %w", errors.Join(context.Cause(ctx), err))
+			return errors.Join(context.Cause(ctx), err)
 		}
 	}
-	return nil
-}
-
-// publish tries each message once, and returns those that may not be stored.
-func publish(ctx context.Context, b *bus.Bus, messages []*nats.Msg) (unsure []*nats.Msg, failure error) {
-	acks := make([]jetstream.PubAckFuture, 0, len(messages))
-	for _, m := range messages {
-		m.Reply = "" // set by an earlier try
-		ack, err := b.JS.PublishMsgAsync(m, jetstream.WithRetryAttempts(0))
-		if failure = err; err != nil {
-			break
-		}
-		acks = append(acks, ack)
-	}
-	for i, ack := range acks {
-		select {
-		case <-ack.Ok():
-		case failure = <-ack.Err():
-			unsure = append(unsure, messages[i])
-		case <-ctx.Done():
-			return messages, ctx.Err()
-		}
-	}
-	return append(unsure, messages[len(acks):]...), failure
 }

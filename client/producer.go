@@ -138,13 +138,15 @@ func (p *Producer) closeBatch() {
 
 func (p *Producer) run(ctx context.Context) {
 	defer close(p.stopped)
+	out := p.bus.NewPublisher()
+	defer out.Close()
 	for err := error(nil); err == nil; {
 		select {
 		case <-p.wake:
 			messages, upTo := p.takeAll()
 			for len(messages) > 0 && err == nil {
 				n := min(len(messages), p.options.MaxInFlight)
-				err, messages = deliver(ctx, p.bus, messages[:n], p.options.OnRetry), messages[n:]
+				err, messages = deliver(ctx, p.bus.Conn, out, messages[:n], p.options.OnRetry), messages[n:]
 			}
 			p.settle(upTo, err)
 		case <-ctx.Done():

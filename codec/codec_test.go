@@ -243,9 +243,10 @@ func ExampleDecodeRequests() {
 	// b "w must be a number"
 }
 
+var typicalEvent = codec.Event{Kind: codec.Assigned, Seq: 1 << 20, ID: "0123456789abcdef", Cell: "north", Class: codec.Some(-50), Bin: 300, W: 0.1, F: 0.7, Ref: 1 << 50}
+
 func BenchmarkDecodeEvents(b *testing.B) {
-	e := codec.Event{Kind: codec.Assigned, Seq: 1 << 20, ID: "0123456789abcdef", Cell: "north", Class: codec.Some(-50), Bin: 300, W: 0.1, F: 0.7, Ref: 1 << 50}
-	payload := encodeEvents(codec.MessagePack, slices.Repeat([]codec.Event{e}, 1000))
+	payload := encodeEvents(codec.MessagePack, slices.Repeat([]codec.Event{typicalEvent}, 1000))
 	var events []codec.Event
 	for b.Loop() {
 		events, _ = codec.DecodeEvents(events[:0], payload)

@@ -5,18 +5,19 @@ import "math"
 // milliwatts returns 10^(dBm/10), with the same bits on every CPU. The last bit
 // of math.Pow differs between them, and would turn a retry into id_in_use.
 func milliwatts(dBm float64) float64 {
-	whole := math.Floor(min(max(dBm, -4000), 4000) + 0.5)
-	x := float64(min(max(dBm-whole, -1), 1) * (math.Ln10 / 10))
-	sum := 0.0
-	for _, coefficient := range expSeries {
-		sum = math.FMA(sum, x, coefficient)
+	if !(math.Abs(dBm) < 4000) {
+		return math.Exp(dBm) // 0, infinite or NaN
 	}
-	decibels := int(whole) + 4000 // keeps the division away from negative numbers
+	decibels := int(dBm + 4000.5) // the offset keeps the division below away from negative numbers
+	x := (dBm - float64(decibels-4000)) * (math.Ln10 / 10)
+	// Taylor's series for e^x, enough for |x| < 0.12, with its even and odd terms
+	// summed side by side. FMA rounds the same way everywhere.
+	square := x * x
+	even := math.FMA(math.FMA(math.FMA(math.FMA(1.0/3628800, square, 1.0/40320), square, 1.0/720), square, 1.0/24), square, 1.0/2)
+	odd := math.FMA(math.FMA(math.FMA(math.FMA(1.0/362880, square, 1.0/5040), square, 1.0/120), square, 1.0/6), square, 1)
+	sum := 1 + math.FMA(odd, x, even*square)
 	return float64(sum * decibelSteps[decibels%10] * math.Pow10(decibels/10-400))
 }
-
-// expSeries is Taylor's series for e^x, last term first: enough for |x| < 0.12.
-var expSeries = [...]float64{1.0 / 3628800, 1.0 / 362880, 1.0 / 40320, 1.0 / 5040, 1.0 / 720, 1.0 / 120, 1.0 / 24, 1.0 / 6, 1.0 / 2, 1, 1}
 
 // decibelSteps[i] is 10^(i/10).
 var decibelSteps = [10]float64{

@@ -17,6 +17,7 @@ type eventLog struct {
 	eventFrame uint64
 
 	packer     *packer
+	out        *bus.Publisher
 	writer     string
 	frameBytes int
 	pending    *codec.Encoder
@@ -25,13 +26,16 @@ type eventLog struct {
 }
 
 func (l *eventLog) open(p *packer) {
-	l.packer, l.writer, l.frameBytes = p, newToken(), p.store.FrameBytes()
+	l.packer, l.out, l.writer, l.frameBytes = p, p.store.NewPublisher(), newToken(), p.store.FrameBytes()
 	l.pending = codec.NewEncoder(codec.Format(p.store.Settings.Rules.EventFormat))
 	l.gauges = p.shift.metrics.class(p.class)
 	l.gauges.set(p.state.Packer.Stats())
 }
 
-func (l *eventLog) close() { l.packer.shift.metrics.forget(l.packer.class) }
+func (l *eventLog) close() {
+	l.out.Close()
+	l.packer.shift.metrics.forget(l.packer.class)
+}
 
 // add queues the event that the class has just decided.
 func (l *eventLog) add(ctx context.Context, e *codec.Event) error {
@@ -65,7 +69,7 @@ func (l *eventLog) commit(ctx context.Context) error {
 // write tries a commit once. After any failure the log itself says what happened.
 func (l *eventLog) write(ctx context.Context, commit bus.Commit) error {
 	s, class := l.packer.store, l.packer.class
-	frame, err := s.Commit(ctx, class, l.head.Frame, commit, l.pending.Bytes())
+	frame, err := l.out.Append(ctx, s.EventFrame(class, commit, l.pending.Bytes()), l.head.Frame)
 	if err == nil {
 		l.head, l.eventFrame = bus.Head{Commit: commit, Frame: frame}, frame
 		return nil

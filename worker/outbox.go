@@ -4,10 +4,9 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"fmt"
 	"slices"
 
-	"github.com/nats-io/nats.go/jetstream"
+	"github.com/nats-io/nats.go"
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/bus"
@@ -28,6 +27,7 @@ type outbox struct {
 // frames are stored in order whatever is retried.
 type outboxes struct {
 	bus        *bus.Bus
+	out        *bus.Publisher
 	frameBytes int
 	byClass    map[bus.Class]*outbox
 	waiting    []*outbox
@@ -35,7 +35,7 @@ type outboxes struct {
 }
 
 func newOutboxes(b *bus.Bus, routed map[bus.Class]store.Routed, announce func(bus.Class)) outboxes {
-	o := outboxes{bus: b, frameBytes: b.FrameBytes(), byClass: map[bus.Class]*outbox{}, announce: announce}
+	o := outboxes{bus: b, out: b.NewPublisher(), frameBytes: b.FrameBytes(), byClass: map[bus.Class]*outbox{}, announce: announce}
 	for class, sent := range routed {
 		o.open(class).routed = sent
 	}
@@ -91,30 +91,17 @@ func (o *outboxes) flush(ctx context.Context, t *task) error {
 // sendFirstFrames tries each class's first frame. One that timed out may have
 // been stored all the same; the packer drops the repeat.
 func (o *outboxes) sendFirstFrames(ctx context.Context) (failure error) {
-	acks := make([]jetstream.PubAckFuture, 0, len(o.waiting))
-	for _, box := range o.waiting {
-		data := box.open.Bytes()
-		if len(box.closed) > 0 {
-			data = box.closed[0]
+	frames := make([]*nats.Msg, len(o.waiting))
+	for i, box := range o.waiting {
+		if frames[i] = (&nats.Msg{Subject: box.subject, Data: box.open.Bytes()}); len(box.closed) > 0 {
+			frames[i].Data = box.closed[0]
 		}
-		ack, err := o.bus.JS.PublishAsync(box.subject, data, jetstream.WithRetryAttempts(0))
-		if err != nil {
-			failure = fmt.Errorf("write to %s: %w", box.subject, err)
-			break
-		}
-		acks = append(acks, ack)
 	}
-	for i, ack := range acks {
-		box := o.waiting[i]
-		select {
-		case <-ack.Ok():
-			if box.waiting = len(box.closed) > 0; box.waiting {
-				box.closed = slices.Delete(box.closed, 0, 1)
-			}
-		case err := <-ack.Err():
-			failure = cmp.Or(failure, fmt.Errorf("write to %s: %w", box.subject, err))
-		case <-ctx.Done():
-			return ctx.Err()
+	for i, result := range o.out.Store(ctx, frames...) {
+		if box := o.waiting[i]; result.Err != nil {
+			failure = cmp.Or(failure, result.Err)
+		} else if box.waiting = len(box.closed) > 0; box.waiting {
+			box.closed = slices.Delete(box.closed, 0, 1)
 		}
 	}
 	o.waiting = slices.DeleteFunc(o.waiting, func(box *outbox) bool { return !box.waiting })

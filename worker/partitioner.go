@@ -57,6 +57,7 @@ func runPartitioner(ctx context.Context, t *task) (err error) {
 	}
 	p.at.Writer = newToken()
 	p.outboxes = newOutboxes(p.store.Bus, p.at.Classes, t.shift.want)
+	defer p.outboxes.out.Close()
 
 	var trimming sync.WaitGroup
 	defer trimming.Wait()
@@ -119,7 +120,7 @@ func (p *partitioner) gather(m bus.Message, arrivals <-chan bus.Message, due tim
 		if size += routed; err != nil || size >= roundBytes {
 			return err
 		}
-		if early != nil {
+		if early != nil && len(arrivals) == 0 {
 			select {
 			case m, open = <-arrivals:
 				continue
@@ -161,6 +162,6 @@ func (p *partitioner) checkpoint(ctx context.Context) error {
 		if err := p.shift.checkConnection(); err != nil {
 			return fmt.Errorf("checkpoint: %w", err)
 		}
-		return p.store.SaveCheckpoint(ctx, &p.at)
+		return p.store.SaveCheckpoint(ctx, p.outboxes.out, &p.at)
 	})
 }

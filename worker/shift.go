@@ -93,7 +93,7 @@ func (s *shift) run(ctx context.Context, stop <-chan struct{}) error {
 	defer beat.Stop()
 	var drained <-chan struct{}
 	var overdue <-chan time.Time
-	for s.renew(ctx); !s.leaving || len(s.tasks) > 0; s.reconcile(ctx) {
+	for s.renew(ctx); !s.leaving || len(s.tasks) > 0; {
 		select {
 		case entry, ok := <-s.seat.Entries.C:
 			if !ok {
@@ -102,6 +102,7 @@ func (s *shift) run(ctx context.Context, stop <-chan struct{}) error {
 			if err := s.seat.Apply(entry); err != nil {
 				return err
 			}
+			s.reconcile(ctx) // the worker's own changes come back this way too
 		case <-beat.C:
 			for _, t := range s.tasks {
 				t.measure()

@@ -11,10 +11,10 @@ import (
 const (
 	// leastReplay is how many events a recovery may always be left to replay.
 	leastReplay = 100_000
-	// scanStep is the items saved between two frames: a fraction of a millisecond.
+	// scanStep is the fewest items saved between two frames: a fraction of a millisecond.
 	scanStep = 4096
 	// A class rests this many times as long as its last snapshot took.
-	restFactor = 4
+	restFactor = 2
 	leastRest  = 500 * time.Millisecond
 )
 
@@ -27,6 +27,7 @@ type snapshotter struct {
 
 	taking   *frame.Snapshot // nil unless one is under way
 	began    time.Time
+	stepped  uint64     // the class's Seq at the latest step
 	saved    chan error // nil unless it is being stored
 	cancel   context.CancelFunc
 	turnLock <-chan struct{}
@@ -47,7 +48,7 @@ func (s *snapshotter) turn(p *packer) chan<- struct{} {
 
 // begin must be called between commits, when all of the state is in the log.
 func (s *snapshotter) begin(p *packer) {
-	s.turnLock, s.began = p.shift.snapshots, time.Now()
+	s.turnLock, s.began, s.stepped = p.shift.snapshots, time.Now(), p.state.Seq
 	s.taking = frame.NewSnapshot(frame.Point{Seq: p.state.Seq, Position: p.state.Position, Frame: p.events.eventFrame}, p.store.FrameBytes())
 	p.state.Packer.StartScan(s.taking.Add)
 }
@@ -68,7 +69,9 @@ func (s *snapshotter) scanning() <-chan struct{} {
 }
 
 func (s *snapshotter) step(ctx context.Context, p *packer) {
-	if !p.state.Packer.ContinueScan(scanStep) {
+	// Keeping ahead of the events lets the scan end even when the class never rests.
+	step := max(scanStep, 4*int(p.state.Seq-s.stepped))
+	if s.stepped = p.state.Seq; !p.state.Packer.ContinueScan(step) {
 		return
 	}
 	ctx, cancel := context.WithCancel(ctx)

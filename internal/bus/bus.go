@@ -29,8 +29,6 @@ const (
 	frameSlack = 16 << 10
 	// LeastPayload is the smallest max_payload that a server may have.
 	LeastPayload = 4 * frameSlack
-	// MaxInFlight is the most asynchronous publishes: one for each class, and to spare.
-	MaxInFlight = 2 * classes.MaxClasses
 )
 
 // Class is a class's number, or Invalid.
@@ -108,8 +106,7 @@ func New(conn *nats.Conn, namespace string) (*Bus, error) {
 	if namespace == "" || strings.ContainsAny(namespace, ".*> \t\r\n/\\") {
 		return nil, fmt.Errorf("namespace %q is not a single subject token", namespace)
 	}
-	js, err := jetstream.New(conn, jetstream.WithDefaultTimeout(Timeout),
-		jetstream.WithPublishAsyncTimeout(Timeout), jetstream.WithPublishAsyncMaxPending(MaxInFlight))
+	js, err := jetstream.New(conn, jetstream.WithDefaultTimeout(Timeout))
 	if err != nil {
 		return nil, fmt.Errorf("open JetStream: %w", err)
 	}

@@ -92,7 +92,7 @@ func (m Message) Commit() (Commit, error) {
 
 // Head returns a class's last frame from the assignments stream.
 func (s *Stream) Head(ctx context.Context, c Class) (Head, error) {
-	m, err := s.Last(ctx, s.bus.EventSubject(c))
+	m, err := s.get(ctx, query{Last: s.bus.EventSubject(c)}, false)
 	if err != nil || m.Seq == 0 {
 		return Head{}, err
 	}
@@ -100,20 +100,9 @@ func (s *Stream) Head(ctx context.Context, c Class) (Head, error) {
 	return Head{commit, m.Seq}, err
 }
 
-// Commit tries once to store a frame of events right after the class's frame
-// at fence, and returns the new frame's sequence.
-func (b *Bus) Commit(ctx context.Context, c Class, fence uint64, commit Commit, events []byte) (uint64, error) {
-	return b.Append(ctx, NewMessage(b.EventSubject(c), commitHeader, commit.header(), events), fence)
-}
-
-// Append tries once to store a message, provided that the last one on its
-// subject has the sequence fence. It returns the new message's sequence.
-func (b *Bus) Append(ctx context.Context, msg *nats.Msg, fence uint64) (uint64, error) {
-	ack, err := b.JS.PublishMsg(ctx, msg, jetstream.WithExpectLastSequencePerSubject(fence), jetstream.WithRetryAttempts(0))
-	if err != nil {
-		return 0, fmt.Errorf("write to %s: %w", msg.Subject, err)
-	}
-	return ack.Sequence, nil
+// EventFrame returns a frame of events, to be stored with [Publisher.Append].
+func (b *Bus) EventFrame(c Class, commit Commit, events []byte) *nats.Msg {
+	return NewMessage(b.EventSubject(c), commitHeader, commit.header(), events)
 }
 
 // IsRefused reports whether a write failed because it expected the wrong last

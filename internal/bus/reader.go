@@ -13,7 +13,9 @@ import (
 )
 
 const (
-	heartbeat = time.Second // two missed ones mean that the consumer is gone
+	// Two missed heartbeats mean that a consumer is gone. There is one for each
+	// class, so theirs are slower, or they would keep an idle worker busy.
+	heartbeat, classHeartbeat = time.Second, 2500 * time.Millisecond
 	// A reader holds at most pullBytes from the server, and queueLength messages for its user.
 	pullBytes   = 2 << 20
 	queueLength = 64
@@ -99,6 +101,10 @@ func (r *Reader) consume(ctx context.Context, out chan<- Message) error {
 
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
+	pulse := heartbeat
+	if r.stream.name == b.Name(Classes) {
+		pulse = classHeartbeat
+	}
 	var delivered uint64
 	var delivering sync.Mutex
 	consuming, err := consumer.Consume(func(msg jetstream.Msg) {
@@ -117,7 +123,7 @@ func (r *Reader) consume(ctx context.Context, out chan<- Message) error {
 			r.last = m.Mark
 		case <-ctx.Done():
 		}
-	}, jetstream.PullMaxBytes(max(pullBytes, 2*int(b.Conn.MaxPayload()))), jetstream.PullHeartbeat(heartbeat),
+	}, jetstream.PullMaxBytes(max(pullBytes, 2*int(b.Conn.MaxPayload()))), jetstream.PullHeartbeat(pulse),
 		jetstream.ConsumeErrHandler(func(_ jetstream.ConsumeContext, err error) { fail(err) }))
 	if err != nil {
 		return fmt.Errorf("consume %s: %w", r.subject, err)

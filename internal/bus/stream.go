@@ -2,10 +2,8 @@ package bus
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
@@ -68,54 +66,6 @@ func (s *Stream) Info(ctx context.Context, filter string) (*jetstream.StreamInfo
 	return info, s.bus.Explain(s.String(), err)
 }
 
-// Last returns a subject's last message, which is zero if there is none.
-func (s *Stream) Last(ctx context.Context, subject string) (Message, error) {
-	return s.message(s.stream.GetLastMsgForSubject(ctx, subject))
-}
-
-// Next returns a subject's first message from seq on, which is zero if there is none.
-func (s *Stream) Next(ctx context.Context, subject string, seq uint64) (Message, error) {
-	return s.message(s.stream.GetMsg(ctx, seq, jetstream.WithGetMsgSubject(subject)))
-}
-
-// At returns the message with the given sequence, which is zero if there is none.
-func (s *Stream) At(ctx context.Context, seq uint64) (Message, error) {
-	return s.message(s.stream.GetMsg(ctx, seq))
-}
-
-// FirstSince returns the sequence of the first message stored at t or later, or 0 if there is none.
-func (s *Stream) FirstSince(ctx context.Context, t time.Time) (uint64, error) {
-	// The client library has no call for this request of nats-server 2.11.
-	ctx, cancel := context.WithTimeout(ctx, Timeout)
-	defer cancel()
-	request := fmt.Appendf(nil, `{"start_time":%q,"next_by_subj":">"}`, t.UTC().Format(time.RFC3339Nano))
-	reply, err := s.bus.Conn.RequestWithContext(ctx, jetstream.DefaultAPIPrefix+"STREAM.MSG.GET."+s.String(), request)
-	var answer struct {
-		Message struct{ Seq uint64 }
-		Error   *jetstream.APIError
-	}
-	if err == nil {
-		err = json.Unmarshal(reply.Data, &answer)
-	}
-	if answer.Error != nil && answer.Error.ErrorCode != jetstream.JSErrCodeMessageNotFound {
-		err = answer.Error
-	}
-	if err != nil {
-		return 0, fmt.Errorf("search %s by time: %w", s, err)
-	}
-	return answer.Message.Seq, nil
-}
-
-func (s *Stream) message(raw *jetstream.RawStreamMsg, err error) (Message, error) {
-	if errors.Is(err, jetstream.ErrMsgNotFound) {
-		return Message{}, nil
-	}
-	if err != nil {
-		return Message{}, fmt.Errorf("read from %s: %w", s, err)
-	}
-	return Message{Mark{raw.Sequence, raw.Time.UnixNano()}, raw.Subject, raw.Header, raw.Data}, nil
-}
-
 // ErrRewound means that a stream has lost messages that were once read from it.
 var ErrRewound = errors.New("the stream has lost its newest messages")
 
@@ -124,7 +74,7 @@ func (s *Stream) Check(ctx context.Context, mark Mark) error {
 	if mark.Time == 0 {
 		return nil
 	}
-	m, err := s.At(ctx, mark.Seq)
+	m, err := s.get(ctx, query{Seq: mark.Seq}, false)
 	if err != nil || m.Mark == mark {
 		return err
 	}

@@ -99,8 +99,10 @@ func (j Job) workload(run string, rules config.Rules) (workload.Workload, error)
 		return workload.NextFit(run, float64(j.K), j.N)
 	case j.Workload == "next-fit":
 		return workload.NextFit(run, rules.R.Float64(), j.N)
+	case j.Hold == 0:
+		return workload.Users(run, j.Cells, j.Seed, rules.NoiseDBm, nil), nil
 	default:
 		classifier, err := engine.NewClassifier(rules)
-		return workload.Users(run, j.Cells, j.Seed, classifier), err
+		return workload.Users(run, j.Cells, j.Seed, rules.NoiseDBm, classifier), err
 	}
 }

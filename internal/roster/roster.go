@@ -45,7 +45,7 @@ const (
 // Work is a worker's report on one duty.
 type Work struct {
 	State   State   `json:"state"`
-	Load    float64 `json:"load,omitempty"` // requests a second
+	Load    float64 `json:"load,omitzero"` // requests a second
 	Problem string  `json:"problem,omitempty"`
 }
 
@@ -66,7 +66,7 @@ type Member struct {
 	Started     time.Time     `json:"started"` // tells apart two processes with one name
 	Classes     classes.Set   `json:"classes"`
 	Partitioner bool          `json:"partitioner"`
-	Leaving     bool          `json:"leaving,omitempty"`
+	Leaving     bool          `json:"leaving,omitzero"`
 	Work        map[Duty]Work `json:"work,omitempty"`
 	Wanted      []Duty        `json:"wanted,omitempty"` // classes that have requests and are not in the plan yet
 	Rejections  []Rejection   `json:"rejections,omitempty"`

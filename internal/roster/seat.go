@@ -2,7 +2,6 @@ package roster
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"maps"
@@ -10,6 +9,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/fragpack/fragpack/internal/bus"
@@ -77,7 +78,7 @@ func (s *Seat) Apply(entry bus.Message) error {
 // Renew stores the worker's record, which extends its lease.
 func (s *Seat) Renew(ctx context.Context, me Member) error {
 	me.Version, me.Node, me.Started = version, s.node, s.started
-	data, err := json.Marshal(me)
+	data, err := json.Marshal(me, jsontext.AllowInvalidUTF8(true)) // a problem's text may be cut anywhere
 	if err == nil {
 		ctx, cancel := context.WithTimeout(ctx, 2*Beat)
 		defer cancel()

@@ -2,11 +2,12 @@ package roster
 
 import (
 	"context"
-	"encoding/json"
 	"maps"
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/go-json-experiment/json"
 
 	"github.com/fragpack/fragpack/internal/bus"
 )

@@ -51,9 +51,9 @@ func (s *Store) Checkpoint(ctx context.Context) (Checkpoint, error) {
 
 // SaveCheckpoint tries once to store c as the successor of c.Stored, which it
 // moves on. It returns ErrFenced if another writer's checkpoint came between.
-func (s *Store) SaveCheckpoint(ctx context.Context, c *Checkpoint) error {
+func (s *Store) SaveCheckpoint(ctx context.Context, out *bus.Publisher, c *Checkpoint) error {
 	c.Version = version
-	seq, err := s.Append(ctx, &nats.Msg{Subject: s.CheckpointSubject(), Data: encode(*c)}, c.Stored.Seq)
+	seq, err := out.Append(ctx, &nats.Msg{Subject: s.CheckpointSubject(), Data: encode(*c)}, c.Stored.Seq)
 	if err == nil {
 		c.Stored = bus.Mark{Seq: seq}
 		return nil

@@ -22,6 +22,9 @@ type Progress struct {
 
 // Refresh brings p, which may be zero, up to date.
 func (p *Progress) Refresh(ctx context.Context, s *Store) error {
+	if unchanged, err := p.unchanged(ctx, s); unchanged || err != nil {
+		return err
+	}
 	checkpoint, err := s.Checkpoint(ctx)
 	if err != nil {
 		return err
@@ -64,6 +67,23 @@ func (p *Progress) Refresh(ctx context.Context, s *Store) error {
 	}
 	*p = Progress{checkpoint, heads, events}
 	return nil
+}
+
+// unchanged spares an idle deployment the reading of every class.
+func (p *Progress) unchanged(ctx context.Context, s *Store) (bool, error) {
+	if p.Events == nil || len(p.Heads) < len(p.Events.State.Subjects) {
+		return false, nil
+	}
+	checkpoint, err := s.Classes.LastMark(ctx, s.CheckpointSubject())
+	if err != nil || checkpoint != p.Checkpoint.Stored {
+		return false, err
+	}
+	events, err := s.Assignments.Info(ctx, "")
+	if err != nil || events.State.LastSeq != p.Events.State.LastSeq || events.State.Msgs != p.Events.State.Msgs {
+		return false, err
+	}
+	p.Events.TimeStamp = events.TimeStamp
+	return true, nil
 }
 
 // Lag returns how many requests were routed to a class and not yet answered.

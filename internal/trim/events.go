@@ -17,6 +17,7 @@ import (
 // events after the older of its two snapshots, and its last frame, which is the fence.
 type events struct {
 	store   *store.Store
+	out     *bus.Publisher
 	frames  purger
 	covered map[bus.Class]store.Snapshot // the older snapshot, as last seen
 }
@@ -115,7 +116,7 @@ func (e *events) floor(ctx context.Context, p *store.Progress, class bus.Class, 
 func (e *events) moveFence(ctx context.Context, p *store.Progress, class bus.Class, cutoff uint64) (uint64, error) {
 	head := p.Heads[class]
 	empty := codec.NewEncoder(codec.Format(e.store.Settings.Rules.EventFormat)).Bytes()
-	frame, err := e.store.Commit(ctx, class, head.Frame, head.Commit, empty)
+	frame, err := e.out.Append(ctx, e.store.EventFrame(class, head.Commit, empty), head.Frame)
 	if err != nil {
 		delete(p.Heads, class)
 		if bus.IsRefused(err) {

@@ -27,7 +27,8 @@ const (
 func Run(ctx context.Context, s *store.Store, delay time.Duration, log *slog.Logger) {
 	var progress store.Progress
 	requests := requests{store: s, delay: delay, frames: purger{stream: s.Classes}, goals: map[bus.Class]goal{}, floors: map[string]uint64{}}
-	events := events{store: s, frames: purger{stream: s.Assignments}, covered: map[bus.Class]store.Snapshot{}}
+	events := events{store: s, out: s.NewPublisher(), frames: purger{stream: s.Assignments}, covered: map[bus.Class]store.Snapshot{}}
+	defer events.out.Close()
 	ticker := time.NewTicker(interval)
 	defer ticker.Stop()
 	for {

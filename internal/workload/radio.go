@@ -36,7 +36,10 @@ const coverageTries = 10_000
 
 // Users yields radio users for ever, dealt over the cells in turn. The same seed
 // gives the same users. Those who are out of coverage never ask.
-func Users(run string, cells int, seed uint64, classifier *codec.Classifier) Workload {
+//
+// A classifier lets them leave by class, which is the cheapest release. With
+// nil, the tags must not be given to Leave.
+func Users(run string, cells int, seed uint64, noiseDBm float64, classifier *codec.Classifier) Workload {
 	random := rand.New(rand.NewPCG(seed, 1))
 	names := []string{run}
 	if cells > 1 {
@@ -57,12 +60,18 @@ func Users(run string, cells int, seed uint64, classifier *codec.Classifier) Wor
 			r := user(count)
 			for range coverageTries {
 				r.SignalDBm, r.MinSNRDB = codec.Some(signalDBm(random)), codec.Some(serviceSNRs[random.IntN(len(serviceSNRs))])
-				if trial := (codec.Record{Request: r}); classifier.Classify(&trial) {
-					count++
-					return r, uint64(count-1)<<32 | uint64(uint32(trial.Class.Value)), nil
+				if r.SignalDBm.Value-noiseDBm < r.MinSNRDB.Value {
+					continue
 				}
+				tag := uint64(count) << 32
+				if count++; classifier != nil {
+					trial := codec.Record{Request: r}
+					classifier.Classify(&trial)
+					tag |= uint64(uint32(trial.Class.Value))
+				}
+				return r, tag, nil
 			}
-			return r, 0, errors.New("the deployment's noise or fragility range leaves no radio user in coverage")
+			return r, 0, errors.New("the deployment's noise leaves no radio user in coverage")
 		},
 		Leave: func(tag uint64) codec.Request {
 			r := user(uint32(tag >> 32))
