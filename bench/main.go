@@ -21,9 +21,10 @@ import (
 )
 
 var (
-	repeats  = flag.Int("repeats", 3, "runs of each rate; the median is reported, with the range")
-	plot     = flag.String("plot", "", "draw latency against offered rate to this SVG file")
-	soakTime = flag.Duration("soak", 15*time.Minute, "length of the soak")
+	repeats   = flag.Int("repeats", 3, "runs of each rate; the median is reported, with the range")
+	plot      = flag.String("plot", "", "draw latency against offered rate to this SVG file")
+	instances = flag.String("instances", "", "directory of the public BPPFI instances, for the refined section")
+	soakTime  = flag.Duration("soak", 15*time.Minute, "length of the soak")
 )
 
 var sections = []struct {
@@ -31,7 +32,7 @@ var sections = []struct {
 	run  func(*lab)
 }{
 	{"throughput", throughput}, {"latency", latency}, {"scale", scale}, {"cpu", cpuCosts},
-	{"failover", failover}, {"recovery", recovery}, {"soak", soak},
+	{"failover", failover}, {"recovery", recovery}, {"refined", refined}, {"soak", soak},
 }
 
 func main() {

@@ -1,9 +1,6 @@
 package fit
 
-import (
-	"math"
-	"slices"
-)
+import "math"
 
 const (
 	leafBits   = 5 // a leaf covers 32 bins
@@ -18,9 +15,8 @@ const (
 // the first search that they mislead cuts the false promise away. They steer
 // the search but never decide it, so the answer is always exact.
 type firstFit struct {
-	spots    []spot        // by bin number
-	levels   [][]staircase // leaves first, up to one root; empty while one leaf holds all
-	maxSteps int
+	spots  []spot    // by bin number
+	levels [][]front // leaves first, up to one root; empty while one leaf holds all
 }
 
 func (x *firstFit) choose(_ *cell, w, f float64) int32 {
@@ -44,17 +40,20 @@ func firstAdmitting(spots []spot, need spot) int {
 	return none
 }
 
-// search looks under a node whose staircase admits the item.
+// search looks under a node whose staircase admits the item. If it finds
+// nothing, it notes the most room at the item's load, and the least load at
+// which there is more.
 func (x *firstFit) search(level, node int, need spot) int {
 	notch := noSpot
 	if level == 0 {
-		spots := x.leaf(node)
+		spots := x.spots[node<<leafBits : min((node+1)<<leafBits, len(x.spots))]
 		if i := firstAdmitting(spots, need); i != none {
 			return node<<leafBits + i
 		}
 		notch = notchAmong(spots, need.load)
 	} else {
-		children := x.children(level, node)
+		children := x.levels[level-1]
+		children = children[node<<branchBits : min((node+1)<<branchBits, len(children))]
 		for i := range children {
 			room := children[i].roomAt(need.load)
 			if room >= need.room {
@@ -66,54 +65,44 @@ func (x *firstFit) search(level, node int, need spot) int {
 			notch.room = max(notch.room, room)
 		}
 		for _, child := range children {
-			if i := child.above(notch.room); i < len(child) {
-				notch.load = min(notch.load, child[i].load)
-			}
+			notch.load = min(notch.load, child.loadFor(notch.room))
 		}
 	}
 	x.editable(level, node).cut(notch)
 	return none
 }
 
-// notchAmong returns the most room at a load of up to bears, and the least
-// load at which there is more.
-func notchAmong(spots []spot, bears int64) spot {
+// notchAmong masks out the spots that do not count, instead of branching on
+// them: x>>63 is all ones if x is negative.
+func notchAmong(spots []spot, load int64) spot {
 	notch := noSpot
 	for _, s := range spots {
-		notch.room = max(notch.room, s.room|(bears-s.load)>>63)
+		notch.room = max(notch.room, s.room|(load-s.load)>>63)
 	}
 	for _, s := range spots {
-		notch.load = min(notch.load, s.load|int64(uint64((s.room-notch.room-1)>>63)>>1))
+		notch.load = min(notch.load, s.load|(s.room-notch.room-1)>>63&math.MaxInt64)
 	}
 	return notch
 }
 
-// editable returns a node's staircase with space for one more step.
-func (x *firstFit) editable(level, node int) *staircase {
-	s := &x.levels[level][node]
-	if len(*s) >= min(x.maxSteps, 2<<(leafBits+level*branchBits)) {
-		s.halve()
-		for _, step := range *s {
-			x.raise(level+1, node>>branchBits, step)
-		}
+// editable returns a node's front. One with far more blocks than its bins could
+// fill is mostly stale, and starts again as a single step.
+func (x *firstFit) editable(level, node int) *front {
+	f := &x.levels[level][node]
+	if bins := 1 << (leafBits + level*branchBits); len(*f) > 1+4*bins/blockSteps {
+		corner := f.corner()
+		*f = front{{corner}}
+		x.raise(level+1, node>>branchBits, corner)
 	}
-	return s
+	return f
 }
 
 // raise makes a node and those above it cover a spot. A node covers all that
 // its children do, so it can stop at the first that needs no change.
 func (x *firstFit) raise(level, node int, s spot) {
-	for level < len(x.levels) && x.editable(level, node).raise(s) {
+	for s.room > 0 && level < len(x.levels) && x.editable(level, node).raise(s) {
 		level, node = level+1, node>>branchBits
 	}
-}
-
-// prefetch reads what a release from a bin will.
-func (x *firstFit) prefetch(number int32) (read int32) {
-	if len(x.levels) > 0 && len(x.levels[0][number>>leafBits]) > 0 {
-		read = int32(x.levels[0][number>>leafBits][0].load)
-	}
-	return read + int32(x.spots[number].room)
 }
 
 func (x *firstFit) update(number int32, b *bin) {
@@ -122,18 +111,9 @@ func (x *firstFit) update(number int32, b *bin) {
 	}
 	before, now := x.spots[number], b.spot()
 	x.spots[number] = now
-	if now.room > 0 && (now.room > before.room || now.load < before.load) {
+	if now.room > before.room || now.load < before.load {
 		x.raise(0, int(number)>>leafBits, now)
 	}
-}
-
-func (x *firstFit) leaf(node int) []spot {
-	return x.spots[node<<leafBits : min((node+1)<<leafBits, len(x.spots))]
-}
-
-func (x *firstFit) children(level, node int) []staircase {
-	below := x.levels[level-1]
-	return below[node<<branchBits : min((node+1)<<branchBits, len(below))]
 }
 
 // grow adds an empty bin, and the nodes above it.
@@ -143,17 +123,11 @@ func (x *firstFit) grow() {
 	if number == 0 || number%(1<<leafBits) != 0 {
 		return
 	}
-	// A longer staircase costs more to edit, and a coarser one misleads more
-	// searches. The two balance at a multiple of √n.
-	x.maxSteps = 16 * int(math.Sqrt(float64(number)))
 	if len(x.levels) == 0 {
-		var leaf staircase
+		x.levels = [][]front{{nil}}
 		for _, s := range x.spots {
-			if s.room > 0 {
-				leaf.raise(s)
-			}
+			x.raise(0, 0, s)
 		}
-		x.levels = [][]staircase{{leaf}}
 	}
 	for level := 0; level < len(x.levels); level++ {
 		nodes := x.levels[level]
@@ -162,7 +136,15 @@ func (x *firstFit) grow() {
 		}
 		x.levels[level] = append(nodes, nil)
 		if len(nodes) == 1 {
-			x.levels = append(x.levels, []staircase{slices.Clone(nodes[0])})
+			x.levels = append(x.levels, []front{nodes[0].clone()})
 		}
 	}
+}
+
+// prefetch reads what a release from a bin will.
+func (x *firstFit) prefetch(number int32) (read int32) {
+	if len(x.levels) > 0 && len(x.levels[0][number>>leafBits]) > 0 {
+		read = int32(x.levels[0][number>>leafBits][0][0].load)
+	}
+	return read + int32(x.spots[number].room)
 }

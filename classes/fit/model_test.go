@@ -188,12 +188,28 @@ func TestPackersEqualTheModel(t *testing.T) {
 	}
 }
 
+// A few bins go through so many states that their staircases fill with stale steps.
+func TestFirstFitEqualsTheModelThroughLongChurn(t *testing.T) {
+	p, random := newPair(fit.FirstFit), rand.New(rand.NewPCG(1, 2))
+	for step := range 10_000 {
+		f := 1e6 + random.IntN(1e6)
+		err := p.assign("", modelItem{fmt.Sprint(step), f/2 + 1 - step/5000*random.IntN(5000), f})
+		if err == nil && len(p.live) > 100 {
+			err = p.release(random.IntN(len(p.live)))
+		}
+		if err != nil {
+			t.Fatalf("step %d: %v", step, err)
+		}
+	}
+}
+
 // These runs are long enough to grow the indexes several levels deep.
 func TestPackersEqualTheModelOverManyBins(t *testing.T) {
 	shapes := map[string]func(*rand.Rand) (w, f int){
-		"mixed":       func(r *rand.Rand) (int, int) { return 1 + r.IntN(900), 1000 + r.IntN(1000) },
-		"narrow band": func(r *rand.Rand) (int, int) { return 480 + r.IntN(60), 1000 + r.IntN(40) },
-		"staircase":   func(r *rand.Rand) (int, int) { f := 1000 + r.IntN(1000); return f/2 + r.IntN(4), f },
+		"mixed":          func(r *rand.Rand) (int, int) { return 1 + r.IntN(900), 1000 + r.IntN(1000) },
+		"narrow band":    func(r *rand.Rand) (int, int) { return 480 + r.IntN(60), 1000 + r.IntN(40) },
+		"fine staircase": func(r *rand.Rand) (int, int) { f := 1e6 + r.IntN(1e6); return f/2 + 1 - r.IntN(10)/9*r.IntN(2000), f },
+		"staircase":      func(r *rand.Rand) (int, int) { f := 1000 + r.IntN(1000); return f/2 + r.IntN(4), f },
 	}
 	for _, policy := range fit.Policies() {
 		for name, shape := range shapes {

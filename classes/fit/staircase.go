@@ -4,13 +4,11 @@ import "slices"
 
 // staircase is an optimistic summary of some bins: whatever item one of them
 // admits, one of the steps admits too. Steps rise in both load and room.
+// The searches use arithmetic for their comparisons, and need one step or more.
 type staircase []spot
 
 // upTo counts the steps whose load is at most the given one.
 func (s staircase) upTo(load int64) int {
-	if len(s) == 0 {
-		return 0
-	}
 	at := 0
 	for n := len(s); n > 1; n -= n / 2 {
 		at += n / 2 &^ int((load-s[at+n/2].load)>>63)
@@ -18,19 +16,8 @@ func (s staircase) upTo(load int64) int {
 	return at + 1 + int((load-s[at].load)>>63)
 }
 
-// roomAt returns the most room on offer under at most the given load.
-func (s staircase) roomAt(load int64) int64 {
-	if n := s.upTo(load); n > 0 {
-		return s[n-1].room
-	}
-	return noSpot.room
-}
-
 // above returns the index of the first step with more than the given room.
 func (s staircase) above(room int64) int {
-	if len(s) == 0 {
-		return 0
-	}
 	at := 0
 	for n := len(s); n > 1; n -= n / 2 {
 		at += n / 2 &^ int((room-s[at+n/2].room)>>63)
@@ -75,13 +62,4 @@ func (s *staircase) cut(notch spot) {
 		kept = append(kept, spot{notch.load, steps[to-1].room})
 	}
 	*s = slices.Replace(steps, from, to, kept...)
-}
-
-// halve covers each pair of steps with one.
-func (s *staircase) halve() {
-	steps := *s
-	for i := 0; i < len(steps); i += 2 {
-		steps[i/2] = spot{steps[i].load, steps[min(i+1, len(steps)-1)].room}
-	}
-	*s = steps[:(len(steps)+1)/2]
 }

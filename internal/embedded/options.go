@@ -23,7 +23,7 @@ const unlimitedStore = 1 << 60
 
 // syncSteps splits the sync of one interval. The server holds up a stream's
 // writes while it syncs, for longer the more has piled up.
-const syncSteps = 5
+const syncSteps = 4
 
 func newOptions(process config.Process, auth config.Connection) (*server.Options, error) {
 	if err := process.Validate(); err != nil {

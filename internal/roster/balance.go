@@ -49,9 +49,6 @@ func (v *View) revise(evict bool) Plan {
 			b.owners[d] = ""
 		}
 	}
-	b.duties = slices.SortedFunc(maps.Keys(b.owners), func(x, y Duty) int {
-		return cmp.Or(cmp.Compare(b.weight[y], b.weight[x]), cmp.Compare(x, y))
-	})
 	b.placeOrphans()
 	if len(joiners) > 0 {
 		b.level(joiners, joinGap, 0, 0)
@@ -68,10 +65,19 @@ func (v *View) revise(evict bool) Plan {
 
 type balancer struct {
 	members []*Member // those that take duties
-	duties  []Duty    // heaviest first
 	owners  map[Duty]string
 	weight  map[Duty]float64
 	load    map[string]float64
+}
+
+func (b *balancer) heaviestFirst(of func(owner string) bool) (duties []Duty) {
+	for d, owner := range b.owners {
+		if of(owner) {
+			duties = append(duties, d)
+		}
+	}
+	slices.SortFunc(duties, func(x, y Duty) int { return cmp.Or(cmp.Compare(b.weight[y], b.weight[x]), cmp.Compare(x, y)) })
+	return duties
 }
 
 func (b *balancer) lightest(among []*Member, d Duty) (best *Member) {
@@ -90,8 +96,8 @@ func (b *balancer) give(d Duty, node string) {
 }
 
 func (b *balancer) placeOrphans() {
-	for _, d := range b.duties {
-		if m := b.lightest(b.members, d); m != nil && b.owners[d] == "" {
+	for _, d := range b.heaviestFirst(func(owner string) bool { return owner == "" }) {
+		if m := b.lightest(b.members, d); m != nil {
 			b.give(d, m.Node)
 		}
 	}
@@ -105,9 +111,9 @@ func (b *balancer) level(takers []*Member, leastGap, leastGain, floor float64) {
 	for _, m := range b.members {
 		share += b.load[m.Node] / float64(len(b.members))
 	}
-	for _, d := range b.duties {
+	for _, d := range b.heaviestFirst(func(owner string) bool { return owner != "" && b.load[owner] > share }) {
 		taker, giver := b.lightest(takers, d), b.owners[d]
-		if taker == nil || giver == "" {
+		if taker == nil {
 			continue
 		}
 		given, taken, weight := b.load[giver], b.load[taker.Node], b.weight[d]
