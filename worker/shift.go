@@ -184,12 +184,9 @@ func (s *shift) reconcile(ctx context.Context) {
 	}
 	s.noteRosterFault(ctx, s.seat.Revise(ctx))
 	me := s.settings.Node
-	var unserved []roster.Duty
 	for duty, owner := range s.seat.Plan.Owners {
 		if owner == me && s.tasks[duty] == nil && !s.leaving {
 			s.tasks[duty] = s.start(ctx, duty)
-		} else if owner == "" {
-			unserved = append(unserved, duty)
 		}
 	}
 	for duty, t := range s.tasks {
@@ -202,8 +199,7 @@ func (s *shift) reconcile(ctx context.Context) {
 			t.stop()
 		}
 	}
-	if len(unserved) > 0 && !s.leaving && s.unserved.due() {
-		slices.Sort(unserved)
+	if unserved := s.seat.Unserved(); len(unserved) > 0 && !s.leaving && s.unserved.due() {
 		s.log.Error("no worker accepts these classes or duties; their requests wait", "unserved", unserved)
 	}
 	if !s.hasJoined() && slices.Contains(s.seat.Plan.Members, me) {

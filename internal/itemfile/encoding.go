@@ -45,9 +45,7 @@ func decode(name string, in io.Reader, options Options) (io.Reader, error) {
 		chosen = unicode.UTF16(unicode.BigEndian, unicode.UseBOM)
 	}
 	t := &tidier{line: 1, guess: func(line int) {
-		if options.Notice != nil {
-			options.Notice(fmt.Sprintf("%s:%d: not UTF-8, so read as Windows-1252; name another code page with --encoding", name, line))
-		}
+		options.Notice(fmt.Sprintf("%s:%d: not UTF-8, so read as Windows-1252; name another code page with --encoding", name, line))
 	}}
 	return transform.NewReader(transform.NewReader(raw, chosen.NewDecoder()), t), nil
 }

@@ -8,8 +8,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"sync/atomic"
 
@@ -73,6 +75,8 @@ type Reader struct {
 	source  *counter
 	size    int64
 	items   int
+	weight  float64 // of all rows so far
+	notice  func(string)
 }
 
 // Open opens a file, or standard input for "-".
@@ -97,7 +101,10 @@ func Open(path string, stdin io.Reader, options Options) (*Reader, error) {
 
 // New reads the start of in, and works out its format.
 func New(name string, in io.Reader, options Options) (*Reader, error) {
-	r := &Reader{Name: name, source: &counter{Reader: in}, numbers: numbers{mark: decimalMarks[options.Decimal]}}
+	if options.Notice == nil {
+		options.Notice = func(string) {}
+	}
+	r := &Reader{Name: name, notice: options.Notice, source: &counter{Reader: in}, numbers: numbers{mark: decimalMarks[options.Decimal]}}
 	decoded, err := decode(name, r.source, options)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", name, err)
@@ -147,7 +154,7 @@ func (r *Reader) Next() (Row, error) {
 		if r.numbers.conflict != nil {
 			return Row{}, fmt.Errorf("%s:%d: %w", r.Name, line, r.numbers.conflict)
 		}
-		if !isRequest {
+		if !isRequest || r.isTotal(&record, line) {
 			continue
 		}
 		row := Row{line, record, f.values[kindColumn] != "", record.ID == "" && record.Op == codec.Assign}
@@ -156,6 +163,19 @@ func (r *Reader) Next() (Row, error) {
 		}
 		return row, nil
 	}
+}
+
+var totalName = regexp.MustCompile(`(?i)^(grand )?(totals?|sum):?$`)
+
+// isTotal spots the row that a spreadsheet adds below a table: it is named so,
+// and holds the sum of the weights above it.
+func (r *Reader) isTotal(record *codec.Record, line int) bool {
+	if r.items > 1 && math.Abs(record.W-r.weight) < 0.001*r.weight && (totalName.MatchString(record.ID) || totalName.MatchString(record.Cell)) {
+		r.notice(fmt.Sprintf("%s:%d: passed over a row of totals", r.Name, line))
+		return true
+	}
+	r.weight += record.W
+	return false
 }
 
 // Progress returns the bytes read and the file's size, which is 0 if unknown.

@@ -84,6 +84,7 @@ func TestRowsAndFaults(t *testing.T) {
 		{content: "Signal (dBm);Min SNR (dB)\n\u221295,5;\u201314\n", want: "item-1 -95.5 -14"},
 		{content: "op,id,w,f,class\nRelease,a,,4,9\nrelease,b,,,9\n", want: "release a 4 0 | release b 0 9"},
 		{content: `{"kind":"released","id":"a","class":3,"w":1,"f":4}` + "\n" + `{"kind":"rejected","id":"b"}`, want: "release a 4 0"},
+		{content: "id,w,f\na,1,4\ntotal,2,4\nTotal,3,8\n", want: "a 1 4 | total 2 4"},
 		{content: "kind,id,w,f\nassigned,'=a,1,4\n", want: "=a 1 4"},
 		{content: "id,w,f\na,x,4\nb,1,5,4\nc,0,4\nd,1,NaN\ne,1,4\n", want: `line 2: w is "x", which is not a finite number | ` +
 			`line 3: the row has 4 fields, and the header 3; quote any field that holds a ',' | line 4: w is 0 but must be positive | ` +

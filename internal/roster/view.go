@@ -106,6 +106,17 @@ func (v *View) Doing(d Duty, except string) *Member {
 	return nil
 }
 
+// Unserved returns the duties that no live worker would take.
+func (v *View) Unserved() (duties []Duty) {
+	for d, owner := range v.Plan.Owners {
+		if owner == "" && !slices.ContainsFunc(v.Members(), func(m *Member) bool { return m.accepts(d) }) {
+			duties = append(duties, d)
+		}
+	}
+	slices.Sort(duties)
+	return duties
+}
+
 // Load returns a duty's latest known load, even if its owner has just died.
 func (v *View) Load(d Duty) (load float64) {
 	var newest time.Time
