@@ -12,6 +12,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"sync/atomic"
 
@@ -117,14 +118,15 @@ func New(name string, in io.Reader, options Options) (*Reader, error) {
 		return nil, fmt.Errorf("%s: %w", name, err)
 	}
 	lines := strings.Split(string(sample), "\n")
-	start := bytes.TrimSpace(sample)
+	title := slices.IndexFunc(lines[:min(len(lines), maxTitleLines)], jsonStart.MatchString) // the lines above any JSON
 	switch header, isTable := findHeader(lines); {
-	case len(start) == 0:
+	case len(bytes.TrimSpace(sample)) == 0:
 		err = errors.New("1: the file is empty")
 	case bytes.IndexByte(sample, 0) >= 0:
 		err = errors.New("1: this is not a text file; save a spreadsheet as CSV, and unpack an archive")
-	case start[0] == '{' || (start[0] == '[' && (!isTable || header.line == 0)):
-		r.format, r.numbers = newJSON(text, lines), numbers{mark: '.'}
+	case title >= 0 && (!isTable || title <= header.line):
+		skipLines(text, lines[:title])
+		r.format, r.numbers = newJSON(text, lines[title:], title), numbers{mark: '.'}
 	case isTable:
 		r.format, err = newTable(text, lines, header, &r.numbers)
 	case looksLikeInstance(lines) || strings.EqualFold(filepath.Ext(name), ".bppfi"):
@@ -136,6 +138,12 @@ func New(name string, in io.Reader, options Options) (*Reader, error) {
 		return nil, fmt.Errorf("%s:%w", name, err)
 	}
 	return r, nil
+}
+
+func skipLines(text *bufio.Reader, lines []string) {
+	for _, line := range lines {
+		_, _ = text.Discard(len(line) + 1) // it falls short only at the end of the file
+	}
 }
 
 // Next returns the next row, or io.EOF. Any other error ends the file, and

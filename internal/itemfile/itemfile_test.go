@@ -64,7 +64,7 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		"title":            "[Export] weight and fragility of users, 2026\n\n,,\nid,w,f\n\nZoë,0.5,1200\n,,\n# note\nid,w,f\nb,1.25,4\n\n",
 		"aligned":          "id   w    f\nZoë  0.5  1200\nb    1.25 4\n",
 		"JSON lines":       "{\"id\":\"Zo\\u00eb\",\"w\":0.5,\"f\":1200}\n\n{\"ID\":\"b\",\"Weight\":\"1.25\",\"f\":4,\"cell\":null}",
-		"JSON array":       `[{"id":"Zoë","w":0.5,"f":1200}, {"id":"b","w":1.25,"f":4,"x":{"w":9}}]`,
+		"JSON array":       "// users\n" + `[{"id":"Zoë","w":0.5,"f":1200}, {"id":"b","w":1.25,"f":4,"x":{"w":9}}]`,
 		"JSON, indented":   "{\n \"id\": \"Zoë\",\n \"w\": 0.5,\n \"f\": 1200\n}\n{\n\"id\":\"b\",\"w\":1.25,\"f\":4}",
 	} {
 		if got := read(content, itemfile.Options{}); got != "Zoë 0.5 1200 | b 1.25 4" {

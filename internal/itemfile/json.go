@@ -5,23 +5,26 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/go-json-experiment/json/jsontext"
 )
 
+var jsonStart = regexp.MustCompile(`^\s*(\{|\[\s*([{\[\]]|$))`)
+
 // newJSON reads line by line where it can, so that a broken line costs only itself.
-func newJSON(text io.Reader, lines []string) format {
+func newJSON(text io.Reader, lines []string, skipped int) format {
 	for _, line := range lines {
 		if start := strings.TrimSpace(line); start == "{" || strings.HasPrefix(start, "[") {
 			break
 		}
 		if strings.HasPrefix(strings.TrimSpace(line), "{") && jsontext.Value(line).IsValid() {
-			return &jsonLines{lines: lineReader{in: text}}
+			return &jsonLines{lines: lineReader{in: text, number: skipped}}
 		}
 	}
-	s := &jsonStream{budget: rowBudget{Reader: text}, line: 1}
+	s := &jsonStream{budget: rowBudget{Reader: text}, line: skipped + 1}
 	s.decoder = jsontext.NewDecoder(s, jsontext.AllowDuplicateNames(true))
 	return s
 }

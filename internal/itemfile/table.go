@@ -72,9 +72,7 @@ func newTable(text *bufio.Reader, lines []string, h header, n *numbers) (*table,
 			return nil, fmt.Errorf("%d: two columns both mean %s; remove or rename one", h.line+1, columnNames[c])
 		}
 	}
-	for _, line := range lines[:h.line+1] {
-		_, _ = text.Discard(len(line) + 1) // it falls short only if the header ends the file
-	}
+	skipLines(text, lines[:h.line+1])
 	// A look ahead lets a later "0,5" settle an earlier "1,234".
 	n.commaLikely = h.delimiter == ';'
 	ahead, trial := h.open(strings.NewReader(strings.Join(lines[h.line+1:], "\n"))), *n
