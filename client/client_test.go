@@ -170,8 +170,11 @@ func TestAConsumerIsToldWhenRetentionHasPassedIt(t *testing.T) {
 
 func TestAConsumerIsToldWhenTheBusLosesWhatItRead(t *testing.T) {
 	d, c := start(t)
-	events, synced := testkit.Must(c.Consume(t.Context(), client.ConsumerOptions{})), t.TempDir()
+	synced := t.TempDir()
 	d.RestartBus(func() { testkit.Check(t, os.CopyFS(synced, os.DirFS(d.DataDir))) })
+	send(t, c, items(100, 101)) // which waits for the connection
+	d.AwaitEvents(1)
+	events := testkit.Must(c.Consume(t.Context(), client.ConsumerOptions{Durable: "lost-too"}))
 	send(t, c, items(0, 2))
 	expect(t, events, 0, 2)
 	d.RestartBus(func() { testkit.Check(t, errors.Join(os.RemoveAll(d.DataDir), os.CopyFS(d.DataDir, os.DirFS(synced)))) })

@@ -135,18 +135,31 @@ func (c *cursor) save(ctx context.Context) error {
 	}
 	err := c.write(ctx)
 	if bus.IsRefused(err) {
-		// An earlier write of ours may have landed unacknowledged.
-		var stored cursor
-		if entry, getErr := c.kv.Get(ctx, c.name); getErr == nil && json.Unmarshal(entry.Value(), &stored) == nil {
-			if err = errShared; stored.Owner == c.Owner {
-				c.revision = entry.Revision()
-				err = c.write(ctx)
-			}
+		if err = c.findRevision(ctx); err == nil {
+			err = c.write(ctx)
 		}
 	}
 	if err != nil {
 		return fmt.Errorf("store the place of durable consumer %q: %w", c.name, err)
 	}
+	return nil
+}
+
+// findRevision explains a refused write. One of ours may have landed without
+// its ack, or the bus may have lost some; only otherwise is there a rival.
+func (c *cursor) findRevision(ctx context.Context) error {
+	entry, err := c.kv.Get(ctx, c.name)
+	if errors.Is(err, jetstream.ErrKeyNotFound) {
+		c.revision = 0
+		return nil
+	} else if err != nil {
+		return err
+	}
+	var stored cursor
+	if json.Unmarshal(entry.Value(), &stored) == nil && stored.Owner != c.Owner && entry.Revision() > c.revision {
+		return errShared
+	}
+	c.revision = entry.Revision()
 	return nil
 }
 

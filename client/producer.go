@@ -35,6 +35,10 @@ type ProducerOptions struct {
 // Producer sends requests in order, in batches of whatever is waiting: one
 // request when it is idle, thousands under load. It retries until the stream
 // has them. It is safe for concurrent use.
+//
+// The stream drops a second try of a batch for two minutes. If an ack is lost and
+// the bus is away for longer, that batch is answered twice, as [Client.Assign]
+// and [Client.Release] describe for a repeat.
 type Producer struct {
 	bus     *bus.Bus
 	options ProducerOptions

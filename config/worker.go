@@ -38,7 +38,7 @@ func (w *Worker) AddFlags(flags *pflag.FlagSet) {
 		f.StringVar(&w.Node, "node", w.Node, "this worker's name, unique in its namespace (default: from the host name)")
 		f.TextVar(&w.Classes, "classes", w.Classes, "serve only this `set` of classes, such as ..-51,3,7..9,12..")
 		f.BoolVar(&w.Partitioner, "partitioner", w.Partitioner, "whether this worker may run the partitioner")
-		f.DurationVar(&w.TrimDelay, "trim-delay", w.TrimDelay, "how long processed requests are kept; set it above the bus's sync interval")
+		f.DurationVar(&w.TrimDelay, "trim-delay", w.TrimDelay, "how long data must have been stored before what it replaces is trimmed; keep it above the bus's sync interval")
 		f.BoolVar(&w.AcceptLoss, "accept-loss", w.AcceptLoss, "go on past requests that the bus has lost, instead of stopping")
 	})
 }

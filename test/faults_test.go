@@ -291,12 +291,12 @@ func (s *scene) damageSnapshot(class bus.Class) {
 	testkit.Check(s.t, testkit.Must(s.JS.Stream(ctx, s.Name(bus.Snapshots))).DeleteMsg(ctx, newest.Last))
 	state, key := testkit.Must(s.Bucket(ctx, bus.State)), "snapshots."+class.String()
 	list := string(testkit.Must(state.Get(ctx, key)).Value())
-	testkit.Must(state.PutString(ctx, key, strings.Replace(list, fmt.Sprintf(`"last":%d}`, newest.Last), fmt.Sprintf(`"last":%d}`, again.Sequence), 1)))
+	testkit.Must(state.PutString(ctx, key, strings.Replace(list, fmt.Sprintf(`"last":%d,`, newest.Last), fmt.Sprintf(`"last":%d,`, again.Sequence), 1)))
 }
 
 func TestFaultADamagedSnapshot(t *testing.T) {
 	t.Parallel()
-	s := newScene(t, testkit.New(t).URL, 1, "--retention=1s")
+	s := newScene(t, testkit.New(t).URL, 1, "--retention=1s", "--trim-delay=1s")
 	const class = 6
 	s.strike(1, func(r status.Report) {
 		testkit.Eventually(t, func() error {
@@ -310,7 +310,7 @@ func TestFaultADamagedSnapshot(t *testing.T) {
 		p := s.workers[fmt.Sprint("w", s.started)]
 		await(t, p, &p.Stderr, "recovered without a snapshot that cannot be used")
 		testkit.Eventually(t, func() error {
-			return testkit.Want(len(testkit.Must(s.Store().Snapshots(t.Context(), class))) == 2, "two snapshots again")
+			return testkit.Want(len(testkit.Must(s.Store().Snapshots(t.Context(), class))) >= 2, "two snapshots again")
 		})
 	})
 }

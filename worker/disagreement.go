@@ -1,6 +1,7 @@
 package worker
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,6 +9,7 @@ import (
 
 	"github.com/fragpack/fragpack/internal/bus"
 	"github.com/fragpack/fragpack/internal/frame"
+	"github.com/fragpack/fragpack/internal/roster"
 	"github.com/fragpack/fragpack/internal/store"
 )
 
@@ -104,16 +106,33 @@ func beforeNewArrivals(ctx context.Context, t *task, at store.Checkpoint, last u
 // neither answered nor stored. The chain of frames would show that too, but
 // only once the class gets another.
 func (p *packer) checkRouted(ctx context.Context) error {
-	checkpoint, err := p.store.Checkpoint(ctx)
-	routed := checkpoint.Classes[p.class].Last
-	if err != nil || !routed.After(p.state.Position) {
-		return err
+	routed := p.shift.found.Classes[p.class].Last
+	if !routed.After(p.state.Position) {
+		return nil
 	}
-	m, err := p.store.Classes.Last(ctx, p.store.ClassSubject(p.class))
+	m, err := p.store.Classes.LastMark(ctx, p.store.ClassSubject(p.class))
 	if err != nil || m.Seq > 0 {
 		return err
 	}
 	return p.gap(frame.Span{Prev: routed})
+}
+
+// meetGap deals with a frame that does not follow the class's last request. The
+// packer keeps reading, since a partitioner that starts again may fill the gap.
+func (p *packer) meetGap(ctx context.Context, next frame.Span) (goOn bool, err error) {
+	if p.stuck {
+		return false, nil
+	}
+	// Perhaps another worker has answered those requests, unnoticed.
+	if head, err := p.store.Assignments.Head(ctx, p.class); err != nil || head.Seq != p.events.head.Seq {
+		return false, cmp.Or(err, store.ErrFenced)
+	}
+	if err := p.gap(next); err != nil {
+		p.stuck = true
+		p.disagree("this class waits", err.Error())
+		p.set(roster.Stopped, err)
+	}
+	return !p.stuck, nil
 }
 
 func (p *packer) gap(next frame.Span) error {

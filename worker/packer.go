@@ -100,14 +100,8 @@ func (p *packer) take(ctx context.Context, m bus.Message) error {
 	case err != nil || !span.Last.After(p.state.Position):
 		return err
 	case span.Prev.After(p.state.Position):
-		// Keep reading: a partitioner that starts again may fill the gap.
-		if err := p.gap(span); err != nil {
-			if !p.stuck {
-				p.disagree("this class waits", err.Error())
-				p.set(roster.Stopped, err)
-			}
-			p.stuck = true
-			return nil
+		if goOn, err := p.meetGap(ctx, span); !goOn {
+			return err
 		}
 	case p.stuck:
 		p.stuck = false

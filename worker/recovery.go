@@ -42,6 +42,12 @@ func (p *packer) takeOver(ctx context.Context) error {
 // recover loads the newest snapshot that is sound, or none, and replays the
 // events after it. It returns the snapshots that it had to pass over.
 func (p *packer) recover(ctx context.Context) (useless []store.Snapshot, err error) {
+	select {
+	case p.shift.recoveries <- struct{}{}:
+		defer func() { <-p.shift.recoveries }()
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
 	// In this order, a snapshot can be ahead of the log only if the log has lost its end.
 	snapshots, err := p.store.Snapshots(ctx, p.class)
 	if err != nil {
@@ -70,10 +76,7 @@ func (p *packer) recover(ctx context.Context) (useless []store.Snapshot, err err
 	p.state.Seq, p.state.Position = from.Seq, from.Position
 	p.events.head.Frame, p.events.eventFrame = from.Frame, from.Frame
 	p.saver.last = from
-	if err = p.replay(ctx, head); err == nil && head.Frame == 0 && len(snapshots) > 0 {
-		err = errors.New("it has snapshots, but every event is gone")
-	}
-	if err != nil {
+	if err := p.replay(ctx, head); err != nil {
 		return nil, fmt.Errorf("class %s cannot be recovered: %w", p.class, errors.Join(append(faults, err)...))
 	}
 	for _, fault := range faults {

@@ -22,9 +22,11 @@ import (
 type shift struct {
 	*Worker
 	store      *store.Store
-	reconnects uint64        // the connection's count when the shift began
-	changed    chan struct{} // the worker's record is out of date
-	snapshots  chan struct{} // holds a token while a snapshot is under way
+	found      store.Checkpoint // as it was when the shift began
+	recoveries chan struct{}    // holds a token for each class that is recovering
+	reconnects uint64           // the connection's count when the shift began
+	changed    chan struct{}    // the worker's record is out of date
+	snapshots  chan struct{}    // holds a token while a snapshot is under way
 	running    sync.WaitGroup
 
 	mu     sync.Mutex
@@ -37,6 +39,9 @@ type shift struct {
 	unserved, rosterFault throttle
 }
 
+// maxRecoveries keeps thousands of classes from swamping the server's API together.
+const maxRecoveries = 16
+
 var errDisconnected = errors.New("the connection to the bus was lost")
 
 // runShift returns nil once it has left in good order, after stop ended.
@@ -46,7 +51,8 @@ func (w *Worker) runShift(stop context.Context) error {
 	defer conn.RemoveStatusListener(lost)
 	s := &shift{
 		Worker: w, reconnects: conn.Stats().Reconnects, changed: make(chan struct{}, 1), snapshots: make(chan struct{}, 1),
-		wanted: map[roster.Duty]bool{}, tasks: map[roster.Duty]*task{},
+		recoveries: make(chan struct{}, maxRecoveries),
+		wanted:     map[roster.Duty]bool{}, tasks: map[roster.Duty]*task{},
 	}
 	err := s.checkConnection()
 	if err != nil {
@@ -56,11 +62,10 @@ func (w *Worker) runShift(stop context.Context) error {
 		return err
 	}
 	// Without a partitioner, nobody else would name the classes that have work.
-	checkpoint, err := s.store.Checkpoint(stop)
-	if err != nil {
+	if s.found, err = s.store.Checkpoint(stop); err != nil {
 		return err
 	}
-	for class := range checkpoint.Classes {
+	for class := range s.found.Classes {
 		s.want(class)
 	}
 
@@ -147,8 +152,14 @@ func (s *shift) renew(ctx context.Context) {
 	}
 	maps.DeleteFunc(s.tasks, func(_ roster.Duty, t *task) bool { return t.ended.Load() })
 	var unready error
+	problems := 0
 	for duty, t := range s.tasks {
 		work := t.work()
+		if work.Problem != "" {
+			if problems++; problems > maxProblems {
+				work.Problem = "see the worker's log"
+			}
+		}
 		if me.Work[duty] = work; work.State == roster.Recovering || work.State == roster.Stopped {
 			unready = fmt.Errorf("duty %s is %s", duty, work.State)
 		}

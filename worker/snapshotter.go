@@ -77,7 +77,7 @@ func (s *snapshotter) step(ctx context.Context, p *packer) {
 	ctx, cancel := context.WithCancel(ctx)
 	saved, snapshot := make(chan error, 1), s.taking
 	s.saved, s.cancel = saved, cancel
-	go func() { saved <- p.store.SaveSnapshot(ctx, p.class, snapshot) }()
+	go func() { saved <- p.store.SaveSnapshot(ctx, p.class, snapshot, p.shift.settings.TrimDelay) }()
 }
 
 func (s *snapshotter) end(p *packer, err error) {

@@ -177,6 +177,37 @@ func TestAPowerCutCostsOnlyWhatNoStreamKept(t *testing.T) {
 	}
 }
 
+func TestAClassMayLoseAllItsEventsAndKeepASnapshot(t *testing.T) {
+	t.Parallel()
+	d := testkit.New(t)
+	d.Worker(neverTrim)()
+	cut := syncNow(d)
+	stop := d.Worker(neverTrim)
+	sendItems(d, "a", 2)
+	d.AwaitEvents(2)
+	snapshot(d, 3)
+	stop()
+	cut.lose(bus.Assignments)
+	d.Worker(neverTrim)
+	if d.AwaitEvents(2); !slices.Equal(ids(d), []string{"a0", "a1"}) {
+		t.Errorf("answered %v", ids(d))
+	}
+}
+
+func TestEventsOutliveRetentionUntilTheirSnapshotsAreOnDisk(t *testing.T) {
+	t.Parallel()
+	d := testkit.New(t)
+	d.Worker(keep(config.Retention{Age: time.Millisecond}), neverTrim)
+	for i := range 4 {
+		sendItems(d, fmt.Sprint(i), 1)
+		d.AwaitEvents(i + 1)
+		snapshot(d, 3)
+	}
+	if kept := testkit.Must(d.Store().Snapshots(t.Context(), 3)); len(ids(d)) != 4 || kept[len(kept)-1].Seq != 1 {
+		t.Errorf("the log holds %v, and the snapshots are %+v", ids(d), kept)
+	}
+}
+
 func TestAWorkerThatOutlivesThePowerCutNoticesToo(t *testing.T) {
 	t.Parallel()
 	d := testkit.New(t)

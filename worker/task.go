@@ -35,8 +35,8 @@ const (
 	// loadMemory is the share of its past that a load keeps at each beat: a
 	// half-life of some three seconds.
 	loadMemory = 0.9
-	// maxProblem keeps the worker's record within a message even if every class fails.
-	maxProblem = 400
+	// These keep the worker's record within a message even if every class fails.
+	maxProblems, maxProblemBytes = 50, 400
 )
 
 func (s *shift) start(ctx context.Context, duty roster.Duty) *task {
@@ -129,7 +129,7 @@ func (t *task) set(state roster.State, problem error) {
 	defer t.mu.Unlock()
 	before := t.report
 	if t.report.State, t.report.Problem = state, ""; problem != nil {
-		t.report.Problem = problem.Error()[:min(len(problem.Error()), maxProblem)]
+		t.report.Problem = problem.Error()[:min(len(problem.Error()), maxProblemBytes)]
 	}
 	if t.report != before {
 		t.shift.touch()

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"slices"
 	"strings"
 	"testing"
@@ -116,6 +117,19 @@ func TestOnePayloadMayOutgrowManyFrames(t *testing.T) {
 		if e.Seq != uint64(i+1) || e.Index != i {
 			t.Fatalf("event %d is %+v", i+1, e)
 		}
+	}
+}
+
+func TestMoreClassesThanAServerAllowsConsumersByDefault(t *testing.T) {
+	const count = 1010
+	d := testkit.New(t)
+	d.Worker(func(w *config.Worker) { w.Rules = testkit.Rules("1.05") })
+	var payload codec.Encoder
+	for class := range count {
+		payload.AddRequest(&codec.Request{ID: "a", W: 1, F: math.Pow(1.05, float64(class)+0.5)})
+	}
+	if d.Send(string(payload.Bytes())); len(d.AwaitEvents(count)) != count {
+		t.Error("the events are not one to a class")
 	}
 }
 

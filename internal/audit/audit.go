@@ -43,7 +43,10 @@ func Run(ctx context.Context, s *store.Store, progress func(string)) (Report, er
 			}
 			return a.frame(ctx, m)
 		})
-		if read = to; err != nil {
+		if read = to; err == nil {
+			err = a.followTrimmed(ctx)
+		}
+		if err != nil {
 			return a.report, err
 		}
 	}
@@ -59,6 +62,21 @@ func Run(ctx context.Context, s *store.Store, progress func(string)) (Report, er
 		a.report.Bins += l.used
 	}
 	return a.report, nil
+}
+
+// followTrimmed reads on for any class whose frames up to its snapshot were
+// trimmed before they could be read.
+func (a *auditor) followTrimmed(ctx context.Context) error {
+	for class, l := range a.ledgers {
+		if l.snapshot != nil {
+			last, err := a.store.Assignments.LastMark(ctx, a.store.EventSubject(class))
+			if err != nil {
+				return err
+			}
+			a.until = max(a.until, last.Seq)
+		}
+	}
+	return nil
 }
 
 func (a *auditor) frame(ctx context.Context, m bus.Message) (err error) {

@@ -58,7 +58,7 @@ func TestTheAuditOfForgedLogs(t *testing.T) {
 				saved.Add(it)
 			}
 			if saved != nil {
-				testkit.Check(t, s.SaveSnapshot(t.Context(), 3, saved))
+				testkit.Check(t, s.SaveSnapshot(t.Context(), 3, saved, 0))
 			}
 			report := d.Audit()
 			if found := strings.Join(report.Details, "\n"); (c.want == "") != (report.Err() == nil) || !strings.Contains(found, c.want) {

@@ -52,7 +52,7 @@ func (v *View) revise(evict bool) Plan {
 	b.placeOrphans()
 	if len(joiners) > 0 {
 		b.level(joiners, joinGap, 0, 0)
-	} else if v.now.Sub(v.Plan.Moved) > settleTime {
+	} else if v.now.Sub(v.Plan.Moved).Abs() > settleTime {
 		b.level(b.members, driftGap, driftGain, driftFloor)
 	}
 	for d, owner := range v.Plan.Owners {

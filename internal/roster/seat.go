@@ -61,6 +61,9 @@ func (s *Seat) Seated() bool { return !s.heard.IsZero() }
 
 // Apply takes in one of Entries.
 func (s *Seat) Apply(entry bus.Message) error {
+	if written := time.Unix(0, entry.Time); written.Before(s.now) {
+		s.turnBack(s.now.Sub(written))
+	}
 	m := s.apply(strings.TrimPrefix(entry.Subject, s.prefix), entry)
 	switch {
 	case m == nil || m.Node != s.node:
@@ -73,6 +76,18 @@ func (s *Seat) Apply(entry bus.Message) error {
 		return fmt.Errorf("%q: %w", s.node, ErrNameTaken)
 	}
 	return nil
+}
+
+// turnBack follows the bus's clock when it steps back, as it may under a new leader.
+func (s *Seat) turnBack(step time.Duration) {
+	for _, t := range []*time.Time{&s.now, &s.heard, &s.steady, &s.planWritten} {
+		if !t.IsZero() {
+			*t = t.Add(-step)
+		}
+	}
+	for _, m := range s.members {
+		m.seen = m.seen.Add(-step)
+	}
 }
 
 // Renew stores the worker's record, which extends its lease.

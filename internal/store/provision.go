@@ -8,6 +8,7 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/fragpack/fragpack/classes"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/bus"
 )
@@ -17,18 +18,22 @@ var ErrUnsuitable = errors.New("this bus is unsuitable")
 
 const (
 	// dedupeWindow is how long the arrivals stream remembers a Nats-Msg-Id.
-	dedupeWindow = time.Minute
+	dedupeWindow = 2 * time.Minute
 	// rosterAge removes the records of workers that died without a word.
 	rosterAge = time.Minute
 	// Cursors are written by consumers, so their bucket is bounded.
 	maxCursorBytes = 64 << 20
+	// Each packer holds a consumer, and a server's default limit is a thousand.
+	maxConsumers = 4 * classes.MaxClasses
+	// bytesPerClass is what a class adds to the checkpoint, the plan or a worker's record, at most.
+	bytesPerClass = 160
 )
 
 // Provision opens the deployment for a worker, and creates whatever it lacks.
 // Any number of workers may do so at once; the losers of a race get an error
 // and succeed on their next try.
 func Provision(ctx context.Context, b *bus.Bus, worker config.Worker) (*Store, error) {
-	if err := checkServer(b.Conn.ConnectedServerVersion(), b.Conn.MaxPayload()); err != nil {
+	if err := checkVersion(b.Conn.ConnectedServerVersion()); err != nil {
 		return nil, err
 	}
 	if worker.Storage.Replicas > 1 && b.Conn.ConnectedClusterName() == "" && b.Conn.IsConnected() {
@@ -51,6 +56,9 @@ func Provision(ctx context.Context, b *bus.Bus, worker config.Worker) (*Store, e
 	if err != nil {
 		return nil, err
 	}
+	if err := checkPayload(agreed.Rules, b.Conn.MaxPayload()); err != nil {
+		return nil, err
+	}
 	if err := s.ensureStreams(ctx, agreed.Storage); err != nil {
 		return nil, err
 	}
@@ -65,9 +73,9 @@ func Provision(ctx context.Context, b *bus.Bus, worker config.Worker) (*Store, e
 	return Open(ctx, b)
 }
 
-// checkServer refuses servers whose expected-sequence check, the fence, is not
+// checkVersion refuses servers whose expected-sequence check, the fence, is not
 // reliable in a cluster.
-func checkServer(version string, maxPayload int64) error {
+func checkVersion(version string) error {
 	var major, minor int
 	if _, err := fmt.Sscanf(version, "%d.%d", &major, &minor); err != nil {
 		return fmt.Errorf("read the server's version %q: %w", version, err)
@@ -75,8 +83,16 @@ func checkServer(version string, maxPayload int64) error {
 	if major < 2 || (major == 2 && minor < 11) {
 		return fmt.Errorf("%w: it runs nats-server %s, and exactly-once commits need 2.11 or later", ErrUnsuitable, version)
 	}
-	if maxPayload < bus.LeastPayload {
-		return fmt.Errorf("%w: its max_payload is %d bytes; raise it to %d or more", ErrUnsuitable, maxPayload, bus.LeastPayload)
+	return nil
+}
+
+func checkPayload(rules config.Rules, maxPayload int64) error {
+	scheme, err := rules.Scheme()
+	if err != nil {
+		return err
+	}
+	if first, last := scheme.Range(); maxPayload < int64(bus.LeastPayload+bytesPerClass*(last-first)) {
+		return fmt.Errorf("%w: its max_payload is %d bytes, and %d classes need %d", ErrUnsuitable, maxPayload, last-first+1, bus.LeastPayload+bytesPerClass*(last-first))
 	}
 	return nil
 }
@@ -118,6 +134,7 @@ func (s *Store) ensureStreams(ctx context.Context, storage config.Storage) error
 		{Name: s.Name(bus.Arrivals), Subjects: []string{s.Subject("arrivals")}, MaxBytes: backlog, Duplicates: dedupeWindow},
 	} {
 		stream.Storage, stream.Discard, stream.Replicas = jetstream.FileStorage, jetstream.DiscardNew, storage.Replicas
+		stream.MaxConsumers = maxConsumers
 		_, err := s.JS.Stream(ctx, stream.Name)
 		if errors.Is(err, jetstream.ErrStreamNotFound) {
 			_, err = s.JS.CreateStream(ctx, stream)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/nats-io/nuid"
@@ -12,9 +13,6 @@ import (
 	"github.com/fragpack/fragpack/internal/bus"
 	"github.com/fragpack/fragpack/internal/frame"
 )
-
-// keptSnapshots is the newest, and one to fall back on.
-const keptSnapshots = 2
 
 // snapshotHeader keeps apart the chunks of two workers that write at once.
 const snapshotHeader = "Fragpack-Snapshot"
@@ -26,6 +24,26 @@ type Snapshot struct {
 	Items int    `json:"items"`
 	First uint64 `json:"first"` // its first and last chunk in the snapshots stream
 	Last  uint64 `json:"last"`
+	Time  int64  `json:"time"` // when it was complete, in Unix nanoseconds
+}
+
+// Settled reports whether the snapshot, and the events that it follows, were
+// stored by a time that is long enough ago for them to be on disk.
+func (s Snapshot) Settled(by time.Time) bool { return s.Time <= by.UnixNano() }
+
+// worthKeeping picks the newest snapshot, one to fall back on, and against a
+// power cut the newest that has settled and the next that will.
+func worthKeeping(list []Snapshot, settledBy time.Time) (kept []Snapshot) {
+	settled := slices.IndexFunc(list, func(s Snapshot) bool { return s.Settled(settledBy) })
+	if settled < 0 {
+		settled = len(list)
+	}
+	for i, s := range list {
+		if i < 2 || i == settled || i == settled-1 {
+			kept = append(kept, s)
+		}
+	}
+	return kept
 }
 
 // manifest lists a class's snapshots, newest first.
@@ -75,7 +93,7 @@ func (s *Store) saveManifest(ctx context.Context, c bus.Class, list []Snapshot, 
 }
 
 // SaveSnapshot stores a snapshot, and removes those that it makes needless.
-func (s *Store) SaveSnapshot(ctx context.Context, c bus.Class, snapshot *frame.Snapshot) error {
+func (s *Store) SaveSnapshot(ctx context.Context, c bus.Class, snapshot *frame.Snapshot, settleTime time.Duration) error {
 	// Reading the list first means that the update fails if any other worker
 	// lists a snapshot, or purges for one, while the chunks are on their way.
 	list, revision, err := s.manifest(ctx, c)
@@ -96,7 +114,9 @@ func (s *Store) SaveSnapshot(ctx context.Context, c bus.Class, snapshot *frame.S
 			saved.First = ack.Sequence
 		}
 	}
-	list = slices.Insert(list, 0, saved)[:min(len(list)+1, keptSnapshots)]
+	now := time.Now()
+	saved.Time = now.UnixNano()
+	list = worthKeeping(slices.Insert(list, 0, saved), now.Add(-settleTime))
 	if err := s.saveManifest(ctx, c, list, revision); err != nil {
 		return err
 	}

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
+	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
 
@@ -14,12 +16,14 @@ import (
 )
 
 // events trims the assignments stream to the retention. Each class keeps the
-// events after the older of its two snapshots, and its last frame, which is the fence.
+// events after a snapshot that has settled and is not its only one, and its
+// last frame, which is the fence.
 type events struct {
 	store   *store.Store
 	out     *bus.Publisher
 	frames  purger
-	covered map[bus.Class]store.Snapshot // the older snapshot, as last seen
+	covered map[bus.Class]store.Snapshot // that snapshot, as last seen
+	delay   time.Duration
 }
 
 func (e *events) trim(ctx context.Context, p *store.Progress) error {
@@ -88,27 +92,30 @@ func (e *events) cutoffBySize(ctx context.Context, state jetstream.StreamState, 
 // floor returns where a class can be cut, and works towards making that the cutoff.
 func (e *events) floor(ctx context.Context, p *store.Progress, class bus.Class, cutoff uint64) (uint64, error) {
 	head := p.Heads[class]
-	if old := e.covered[class]; old.Frame+1 < cutoff && old.Seq != head.Seq {
+	reaches := func(s store.Snapshot) bool { return s.Frame+1 >= cutoff || s.Seq == head.Seq }
+	if !reaches(e.covered[class]) {
 		list, err := e.store.Snapshots(ctx, class)
 		if err != nil {
 			return 0, err
 		}
-		if len(list) > 1 {
-			e.covered[class] = list[len(list)-1]
+		spares := list[min(1, len(list)):]
+		if i := slices.IndexFunc(spares, func(s store.Snapshot) bool { return s.Settled(time.Now().Add(-e.delay)) }); i >= 0 {
+			e.covered[class] = spares[i]
+		}
+		if !slices.ContainsFunc(spares, reaches) {
+			if err := e.store.Conn.Publish(e.store.OwnerSubject(class, bus.AskSnapshot), nil); err != nil {
+				return 0, fmt.Errorf("ask for a snapshot: %w", err)
+			}
 		}
 	}
-	old := e.covered[class]
-	switch idle := old.Seq == head.Seq && old.Seq > 0; {
-	case idle && head.Frame < cutoff:
+	switch old := e.covered[class]; {
+	case old.Seq != head.Seq || old.Seq == 0:
+		return min(old.Frame+1, head.Frame, cutoff), nil
+	case head.Frame < cutoff:
 		return e.moveFence(ctx, p, class, cutoff)
-	case idle:
+	default:
 		return cutoff, nil
-	case old.Frame+1 < cutoff:
-		if err := e.store.Conn.Publish(e.store.OwnerSubject(class, bus.AskSnapshot), nil); err != nil {
-			return 0, fmt.Errorf("ask for a snapshot: %w", err)
-		}
 	}
-	return min(old.Frame+1, head.Frame, cutoff), nil
 }
 
 // moveFence ends an idle class's log with a fresh frame of no events, so that

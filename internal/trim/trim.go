@@ -22,12 +22,14 @@ const (
 	patience = 5
 )
 
-// Run trims once a second until ctx ends. Processed requests are kept for
-// delay, so that what was made of them reaches the disk first.
+// Run trims once a second until ctx ends. Nothing goes until what replaces it
+// has been stored for delay, and so has reached the disk.
 func Run(ctx context.Context, s *store.Store, delay time.Duration, log *slog.Logger) {
 	var progress store.Progress
-	requests := requests{store: s, delay: delay, frames: purger{stream: s.Classes}, goals: map[bus.Class]goal{}, floors: map[string]uint64{}}
-	events := events{store: s, out: s.NewPublisher(), frames: purger{stream: s.Assignments}, covered: map[bus.Class]store.Snapshot{}}
+	// A class that is asked for snapshots needs the delay too, for them to settle.
+	rounds := patience + int(delay/interval)
+	requests := requests{store: s, delay: delay, frames: purger{stream: s.Classes, patience: patience}, goals: map[bus.Class]goal{}, floors: map[string]uint64{}}
+	events := events{store: s, out: s.NewPublisher(), frames: purger{stream: s.Assignments, patience: rounds}, delay: delay, covered: map[bus.Class]store.Snapshot{}}
 	defer events.out.Close()
 	ticker := time.NewTicker(interval)
 	defer ticker.Stop()
@@ -49,10 +51,11 @@ func Run(ctx context.Context, s *store.Store, delay time.Duration, log *slog.Log
 
 // purger trims a stream whose subjects each need it from a floor on.
 type purger struct {
-	stream  *bus.Stream
-	purged  uint64 // everything before this is gone
-	stalled int    // rounds in which the lowest floor has not moved
-	each    map[string]uint64
+	stream   *bus.Stream
+	patience int
+	purged   uint64 // everything before this is gone
+	stalled  int    // rounds in which the lowest floor has not moved
+	each     map[string]uint64
 }
 
 // purge cuts the whole stream at the lowest floor, which drops whole files.
@@ -68,7 +71,7 @@ func (p *purger) purge(ctx context.Context, floors map[string]uint64, urgent boo
 		p.purged, p.stalled, p.each = lowest, 0, nil
 		return nil
 	}
-	if p.stalled++; p.stalled%patience != 0 && !urgent {
+	if p.stalled++; p.stalled%p.patience != 0 && !urgent {
 		return nil
 	}
 	if p.each == nil {
