@@ -36,6 +36,7 @@ func TestUsage(t *testing.T) {
 		"packworker serve --nats-url nats://localhost --listen :0": "drop one side",
 		"packworker pack":                                          "name a file",
 		"packworker compare --policy worst-fit x":                  "there is no policy",
+		"packworker compare --plot data.csv more.csv":              "ends in .svg",
 		"packworker lookup":                                        "give an id",
 		"packworker status --output yaml":                          "choose one of text, json",
 		"loadgen --rate fast":                                      "is not a rate",
@@ -174,6 +175,20 @@ func TestPackAndLoadgenAgreeOnAFileWithBadRows(t *testing.T) {
 	again := command(t, "packworker pack -o json")
 	again.Stdin = strings.NewReader(expect(t, command(t, "packworker pack -o csv", path), 1, ",assigned,'=cmd(),,3,0,2,4,"))
 	expect(t, again, 0, `"id":"=cmd()"`, `"items":3,"released":1,"rejected":0,"bins":2`)
+}
+
+func TestCtrlCEndsAPipeThatStaysOpen(t *testing.T) {
+	t.Parallel()
+	for _, line := range []string{"packworker pack -o json -", "loadgen -o json --file - --nats-url " + startAlone(t).URL} {
+		cmd := command(t, line)
+		pipe := testkit.Must(cmd.StdinPipe())
+		p := start(t, cmd)
+		testkit.Must(fmt.Fprint(pipe, "w,f\n9,4\n", strings.Repeat("1,4\n", 50_000), "1,"))
+		await(t, p, &p.Stderr, "standard input:2: infeasible")
+		if p.Stop(os.Interrupt); parse[struct{ Rejected, Bins int }](t, p.Stdout.String()).Rejected != 1 {
+			t.Errorf("%s ends with %.300s", line, &p.Stderr)
+		}
+	}
 }
 
 func TestTailFeedsCompare(t *testing.T) {

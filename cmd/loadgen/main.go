@@ -4,6 +4,8 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
+	"io"
 	"os"
 	"time"
 
@@ -27,13 +29,12 @@ each was due. A file or an adversary runs to its end, at full speed unless --rat
 is given. Each run has cells of its own. Ctrl-C ends the arrivals and still
 reports. The exit status is 1 if anything was lost or duplicated.`,
 		Example: "  loadgen --rate 50k/s --duration 60s\n  loadgen --workload any-fit\n  loadgen --file users.csv --output json",
-		Args:    cobra.NoArgs,
 	}
 	job := load.DefaultJob()
 	var reading itemfile.Options
 	flags := cmd.Flags()
 	flags.TextVar(&job.Rate, "rate", job.Rate, "`rate` of arrivals: 50k/s, 50000, 1.5M/s, 600/m or max")
-	flags.DurationVar(&job.Duration, "duration", job.Duration, "how long users arrive, unless --count is given; 0 is until Ctrl-C")
+	flags.DurationVar(&job.Duration, "duration", job.Duration, "how long users arrive; 0 is no limit, as it is by default with --count, a file or an adversary")
 	flags.Uint64Var(&job.Count, "count", 0, "stop after this many arrivals")
 	flags.StringVar(&job.Workload, "workload", job.Workload, "snr (radio users), or an adversary: lower-bound, any-fit or next-fit")
 	file := flags.String("file", "", "replay this BPPFI, CSV, TSV or JSON `file` in order; - is standard input")
@@ -47,9 +48,13 @@ reports. The exit status is 1 if anything was lost or duplicated.`,
 	reading.AddFlags(flags)
 	output, remote := cli.AddOutput(cmd), cli.AddRemote(cmd)
 	cli.Complete(cmd, "workload", load.Workloads())
-	cmd.MarkFlagsMutuallyExclusive("file", "workload")
 
-	cmd.RunE = cli.Run(func(cmd *cobra.Command, _ []string) error {
+	cmd.RunE = cli.Run(func(cmd *cobra.Command, args []string) error {
+		if len(args) > 0 {
+			return cli.Usage(fmt.Errorf("%q is not a flag; to replay a file, use --file", args[0]))
+		} else if *file != "" && flags.Changed("workload") {
+			return cli.Usage(errors.New("give --file or --workload, not both"))
+		}
 		finite := *file != "" || job.Workload != load.Users
 		if finite && !flags.Changed("rate") {
 			job.Rate = load.MaxRate
@@ -60,23 +65,25 @@ reports. The exit status is 1 if anything was lost or duplicated.`,
 		if err := errors.Join(job.Validate(), reading.Validate()); err != nil {
 			return cli.Usage(err)
 		}
-		return remote.WithBus(cmd, func(b *bus.Bus) (err error) {
-			if reading.Notice = remote.Console.Notice; *file != "" {
-				if job.File, err = itemfile.Open(*file, os.Stdin, reading); err != nil {
-					return err
-				}
-				defer job.File.Close()
-			}
-			return run(cmd, job, b, remote, output)
-		})
+		return remote.WithBus(cmd, func(b *bus.Bus) error { return run(cmd, job, *file, reading, b, remote, output) })
 	})
 	os.Exit(cli.Execute(cmd))
 }
 
-func run(cmd *cobra.Command, job load.Job, b *bus.Bus, remote *cli.Remote, output *cli.Output) error {
+func run(cmd *cobra.Command, job load.Job, file string, reading itemfile.Options, b *bus.Bus, remote *cli.Remote, output *cli.Output) (err error) {
 	// The first signal ends the arrivals, and the second the wait for their answers.
 	arriving, waiting, stop := cli.TwiceInterruptible(cmd.Context())
 	defer stop()
+	if reading.Notice = remote.Console.Notice; file != "" {
+		var stdin io.Reader
+		if file == "-" {
+			stdin = cli.Until(arriving, os.Stdin)
+		}
+		if job.File, err = itemfile.Open(file, stdin, reading); err != nil {
+			return err
+		}
+		defer job.File.Close()
+	}
 	seldom := rate.Sometimes{Interval: 5 * time.Second}
 	job.Interrupt, job.Progress, job.Reject = arriving.Done(), remote.Console.Progress, remote.Console.Reject
 	job.Warn = func(err error) { seldom.Do(func() { remote.Log.Warn("trouble on the bus; going on", "error", err) }) }

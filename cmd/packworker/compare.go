@@ -1,8 +1,12 @@
 package main
 
 import (
+	"context"
 	"errors"
+	"fmt"
 	"os"
+	"path/filepath"
+	"strings"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -42,18 +46,19 @@ func compareCommand() *cobra.Command {
 		if err := settings.Load(cmd, &contest, &options); err != nil {
 			return err
 		}
-		files, err := inputFiles(paths, options, settings.Console)
-		if err != nil {
-			return err
+		if *plot != "" && !strings.EqualFold(filepath.Ext(*plot), ".svg") {
+			return cli.Usage(fmt.Errorf("--plot would write the chart over %q; give it a name that ends in .svg", *plot))
 		}
-		comparison, err := offline.Compare(cmd.Context(), files, contest)
-		if settings.Console.Clear(); err != nil {
-			return err
-		}
-		if *plot != "" {
-			err = os.WriteFile(*plot, comparison.Chart(), 0o666)
-		}
-		return errors.Join(err, output.Print(cmd.OutOrStdout(), comparison), settings.Console.Rejections())
+		return withFiles(cmd, paths, options, settings.Console, func(ctx context.Context, files offline.Files) error {
+			comparison, err := offline.Compare(ctx, files, contest)
+			if err != nil {
+				return err
+			}
+			if *plot != "" {
+				err = os.WriteFile(*plot, comparison.Chart(), 0o666)
+			}
+			return errors.Join(err, output.Print(settings.Console.Beside(cmd.OutOrStdout()), comparison))
+		})
 	})
 	return cmd
 }

@@ -27,8 +27,8 @@ func lookupCommand() *cobra.Command {
 		if len(args) > 0 {
 			q.ID = args[0]
 		}
-		if byBin := flags.Changed("bin"); byBin == (q.ID != "") || (byBin && !flags.Changed("class")) {
-			return cli.Usage(errors.New("give an id, or --class and --bin"))
+		if byBin := flags.Changed("bin"); byBin == (q.ID != "") || (byBin && !flags.Changed("class")) || q.From < 0 {
+			return cli.Usage(errors.New("give an id, or --class and a --bin of 0 or more"))
 		}
 		return remote.WithBus(cmd, func(b *bus.Bus) (err error) {
 			classes := []bus.Class{bus.Class(*class)}

@@ -1,8 +1,10 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"os"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -36,24 +38,29 @@ func packCommand() *cobra.Command {
 		if err := settings.Load(cmd, &rules, &options); err != nil {
 			return err
 		}
-		files, err := inputFiles(paths, options, settings.Console)
-		if err != nil {
-			return err
-		}
-		defer settings.Console.Clear()
-		err = offline.Pack(cmd.Context(), files, rules, output.String(), settings.Console.Beside(cmd.OutOrStdout()))
-		return errors.Join(err, settings.Console.Rejections())
+		return withFiles(cmd, paths, options, settings.Console, func(ctx context.Context, files offline.Files) error {
+			return offline.Pack(ctx, files, rules, output.String(), settings.Console.Beside(cmd.OutOrStdout()))
+		})
 	})
 	return cmd
 }
 
-func inputFiles(paths []string, options itemfile.Options, console *cli.Console) (offline.Files, error) {
+// withFiles runs a command's body on its input. Ctrl-C stops it or, if it reads
+// a pipe that may never end, first only ends the input.
+func withFiles(cmd *cobra.Command, paths []string, options itemfile.Options, console *cli.Console, body func(context.Context, offline.Files) error) error {
 	if len(paths) == 0 {
 		// A terminal and /dev/null are both devices, and neither was meant as input.
 		if info, err := os.Stdin.Stat(); err != nil || info.Mode()&os.ModeCharDevice != 0 {
-			return offline.Files{}, cli.Usage(errors.New("name a file, or pipe one in"))
+			return cli.Usage(errors.New("name a file, or pipe one in"))
 		}
 		paths = []string{"-"}
 	}
-	return offline.Files{Paths: paths, Stdin: os.Stdin, Options: options, Reporter: console}, nil
+	ctx, second, stop := cli.TwiceInterruptible(cmd.Context())
+	defer stop()
+	defer console.Clear()
+	files := offline.Files{Paths: paths, Options: options, Reporter: console}
+	if slices.Contains(paths, "-") {
+		files.Stdin, ctx = cli.Until(ctx, os.Stdin), second
+	}
+	return errors.Join(body(ctx, files), console.Rejections())
 }

@@ -74,6 +74,7 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 }
 
 func TestRowsAndFaults(t *testing.T) {
+	const strayQuote = `a quote is out of place or left open; inside a quoted field, write it as ""`
 	for _, c := range []struct {
 		content string
 		options itemfile.Options
@@ -100,7 +101,9 @@ func TestRowsAndFaults(t *testing.T) {
 		{content: "w,weight,f\n", want: "f:1: two columns both mean w; remove or rename one"},
 		{content: " \n", want: "f:1: the file is empty"},
 		{content: "PK\x03\x04\x00\x00", want: "f:1: this is not a text file; save a spreadsheet as CSV, and unpack an archive"},
-		{content: "id,w,f\na,1,4\n\"b,1,4\n" + strings.Repeat("c,1,4\n", 300_000), want: "a 1 4 | f:3: a row is longer than the limit of 1048576 bytes; is a quote or a bracket left open?"},
+		{content: "id,w,f\n\n\"two\nlines\",1,4\n\"b,1,4\n# c,1,4\n#7,1,4\ne,x,4", want: "two\nlines 1 4 | line 5: " + strayQuote + ` | #7 1 4 | line 8: w is "x", which is not a finite number`},
+		{content: "id,w,f\n\"a,1,4\n" + strings.Repeat(",,\n", 500_000) + "b,1,4", want: "line 2: " + strayQuote + " | b 1 4"},
+		{content: "id,w,f\n" + strings.Repeat("x", 2<<20), want: "f:2: a row is longer than the limit of 1048576 bytes; is a quote or a bracket left open?"},
 	} {
 		if got := read(c.content, c.options); got != c.want {
 			t.Errorf("%.60q\n got %.400s\nwant %s", c.content, got, c.want)

@@ -2,6 +2,7 @@ package itemfile
 
 import (
 	"bufio"
+	"bytes"
 	"encoding/csv"
 	"errors"
 	"fmt"
@@ -63,7 +64,9 @@ type table struct {
 	header
 	budget rowBudget
 	csv    *csv.Reader
-	last   int // the line of the latest row, counted from the header
+	read   bytes.Buffer // from the start of the row on, to go back to
+	passed int64        // the bytes before that
+	lines  int          // the lines before that
 }
 
 func newTable(text *bufio.Reader, lines []string, h header, n *numbers) (*table, error) {
@@ -89,27 +92,33 @@ func newTable(text *bufio.Reader, lines []string, h header, n *numbers) (*table,
 }
 
 func (h header) open(in io.Reader) *table {
-	t := &table{header: h, budget: rowBudget{Reader: in}}
-	t.csv = newCSV(&t.budget, h.delimiter)
+	t := &table{header: h, lines: h.line + 1}
+	t.start(in)
 	return t
 }
 
+func (t *table) start(in io.Reader) {
+	t.budget, t.read, t.passed = rowBudget{Reader: in}, bytes.Buffer{}, 0
+	t.csv = newCSV(io.TeeReader(&t.budget, &t.read), t.delimiter)
+}
+
 func (t *table) next(f *fields) (line int, err error) {
-	above := t.line + 1
 	for {
 		t.budget.spent = 0
 		cells, err := t.csv.Read()
-		if broken, ok := errors.AsType[*csv.ParseError](err); ok {
-			if f.fault = broken.Err.Error(); broken.Line > broken.StartLine {
-				f.fault += fmt.Sprintf("; this takes up to line %d with it", above+broken.Line)
-			}
-			return above + broken.StartLine, nil
+		rest := bytes.TrimLeft(t.read.Bytes(), "\n")
+		line = t.lines + 1 + t.read.Len() - len(rest)
+		_, broken := errors.AsType[*csv.ParseError](err)
+		if _, after, ok := bytes.Cut(rest, []byte("\n")); broken || (ok && errors.Is(err, errLongRow)) {
+			// A quote that is left open has swallowed the rows after it, so go back for them.
+			f.fault, t.lines = `a quote is out of place or left open; inside a quoted field, write it as ""`, line
+			t.start(io.MultiReader(bytes.NewReader(after), t.budget.Reader))
+			return line, nil
 		}
-		if err != nil {
-			return above + t.last + 1, err
-		}
-		if t.last, _ = t.csv.FieldPos(0); t.fill(f, cells) {
-			return above + t.last, nil
+		row := t.read.Next(int(t.csv.InputOffset() - t.passed))
+		t.passed, t.lines = t.csv.InputOffset(), t.lines+bytes.Count(row, []byte("\n"))
+		if err != nil || t.fill(f, cells) {
+			return line, err
 		}
 	}
 }
@@ -133,7 +142,7 @@ func (t *table) fill(f *fields, cells []string) bool {
 		f.values[idColumn], f.values[cellColumn] = fromSpreadsheet(f.values[idColumn]), fromSpreadsheet(f.values[cellColumn])
 	}
 	repeats := func(c column) bool { return f.values[c] != "" && f.values[c][0] > '9' && columnOf(f.values[c]) == c }
-	comment := filled == 1 && strings.HasPrefix(cells[0], "#")
+	comment := strings.HasPrefix(cells[0], "# ") || (filled == 1 && strings.HasPrefix(cells[0], "#")) // but "#7" may be an id
 	return filled > 0 && !comment && !repeats(fColumn) && !repeats(snrColumn)
 }
 

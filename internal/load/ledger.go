@@ -28,6 +28,7 @@ type ledger struct {
 
 	// The sender's.
 	arrivals, releases uint64
+	finished           bool // the workload has reached its end
 
 	// The receiver's.
 	tally       Report
@@ -173,7 +174,7 @@ func (l *ledger) report() Report {
 		}
 	}
 	r.LowerBound = l.bound.Bins()
-	if l.workload.Optimum != nil && l.workload.Optimum() > 0 && r.Rejected == 0 {
+	if l.workload.Optimum != nil && l.finished && r.Rejected+r.Lost == 0 {
 		r.Optimum = l.workload.Optimum()
 		r.Ratio = float64(r.Bins) / float64(r.Optimum)
 	}

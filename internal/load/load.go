@@ -113,7 +113,7 @@ func (r *run) send(ctx context.Context) (err error) {
 		if r.Duration > 0 && at >= r.Duration {
 			return nil
 		}
-		if at > now || len(r.batch) == burst || !r.ledger.hasRoom() {
+		if at > now || len(r.batch) == burst || r.workload.Blocks || !r.ledger.hasRoom() {
 			if goOn, err := r.pause(ctx, at); !goOn {
 				return err
 			}
@@ -125,6 +125,7 @@ func (r *run) send(ctx context.Context) (err error) {
 		}
 		request, tag, err := r.workload.Next()
 		if errors.Is(err, io.EOF) {
+			r.ledger.finished = true
 			return nil
 		} else if err != nil {
 			return err

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"runtime"
 	"slices"
 	"sync/atomic"
@@ -128,7 +129,11 @@ func Compare(ctx context.Context, files Files, contest Contest) (c *Comparison, 
 	for i := range c.Results {
 		c.Results[i].Ratio = ratio(c.Results[i].Bins, c.LowerBound)
 	}
-	c.Recommended = slices.MinFunc(c.Results, func(a, b Result) int { return cmp.Compare(a.Bins, b.Bins) })
+	// On a tie there is no reason to stray from the default r.
+	stray := func(r Result) float64 {
+		return math.Abs(math.Log(math.Log(r.R.Float64()) / math.Log(contest.Rules.R.Float64())))
+	}
+	c.Recommended = slices.MinFunc(c.Results, func(a, b Result) int { return cmp.Or(cmp.Compare(a.Bins, b.Bins), cmp.Compare(stray(a), stray(b))) })
 	return c, nil
 }
 

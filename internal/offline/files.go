@@ -48,7 +48,7 @@ func (f Files) each(body func(*itemfile.Reader) error) (err error) {
 
 // read visits the event of each row, and reports the rows that are rejected.
 func (f Files) read(ctx context.Context, rows *itemfile.Reader, decide decider, visit func(*codec.Event)) error {
-	early := 0
+	early, repeats := 0, 0
 	for count := 1; ; count++ {
 		row, err := rows.Next()
 		if errors.Is(err, io.EOF) {
@@ -62,6 +62,8 @@ func (f Files) read(ctx context.Context, rows *itemfile.Reader, decide decider, 
 			continue
 		} else if e.Kind == codec.Rejected {
 			f.Reporter.Reject(rows.Name, row.Line, e.Reason, e.Detail)
+		} else if e.Kind == codec.Duplicate {
+			repeats++
 		}
 		visit(&e)
 		if count%progressRows == 0 {
@@ -70,6 +72,9 @@ func (f Files) read(ctx context.Context, rows *itemfile.Reader, decide decider, 
 			}
 			f.Reporter.Progress(progress(rows, count))
 		}
+	}
+	if repeats > 0 {
+		f.Reporter.Notice(fmt.Sprintf("%s: %s rows repeat a live item, and take no further room", rows.Name, comma(repeats)))
 	}
 	if early > 0 {
 		f.Reporter.Notice(fmt.Sprintf("%s: passed over %s releases of items that arrived before the recording began", rows.Name, comma(early)))

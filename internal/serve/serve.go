@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/prometheus/client_golang/prometheus"
@@ -46,14 +47,14 @@ func (s *Settings) Resolve(sources map[string]config.Source) error {
 	for name := range sources {
 		s.Worker.Named[name] = true
 	}
-	if s.Connection.URL == "" {
-		return nil
-	}
 	switch embed := max(sources["listen"], sources["data-dir"], sources["sync-interval"]); {
-	case embed == config.FromFlag && sources["nats-url"] == config.FromFlag:
+	case embed == config.FromFlag && sources["nats-url"] == config.FromFlag && s.Connection.URL != "":
 		return errors.New("--listen, --data-dir and --sync-interval are for the embedded bus, and --nats-url joins another; drop one side")
 	case embed > sources["nats-url"]:
 		s.Connection.URL = ""
+	}
+	if sync, err := time.ParseDuration(s.Process.SyncInterval); err == nil && s.Connection.URL == "" && !s.Worker.Named["trim-delay"] {
+		s.Worker.TrimDelay = min(max(s.Worker.TrimDelay, 2*sync), time.Hour)
 	}
 	return nil
 }
@@ -90,7 +91,9 @@ func Run(ctx context.Context, s Settings, log *slog.Logger, ready func(Addresses
 		}
 	}
 	conn, err := dial.Connect(s.Connection, log, inProcess...)
-	if err != nil {
+	if errors.Is(err, dial.ErrUnreachable) {
+		return fmt.Errorf("%w at %s; without --nats-url and NATS_URL, serve embeds a bus of its own", dial.ErrUnreachable, at.Bus)
+	} else if err != nil {
 		return err
 	}
 	defer conn.Close()

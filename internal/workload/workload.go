@@ -24,6 +24,8 @@ type Workload struct {
 	Rejected func(tag uint64, e codec.Event)
 	// Optimum returns the fewest bins that the requests so far could take.
 	Optimum func() int
+	// Blocks says that Next may wait for input, so nothing should be held back meanwhile.
+	Blocks bool
 	// Repeats says that the workload may itself repeat a live item.
 	Repeats bool
 }
@@ -59,7 +61,7 @@ func File(run string, rows *itemfile.Reader, report func(line int, reason codec.
 			report(int(tag&^replayed), e.Reason, e.Detail)
 		}
 	}
-	return Workload{Next: next, Rejected: rejected, Repeats: true}
+	return Workload{Next: next, Rejected: rejected, Blocks: true, Repeats: true}
 }
 
 // cellName returns one of a run's cells.

@@ -57,7 +57,10 @@ function show(status, history) {
   drawTrend(byId("lag-chart"), history, "lag");
   drawTrend(byId("bins-chart"), history, "bins", "lower_bound");
   offerClasses(status.classes);
-  byId("classes").replaceChildren(...status.classes.map(classRow));
+  const table = byId("classes");
+  const firstTime = table.rows.length === 0;
+  table.replaceChildren(...status.classes.map(classRow));
+  if (firstTime) table.closest(".scroll").scrollTop = (table.querySelector(".chosen")?.offsetTop ?? 0) - 160;
   const rejections = status.rejections.map(rejectionEntry);
   byId("rejections").replaceChildren(...(rejections.length ? rejections : [html("li", { class: "note" }, "None lately.")]));
 }
