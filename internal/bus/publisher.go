@@ -73,6 +73,8 @@ func (p *Publisher) Store(ctx context.Context, messages ...*nats.Msg) []Result {
 		messages[sent].Reply = p.replies[sent]
 		if err = p.conn.PublishMsg(messages[sent]); err == nil {
 			sent++
+		} else if errors.Is(err, nats.ErrReconnectBufExceeded) {
+			err = nats.ErrConnectionReconnecting
 		}
 	}
 	if waitErr := p.await(ctx, sent); waitErr != nil {

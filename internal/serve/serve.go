@@ -85,7 +85,7 @@ func Run(ctx context.Context, s Settings, log *slog.Logger, ready func(Addresses
 		}
 		defer func() { err = errors.Join(err, bus.Close()) }()
 		at.Bus, inProcess = bus.URL(), []nats.Option{nats.InProcessServer(bus)}
-		s.Connection.TLSCert, s.Connection.TLSCA = "", "" // those are the bus's, and no socket is crossed
+		s.Connection.URL, s.Connection.TLSCert, s.Connection.TLSCA = at.Bus, "", "" // those are the bus's, and no socket is crossed
 		if s.Worker.Node == "" {
 			s.Worker.Node = "embedded" // the same after a crash, so no lease has to run out
 		}
