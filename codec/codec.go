@@ -6,8 +6,6 @@
 // payload: clone those that you keep for long.
 package codec
 
-import "fmt"
-
 // Limits on a request payload.
 const (
 	MaxTextBytes = 256   // of an id or a cell
@@ -23,14 +21,6 @@ const (
 	MessagePack Format = "msgpack"
 	JSON        Format = "json"
 )
-
-// ParseFormat returns the format of the given name.
-func ParseFormat(name string) (Format, error) {
-	if f := Format(name); f == MessagePack || f == JSON {
-		return f, nil
-	}
-	return "", fmt.Errorf("there is no event format %q; choose msgpack or json", name)
-}
 
 // Optional is a number that may be absent.
 type Optional[T int | float64] struct {
