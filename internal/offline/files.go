@@ -57,12 +57,13 @@ func (f Files) read(ctx context.Context, rows *itemfile.Reader, decide decider, 
 			return err
 		}
 		e := decide(&row)
-		if row.Replayed && e.Reason == codec.UnknownID {
+		switch {
+		case row.Replayed && e.Reason == codec.UnknownID:
 			early++
 			continue
-		} else if e.Kind == codec.Rejected {
+		case e.Kind == codec.Rejected:
 			f.Reporter.Reject(rows.Name, row.Line, e.Reason, e.Detail)
-		} else if e.Kind == codec.Duplicate {
+		case e.Kind == codec.Duplicate:
 			repeats++
 		}
 		visit(&e)
