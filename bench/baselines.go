@@ -11,11 +11,11 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/fragpack/fragpack/config"
-	"github.com/fragpack/fragpack/internal/bus"
-	"github.com/fragpack/fragpack/internal/dial"
-	"github.com/fragpack/fragpack/internal/embedded"
-	"github.com/fragpack/fragpack/internal/serve"
-	"github.com/fragpack/fragpack/internal/store"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/dial"
+	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/server/embedded"
+	"github.com/fragpack/fragpack/internal/server/serve"
 )
 
 const baselineTime = 5 * time.Second

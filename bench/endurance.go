@@ -11,8 +11,8 @@ import (
 
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/codec"
-	"github.com/fragpack/fragpack/internal/rig"
-	"github.com/fragpack/fragpack/internal/store"
+	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/testkit/rig"
 )
 
 // failover takes the longest that any request waits as the length of the outage.

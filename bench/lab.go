@@ -16,10 +16,10 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"github.com/fragpack/fragpack/config"
-	"github.com/fragpack/fragpack/internal/bus"
-	"github.com/fragpack/fragpack/internal/dial"
-	"github.com/fragpack/fragpack/internal/load"
-	"github.com/fragpack/fragpack/internal/rig"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/dial"
+	"github.com/fragpack/fragpack/internal/testkit/rig"
+	"github.com/fragpack/fragpack/internal/tools/load"
 )
 
 // lab owns the processes and files of one measurement.

@@ -17,7 +17,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/fragpack/fragpack/internal/rig"
+	"github.com/fragpack/fragpack/internal/testkit/rig"
 )
 
 var (

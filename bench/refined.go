@@ -11,10 +11,10 @@ import (
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
-	"github.com/fragpack/fragpack/internal/bus"
-	"github.com/fragpack/fragpack/internal/engine"
-	"github.com/fragpack/fragpack/internal/itemfile"
-	"github.com/fragpack/fragpack/internal/workload"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core/engine"
+	"github.com/fragpack/fragpack/internal/tools/itemfile"
+	"github.com/fragpack/fragpack/internal/tools/workload"
 )
 
 const (

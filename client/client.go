@@ -15,7 +15,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/fragpack/fragpack/codec"
-	"github.com/fragpack/fragpack/internal/bus"
+	"github.com/fragpack/fragpack/internal/broker/bus"
 )
 
 // ErrNoDeployment means that no worker has ever started in the namespace.

@@ -9,7 +9,7 @@ import (
 
 	"github.com/fragpack/fragpack/classes"
 	"github.com/fragpack/fragpack/codec"
-	"github.com/fragpack/fragpack/internal/bus"
+	"github.com/fragpack/fragpack/internal/broker/bus"
 )
 
 const commitInterval = time.Second

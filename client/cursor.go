@@ -12,7 +12,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/nats-io/nuid"
 
-	"github.com/fragpack/fragpack/internal/bus"
+	"github.com/fragpack/fragpack/internal/broker/bus"
 )
 
 const (

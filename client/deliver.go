@@ -9,7 +9,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/nats-io/nuid"
 
-	"github.com/fragpack/fragpack/internal/bus"
+	"github.com/fragpack/fragpack/internal/broker/bus"
 )
 
 func newArrival(b *bus.Bus, payload []byte, plain bool) *nats.Msg {

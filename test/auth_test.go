@@ -22,8 +22,8 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nkeys"
 
-	"github.com/fragpack/fragpack/internal/rig"
 	"github.com/fragpack/fragpack/internal/testkit"
+	"github.com/fragpack/fragpack/internal/testkit/rig"
 )
 
 const secret = "s3cr3t-value"

@@ -13,11 +13,11 @@ import (
 	"testing"
 
 	"github.com/fragpack/fragpack/classes/fit"
-	"github.com/fragpack/fragpack/internal/load"
-	"github.com/fragpack/fragpack/internal/offline"
-	"github.com/fragpack/fragpack/internal/rig"
-	"github.com/fragpack/fragpack/internal/status"
+	"github.com/fragpack/fragpack/internal/inspect/status"
 	"github.com/fragpack/fragpack/internal/testkit"
+	"github.com/fragpack/fragpack/internal/testkit/rig"
+	"github.com/fragpack/fragpack/internal/tools/load"
+	"github.com/fragpack/fragpack/internal/tools/offline"
 )
 
 func TestUsage(t *testing.T) {

@@ -17,11 +17,11 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"github.com/fragpack/fragpack/internal/bus"
-	"github.com/fragpack/fragpack/internal/rig"
-	"github.com/fragpack/fragpack/internal/roster"
-	"github.com/fragpack/fragpack/internal/status"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/roster"
+	"github.com/fragpack/fragpack/internal/inspect/status"
 	"github.com/fragpack/fragpack/internal/testkit"
+	"github.com/fragpack/fragpack/internal/testkit/rig"
 )
 
 var (

@@ -12,8 +12,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/fragpack/fragpack/internal/rig"
 	"github.com/fragpack/fragpack/internal/testkit"
+	"github.com/fragpack/fragpack/internal/testkit/rig"
 )
 
 var programs rig.Programs

@@ -5,9 +5,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/fragpack/fragpack/internal/bus"
-	"github.com/fragpack/fragpack/internal/roster"
-	"github.com/fragpack/fragpack/internal/store"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/roster"
+	"github.com/fragpack/fragpack/internal/broker/store"
 )
 
 // Together these stay under the 30 seconds that Kubernetes allows a pod to stop in.

@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"github.com/fragpack/fragpack/codec"
-	"github.com/fragpack/fragpack/internal/bus"
-	"github.com/fragpack/fragpack/internal/store"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/store"
 )
 
 // eventLog writes a class's events. Its subject is the output, the write-ahead

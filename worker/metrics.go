@@ -11,8 +11,8 @@ import (
 
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/codec"
-	"github.com/fragpack/fragpack/internal/bus"
-	"github.com/fragpack/fragpack/internal/roster"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/roster"
 )
 
 var (

@@ -10,12 +10,12 @@ import (
 
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/codec"
-	"github.com/fragpack/fragpack/internal/bus"
-	"github.com/fragpack/fragpack/internal/engine"
-	"github.com/fragpack/fragpack/internal/frame"
-	"github.com/fragpack/fragpack/internal/lookup"
-	"github.com/fragpack/fragpack/internal/roster"
-	"github.com/fragpack/fragpack/internal/store"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/roster"
+	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core/engine"
+	"github.com/fragpack/fragpack/internal/core/frame"
+	"github.com/fragpack/fragpack/internal/inspect/lookup"
 )
 
 // maxQuestions is how many lookups may wait for a class; more are dropped, and time out.

@@ -7,10 +7,10 @@ import (
 	"time"
 
 	"github.com/fragpack/fragpack/codec"
-	"github.com/fragpack/fragpack/internal/bus"
-	"github.com/fragpack/fragpack/internal/engine"
-	"github.com/fragpack/fragpack/internal/store"
-	"github.com/fragpack/fragpack/internal/trim"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/broker/trim"
+	"github.com/fragpack/fragpack/internal/core/engine"
 )
 
 const (

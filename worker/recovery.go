@@ -6,10 +6,10 @@ import (
 	"fmt"
 
 	"github.com/fragpack/fragpack/codec"
-	"github.com/fragpack/fragpack/internal/bus"
-	"github.com/fragpack/fragpack/internal/engine"
-	"github.com/fragpack/fragpack/internal/frame"
-	"github.com/fragpack/fragpack/internal/store"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core/engine"
+	"github.com/fragpack/fragpack/internal/core/frame"
 )
 
 // takeOver brings the class's state to the end of its log. Most of the work is

@@ -4,8 +4,8 @@ import (
 	"context"
 	"time"
 
-	"github.com/fragpack/fragpack/internal/frame"
-	"github.com/fragpack/fragpack/internal/store"
+	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core/frame"
 )
 
 const (

@@ -11,9 +11,9 @@ import (
 
 	"github.com/cenkalti/backoff/v4"
 
-	"github.com/fragpack/fragpack/internal/bus"
-	"github.com/fragpack/fragpack/internal/roster"
-	"github.com/fragpack/fragpack/internal/store"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/roster"
+	"github.com/fragpack/fragpack/internal/broker/store"
 )
 
 // task is one duty in one goroutine. Whatever goes wrong, it drops its state

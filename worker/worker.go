@@ -21,9 +21,9 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/fragpack/fragpack/config"
-	"github.com/fragpack/fragpack/internal/bus"
-	"github.com/fragpack/fragpack/internal/roster"
-	"github.com/fragpack/fragpack/internal/store"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/roster"
+	"github.com/fragpack/fragpack/internal/broker/store"
 )
 
 // startPatience is how long a worker tries to join, as a cluster may still be forming.

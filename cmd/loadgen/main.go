@@ -12,10 +12,10 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/time/rate"
 
-	"github.com/fragpack/fragpack/internal/bus"
-	"github.com/fragpack/fragpack/internal/cli"
-	"github.com/fragpack/fragpack/internal/itemfile"
-	"github.com/fragpack/fragpack/internal/load"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/tools/cli"
+	"github.com/fragpack/fragpack/internal/tools/itemfile"
+	"github.com/fragpack/fragpack/internal/tools/load"
 )
 
 func main() {

@@ -7,9 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/fragpack/fragpack/internal/cli"
-	"github.com/fragpack/fragpack/internal/demo"
-	"github.com/fragpack/fragpack/internal/load"
+	"github.com/fragpack/fragpack/internal/tools/cli"
+	"github.com/fragpack/fragpack/internal/tools/demo"
+	"github.com/fragpack/fragpack/internal/tools/load"
 )
 
 func demoCommand() *cobra.Command {

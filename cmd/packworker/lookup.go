@@ -5,9 +5,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/fragpack/fragpack/internal/bus"
-	"github.com/fragpack/fragpack/internal/cli"
-	"github.com/fragpack/fragpack/internal/lookup"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/inspect/lookup"
+	"github.com/fragpack/fragpack/internal/tools/cli"
 )
 
 func lookupCommand() *cobra.Command {

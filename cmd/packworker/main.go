@@ -5,7 +5,7 @@ package main
 import (
 	"os"
 
-	"github.com/fragpack/fragpack/internal/cli"
+	"github.com/fragpack/fragpack/internal/tools/cli"
 )
 
 func main() {

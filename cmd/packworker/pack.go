@@ -10,9 +10,9 @@ import (
 
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/config"
-	"github.com/fragpack/fragpack/internal/cli"
-	"github.com/fragpack/fragpack/internal/itemfile"
-	"github.com/fragpack/fragpack/internal/offline"
+	"github.com/fragpack/fragpack/internal/tools/cli"
+	"github.com/fragpack/fragpack/internal/tools/itemfile"
+	"github.com/fragpack/fragpack/internal/tools/offline"
 )
 
 const aboutFiles = `

@@ -7,9 +7,9 @@ import (
 
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/config"
-	"github.com/fragpack/fragpack/internal/cli"
-	"github.com/fragpack/fragpack/internal/embedded"
-	"github.com/fragpack/fragpack/internal/serve"
+	"github.com/fragpack/fragpack/internal/server/embedded"
+	"github.com/fragpack/fragpack/internal/server/serve"
+	"github.com/fragpack/fragpack/internal/tools/cli"
 )
 
 func serveCommand() *cobra.Command {

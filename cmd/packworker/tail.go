@@ -5,9 +5,9 @@ import (
 
 	"github.com/fragpack/fragpack/classes"
 	"github.com/fragpack/fragpack/client"
-	"github.com/fragpack/fragpack/internal/bus"
-	"github.com/fragpack/fragpack/internal/cli"
-	"github.com/fragpack/fragpack/internal/tail"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/tools/cli"
+	"github.com/fragpack/fragpack/internal/tools/tail"
 )
 
 func tailCommand() *cobra.Command {

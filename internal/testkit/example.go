@@ -6,7 +6,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 
-	"github.com/fragpack/fragpack/internal/serve"
+	"github.com/fragpack/fragpack/internal/server/serve"
 )
 
 // Example starts a default deployment for an Example function, which has no testing.T.

@@ -18,11 +18,11 @@ import (
 
 	"github.com/fragpack/fragpack/classes"
 	"github.com/fragpack/fragpack/config"
-	"github.com/fragpack/fragpack/internal/bus"
-	"github.com/fragpack/fragpack/internal/dial"
-	"github.com/fragpack/fragpack/internal/embedded"
-	"github.com/fragpack/fragpack/internal/status"
-	"github.com/fragpack/fragpack/internal/store"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/dial"
+	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/inspect/status"
+	"github.com/fragpack/fragpack/internal/server/embedded"
 	"github.com/fragpack/fragpack/worker"
 )
 

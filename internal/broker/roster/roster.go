@@ -1,0 +1,91 @@
+// Package roster decides which worker should do which duty.
+//
+// Each worker keeps a record of itself fresh in a JetStream KV bucket: that is
+// its lease. Any worker may revise the plan in the same bucket, by
+// compare-and-set. None of this guards the events, which the fence does alone;
+// two workers on one duty only waste effort.
+package roster
+
+import (
+	"time"
+
+	"github.com/fragpack/fragpack/classes"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+)
+
+const (
+	// Beat is how often a worker renews its lease.
+	Beat = 500 * time.Millisecond
+	// Lease is how long a worker may be silent before it loses its duties.
+	Lease = 5 * Beat
+
+	version = 1
+)
+
+// Duty is a class, by the last token of its subjects, or Partitioner.
+type Duty string
+
+// Partitioner is the duty of routing arrivals and trimming the streams.
+const Partitioner Duty = "partitioner"
+
+// DutyOf returns the duty of packing a class.
+func DutyOf(c bus.Class) Duty { return Duty(c.String()) }
+
+// State is how far a worker is with a duty.
+type State string
+
+// The states.
+const (
+	Recovering State = "recovering"
+	Ready      State = "ready" // recovered, and waiting for the last owner to stop
+	Active     State = "active"
+	Stopped    State = "stopped" // by an error; it keeps trying
+)
+
+// Work is a worker's report on one duty.
+type Work struct {
+	State   State   `json:"state"`
+	Load    float64 `json:"load,omitzero"` // requests a second
+	Problem string  `json:"problem,omitempty"`
+}
+
+// Rejection is a recent rejected request, for display.
+type Rejection struct {
+	Time   time.Time `json:"time"`
+	Class  bus.Class `json:"class"`
+	ID     string    `json:"id"`
+	Cell   string    `json:"cell"`
+	Reason string    `json:"reason"`
+	Detail string    `json:"detail"`
+}
+
+// Member is a worker's record.
+type Member struct {
+	Version     int           `json:"version"`
+	Node        string        `json:"node"`
+	Started     time.Time     `json:"started"` // tells apart two processes with one name
+	Classes     classes.Set   `json:"classes"`
+	Partitioner bool          `json:"partitioner"`
+	Leaving     bool          `json:"leaving,omitzero"`
+	Work        map[Duty]Work `json:"work,omitempty"`
+	Wanted      []Duty        `json:"wanted,omitempty"` // classes that have requests and are not in the plan yet
+	Rejections  []Rejection   `json:"rejections,omitempty"`
+
+	seen time.Time // by the bus's clock
+}
+
+func (m *Member) accepts(d Duty) bool {
+	if d == Partitioner {
+		return m.Partitioner && !m.Leaving
+	}
+	class, ok := bus.ClassOf(string(d))
+	return ok && !m.Leaving && (class == bus.Invalid || m.Classes.Contains(int(class)))
+}
+
+// Plan gives each duty to a worker.
+type Plan struct {
+	Version int             `json:"version"`
+	Owners  map[Duty]string `json:"owners"`  // by node; empty if no worker accepts the duty
+	Members []string        `json:"members"` // those that have had their share
+	Moved   time.Time       `json:"moved"`   // when an owner last changed
+}

@@ -1,0 +1,68 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/fragpack/fragpack/internal/broker/bus"
+)
+
+// Checkpoint is how far the partitioner has got: every request up to Arrival
+// is stored on its class's subject. It lives in the classes stream, so a power
+// cut cannot keep the checkpoint and lose the frames before it.
+type Checkpoint struct {
+	Version int                  `json:"version"`
+	Writer  string               `json:"writer"`
+	Arrival bus.Mark             `json:"arrival"`
+	Stamp   int64                `json:"stamp"` // see bus.Position
+	Classes map[bus.Class]Routed `json:"classes"`
+
+	// Stored is the checkpoint's own place in the classes stream; zero if there is none yet.
+	Stored bus.Mark `json:"-"`
+}
+
+// Routed is what the partitioner has sent to one class.
+type Routed struct {
+	Requests uint64       `json:"requests"`
+	Last     bus.Position `json:"last"`
+}
+
+// ErrFenced means that another worker has written where this one was about to.
+var ErrFenced = errors.New("another worker has taken over")
+
+// CheckpointSubject returns the subject of the checkpoints.
+func (s *Store) CheckpointSubject() string { return s.Subject("checkpoint") }
+
+// Checkpoint returns the latest checkpoint.
+func (s *Store) Checkpoint(ctx context.Context) (Checkpoint, error) {
+	m, err := s.Classes.Last(ctx, s.CheckpointSubject())
+	c := Checkpoint{Classes: map[bus.Class]Routed{}, Stored: m.Mark}
+	if err == nil && m.Seq > 0 {
+		err = decode(m.Data, &c)
+	}
+	if err != nil {
+		return c, fmt.Errorf("read the partitioner's checkpoint: %w", err)
+	}
+	return c, nil
+}
+
+// SaveCheckpoint tries once to store c as the successor of c.Stored, which it
+// moves on. It returns ErrFenced if another writer's checkpoint came between.
+func (s *Store) SaveCheckpoint(ctx context.Context, out *bus.Publisher, c *Checkpoint) error {
+	c.Version = version
+	seq, err := out.Append(ctx, &nats.Msg{Subject: s.CheckpointSubject(), Data: encode(*c)}, c.Stored.Seq)
+	if err == nil {
+		c.Stored = bus.Mark{Seq: seq}
+		return nil
+	}
+	if latest, readErr := s.Checkpoint(ctx); readErr == nil && latest.Stored.Seq != c.Stored.Seq {
+		if latest.Writer != c.Writer || latest.Stored.Seq < c.Stored.Seq {
+			return ErrFenced
+		}
+		c.Stored = latest.Stored // an earlier try landed after all
+	}
+	return err
+}

@@ -1,0 +1,96 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"sync"
+
+	"github.com/nats-io/nats.go/jetstream"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/fragpack/fragpack/internal/broker/bus"
+)
+
+// Progress is how far each class has got, as the streams tell it. It is cheap
+// to refresh, because it asks again only about the classes that had work.
+type Progress struct {
+	Checkpoint Checkpoint
+	Heads      map[bus.Class]bus.Head // of every class with a request or an event
+	Events     *jetstream.StreamInfo  // the assignments stream, just before the heads were read
+}
+
+// Refresh brings p, which may be zero, up to date.
+func (p *Progress) Refresh(ctx context.Context, s *Store) error {
+	if unchanged, err := p.unchanged(ctx, s); unchanged || err != nil {
+		return err
+	}
+	checkpoint, err := s.Checkpoint(ctx)
+	if err != nil {
+		return err
+	}
+	events, err := s.Assignments.Info(ctx, s.AllEvents())
+	if err != nil {
+		return err
+	}
+	heads := map[bus.Class]bus.Head{}
+	if p.Events != nil && p.Events.State.LastSeq <= events.State.LastSeq {
+		maps.Copy(heads, p.Heads)
+	}
+	var stale []bus.Class
+	for subject := range events.State.Subjects {
+		if c, ok := bus.ClassOf(subject); ok && (heads[c].Frame == 0 || checkpoint.Classes[c].Last.After(heads[c].Position)) {
+			stale = append(stale, c)
+		}
+	}
+	for c := range checkpoint.Classes {
+		if _, known := heads[c]; !known {
+			heads[c] = bus.Head{}
+		}
+	}
+	var mu sync.Mutex
+	var group errgroup.Group
+	group.SetLimit(4)
+	for _, c := range stale {
+		group.Go(func() error {
+			head, err := s.Assignments.Head(ctx, c)
+			mu.Lock()
+			defer mu.Unlock()
+			if heads[c] = head; errors.Is(err, bus.ErrForeign) {
+				return nil // its owner reports that; the other classes go on
+			}
+			return err
+		})
+	}
+	if err := group.Wait(); err != nil {
+		return err
+	}
+	*p = Progress{checkpoint, heads, events}
+	return nil
+}
+
+// unchanged spares an idle deployment the reading of every class.
+func (p *Progress) unchanged(ctx context.Context, s *Store) (bool, error) {
+	if p.Events == nil || len(p.Heads) < len(p.Events.State.Subjects) {
+		return false, nil
+	}
+	checkpoint, err := s.Classes.LastMark(ctx, s.CheckpointSubject())
+	if err != nil || checkpoint != p.Checkpoint.Stored {
+		return false, err
+	}
+	events, err := s.Assignments.Info(ctx, "")
+	if err != nil || events.State.LastSeq != p.Events.State.LastSeq || events.State.Msgs != p.Events.State.Msgs {
+		return false, err
+	}
+	p.Events.TimeStamp = events.TimeStamp
+	return true, nil
+}
+
+// Lag returns how many requests were routed to a class and not yet answered.
+func (p *Progress) Lag(c bus.Class) uint64 {
+	routed, head := p.Checkpoint.Classes[c], p.Heads[c]
+	if !routed.Last.After(head.Position) {
+		return 0
+	}
+	return max(routed.Requests, head.Seq+1) - head.Seq
+}

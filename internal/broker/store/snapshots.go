@@ -1,0 +1,158 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
+	"github.com/nats-io/nuid"
+
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core/frame"
+)
+
+// snapshotHeader keeps apart the chunks of two workers that write at once.
+const snapshotHeader = "Fragpack-Snapshot"
+
+// Snapshot describes a complete snapshot.
+type Snapshot struct {
+	frame.Point
+	ID    string `json:"id"`
+	Items int    `json:"items"`
+	First uint64 `json:"first"` // its first and last chunk in the snapshots stream
+	Last  uint64 `json:"last"`
+	Time  int64  `json:"time"` // when it was complete, in Unix nanoseconds
+}
+
+// Settled reports whether the snapshot, and the events that it follows, were
+// stored by a time that is long enough ago for them to be on disk.
+func (s Snapshot) Settled(by time.Time) bool { return s.Time <= by.UnixNano() }
+
+// worthKeeping picks the newest snapshot, one to fall back on, and against a
+// power cut the newest that has settled and the next that will.
+func worthKeeping(list []Snapshot, settledBy time.Time) (kept []Snapshot) {
+	settled := slices.IndexFunc(list, func(s Snapshot) bool { return s.Settled(settledBy) })
+	if settled < 0 {
+		settled = len(list)
+	}
+	for i, s := range list {
+		if i < 2 || i == settled || i == settled-1 {
+			kept = append(kept, s)
+		}
+	}
+	return kept
+}
+
+// manifest lists a class's snapshots, newest first.
+type manifest struct {
+	Version   int        `json:"version"`
+	Snapshots []Snapshot `json:"snapshots"`
+}
+
+func manifestKey(c bus.Class) string { return "snapshots." + c.String() }
+
+func (s *Store) snapshotSubject(c bus.Class) string { return s.Subject("snapshot", c.String()) }
+
+// Snapshots lists a class's snapshots, newest first.
+func (s *Store) Snapshots(ctx context.Context, c bus.Class) ([]Snapshot, error) {
+	list, _, err := s.manifest(ctx, c)
+	return list, err
+}
+
+func (s *Store) manifest(ctx context.Context, c bus.Class) ([]Snapshot, uint64, error) {
+	var m manifest
+	entry, err := s.state.Get(ctx, manifestKey(c))
+	if errors.Is(err, jetstream.ErrKeyNotFound) {
+		return nil, 0, nil
+	}
+	if err == nil {
+		// A list that is damaged names no snapshot. The log must then stand alone.
+		if err = decode(entry.Value(), &m); errors.Is(err, bus.ErrForeign) {
+			return nil, entry.Revision(), nil
+		}
+	}
+	if err != nil {
+		return nil, 0, fmt.Errorf("list the snapshots of class %s: %w", c, err)
+	}
+	return m.Snapshots, entry.Revision(), nil
+}
+
+func (s *Store) saveManifest(ctx context.Context, c bus.Class, list []Snapshot, revision uint64) (err error) {
+	if data := encode(manifest{version, list}); revision == 0 {
+		_, err = s.state.Create(ctx, manifestKey(c), data)
+	} else {
+		_, err = s.state.Update(ctx, manifestKey(c), data, revision)
+	}
+	if err != nil {
+		return fmt.Errorf("update the snapshots of class %s: %w", c, err)
+	}
+	return nil
+}
+
+// SaveSnapshot stores a snapshot, and removes those that it makes needless.
+func (s *Store) SaveSnapshot(ctx context.Context, c bus.Class, snapshot *frame.Snapshot, settleTime time.Duration) error {
+	// Reading the list first means that the update fails if any other worker
+	// lists a snapshot, or purges for one, while the chunks are on their way.
+	list, revision, err := s.manifest(ctx, c)
+	if err != nil {
+		return err
+	}
+	if len(list) > 0 && list[0].Seq > snapshot.Seq {
+		return ErrFenced
+	}
+	saved := Snapshot{Point: snapshot.Point, ID: nuid.Next(), Items: snapshot.Items}
+	for _, chunk := range snapshot.Chunks() {
+		msg := bus.NewMessage(s.snapshotSubject(c), snapshotHeader, saved.ID, chunk)
+		ack, err := s.JS.PublishMsg(ctx, msg)
+		if err != nil {
+			return fmt.Errorf("store a snapshot of class %s: %w", c, err)
+		}
+		if saved.Last = ack.Sequence; saved.First == 0 {
+			saved.First = ack.Sequence
+		}
+	}
+	now := time.Now()
+	saved.Time = now.UnixNano()
+	list = worthKeeping(slices.Insert(list, 0, saved), now.Add(-settleTime))
+	if err := s.saveManifest(ctx, c, list, revision); err != nil {
+		return err
+	}
+	return s.snapshots.Purge(ctx, s.snapshotSubject(c), min(saved.First, list[len(list)-1].First))
+}
+
+// ForgetSnapshots takes snapshots off the class's list, so that trimming no
+// longer counts on them.
+func (s *Store) ForgetSnapshots(ctx context.Context, c bus.Class, useless []Snapshot) error {
+	list, revision, err := s.manifest(ctx, c)
+	if err != nil {
+		return err
+	}
+	return s.saveManifest(ctx, c, slices.DeleteFunc(list, func(one Snapshot) bool { return slices.Contains(useless, one) }), revision)
+}
+
+// ReadSnapshot visits a snapshot's items, a chunk at a time. If it returns frame.ErrDamaged, the
+// items visited so far are only some of them.
+func (s *Store) ReadSnapshot(ctx context.Context, c bus.Class, snapshot Snapshot, visit func([]frame.Item) error) error {
+	var chunk []frame.Item
+	chunks, items := 0, 0
+	err := s.snapshots.Scan(ctx, s.snapshotSubject(c), snapshot.First, snapshot.Last, func(m bus.Message) (err error) {
+		if m.Header.Get(snapshotHeader) != snapshot.ID {
+			return nil
+		}
+		if chunk, err = frame.ReadChunk(m.Data, snapshot.Point, chunks, chunk[:0]); err != nil {
+			return err
+		}
+		chunks, items = chunks+1, items+len(chunk)
+		return visit(chunk)
+	})
+	if err == nil && (chunks == 0 || items != snapshot.Items) {
+		err = frame.ErrDamaged
+	}
+	if err != nil {
+		return fmt.Errorf("read the snapshot of class %s at event %d: %w", c, snapshot.Seq, err)
+	}
+	return nil
+}

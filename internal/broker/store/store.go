@@ -1,0 +1,110 @@
+// Package store reads and writes what a deployment keeps on JetStream beside
+// its events: settings, the partitioner's checkpoint, and snapshots.
+package store
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+)
+
+// version is that of the JSON documents in this package.
+const version = 1
+
+const settingsKey = "settings"
+
+// Store is an existing deployment. It is safe for concurrent use.
+type Store struct {
+	*bus.Bus
+	Settings config.Deployment // as they were when the store was opened
+
+	Arrivals, Classes, Assignments *bus.Stream
+
+	snapshots *bus.Stream
+	state     jetstream.KeyValue
+}
+
+type settings struct {
+	Version int `json:"version"`
+	config.Deployment
+}
+
+// Open opens a deployment that a worker has set up.
+func Open(ctx context.Context, b *bus.Bus) (*Store, error) {
+	s, err := openSettings(ctx, b)
+	if err != nil {
+		return nil, err
+	}
+	for name, stream := range map[bus.Name]**bus.Stream{
+		bus.Arrivals: &s.Arrivals, bus.Classes: &s.Classes, bus.Assignments: &s.Assignments, bus.Snapshots: &s.snapshots,
+	} {
+		if *stream, err = b.Stream(ctx, name); err != nil {
+			return nil, err
+		}
+	}
+	return s, nil
+}
+
+// Rules reads a deployment's rules, and touches nothing else.
+func Rules(ctx context.Context, b *bus.Bus) (config.Rules, error) {
+	s, err := openSettings(ctx, b)
+	return s.Settings.Rules, err
+}
+
+func openSettings(ctx context.Context, b *bus.Bus) (s *Store, err error) {
+	s = &Store{Bus: b}
+	if s.state, err = b.Bucket(ctx, bus.State); err == nil {
+		s.Settings, _, err = s.LoadSettings(ctx)
+	}
+	return s, err
+}
+
+// LoadSettings returns the settings as they are stored now, and their revision.
+func (s *Store) LoadSettings(ctx context.Context) (config.Deployment, uint64, error) {
+	var stored settings
+	entry, err := s.state.Get(ctx, settingsKey)
+	if errors.Is(err, jetstream.ErrKeyNotFound) {
+		return stored.Deployment, 0, fmt.Errorf("%w in namespace %q yet; start one with `packworker serve`", bus.ErrNoDeployment, s.Namespace)
+	}
+	if err == nil {
+		err = decode(entry.Value(), &stored)
+	}
+	if err != nil {
+		return stored.Deployment, 0, fmt.Errorf("read the deployment's settings: %w", err)
+	}
+	return stored.Deployment, entry.Revision(), nil
+}
+
+// document is one of the JSON formats.
+type document interface {
+	settings | Checkpoint | manifest
+}
+
+// decode looks at a document's version before anything else.
+func decode[T document](data []byte, into *T) error {
+	var head struct{ Version int }
+	if err := json.Unmarshal(data, &head); err != nil || head.Version < 1 {
+		return bus.ErrForeign
+	}
+	if head.Version > version {
+		return bus.ErrVersion
+	}
+	if err := json.Unmarshal(data, into); err != nil {
+		return fmt.Errorf("%w: %w", bus.ErrForeign, err)
+	}
+	return nil
+}
+
+func encode[T document](doc T) []byte {
+	data, err := json.Marshal(doc)
+	if err != nil {
+		panic(err) // the documents hold nothing that can fail to marshal
+	}
+	return data
+}

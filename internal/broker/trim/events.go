@@ -1,0 +1,137 @@
+package trim
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/store"
+)
+
+// events trims the assignments stream to the retention. Each class keeps the
+// events after a snapshot that has settled and is not its only one, and its
+// last frame, which is the fence.
+type events struct {
+	store   *store.Store
+	out     *bus.Publisher
+	frames  purger
+	covered map[bus.Class]store.Snapshot // that snapshot, as last seen
+	delay   time.Duration
+}
+
+func (e *events) trim(ctx context.Context, p *store.Progress) error {
+	state := p.Events.State
+	if state.Msgs <= state.NumSubjects {
+		return nil // nothing but fences
+	}
+	settings, _, err := e.store.LoadSettings(ctx)
+	if err != nil {
+		return err
+	}
+	cutoff, err := e.cutoff(ctx, settings.Storage.Retention, p.Events)
+	if err != nil || cutoff <= state.FirstSeq {
+		return err
+	}
+	floors := map[string]uint64{}
+	var errs []error
+	for subject := range state.Subjects {
+		floors[subject] = cutoff
+		if class, ok := bus.ClassOf(subject); ok {
+			floors[subject], err = e.floor(ctx, p, class, cutoff)
+			errs = append(errs, err)
+		}
+	}
+	return errors.Join(append(errs, e.frames.purge(ctx, floors, false))...)
+}
+
+// cutoff returns the first frame that the retention keeps.
+func (e *events) cutoff(ctx context.Context, keep config.Retention, info *jetstream.StreamInfo) (cutoff uint64, err error) {
+	state := info.State
+	if oldest := info.TimeStamp.Add(-keep.Age); keep.Age > 0 && state.FirstTime.Before(oldest) {
+		if cutoff, err = e.store.Assignments.FirstSince(ctx, oldest); err != nil {
+			return 0, err
+		}
+		if cutoff == 0 {
+			cutoff = state.LastSeq + 1
+		}
+	}
+	if keep.Size > 0 && state.Bytes > uint64(keep.Size) {
+		bySize, err := e.cutoffBySize(ctx, state, state.Bytes-uint64(keep.Size))
+		if err != nil {
+			return 0, err
+		}
+		cutoff = max(cutoff, bySize)
+	}
+	// Later frames may belong to classes that this round has not heard of.
+	return min(cutoff, state.LastSeq+1), nil
+}
+
+// cutoffBySize estimates how many of the oldest frames make up the excess. The
+// server does not say, so a few are sampled in case they are larger than most.
+func (e *events) cutoffBySize(ctx context.Context, state jetstream.StreamState, excess uint64) (uint64, error) {
+	const samples = 4
+	first := state.LastSeq + 1 - state.Msgs // as if any holes were at the front
+	mean, sampled := state.Bytes/state.Msgs+1, uint64(0)
+	for i := range uint64(samples) {
+		m, err := e.store.Assignments.Next(ctx, e.store.AllEvents(), first+excess/mean*i/samples)
+		if err != nil {
+			return 0, err
+		}
+		sampled += uint64(len(m.Data)) / samples
+	}
+	return first + excess/max(mean, sampled) + 1, nil
+}
+
+// floor returns where a class can be cut, and works towards making that the cutoff.
+func (e *events) floor(ctx context.Context, p *store.Progress, class bus.Class, cutoff uint64) (uint64, error) {
+	head := p.Heads[class]
+	reaches := func(s store.Snapshot) bool { return s.Frame+1 >= cutoff || s.Seq == head.Seq }
+	if !reaches(e.covered[class]) {
+		list, err := e.store.Snapshots(ctx, class)
+		if err != nil {
+			return 0, err
+		}
+		spares := list[min(1, len(list)):]
+		if i := slices.IndexFunc(spares, func(s store.Snapshot) bool { return s.Settled(time.Now().Add(-e.delay)) }); i >= 0 {
+			e.covered[class] = spares[i]
+		}
+		if !slices.ContainsFunc(spares, reaches) {
+			if err := e.store.Conn.Publish(e.store.OwnerSubject(class, bus.AskSnapshot), nil); err != nil {
+				return 0, fmt.Errorf("ask for a snapshot: %w", err)
+			}
+		}
+	}
+	switch old := e.covered[class]; {
+	case old.Seq != head.Seq || old.Seq == 0:
+		return min(old.Frame+1, head.Frame, cutoff), nil
+	case head.Frame < cutoff:
+		return e.moveFence(ctx, p, class, cutoff)
+	default:
+		return cutoff, nil
+	}
+}
+
+// moveFence ends an idle class's log with a fresh frame of no events, so that
+// its last real one need not hold up the whole stream.
+func (e *events) moveFence(ctx context.Context, p *store.Progress, class bus.Class, cutoff uint64) (uint64, error) {
+	head := p.Heads[class]
+	empty := codec.NewEncoder(codec.Format(e.store.Settings.Rules.EventFormat)).Bytes()
+	frame, err := e.out.Append(ctx, e.store.EventFrame(class, head.Commit, empty), head.Frame)
+	if err != nil {
+		delete(p.Heads, class)
+		if bus.IsRefused(err) {
+			err = nil // the class has just woken
+		}
+		return head.Frame, err
+	}
+	head.Frame = frame
+	p.Heads[class] = head
+	return cutoff, nil
+}

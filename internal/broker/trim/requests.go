@@ -1,0 +1,107 @@
+package trim
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/store"
+)
+
+// requests trims the arrivals and classes streams.
+//
+// An arrival may go once a checkpoint covers it. A class's frames before a
+// checkpoint may go once the class has answered all that the checkpoint counts:
+// anything else among them is sent again after it.
+type requests struct {
+	store    *store.Store
+	delay    time.Duration
+	frames   purger
+	goals    map[bus.Class]goal
+	floors   map[string]uint64
+	ripening []cut // oldest first
+}
+
+// goal is a checkpoint that a lagging class is on its way to.
+type goal struct {
+	last       bus.Position
+	checkpoint uint64
+}
+
+// cut is what could be trimmed at some moment.
+type cut struct {
+	at                  time.Time
+	arrival, checkpoint bus.Mark
+	floors              map[string]uint64
+}
+
+func (r *requests) trim(ctx context.Context, p *store.Progress) error {
+	newest := r.note(p)
+	r.ripening = append(r.ripening, newest)
+	var ripe cut
+	for len(r.ripening) > 0 && time.Since(r.ripening[0].at) >= r.delay-interval/10 {
+		ripe, r.ripening = r.ripening[0], r.ripening[1:]
+	}
+	return errors.Join(r.trimArrivals(ctx, ripe, newest), r.trimClasses(ctx, ripe, newest))
+}
+
+func (r *requests) note(p *store.Progress) cut {
+	stored := p.Checkpoint.Stored
+	floors := map[string]uint64{r.store.CheckpointSubject(): stored.Seq}
+	for class, routed := range p.Checkpoint.Classes {
+		subject, answered := r.store.ClassSubject(class), p.Heads[class].Position
+		if g, ok := r.goals[class]; ok && !g.last.After(answered) {
+			r.floors[subject] = g.checkpoint
+			delete(r.goals, class)
+		}
+		if !routed.Last.After(answered) {
+			r.floors[subject] = stored.Seq
+		} else if _, ok := r.goals[class]; !ok {
+			r.goals[class] = goal{routed.Last, stored.Seq}
+		}
+		floors[subject] = r.floors[subject]
+	}
+	return cut{time.Now(), p.Checkpoint.Arrival, stored, floors}
+}
+
+// crowded streams are trimmed without delay, since producers would be refused otherwise.
+func crowded(info *jetstream.StreamInfo) bool {
+	return info.Config.MaxBytes > 0 && int64(info.State.Bytes) > info.Config.MaxBytes/2
+}
+
+func (r *requests) trimArrivals(ctx context.Context, c, newest cut) error {
+	info, err := r.store.Arrivals.Info(ctx, "")
+	if err != nil {
+		return err
+	}
+	if crowded(info) || info.Config.MaxMsgs > 0 {
+		c = newest
+	}
+	if info.State.Msgs == 0 || info.State.FirstSeq > c.arrival.Seq {
+		return nil
+	}
+	if err := r.store.Arrivals.Check(ctx, c.arrival); err != nil {
+		return err
+	}
+	return r.store.Arrivals.Purge(ctx, "", c.arrival.Seq+1)
+}
+
+func (r *requests) trimClasses(ctx context.Context, c, newest cut) error {
+	info, err := r.store.Classes.Info(ctx, "")
+	if err != nil {
+		return err
+	}
+	if crowded(info) {
+		c = newest
+	}
+	if info.State.FirstSeq >= c.checkpoint.Seq {
+		return nil
+	}
+	if err := r.store.Classes.Check(ctx, c.checkpoint); err != nil {
+		return err
+	}
+	return r.frames.purge(ctx, c.floors, crowded(info))
+}

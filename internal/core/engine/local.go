@@ -1,0 +1,58 @@
+package engine
+
+import (
+	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+)
+
+// NewClassifier returns the classifier that the rules define.
+func NewClassifier(rules config.Rules) (*codec.Classifier, error) {
+	scheme, err := rules.Scheme()
+	return codec.NewClassifier(scheme, rules.NoiseDBm), err
+}
+
+// Route classifies a record, and returns the class that must answer it.
+func Route(classifier *codec.Classifier, r *codec.Record) bus.Class {
+	if classifier.Classify(r) {
+		return bus.Class(r.Class.Value)
+	}
+	return bus.Invalid
+}
+
+// Local is a whole deployment in one goroutine, with no bus.
+type Local struct {
+	rules      config.Rules
+	classifier *codec.Classifier
+	classes    map[bus.Class]*Class
+	bins       int
+}
+
+// NewLocal returns a deployment that has seen no request.
+func NewLocal(rules config.Rules) (*Local, error) {
+	classifier, err := NewClassifier(rules)
+	return &Local{rules: rules, classifier: classifier, classes: map[bus.Class]*Class{}}, err
+}
+
+// Decide answers the next request.
+func (l *Local) Decide(at bus.Position, r codec.Record) (e codec.Event) {
+	class := Route(l.classifier, &r)
+	c := l.classes[class]
+	if c == nil {
+		c = NewClass(class, l.rules)
+		l.classes[class] = c
+	}
+	l.bins -= c.Packer.Stats().Bins
+	c.decide(at, &r, &e)
+	l.bins += c.Packer.Stats().Bins
+	return e
+}
+
+// Bins returns the number of non-empty bins.
+func (l *Local) Bins() int { return l.bins }
+
+// Reset forgets every request.
+func (l *Local) Reset() {
+	clear(l.classes)
+	l.bins = 0
+}

@@ -1,0 +1,95 @@
+package frame_test
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"slices"
+	"testing"
+
+	"github.com/fragpack/fragpack/classes/fit"
+	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core/frame"
+)
+
+func sampleFrame() (data []byte, lines []string) {
+	var b frame.Builder
+	b.Reset(bus.Position{Stamp: 1, Arrival: 2, Index: 3})
+	for i, r := range []codec.Record{
+		{Request: codec.Request{ID: "a", Cell: "north", W: 1, F: 2, Ref: 7}},
+		{Request: codec.Request{ID: "a", Cell: "north", Op: codec.Release}},
+		{Reason: codec.Malformed, Detail: "why"},
+	} {
+		at := bus.Position{Stamp: int64(5 + i/2), Arrival: uint64(9 - i/2), Index: uint32(300 * i)} // sequences can fall, after a power cut
+		b.Add(at, &r)
+		lines = append(lines, describe(at, &r))
+	}
+	return b.Bytes(), lines
+}
+
+func describe(at bus.Position, r *codec.Record) string {
+	if r.Op == codec.Assign && r.Reason == "" {
+		return fmt.Sprintf("%#v %+v", at, r.Request)
+	}
+	return fmt.Sprintf("%#v %v %q %q %d %s", at, r.Op, r.ID, r.Cell, r.Ref, r.Reason)
+}
+
+func TestAClassFrameComesBackWhole(t *testing.T) {
+	data, want := sampleFrame()
+	var got []string
+	requests, err := new(frame.NewDecoder(data)).Next(make([]frame.Request, 9))
+	for _, r := range requests {
+		got = append(got, describe(r.At, &r.Record))
+	}
+	span, spanErr := frame.SpanOf(data)
+	if err != nil || spanErr != nil || !slices.Equal(got, want) || span.Prev.Index != 3 || span.Last.Index != 600 {
+		t.Errorf("got %q, %+v, %v, %v; want %q", got, span, err, spanErr, want)
+	}
+	data[1]++
+	if _, err := frame.SpanOf(data); !errors.Is(err, bus.ErrVersion) {
+		t.Errorf("a later version gives %v", err)
+	}
+}
+
+func FuzzDecoder(f *testing.F) {
+	data, _ := sampleFrame()
+	f.Add(data)
+	f.Add(data[:len(data)-2])
+	f.Fuzz(func(t *testing.T, data []byte) {
+		if _, err := frame.SpanOf(data); err != nil {
+			return
+		}
+		if _, err := new(frame.NewDecoder(data)).Next(make([]frame.Request, 99)); err != nil && !errors.Is(err, frame.ErrDamaged) {
+			t.Fatal(err)
+		}
+	})
+}
+
+func TestAnyDamageToAChunkShows(t *testing.T) {
+	at := frame.Point{Seq: 4, Frame: 2}
+	s := frame.NewSnapshot(at, 1000)
+	s.Add(fit.Saved{Cell: "north", ID: []byte("a"), W: 1, F: 2, Bin: 300, Active: true})
+	chunk := s.Chunks()[0]
+	read := func(data []byte, at frame.Point, index int) error {
+		items, err := frame.ReadChunk(data, at, index, nil)
+		if want := (frame.Item{Placement: fit.Placement{Item: fit.Item{Cell: "north", ID: "a", W: 1, F: 2}, Bin: 300}, Active: true}); err == nil && !slices.Equal(items, []frame.Item{want}) {
+			t.Errorf("read %+v", items)
+		}
+		return err
+	}
+	if err := read(chunk, at, 0); err != nil {
+		t.Fatal(err)
+	}
+	errs := []error{read(chunk, at, 1), read(chunk, frame.Point{Seq: 5, Frame: 2}, 0)}
+	for i := range chunk {
+		flipped := bytes.Clone(chunk)
+		flipped[i] ^= 0x10
+		errs = append(errs, read(flipped, at, 0), read(chunk[:i], at, 0))
+	}
+	for i, err := range errs {
+		if !errors.Is(err, frame.ErrDamaged) {
+			t.Errorf("case %d gives %v", i, err)
+		}
+	}
+}

@@ -1,0 +1,112 @@
+package frame
+
+import (
+	"encoding/binary"
+	"hash/crc32"
+
+	"github.com/fragpack/fragpack/classes/fit"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+)
+
+// A snapshot is a run of chunks. Each is a CRC-32C of the rest, the version,
+// the snapshot's Point, the chunk's index, and then whole items. The checksum
+// comes first in every version, which tells a later format from damage.
+const (
+	snapshotVersion = 1
+	checksumBytes   = 4
+)
+
+const (
+	inActiveBin = 1 << iota
+	inNewCell
+)
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+// Point is the moment in a class's history that a snapshot shows.
+type Point struct {
+	Seq      uint64       `json:"seq"`      // of the last event that it includes
+	Position bus.Position `json:"position"` // of the request that this event answered
+	Frame    uint64       `json:"frame"`    // that event's place in the assignments stream
+}
+
+// Snapshot gathers items into chunks.
+type Snapshot struct {
+	Point
+	Items int
+
+	chunkBytes int
+	chunks     [][]byte
+	cell       string
+}
+
+// NewSnapshot starts a snapshot whose chunks close at the given size.
+func NewSnapshot(at Point, chunkBytes int) *Snapshot {
+	s := &Snapshot{Point: at, chunkBytes: chunkBytes}
+	s.startChunk(0)
+	return s
+}
+
+func (s *Snapshot) startChunk(capacity int) {
+	b := append(make([]byte, checksumBytes, checksumBytes+capacity), snapshotVersion)
+	b = order.AppendUint64(appendPosition(order.AppendUint64(b, s.Seq), s.Position), s.Frame)
+	s.chunks, s.cell = append(s.chunks, order.AppendUint32(b, uint32(len(s.chunks)))), ""
+}
+
+// Add appends an item.
+func (s *Snapshot) Add(it fit.Saved) {
+	if last := s.chunks[len(s.chunks)-1]; len(last) >= s.chunkBytes {
+		s.startChunk(len(last) + 1024)
+	}
+	chunk := &s.chunks[len(s.chunks)-1]
+	start := len(*chunk)
+	b := append(*chunk, 0)
+	if it.Active {
+		b[start] |= inActiveBin
+	}
+	if it.Cell != s.cell {
+		b[start] |= inNewCell
+		b, s.cell = appendText(b, it.Cell), it.Cell
+	}
+	*chunk = binary.AppendUvarint(appendFloats(appendText(b, it.ID), it.W, it.F), uint64(it.Bin))
+	s.Items++
+}
+
+// Chunks seals the chunks and returns them.
+func (s *Snapshot) Chunks() [][]byte {
+	for _, chunk := range s.chunks {
+		order.PutUint32(chunk, crc32.Checksum(chunk[checksumBytes:], castagnoli))
+	}
+	return s.chunks
+}
+
+// Item is an item of a snapshot, as [fit.Packer.Restore] takes it.
+type Item struct {
+	fit.Placement
+	Active bool
+}
+
+// ReadChunk checks that data is the given chunk of the given snapshot, and
+// appends its items.
+func ReadChunk(data []byte, at Point, index int, items []Item) ([]Item, error) {
+	if len(data) <= checksumBytes || order.Uint32(data) != crc32.Checksum(data[checksumBytes:], castagnoli) {
+		return nil, ErrDamaged
+	}
+	c := cursor{data: string(data[checksumBytes:])}
+	if c.byte() != snapshotVersion {
+		return nil, bus.ErrVersion
+	}
+	if (Point{c.uint64(), c.position(), c.uint64()}) != at || c.uint32() != uint32(index) {
+		return nil, ErrDamaged
+	}
+	var pl fit.Placement
+	for c.data != "" {
+		flags := c.byte()
+		if flags&inNewCell != 0 {
+			pl.Cell = c.text()
+		}
+		pl.ID, pl.W, pl.F, pl.Bin = c.text(), c.float(), c.float(), int(c.varint())
+		items = append(items, Item{pl, flags&inActiveBin != 0})
+	}
+	return items, c.err()
+}

@@ -1,0 +1,161 @@
+// Package audit checks a deployment's stored events. It shares no packing code
+// with the packers: it has its own bins, its own arithmetic and its own class
+// bounds, all written for plainness rather than speed.
+package audit
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core/frame"
+)
+
+type auditor struct {
+	store   *store.Store
+	report  Report
+	ledgers map[bus.Class]*ledger
+	events  []codec.Event
+	until   uint64 // the last frame to read
+}
+
+// Run audits the events that are stored now, while the deployment may go on.
+// Progress, if not nil, hears a line about it for each frame.
+func Run(ctx context.Context, s *store.Store, progress func(string)) (Report, error) {
+	info, err := s.Assignments.Info(ctx, "")
+	if err != nil {
+		return Report{}, err
+	}
+	first := info.State.FirstSeq
+	a := &auditor{store: s, report: Report{Details: []string{}}, ledgers: map[bus.Class]*ledger{}, until: info.State.LastSeq}
+	// A trimmed class is read on to its snapshot, which may be newer than the audit.
+	for read := uint64(0); read < a.until; {
+		from, to := max(first, read+1), a.until
+		err := s.Assignments.Scan(ctx, s.AllEvents(), from, to, func(m bus.Message) error {
+			if progress != nil {
+				progress(fmt.Sprintf("auditing: %d%%", 100*(m.Seq-first)/(a.until-first+1)))
+			}
+			return a.frame(ctx, m)
+		})
+		if read = to; err == nil {
+			err = a.followTrimmed(ctx)
+		}
+		if err != nil {
+			return a.report, err
+		}
+	}
+	for _, class := range slices.Sorted(maps.Keys(a.ledgers)) {
+		l := a.ledgers[class]
+		if l.snapshot != nil {
+			l.violate(fmt.Sprintf("the log ends here, but a snapshot is at event %d", l.snapshot.seq))
+		}
+		if class != bus.Invalid {
+			a.report.Classes++
+		}
+		a.report.LiveItems += len(l.live)
+		a.report.Bins += l.used
+	}
+	return a.report, nil
+}
+
+// followTrimmed reads on for any class whose frames up to its snapshot were
+// trimmed before they could be read.
+func (a *auditor) followTrimmed(ctx context.Context) error {
+	for class, l := range a.ledgers {
+		if l.snapshot != nil {
+			last, err := a.store.Assignments.LastMark(ctx, a.store.EventSubject(class))
+			if err != nil {
+				return err
+			}
+			a.until = max(a.until, last.Seq)
+		}
+	}
+	return nil
+}
+
+func (a *auditor) frame(ctx context.Context, m bus.Message) (err error) {
+	class, ok := bus.ClassOf(m.Subject)
+	if !ok {
+		a.report.violate(bus.Invalid, 0, fmt.Sprintf("subject %q names no class", m.Subject))
+		return nil
+	}
+	l := a.ledgers[class]
+	if l == nil {
+		l = newLedger(class, a.store.Settings.Rules, &a.report)
+		a.ledgers[class] = l
+	}
+	if a.events, err = codec.DecodeEvents(a.events[:0], m.Data); err != nil {
+		l.violate(fmt.Sprintf("the next frame cannot be read: %v", err))
+		return nil
+	}
+	commit, _ := m.Commit() // only a frame without events needs its label
+	before := cmp.Or(commit.Seq, l.seq)
+	if len(a.events) > 0 {
+		before = a.events[0].Seq - 1
+	}
+	if before > l.seq {
+		if err := a.skipTrimmed(ctx, l, m, before); err != nil {
+			return err
+		}
+	}
+	for i := range a.events {
+		l.check(&a.events[i])
+	}
+	a.report.Events += uint64(len(a.events))
+	return nil
+}
+
+// skipTrimmed goes on after a gap. The gap is sound only if it is at the front
+// of the class's log, and a snapshot stands in for it.
+func (a *auditor) skipTrimmed(ctx context.Context, l *ledger, m bus.Message, to uint64) error {
+	oldest, err := a.store.Assignments.Next(ctx, m.Subject, 1)
+	if err != nil {
+		return err
+	}
+	covering := l.snapshot
+	if oldest.Seq < m.Seq {
+		covering = nil
+	} else if covering == nil || covering.seq < to {
+		if covering, err = a.loadSnapshot(ctx, l.class, to); err != nil {
+			return err
+		}
+	}
+	if covering == nil {
+		l.violate(fmt.Sprintf("events %d to %d are missing, and not because they were trimmed to a sound snapshot", l.seq+1, to))
+	} else {
+		a.report.Trimmed += to - l.seq
+	}
+	l.restart(to, covering)
+	return nil
+}
+
+// loadSnapshot returns the newest sound snapshot, if it is at event seq or later.
+func (a *auditor) loadSnapshot(ctx context.Context, class bus.Class, seq uint64) (*snapshot, error) {
+	var tried []store.Snapshot
+	for {
+		// The owner may replace snapshots meanwhile, so the list is read for each try.
+		list, err := a.store.Snapshots(ctx, class)
+		i := slices.IndexFunc(list, func(s store.Snapshot) bool { return s.Seq >= seq && !slices.Contains(tried, s) })
+		if err != nil || i < 0 {
+			return nil, err
+		}
+		loaded := &snapshot{seq: list[i].Seq}
+		err = a.store.ReadSnapshot(ctx, class, list[i], func(items []frame.Item) error {
+			for _, it := range items {
+				loaded.items = append(loaded.items, placed{itemKey{it.Cell, it.ID}, it.W, it.F, it.Bin})
+			}
+			return nil
+		})
+		if !errors.Is(err, frame.ErrDamaged) {
+			a.until = max(a.until, list[i].Frame)
+			return loaded, err
+		}
+		tried = append(tried, list[i])
+	}
+}

@@ -1,0 +1,94 @@
+package lookup
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"text/tabwriter"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/fragpack/fragpack/internal/broker/bus"
+)
+
+// Found is the bins that answer a search: one for each class that has one.
+type Found struct {
+	Bins []FoundBin `json:"bins"`
+	id   string
+}
+
+// FoundBin is a bin and its place.
+type FoundBin struct {
+	Cell  string    `json:"cell"`
+	Class bus.Class `json:"class"`
+	Bin
+}
+
+// Classes returns every class that has ever had an event.
+func Classes(ctx context.Context, b *bus.Bus) (all []bus.Class, err error) {
+	events, err := b.Stream(ctx, bus.Assignments)
+	if err != nil {
+		return nil, err
+	}
+	info, err := events.Info(ctx, b.AllEvents())
+	if err != nil {
+		return nil, err
+	}
+	for subject := range info.State.Subjects {
+		if class, ok := bus.ClassOf(subject); ok && class != bus.Invalid {
+			all = append(all, class)
+		}
+	}
+	slices.Sort(all)
+	return all, nil
+}
+
+// Find asks each class for the bin that holds q.ID or, without an ID, for bin
+// q.From. It returns what it found even if some classes did not answer, and
+// an error if it found nothing.
+func Find(ctx context.Context, b *bus.Bus, classes []bus.Class, q Query) (*Found, error) {
+	answers, errs := make([]Answer, len(classes)), make([]error, len(classes))
+	var group errgroup.Group
+	group.SetLimit(32)
+	for i, class := range classes {
+		group.Go(func() error {
+			answers[i], errs[i] = Ask(ctx, b, class, q)
+			return nil
+		})
+	}
+	err := errors.Join(append(errs, group.Wait())...)
+	found := &Found{Bins: []FoundBin{}, id: q.ID}
+	for _, a := range answers {
+		if len(a.Bins) > 0 && (q.ID != "" || a.Bins[0].Bin == q.From) {
+			found.Bins = append(found.Bins, FoundBin{q.Cell, a.Class, a.Bins[0]})
+		}
+	}
+	switch {
+	case err != nil || len(found.Bins) > 0:
+		return found, err
+	case q.ID != "":
+		return found, fmt.Errorf("no live item has id %q in cell %q", q.ID, q.Cell)
+	default:
+		return found, fmt.Errorf("bin %d of cell %q is empty", q.From, q.Cell)
+	}
+}
+
+// WriteText writes the bins for a terminal.
+func (f *Found) WriteText(out io.Writer) error {
+	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	for _, b := range f.Bins {
+		if f.id != "" {
+			fmt.Fprintf(w, "%q is in ", f.id)
+		}
+		fmt.Fprintf(w, "bin %d of class %s, cell %q: load %.6g of %.6g, items %d\n  ID\tW\tF\n", b.Bin.Bin, b.Class, b.Cell, b.Load, b.Limit, b.Count)
+		for _, it := range b.Items {
+			fmt.Fprintf(w, "  %q\t%.6g\t%.6g\n", it.ID, it.W, it.F)
+		}
+		if b.Count > len(b.Items) {
+			fmt.Fprintf(w, "  and %d more\n", b.Count-len(b.Items))
+		}
+	}
+	return w.Flush()
+}

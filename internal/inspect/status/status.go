@@ -1,0 +1,135 @@
+// Package status describes a whole deployment from what is stored on the bus,
+// so the answer is the same from anywhere, even with no worker running.
+package status
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/fragpack/fragpack/classes"
+	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/roster"
+	"github.com/fragpack/fragpack/internal/broker/store"
+)
+
+const (
+	maxRejections = 10
+	// Unserved is the state of a duty that no live worker has.
+	Unserved roster.State = "unserved"
+)
+
+// Report is a deployment at one moment.
+type Report struct {
+	Time      time.Time    `json:"time"`
+	Namespace string       `json:"namespace"`
+	Rules     config.Rules `json:"rules"`
+
+	Requests   uint64  `json:"requests"` // answered, ever
+	Rate       float64 `json:"rate"`     // requests a second, smoothed over a few seconds
+	LiveItems  int     `json:"live_items"`
+	Bins       int     `json:"bins"`
+	LowerBound int     `json:"lower_bound"` // ⌈Σ w/f⌉
+	Lag        uint64  `json:"lag"`         // requests routed and not answered
+	Unrouted   uint64  `json:"unrouted"`    // arrivals messages after the partitioner's checkpoint
+	Backlog    float64 `json:"backlog"`     // how full the arrivals stream is, from 0 to 1
+
+	Partitioner Duty               `json:"partitioner"`
+	Classes     []Class            `json:"classes"`
+	Invalid     *Class             `json:"invalid,omitempty"` // the requests that have no class
+	Workers     []string           `json:"workers"`
+	Rejections  []roster.Rejection `json:"rejections"`
+}
+
+// Duty says who does something, and how that is going.
+type Duty struct {
+	Owner   string       `json:"owner"`
+	State   roster.State `json:"state"`
+	Rate    float64      `json:"rate"`
+	Problem string       `json:"problem,omitempty"`
+}
+
+// Class is one class's part of a report.
+type Class struct {
+	Class int `json:"class"`
+	Duty
+	MinFragility float64 `json:"min_fragility"`
+	MaxFragility float64 `json:"max_fragility"`
+	Requests     uint64  `json:"requests"`
+	LiveItems    int     `json:"live_items"`
+	Bins         int     `json:"bins"`
+	Lag          uint64  `json:"lag"`
+}
+
+// Source makes reports. Each after the first is cheap. It is not safe for concurrent use.
+type Source struct {
+	store    *store.Store
+	scheme   *classes.Scheme
+	progress store.Progress
+}
+
+// NewSource returns a source of reports on a deployment.
+func NewSource(s *store.Store) (*Source, error) {
+	scheme, err := s.Settings.Rules.Scheme()
+	return &Source{store: s, scheme: scheme}, err
+}
+
+// Report reads the deployment's present state.
+func (s *Source) Report(ctx context.Context) (Report, error) {
+	arrivals, err := s.store.Arrivals.Info(ctx, "")
+	if err != nil {
+		return Report{}, err
+	}
+	if err := s.progress.Refresh(ctx, s.store); err != nil {
+		return Report{}, err
+	}
+	view, err := roster.Load(ctx, s.store.Bus)
+	if err != nil {
+		return Report{}, err
+	}
+	r := Report{
+		Time: time.Now(), Namespace: s.store.Namespace, Rules: s.store.Settings.Rules, Partitioner: dutyOf(view, roster.Partitioner),
+		Unrouted: arrivals.State.LastSeq - min(arrivals.State.LastSeq, s.progress.Checkpoint.Arrival.Seq),
+		Classes:  []Class{}, Workers: []string{}, Rejections: []roster.Rejection{},
+	}
+	r.Backlog = max(0, float64(arrivals.State.Bytes)/float64(cmp.Or(arrivals.Config.MaxBytes, -1)))
+	s.addClasses(&r, view)
+	for _, m := range view.Members() {
+		r.Workers, r.Rejections = append(r.Workers, m.Node), append(r.Rejections, m.Rejections...)
+	}
+	slices.SortStableFunc(r.Rejections, func(a, b roster.Rejection) int { return b.Time.Compare(a.Time) })
+	r.Rejections = r.Rejections[:min(len(r.Rejections), maxRejections)]
+	return r, nil
+}
+
+func (s *Source) addClasses(r *Report, view *roster.View) {
+	first, last := s.scheme.Range()
+	fill := 0.0
+	for _, number := range slices.Sorted(maps.Keys(s.progress.Heads)) {
+		head := s.progress.Heads[number]
+		c := Class{Duty: dutyOf(view, roster.DutyOf(number)), Requests: head.Seq, LiveItems: head.Items, Bins: head.Bins, Lag: s.progress.Lag(number)}
+		if n := int(number); first <= n && n <= last {
+			c.Class = n
+			c.MinFragility, c.MaxFragility = s.scheme.Bounds(n)
+			r.Classes = append(r.Classes, c)
+		} else if number == bus.Invalid {
+			r.Invalid = &c
+		}
+		r.Requests, r.Rate, r.Lag = r.Requests+c.Requests, r.Rate+c.Rate, r.Lag+c.Lag
+		r.LiveItems, r.Bins, fill = r.LiveItems+c.LiveItems, r.Bins+c.Bins, fill+head.Fill
+	}
+	r.LowerBound = max(int(math.Ceil(fill-1e-6)), min(r.LiveItems, 1))
+}
+
+func dutyOf(view *roster.View, duty roster.Duty) Duty {
+	m := cmp.Or(view.Doing(duty, ""), view.Planned(duty))
+	if m == nil {
+		return Duty{State: Unserved}
+	}
+	work := m.Work[duty]
+	return Duty{m.Node, cmp.Or(work.State, roster.Recovering), work.Load, work.Problem}
+}

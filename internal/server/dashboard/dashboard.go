@@ -1,0 +1,112 @@
+// Package dashboard serves a worker's HTTP side: health checks, metrics, and a
+// read-only page about the whole deployment.
+package dashboard
+
+import (
+	"context"
+	"embed"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"net/http"
+	"net/http/pprof"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/inspect/lookup"
+)
+
+//go:embed page
+var embedded embed.FS
+
+// Options is what the server shows.
+type Options struct {
+	Conn      *nats.Conn
+	Namespace string
+	Ready     func() error
+	Registry  *prometheus.Registry
+	Pprof     bool
+}
+
+// Serve serves until ctx ends.
+func Serve(ctx context.Context, listener net.Listener, o Options) error {
+	b, err := bus.New(o.Conn, o.Namespace)
+	if err != nil {
+		return err
+	}
+	s := newSampler(b)
+	if err := o.Registry.Register(s); err != nil {
+		return fmt.Errorf("register the deployment's metrics: %w", err)
+	}
+	server := &http.Server{Handler: routes(s, o), ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute, MaxHeaderBytes: 64 << 10}
+	var running sync.WaitGroup
+	defer running.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	running.Go(func() {
+		s.run(ctx)
+		_ = server.Close() // its error is Serve's
+	})
+	if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
+		return fmt.Errorf("serve HTTP: %w", err)
+	}
+	return nil
+}
+
+func routes(s *sampler, o Options) http.Handler {
+	page, _ := fs.Sub(embedded, "page") // the name is constant and valid
+	mux := http.NewServeMux()
+	mux.Handle("GET /", http.FileServerFS(page))
+	mux.Handle("GET /metrics", promhttp.HandlerFor(o.Registry, promhttp.HandlerOpts{}))
+	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
+	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
+		if err := o.Ready(); err != nil {
+			http.Error(w, err.Error(), http.StatusServiceUnavailable)
+			return
+		}
+		fmt.Fprintln(w, "ok")
+	})
+	mux.HandleFunc("GET /api/status", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, s.latest()) })
+	mux.HandleFunc("GET /api/bins", func(w http.ResponseWriter, r *http.Request) { serveBins(w, r, s.bus) })
+	if o.Pprof {
+		mux.HandleFunc("GET /debug/pprof/", pprof.Index)
+		mux.HandleFunc("GET /debug/pprof/profile", pprof.Profile)
+		mux.HandleFunc("GET /debug/pprof/trace", pprof.Trace)
+	}
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Content-Security-Policy", "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'")
+		w.Header().Set("X-Content-Type-Options", "nosniff")
+		w.Header().Set("Cache-Control", "no-store")
+		mux.ServeHTTP(w, r)
+	})
+}
+
+func serveBins(w http.ResponseWriter, r *http.Request, b *bus.Bus) {
+	query := r.URL.Query()
+	class, ok := bus.ClassOf(query.Get("class"))
+	if !ok {
+		http.Error(w, "class must be a whole number", http.StatusBadRequest)
+		return
+	}
+	from, _ := strconv.Atoi(query.Get("from")) // absent is 0
+	bins, _ := strconv.Atoi(query.Get("bins"))
+	answer, err := lookup.Ask(r.Context(), b, class, lookup.Query{Cell: query.Get("cell"), From: from, Bins: bins, Cells: true})
+	if err != nil {
+		http.Error(w, err.Error(), http.StatusServiceUnavailable)
+		return
+	}
+	writeJSON(w, answer)
+}
+
+func writeJSON[T overview | lookup.Answer](w http.ResponseWriter, body T) {
+	w.Header().Set("Content-Type", "application/json")
+	_ = json.NewEncoder(w).Encode(body) // it fails only if the browser has gone
+}

@@ -1,0 +1,143 @@
+// Package serve assembles a worker's process: the bus, embedded or joined, the
+// worker itself, and the HTTP server.
+package serve
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/broker/dial"
+	"github.com/fragpack/fragpack/internal/server/dashboard"
+	"github.com/fragpack/fragpack/internal/server/embedded"
+	"github.com/fragpack/fragpack/worker"
+)
+
+// Settings is everything that `packworker serve` takes. With no URL in the
+// connection, it embeds a bus.
+type Settings struct {
+	Connection config.Connection
+	Worker     config.Worker
+	Process    config.Process
+	// AnyHTTPPort takes a free port if the one in Process is taken.
+	AnyHTTPPort bool
+}
+
+// Private returns the default settings, with an embedded bus on a free loopback port.
+func Private(dataDir, http string) Settings {
+	return Settings{
+		Connection: config.Connection{Namespace: config.DefaultNamespace}, Worker: config.DefaultWorker(),
+		Process: config.Process{Listen: "127.0.0.1:0", DataDir: dataDir, SyncInterval: "1s", HTTP: http},
+	}
+}
+
+// Resolve notes which settings the user chose, and settles whether the bus is
+// embedded when the sources disagree.
+func (s *Settings) Resolve(sources map[string]config.Source) error {
+	s.AnyHTTPPort, s.Worker.Named = sources["http"] == config.FromDefault, map[string]bool{}
+	for name := range sources {
+		s.Worker.Named[name] = true
+	}
+	switch embed := max(sources["listen"], sources["data-dir"], sources["sync-interval"]); {
+	case embed == config.FromFlag && sources["nats-url"] == config.FromFlag && s.Connection.URL != "":
+		return errors.New("--listen, --data-dir and --sync-interval are for the embedded bus, and --nats-url joins another; drop one side")
+	case embed > sources["nats-url"]:
+		s.Connection.URL = ""
+	}
+	if sync, err := time.ParseDuration(s.Process.SyncInterval); err == nil && s.Connection.URL == "" && !s.Worker.Named["trim-delay"] {
+		s.Worker.TrimDelay = min(max(s.Worker.TrimDelay, 2*sync), time.Hour)
+	}
+	return nil
+}
+
+// Addresses says where a running process can be reached.
+type Addresses struct {
+	Bus       string // free of secrets
+	Dashboard string // empty if HTTP is off
+}
+
+// Run serves until ctx ends and the worker has drained. It calls ready once
+// the worker has joined.
+func Run(ctx context.Context, s Settings, log *slog.Logger, ready func(Addresses)) (err error) {
+	listener, err := listenHTTP(ctx, s)
+	if err != nil {
+		return err
+	}
+	at := Addresses{Bus: dial.Redact(s.Connection.URL)}
+	if listener != nil {
+		defer listener.Close()
+		at.Dashboard = "http://" + listener.Addr().String() + "/"
+	}
+	var inProcess []nats.Option
+	if s.Connection.URL == "" {
+		bus, startErr := embedded.Start(s.Process, s.Connection, log)
+		if startErr != nil {
+			return startErr
+		}
+		defer func() { err = errors.Join(err, bus.Close()) }()
+		at.Bus, inProcess = bus.URL(), []nats.Option{nats.InProcessServer(bus)}
+		s.Connection.URL, s.Connection.TLSCert, s.Connection.TLSCA = at.Bus, "", "" // those are the bus's, and no socket is crossed
+		if s.Worker.Node == "" {
+			s.Worker.Node = "embedded" // the same after a crash, so no lease has to run out
+		}
+	}
+	conn, err := dial.Connect(s.Connection, log, inProcess...)
+	if errors.Is(err, dial.ErrUnreachable) {
+		return fmt.Errorf("%w at %s; without --nats-url and NATS_URL, serve embeds a bus of its own", dial.ErrUnreachable, at.Bus)
+	} else if err != nil {
+		return err
+	}
+	defer conn.Close()
+
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	w, err := worker.New(conn, s.Connection.Namespace, s.Worker, worker.Options{Logger: log, Metrics: registry})
+	if err != nil {
+		return err
+	}
+	// The page and the probes answer for as long as the worker drains.
+	working, workEnded := context.WithCancel(context.WithoutCancel(ctx))
+	defer workEnded()
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error {
+		defer workEnded()
+		return w.Run(ctx)
+	})
+	if listener != nil {
+		group.Go(func() error {
+			return dashboard.Serve(working, listener, dashboard.Options{
+				Conn: conn, Namespace: s.Connection.Namespace, Ready: w.Ready, Registry: registry, Pprof: s.Process.Pprof,
+			})
+		})
+	}
+	select {
+	case <-w.Joined():
+		ready(at)
+	case <-working.Done():
+	}
+	return group.Wait()
+}
+
+func listenHTTP(ctx context.Context, s Settings) (net.Listener, error) {
+	if s.Process.HTTP == "off" {
+		return nil, nil
+	}
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", s.Process.HTTP)
+	if err != nil && s.AnyHTTPPort {
+		host, _, _ := net.SplitHostPort(s.Process.HTTP)
+		listener, err = new(net.ListenConfig).Listen(ctx, "tcp", net.JoinHostPort(host, "0"))
+	}
+	if err != nil {
+		return nil, fmt.Errorf("cannot serve HTTP on %s; choose another --http, or off: %w", s.Process.HTTP, err)
+	}
+	return listener, nil
+}

@@ -1,0 +1,161 @@
+// Package rig runs the real programs as processes on loopback, for the fault
+// suite and the benchmark.
+package rig
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/cenkalti/backoff/v4"
+
+	"github.com/fragpack/fragpack/internal/broker/bus"
+)
+
+const startPatience = 90 * time.Second
+
+// Programs is a directory with packworker, loadgen and nats-server in it.
+type Programs string
+
+// Build builds the programs into a directory.
+func Build(ctx context.Context, dir string) (Programs, error) {
+	out, err := exec.CommandContext(ctx, "go", "build", "-o", dir+string(filepath.Separator),
+		"github.com/fragpack/fragpack/cmd/...", "github.com/nats-io/nats-server/v2").CombinedOutput()
+	if err != nil {
+		return "", fmt.Errorf("build the programs: %w\n%s", err, out)
+	}
+	return Programs(dir), nil
+}
+
+// Command prepares a program, with none of the caller's own settings in its environment.
+func (p Programs) Command(ctx context.Context, program string, args ...string) *exec.Cmd {
+	cmd := exec.CommandContext(ctx, filepath.Join(string(p), program), args...)
+	for _, variable := range os.Environ() {
+		if !strings.HasPrefix(variable, "NATS_") && !strings.HasPrefix(variable, "PACKWORKER_") {
+			cmd.Env = append(cmd.Env, variable)
+		}
+	}
+	return cmd
+}
+
+// Output collects what a process writes, and can be read meanwhile.
+type Output struct {
+	mu   sync.Mutex
+	text bytes.Buffer
+}
+
+func (o *Output) Write(p []byte) (int, error) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.text.Write(p)
+}
+
+func (o *Output) String() string {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.text.String()
+}
+
+// Process is a running program.
+type Process struct {
+	*os.Process
+	Stdout, Stderr Output
+	URL            string // of the bus that it is or uses
+	Dashboard      string // of a worker
+
+	cmd  *exec.Cmd
+	done chan struct{}
+}
+
+// Start starts a prepared program.
+func Start(cmd *exec.Cmd) (*Process, error) {
+	p := &Process{cmd: cmd, done: make(chan struct{})}
+	cmd.Stdout, cmd.Stderr = &p.Stdout, &p.Stderr
+	if err := cmd.Start(); err != nil {
+		return nil, fmt.Errorf("start %s: %w", cmd.Path, err)
+	}
+	p.Process = cmd.Process
+	go func() {
+		defer close(p.done)
+		_ = cmd.Wait() // the exit status tells it
+	}()
+	return p, nil
+}
+
+// Wait waits for the process to end, and returns how it did.
+func (p *Process) Wait() *os.ProcessState {
+	<-p.done
+	return p.cmd.ProcessState
+}
+
+// Stop sends a signal, unless the process has ended, and waits for it to end.
+func (p *Process) Stop(signal os.Signal) *os.ProcessState {
+	_ = p.Signal(signal)
+	return p.Wait()
+}
+
+// Await returns the first line of an output that holds some text.
+func (p *Process) Await(ctx context.Context, output *Output, text string) (line string, err error) {
+	ctx, cancel := context.WithTimeout(ctx, startPatience)
+	defer cancel()
+	err = backoff.Retry(func() error {
+		ended := false
+		select {
+		case <-p.done:
+			ended = true
+		default:
+		}
+		for line = range strings.Lines(output.String()) {
+			if strings.Contains(line, text) && strings.HasSuffix(line, "\n") {
+				return nil
+			}
+		}
+		if ended {
+			return backoff.Permanent(errors.New("it has ended"))
+		}
+		return errors.New("not yet")
+	}, bus.Backoff(ctx))
+	if err != nil {
+		p.Stop(os.Kill)
+		err = fmt.Errorf("%s did not say %q: %w\n%s", filepath.Base(p.cmd.Path), text, err, &p.Stderr)
+	}
+	return line, err
+}
+
+// Worker starts `packworker serve`, and waits until it has joined.
+func (p Programs) Worker(ctx context.Context, args ...string) (*Process, error) {
+	w, err := Start(p.Command(ctx, "packworker", append([]string{"serve", "--log-format=json", "--http=127.0.0.1:0"}, args...)...))
+	if err != nil {
+		return nil, err
+	}
+	line, err := w.Await(ctx, &w.Stderr, `"msg":"ready"`)
+	if err != nil {
+		return nil, err
+	}
+	var ready struct{ Bus, Dashboard string }
+	err = json.Unmarshal([]byte(line), &ready)
+	w.URL, w.Dashboard = ready.Bus, ready.Dashboard
+	return w, err
+}
+
+// FreeAddresses returns loopback addresses that nothing listens on.
+func FreeAddresses(ctx context.Context, n int) (addresses []string, err error) {
+	for range n {
+		l, err := new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
+		if err != nil {
+			return nil, fmt.Errorf("find a free port: %w", err)
+		}
+		defer l.Close()
+		addresses = append(addresses, l.Addr().String())
+	}
+	return addresses, nil
+}

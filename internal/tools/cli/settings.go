@@ -1,0 +1,91 @@
+package cli
+
+import (
+	"cmp"
+	"errors"
+	"log/slog"
+	"os"
+
+	"github.com/nats-io/nats.go"
+	"github.com/spf13/cobra"
+
+	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/dial"
+	"github.com/fragpack/fragpack/internal/broker/store"
+)
+
+// Settings gathers a command's settings from flags, the environment and a file.
+type Settings struct {
+	Sources map[string]config.Source // once loaded
+	Console *Console                 // likewise
+	Log     *slog.Logger             // likewise
+
+	file string
+	log  config.Log
+}
+
+// AddSettings adds --config and the flags for logs.
+func AddSettings(cmd *cobra.Command) *Settings {
+	s := &Settings{}
+	cmd.Flags().SortFlags = false
+	cmd.Flags().StringVar(&s.file, "config", "", "YAML `file` of settings (or PACKWORKER_CONFIG)")
+	s.log.AddFlags(cmd.Flags())
+	return s
+}
+
+// Load completes the command's flags, and checks the given parts.
+func (s *Settings) Load(cmd *cobra.Command, parts ...interface{ Validate() error }) (err error) {
+	if s.Sources, err = config.Load(cmd.Flags(), os.Getenv, cmp.Or(s.file, os.Getenv("PACKWORKER_CONFIG"))); err != nil {
+		return Usage(err)
+	}
+	err = s.log.Validate()
+	for _, part := range parts {
+		err = errors.Join(err, part.Validate())
+	}
+	s.Console = NewConsole(cmd.ErrOrStderr())
+	options := &slog.HandlerOptions{Level: s.log.Level}
+	if s.Log = slog.New(slog.NewTextHandler(s.Console, options)); s.log.Format == "json" {
+		s.Log = slog.New(slog.NewJSONHandler(s.Console, options))
+	}
+	return Usage(err)
+}
+
+// Remote is the settings of a command that only talks to a deployment.
+type Remote struct {
+	*Settings
+	Connection config.Connection
+}
+
+// AddRemote adds the flags that reach a deployment.
+func AddRemote(cmd *cobra.Command) *Remote {
+	r := &Remote{Connection: config.Connection{URL: nats.DefaultURL}}
+	r.Connection.AddFlags(cmd.Flags())
+	r.Settings = AddSettings(cmd)
+	return r
+}
+
+// WithBus connects for the length of a command's body.
+func (r *Remote) WithBus(cmd *cobra.Command, body func(*bus.Bus) error) error {
+	if err := r.Load(cmd, &r.Connection); err != nil {
+		return err
+	}
+	b, err := dial.Open(r.Connection, r.Log)
+	if err != nil {
+		return err
+	}
+	defer b.Conn.Close()
+	defer r.Console.Clear()
+	return body(b)
+}
+
+// WithStore also opens every stream, which takes a worker's right to read them.
+func (r *Remote) WithStore(cmd *cobra.Command, body func(*store.Store) error) error {
+	return r.WithBus(cmd, func(b *bus.Bus) error {
+		s, err := store.Open(cmd.Context(), b)
+		if err != nil {
+			return err
+		}
+		return body(s)
+	})
+}

@@ -1,0 +1,97 @@
+// Package demo runs the real pipeline on a private bus, and audits the result.
+package demo
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/broker/dial"
+	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/inspect/audit"
+	"github.com/fragpack/fragpack/internal/server/serve"
+	"github.com/fragpack/fragpack/internal/tools/load"
+)
+
+// Options shapes a demo.
+type Options struct {
+	Rate        load.Rate
+	Duration    time.Duration // unless KeepRunning
+	KeepRunning bool          // until ctx ends
+	HTTP        string
+	AnyHTTPPort bool
+
+	Out      io.Writer
+	Progress func(string)
+	Log      *slog.Logger
+}
+
+// Run returns an error if anything was lost or the audit fails. If ctx ends
+// early, it still reports on what was sent.
+func Run(ctx context.Context, o Options) (err error) {
+	dir, err := os.MkdirTemp("", "fragpack-demo-")
+	if err != nil {
+		return fmt.Errorf("create a data directory: %w", err)
+	}
+	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
+	settings := serve.Private(dir, o.HTTP)
+	settings.AnyHTTPPort, settings.Worker.Storage.Retention.Size = o.AnyHTTPPort, 256<<20
+
+	serving, stop := context.WithCancel(context.WithoutCancel(ctx))
+	defer stop()
+	group, serving := errgroup.WithContext(serving)
+	group.Go(func() error {
+		return serve.Run(serving, settings, o.Log, func(at serve.Addresses) {
+			group.Go(func() error {
+				defer stop()
+				return o.drive(serving, ctx.Done(), at)
+			})
+		})
+	})
+	return group.Wait()
+}
+
+func (o Options) drive(ctx context.Context, interrupt <-chan struct{}, at serve.Addresses) error {
+	b, err := dial.Open(config.Connection{URL: at.Bus, Namespace: config.DefaultNamespace}, o.Log)
+	if err != nil {
+		return err
+	}
+	defer b.Conn.Close()
+	s, err := store.Open(ctx, b)
+	if err != nil {
+		return err
+	}
+	job := load.DefaultJob()
+	job.Rate, job.Duration, job.Hold, job.Interrupt, job.Progress = o.Rate, o.Duration, 2*time.Second, interrupt, o.Progress
+	length := "for " + o.Duration.String()
+	if o.KeepRunning {
+		job.Duration, length = 0, "until Ctrl-C"
+	}
+	rate, _ := o.Rate.MarshalText()
+	fmt.Fprintf(o.Out, "Radio users arrive at %s %s, and stay %s on average.\nThey are packed by %s with r = %s, over JetStream at %s.\n",
+		rate, length, job.Hold, s.Settings.Rules.Policy, s.Settings.Rules.R, at.Bus)
+	if at.Dashboard != "" {
+		fmt.Fprintf(o.Out, "Dashboard: %s\n", at.Dashboard)
+	}
+	report, err := job.Run(ctx, b)
+	if err != nil {
+		return err
+	}
+	fmt.Fprintln(o.Out)
+	if err := report.WriteText(o.Out); err != nil {
+		return err
+	}
+	audited, err := audit.Run(ctx, s, o.Progress)
+	if err != nil {
+		return err
+	}
+	fmt.Fprint(o.Out, "audit     ")
+	return errors.Join(audited.WriteText(o.Out), report.Err(), audited.Err())
+}

@@ -1,0 +1,224 @@
+// Package load sends a workload to a deployment on an open-loop schedule, and
+// matches every answer to its request.
+package load
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"sync"
+	"time"
+
+	"github.com/fragpack/fragpack/client"
+	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/core/bound"
+	"github.com/fragpack/fragpack/internal/tools/workload"
+)
+
+const (
+	// maxUnanswered bounds a run's memory. A schedule that reaches it is held
+	// back, and the wait counts as latency.
+	maxUnanswered = 1 << 20
+	// maxRateWindow is the most unanswered requests at MaxRate.
+	maxRateWindow = 1 << 16
+	// burst is the most requests handed to the producer at once.
+	burst = 1024
+	// tick is the shortest sleep between bursts of a fast schedule.
+	tick = 2 * time.Millisecond
+	// linger gives a repeated answer the time to show up.
+	linger = 100 * time.Millisecond
+	// smallBatch is the size below which one message in flight is too few.
+	smallBatch = 256
+)
+
+// Options says how to send a workload.
+type Options struct {
+	Rate     Rate
+	Duration time.Duration // of arrivals; 0 for no limit
+	Count    uint64        // of arrivals; 0 for no limit
+	Hold     time.Duration // mean time until an arrival leaves; 0 for never
+	Batch    int           // most requests in a message; 0 for the producer's default
+	Seed     uint64
+	Patience time.Duration // how long to go without any answer
+
+	// Interrupt, once closed, ends the arrivals. The answers are still awaited.
+	Interrupt <-chan struct{}
+	// Progress hears a line about the run a few times a second, and Warn of
+	// trouble that it waits out. Both may be nil.
+	Progress func(string)
+	Warn     func(error)
+}
+
+var errSilence = errors.New("no answer came; is a worker running, and does one serve every class? See `packworker status`")
+
+type run struct {
+	Options
+	workload workload.Workload
+	producer *client.Producer
+	ledger   *ledger
+	pacer    pacer
+	window   uint64
+	batch    []codec.Request
+}
+
+// play sends a workload and waits for its answers. The report is valid even if
+// there is an error; whatever was not answered by then counts as lost.
+func play(ctx context.Context, c *client.Client, w workload.Workload, options Options) (Report, error) {
+	events, err := c.Consume(ctx, client.ConsumerOptions{})
+	if err != nil {
+		return Report{}, fmt.Errorf("%w: %w", ErrNotStarted, err)
+	}
+	r := &run{Options: options, workload: w, window: maxUnanswered, pacer: newPacer(options)}
+	producing, precision := client.ProducerOptions{MaxBatch: r.Batch, Plain: r.Batch == 1, OnRetry: r.Warn}, bound.Exact
+	if w.Leave != nil { // an endless workload, whose result does not hang on its order
+		precision = bound.Coarse
+		if r.Batch > 0 && r.Batch < smallBatch {
+			producing.MaxInFlight = 4 * smallBatch / r.Batch
+		}
+	}
+	if w.Observe != nil {
+		r.window = 1
+	} else if r.Rate == MaxRate {
+		r.window = maxRateWindow
+	}
+	r.producer, r.ledger = c.NewProducer(producing), newLedger(w, r.window, precision)
+
+	ctx, cancel := context.WithCancelCause(ctx)
+	var helpers sync.WaitGroup
+	helpers.Go(func() { cancel(r.receive(ctx, events)) })
+	helpers.Go(func() { cancel(r.watch(ctx)) })
+	sendErr := r.send(ctx)
+	if r.ledger.await(ctx, func() bool { return r.ledger.unanswered() == 0 }) {
+		sleep(ctx, nil, linger)
+	}
+	err = cmp.Or(context.Cause(ctx), sendErr)
+	cancel(nil)
+	helpers.Wait()
+	// Whatever the producer still holds is counted as lost, and the consumer keeps no place.
+	_, _ = r.producer.Close(ctx), events.Close(ctx)
+	return r.ledger.report(), err
+}
+
+func (r *run) send(ctx context.Context) (err error) {
+	defer func() { err = cmp.Or(err, r.flush(ctx)) }()
+	now := r.ledger.now()
+	for due := time.Duration(0); r.Count == 0 || r.ledger.arrivals < r.Count; {
+		at := due
+		leaver, leaves := r.pacer.nextDeparture(due)
+		if leaves {
+			at = leaver.due
+		}
+		if r.Duration > 0 && at >= r.Duration {
+			return nil
+		}
+		if at > now || len(r.batch) == burst || r.workload.Blocks || !r.ledger.hasRoom() {
+			if goOn, err := r.pause(ctx, at); !goOn {
+				return err
+			}
+			now = r.ledger.now()
+		}
+		if leaves {
+			r.queue(r.workload.Leave(leaver.tag), 0, at)
+			continue
+		}
+		request, tag, err := r.workload.Next()
+		if errors.Is(err, io.EOF) {
+			r.ledger.finished = true
+			return nil
+		} else if err != nil {
+			return err
+		}
+		if r.Rate == MaxRate {
+			at = now
+		}
+		if r.queue(request, tag, at); r.Hold > 0 && r.workload.Leave != nil {
+			r.pacer.stay(at, tag)
+		}
+		due = r.pacer.nextArrival(now)
+	}
+	return nil
+}
+
+func (r *run) queue(request codec.Request, tag uint64, due time.Duration) {
+	request.Ref = r.ledger.open(&request, tag, due)
+	r.batch = append(r.batch, request)
+}
+
+func (r *run) flush(ctx context.Context) error {
+	batch := r.batch
+	r.batch = r.batch[:0]
+	return r.producer.Send(ctx, batch...)
+}
+
+// pause sends what is queued, then waits until the given time and for room in the window.
+func (r *run) pause(ctx context.Context, until time.Duration) (goOn bool, err error) {
+	if err := r.flush(ctx); err != nil {
+		return false, err
+	}
+	wait := until - r.ledger.now()
+	if wait > 0 && float64(r.Rate)*tick.Seconds() > 16 {
+		wait = max(wait, tick)
+	}
+	return sleep(ctx, r.Interrupt, wait) && r.ledger.await(ctx, r.ledger.hasRoom), nil
+}
+
+// sleep returns false if ctx has ended or interrupt is closed.
+func sleep(ctx context.Context, interrupt <-chan struct{}, d time.Duration) bool {
+	if d > 0 {
+		select {
+		case <-time.After(d):
+		case <-interrupt:
+		case <-ctx.Done():
+		}
+	}
+	select {
+	case <-interrupt:
+		return false
+	default:
+		return ctx.Err() == nil
+	}
+}
+
+func (r *run) receive(ctx context.Context, events *client.Consumer) error {
+	for now := time.Duration(0); ; {
+		newFrame := events.Buffered() == 0
+		e, err := events.Next(ctx)
+		if _, gap := errors.AsType[*client.GapError](err); gap || errors.Is(err, client.ErrRewound) {
+			if r.Warn != nil {
+				r.Warn(err)
+			}
+			continue
+		} else if err != nil {
+			return err
+		}
+		if newFrame {
+			now = r.ledger.now()
+		}
+		if r.ledger.answer(&e, now); events.Buffered() == 0 {
+			r.ledger.announce()
+		}
+	}
+}
+
+// watch shows progress, and ends a run that gets no answers.
+func (r *run) watch(ctx context.Context) error {
+	const interval = 250 * time.Millisecond
+	var before uint64
+	heard := time.Now()
+	for sleep(ctx, nil, interval) {
+		answered, waiting := r.ledger.answered.Load(), r.ledger.unanswered()
+		if answered != before || waiting == 0 {
+			heard = time.Now()
+		} else if time.Since(heard) > r.Patience {
+			return fmt.Errorf("for %s %w", r.Patience, errSilence)
+		}
+		if r.Progress != nil {
+			r.Progress(fmt.Sprintf("%s  %s requests answered, %s a second, %s waiting", r.ledger.now().Truncate(time.Second),
+				count(answered), count(float64(answered-before)/interval.Seconds()), count(waiting)))
+		}
+		before = answered
+	}
+	return nil
+}
