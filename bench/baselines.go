@@ -14,6 +14,7 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/dial"
 	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/server/embedded"
 	"github.com/fragpack/fragpack/internal/server/serve"
 )
@@ -70,13 +71,13 @@ func ceiling(l *lab) float64 {
 	defer cancel()
 	blank := make([]byte, perRound*eventBytes)
 	relays.Go(func() { relayArrivals(ctx, worker, blank) })
-	for class := range bus.Class(busyClasses) {
+	for class := range core.Class(busyClasses) {
 		relays.Go(func() {
 			var fence uint64
 			out := worker.NewPublisher()
 			for m := range worker.Classes.Read(ctx, worker.ClassSubject(class), bus.Mark{}).C {
 				var err error
-				frame := worker.EventFrame(class, bus.Commit{}, blank[:len(m.Data)/routedBytes*eventBytes])
+				frame := worker.EventFrame(class, core.Commit{}, blank[:len(m.Data)/routedBytes*eventBytes])
 				if fence, err = out.Append(ctx, frame, fence); !errors.Is(err, context.Canceled) {
 					check(err)
 				}
@@ -103,7 +104,7 @@ func relayArrivals(ctx context.Context, s *store.Store, blank []byte) {
 			continue
 		}
 		var acks []jetstream.PubAckFuture
-		for class := range bus.Class(busyClasses) {
+		for class := range core.Class(busyClasses) {
 			acks = append(acks, must(s.JS.PublishAsync(s.ClassSubject(class), blank[:waiting/busyClasses*routedBytes])))
 		}
 		awaitAcks(acks)

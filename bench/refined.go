@@ -11,7 +11,7 @@ import (
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
-	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/engine"
 	"github.com/fragpack/fragpack/internal/tools/itemfile"
 	"github.com/fragpack/fragpack/internal/tools/workload"
@@ -71,11 +71,11 @@ func (m mix) bins(policy fit.Policy, r string, n, turnovers int) (total float64)
 			if i >= n {
 				slot = &live[random.IntN(n)]
 				slot.Op = codec.Release
-				local.Decide(bus.Position{}, codec.Record{Request: *slot})
+				local.Decide(core.Position{}, codec.Record{Request: *slot})
 			}
 			*slot = next()
 			slot.ID, slot.Cell = strconv.Itoa(i), ""
-			local.Decide(bus.Position{}, codec.Record{Request: *slot})
+			local.Decide(core.Position{}, codec.Record{Request: *slot})
 		}
 		total += float64(local.Bins())
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/fragpack/fragpack/classes"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 const commitInterval = time.Second
@@ -35,9 +36,9 @@ type GapError struct {
 }
 
 func (e *GapError) Error() string {
-	class := bus.Invalid
+	class := core.Invalid
 	if e.Class.Set {
-		class = bus.Class(e.Class.Value)
+		class = core.Class(e.Class.Value)
 	}
 	return fmt.Sprintf("retention has passed this consumer by: events %d to %d of class %s are gone", e.From, e.To, class)
 }
@@ -58,7 +59,7 @@ type Consumer struct {
 	reader  *bus.Reader
 
 	frame     bus.Mark // the frame that events came from
-	class     bus.Class
+	class     core.Class
 	events    []codec.Event
 	next      int    // index in events
 	cell      string // the latest one, to share among events
@@ -147,12 +148,12 @@ func (c *Consumer) fetch(ctx context.Context) error {
 func (c *Consumer) load(m bus.Message) (err error) {
 	c.frame, c.events, c.next = m.Mark, c.events[:0], 0
 	defer c.note()
-	class, ok := bus.ClassOf(m.Subject)
+	class, ok := core.ClassOf(m.Subject)
 	if !ok {
 		return nil
 	}
 	commit, labelErr := m.Commit()
-	if !c.classes.IsAll() && (class == bus.Invalid || !c.classes.Contains(int(class))) {
+	if !c.classes.IsAll() && (class == core.Invalid || !c.classes.Contains(int(class))) {
 		if labelErr == nil {
 			c.cursor.Seqs[class] = commit.Seq
 		}

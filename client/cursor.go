@@ -13,6 +13,7 @@ import (
 	"github.com/nats-io/nuid"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 const (
@@ -28,10 +29,10 @@ var errShared = errors.New("another consumer has taken over this durable name")
 // cursor is a consumer's place. A JetStream consumer could keep only a place
 // between frames, and could not tell what retention had removed.
 type cursor struct {
-	Version int                  `json:"version"`
-	Owner   string               `json:"owner"`
-	Frame   bus.Mark             `json:"frame"` // the last one that was yielded whole
-	Seqs    map[bus.Class]uint64 `json:"seqs"`  // the last event yielded; 0 if absent
+	Version int                   `json:"version"`
+	Owner   string                `json:"owner"`
+	Frame   bus.Mark              `json:"frame"` // the last one that was yielded whole
+	Seqs    map[core.Class]uint64 `json:"seqs"`  // the last event yielded; 0 if absent
 
 	kv       jetstream.KeyValue // nil unless the consumer is durable
 	name     string
@@ -39,7 +40,7 @@ type cursor struct {
 }
 
 func openCursor(ctx context.Context, b *bus.Bus, events *bus.Stream, options ConsumerOptions) (*cursor, error) {
-	c := &cursor{Version: cursorVersion, Seqs: map[bus.Class]uint64{}, name: options.Durable}
+	c := &cursor{Version: cursorVersion, Seqs: map[core.Class]uint64{}, name: options.Durable}
 	if c.name != "" {
 		if err := c.load(ctx, b); err != nil {
 			return nil, fmt.Errorf("durable consumer %q: %w", c.name, err)
@@ -70,10 +71,10 @@ func (c *cursor) load(ctx context.Context, b *bus.Bus) (err error) {
 	}
 	c.revision, err = entry.Revision(), json.Unmarshal(entry.Value(), c)
 	if c.Version > cursorVersion {
-		return bus.ErrVersion
+		return core.ErrVersion
 	}
 	if err == nil && c.Seqs == nil {
-		return bus.ErrForeign
+		return core.ErrForeign
 	}
 	return err
 }
@@ -91,7 +92,7 @@ func (c *cursor) begin(ctx context.Context, events *bus.Stream, subjects string,
 		}
 	}
 	for subject := range info.State.Subjects {
-		class, ok := bus.ClassOf(subject)
+		class, ok := core.ClassOf(subject)
 		if !ok {
 			continue
 		}

@@ -19,6 +19,7 @@ import (
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/roster"
+	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/inspect/status"
 	"github.com/fragpack/fragpack/internal/testkit"
 	"github.com/fragpack/fragpack/internal/testkit/rig"
@@ -282,7 +283,7 @@ func TestFaultFullStreams(t *testing.T) {
 }
 
 // damageSnapshot stores the newest snapshot again with one bit flipped, and points the list at that.
-func (s *scene) damageSnapshot(class bus.Class) {
+func (s *scene) damageSnapshot(class core.Class) {
 	ctx := s.t.Context()
 	newest := testkit.Must(s.Store().Snapshots(ctx, class))[0]
 	chunk := testkit.Must(testkit.Must(s.Stream(ctx, bus.Snapshots)).At(ctx, newest.Last))

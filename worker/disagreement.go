@@ -10,6 +10,7 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/roster"
 	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/frame"
 )
 
@@ -46,7 +47,7 @@ func resumePoint(ctx context.Context, t *task) (at store.Checkpoint, err error) 
 		return at, err
 	}
 	at = p.Checkpoint
-	furthest := bus.Position{Stamp: at.Stamp, Arrival: at.Arrival.Seq}
+	furthest := core.Position{Stamp: at.Stamp, Arrival: at.Arrival.Seq}
 	for _, head := range p.Heads {
 		if head.Position.After(furthest) {
 			furthest = head.Position

@@ -8,6 +8,7 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/roster"
 	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 // Together these stay under the 30 seconds that Kubernetes allows a pod to stop in.
@@ -45,7 +46,7 @@ func (s *shift) drain(ctx context.Context) <-chan struct{} {
 
 func (s *shift) caughtUp(p *store.Progress, lastArrival uint64) bool {
 	for class, head := range p.Heads {
-		mine := class == bus.Invalid || s.settings.Classes.Contains(int(class))
+		mine := class == core.Invalid || s.settings.Classes.Contains(int(class))
 		if mine && p.Lag(class) > 0 && head.Position.Arrival <= lastArrival {
 			return false
 		}

@@ -7,6 +7,7 @@ import (
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 // eventLog writes a class's events. Its subject is the output, the write-ahead
@@ -54,7 +55,7 @@ func (l *eventLog) commit(ctx context.Context) error {
 	}
 	p, began := l.packer, time.Now()
 	stats := p.state.Packer.Stats()
-	commit := bus.Commit{Seq: p.state.Seq, Position: p.state.Position, Items: stats.Items, Bins: stats.Bins, Fill: stats.Fill, Writer: l.writer}
+	commit := core.Commit{Seq: p.state.Seq, Position: p.state.Position, Items: stats.Items, Bins: stats.Bins, Fill: stats.Fill, Writer: l.writer}
 	if err := p.retry(ctx, func() error { return l.write(ctx, commit) }); err != nil {
 		return err
 	}
@@ -67,7 +68,7 @@ func (l *eventLog) commit(ctx context.Context) error {
 }
 
 // write tries a commit once. After any failure the log itself says what happened.
-func (l *eventLog) write(ctx context.Context, commit bus.Commit) error {
+func (l *eventLog) write(ctx context.Context, commit core.Commit) error {
 	s, class := l.packer.store, l.packer.class
 	frame, err := l.out.Append(ctx, s.EventFrame(class, commit, l.pending.Bytes()), l.head.Frame)
 	if err == nil {

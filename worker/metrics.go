@@ -11,8 +11,8 @@ import (
 
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/codec"
-	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/roster"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 var (
@@ -73,12 +73,12 @@ func newMetrics(registry prometheus.Registerer) (*metrics, error) {
 
 type classGauges struct{ items, bins, lowerBound prometheus.Gauge }
 
-func (m *metrics) class(c bus.Class) classGauges {
+func (m *metrics) class(c core.Class) classGauges {
 	label := c.String()
 	return classGauges{m.items.WithLabelValues(label), m.bins.WithLabelValues(label), m.lowerBound.WithLabelValues(label)}
 }
 
-func (m *metrics) forget(c bus.Class) {
+func (m *metrics) forget(c core.Class) {
 	for _, gauges := range []*prometheus.GaugeVec{m.items, m.bins, m.lowerBound} {
 		gauges.DeleteLabelValues(c.String())
 	}
@@ -103,7 +103,7 @@ func (t *tally) add(e *codec.Event) {
 	}
 }
 
-func (t *tally) publish(w *Worker, class bus.Class) {
+func (t *tally) publish(w *Worker, class core.Class) {
 	for i, n := range t.kinds {
 		if n > 0 {
 			w.metrics.requests[i].Add(float64(n))
@@ -126,7 +126,7 @@ type rejections struct {
 	list []roster.Rejection // newest first
 }
 
-func (r *rejections) add(class bus.Class, e codec.Event) {
+func (r *rejections) add(class core.Class, e codec.Event) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.list = append([]roster.Rejection{{

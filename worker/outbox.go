@@ -11,6 +11,7 @@ import (
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/frame"
 )
 
@@ -29,20 +30,20 @@ type outboxes struct {
 	bus        *bus.Bus
 	out        *bus.Publisher
 	frameBytes int
-	byClass    map[bus.Class]*outbox
+	byClass    map[core.Class]*outbox
 	waiting    []*outbox
-	announce   func(bus.Class)
+	announce   func(core.Class)
 }
 
-func newOutboxes(b *bus.Bus, routed map[bus.Class]store.Routed, announce func(bus.Class)) outboxes {
-	o := outboxes{bus: b, out: b.NewPublisher(), frameBytes: b.FrameBytes(), byClass: map[bus.Class]*outbox{}, announce: announce}
+func newOutboxes(b *bus.Bus, routed map[core.Class]store.Routed, announce func(core.Class)) outboxes {
+	o := outboxes{bus: b, out: b.NewPublisher(), frameBytes: b.FrameBytes(), byClass: map[core.Class]*outbox{}, announce: announce}
 	for class, sent := range routed {
 		o.open(class).routed = sent
 	}
 	return o
 }
 
-func (o *outboxes) open(class bus.Class) *outbox {
+func (o *outboxes) open(class core.Class) *outbox {
 	box := &outbox{subject: o.bus.ClassSubject(class)}
 	o.byClass[class] = box
 	o.announce(class)
@@ -50,7 +51,7 @@ func (o *outboxes) open(class bus.Class) *outbox {
 }
 
 // add queues a request, and returns the bytes that it takes.
-func (o *outboxes) add(class bus.Class, at bus.Position, r *codec.Record) int {
+func (o *outboxes) add(class core.Class, at core.Position, r *codec.Record) int {
 	box := o.byClass[class]
 	if box == nil {
 		box = o.open(class)
@@ -108,7 +109,7 @@ func (o *outboxes) sendFirstFrames(ctx context.Context) (failure error) {
 	return failure
 }
 
-func (o *outboxes) report(routed map[bus.Class]store.Routed) {
+func (o *outboxes) report(routed map[core.Class]store.Routed) {
 	for class, box := range o.byClass {
 		routed[class] = box.routed
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/roster"
 	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/engine"
 	"github.com/fragpack/fragpack/internal/core/frame"
 	"github.com/fragpack/fragpack/internal/inspect/lookup"
@@ -26,7 +27,7 @@ const maxQuestions = 64
 type packer struct {
 	*task
 	store  *store.Store
-	class  bus.Class
+	class  core.Class
 	state  *engine.Class
 	events eventLog
 	saver  snapshotter
@@ -35,7 +36,7 @@ type packer struct {
 	requestBuf [fit.PrefetchItems]frame.Request
 }
 
-func runPacker(ctx context.Context, t *task, class bus.Class) error {
+func runPacker(ctx context.Context, t *task, class core.Class) error {
 	p := &packer{task: t, store: t.shift.store, class: class}
 	if err := p.takeOver(ctx); err != nil {
 		return err
@@ -94,7 +95,7 @@ func (p *packer) pack(ctx context.Context, m bus.Message, frames <-chan bus.Mess
 func (p *packer) take(ctx context.Context, m bus.Message) error {
 	span, err := frame.SpanOf(m.Data)
 	switch {
-	case errors.Is(err, bus.ErrForeign):
+	case errors.Is(err, core.ErrForeign):
 		p.log.Warn("skipping a message that the partitioner did not write; requests go to the arrivals subject", "subject", m.Subject)
 		return nil
 	case err != nil || !span.Last.After(p.state.Position):

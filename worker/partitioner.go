@@ -10,6 +10,7 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/broker/trim"
+	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/engine"
 )
 
@@ -148,7 +149,7 @@ func (p *partitioner) route(m bus.Message) (size int, err error) {
 	for i := range p.records {
 		r := &p.records[i]
 		class := engine.Route(p.classifier, r)
-		size += p.outboxes.add(class, bus.Position{Stamp: p.at.Stamp, Arrival: m.Seq, Index: uint32(i)}, r)
+		size += p.outboxes.add(class, core.Position{Stamp: p.at.Stamp, Arrival: m.Seq, Index: uint32(i)}, r)
 	}
 	p.requests.Add(uint64(len(p.records)))
 	return max(size, len(m.Data)), nil

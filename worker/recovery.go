@@ -8,8 +8,8 @@ import (
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/engine"
-	"github.com/fragpack/fragpack/internal/core/frame"
 )
 
 // takeOver brings the class's state to the end of its log. Most of the work is
@@ -65,7 +65,7 @@ func (p *packer) recover(ctx context.Context) (useless []store.Snapshot, err err
 			from = snapshot
 			break
 		}
-		if !errors.Is(err, frame.ErrDamaged) && !errors.Is(err, bus.ErrRewound) {
+		if !errors.Is(err, core.ErrDamaged) && !errors.Is(err, bus.ErrRewound) {
 			return nil, err
 		}
 		useless, faults = append(useless, snapshot), append(faults, err)

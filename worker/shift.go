@@ -12,9 +12,9 @@ import (
 
 	"github.com/nats-io/nats.go"
 
-	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/roster"
 	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 // shift is a worker's work over one unbroken connection. A bus that comes back
@@ -130,7 +130,7 @@ func (s *shift) run(ctx context.Context, stop <-chan struct{}) error {
 }
 
 // want asks for a class to be given an owner.
-func (s *shift) want(class bus.Class) {
+func (s *shift) want(class core.Class) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.wanted[roster.DutyOf(class)] = true

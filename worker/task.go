@@ -14,6 +14,7 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/roster"
 	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 // task is one duty in one goroutine. Whatever goes wrong, it drops its state
@@ -55,7 +56,7 @@ func (s *shift) start(ctx context.Context, duty roster.Duty) *task {
 		}
 	})
 	attempt := func(ctx context.Context) error { return runPartitioner(ctx, t) }
-	if class, ok := bus.ClassOf(string(duty)); ok {
+	if class, ok := core.ClassOf(string(duty)); ok {
 		attempt = func(ctx context.Context) error { return runPacker(ctx, t, class) }
 	}
 	s.running.Go(func() {

@@ -24,6 +24,7 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/roster"
 	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 // startPatience is how long a worker tries to join, as a cluster may still be forming.
@@ -108,7 +109,7 @@ func (w *Worker) Run(ctx context.Context) error {
 		case ctx.Err() != nil:
 			w.setUnready(errors.New("the worker has stopped"))
 			return nil
-		case errors.Is(err, config.ErrMismatch), errors.Is(err, store.ErrUnsuitable), errors.Is(err, bus.ErrVersion),
+		case errors.Is(err, config.ErrMismatch), errors.Is(err, store.ErrUnsuitable), errors.Is(err, core.ErrVersion),
 			errors.Is(err, roster.ErrNameTaken), errors.Is(err, nats.ErrPermissionViolation) && !w.hasJoined():
 			return err
 		case w.bus.Conn.IsClosed():

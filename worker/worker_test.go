@@ -17,6 +17,7 @@ import (
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/roster"
+	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/inspect/status"
 	"github.com/fragpack/fragpack/internal/testkit"
 	"github.com/fragpack/fragpack/worker"
@@ -86,7 +87,7 @@ func TestEveryPolicyRecoversFromTheLogAndFromSnapshots(t *testing.T) {
 }
 
 // snapshot has a class's owner store one more snapshot.
-func snapshot(d *testkit.Deployment, class bus.Class) {
+func snapshot(d *testkit.Deployment, class core.Class) {
 	d.T.Helper()
 	before := testkit.Must(d.Store().Snapshots(d.T.Context(), class))
 	testkit.Eventually(d.T, func() error {
@@ -113,7 +114,7 @@ func TestOnePayloadMayOutgrowManyFrames(t *testing.T) {
 	d := testkit.New(t)
 	d.Worker(func(w *config.Worker) { w.Storage.MaxBacklog = 16 << 20 })
 	d.Send("[" + strings.Repeat("0,", codec.MaxRecords-1) + "0]")
-	for i, e := range d.AwaitEvents(codec.MaxRecords)[bus.Invalid] {
+	for i, e := range d.AwaitEvents(codec.MaxRecords)[core.Invalid] {
 		if e.Seq != uint64(i+1) || e.Index != i {
 			t.Fatalf("event %d is %+v", i+1, e)
 		}

@@ -6,6 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/inspect/lookup"
 	"github.com/fragpack/fragpack/internal/tools/cli"
 )
@@ -31,7 +32,7 @@ func lookupCommand() *cobra.Command {
 			return cli.Usage(errors.New("give an id, or --class and a --bin of 0 or more"))
 		}
 		return remote.WithBus(cmd, func(b *bus.Bus) (err error) {
-			classes := []bus.Class{bus.Class(*class)}
+			classes := []core.Class{core.Class(*class)}
 			if !flags.Changed("class") {
 				if classes, err = lookup.Classes(cmd.Context(), b); err != nil {
 					return err

@@ -9,22 +9,23 @@ import (
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/engine"
 	"github.com/fragpack/fragpack/internal/inspect/audit"
 )
 
 // History is every event of a deployment, by class.
-type History map[bus.Class][]codec.Event
+type History map[core.Class][]codec.Event
 
 // Undisturbed returns the events that the payloads sent so far must lead to.
 func (r *Run) Undisturbed() History {
 	local, h := Must(engine.NewLocal(r.d.Store().Settings.Rules)), History{}
 	for i, payload := range r.payloads {
 		for index, record := range codec.DecodeRequests(nil, payload) {
-			e := local.Decide(bus.Position{Arrival: uint64(i + 1), Index: uint32(index)}, record)
-			class := bus.Invalid
+			e := local.Decide(core.Position{Arrival: uint64(i + 1), Index: uint32(index)}, record)
+			class := core.Invalid
 			if e.Class.Set {
-				class = bus.Class(e.Class.Value)
+				class = core.Class(e.Class.Value)
 			}
 			h[class] = append(h[class], e)
 		}
@@ -93,7 +94,7 @@ func (d *Deployment) Record(seed uint64) *Run {
 	go func() {
 		defer close(done)
 		for m := range frames.C {
-			class, _ := bus.ClassOf(m.Subject)
+			class, _ := core.ClassOf(m.Subject)
 			r.mu.Lock()
 			var err error
 			if r.seen[class], err = codec.DecodeEvents(r.seen[class], m.Data); err != nil {
@@ -172,7 +173,7 @@ func (d *Deployment) Stored() History {
 	info, err := events.Info(d.T.Context(), "")
 	Check(d.T, err)
 	Check(d.T, events.Scan(d.T.Context(), d.AllEvents(), 1, info.State.LastSeq, func(m bus.Message) (err error) {
-		class, _ := bus.ClassOf(m.Subject)
+		class, _ := core.ClassOf(m.Subject)
 		h[class], err = codec.DecodeEvents(h[class], m.Data)
 		return err
 	}))

@@ -6,8 +6,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
-	"strconv"
 	"strings"
 	"time"
 
@@ -16,7 +14,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/fragpack/fragpack/classes"
-	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 // Timeout bounds one exchange with the server. It is short because a stream
@@ -30,51 +28,6 @@ const (
 	// LeastPayload is the smallest max_payload that a server may have.
 	LeastPayload = 4 * frameSlack
 )
-
-// Class is a class's number, or Invalid.
-type Class int32
-
-// Invalid collects the requests that have no class. In all else it is treated
-// as a class, so its rejections are as exactly-once as any other event.
-const Invalid Class = math.MinInt32
-
-// String returns the last token of the class's subjects.
-func (c Class) String() string {
-	if c == Invalid {
-		return "invalid"
-	}
-	return strconv.Itoa(int(c))
-}
-
-// Number returns the class as events give it, where Invalid is absent.
-func (c Class) Number() codec.Optional[int] {
-	if c == Invalid {
-		return codec.Optional[int]{}
-	}
-	return codec.Some(int(c))
-}
-
-// MarshalText implements [encoding.TextMarshaler].
-func (c Class) MarshalText() ([]byte, error) { return []byte(c.String()), nil }
-
-// UnmarshalText implements [encoding.TextUnmarshaler].
-func (c *Class) UnmarshalText(text []byte) error {
-	var ok bool
-	if *c, ok = ClassOf(string(text)); !ok {
-		return fmt.Errorf("%q is not a class", text)
-	}
-	return nil
-}
-
-// ClassOf reads the class from the last token of a subject.
-func ClassOf(subject string) (Class, bool) {
-	token := subject[strings.LastIndexByte(subject, '.')+1:]
-	if token == "invalid" {
-		return Invalid, true
-	}
-	n, err := strconv.ParseInt(token, 10, 32)
-	return Class(n), err == nil
-}
 
 // Name is a stream's or a bucket's name, less the namespace.
 type Name string
@@ -120,16 +73,16 @@ func (b *Bus) Name(name Name) string { return b.Namespace + "_" + string(name) }
 func (b *Bus) Subject(tokens ...string) string { return b.Namespace + "." + strings.Join(tokens, ".") }
 
 // ClassSubject returns the subject of a class's requests.
-func (b *Bus) ClassSubject(c Class) string {
-	if c == Invalid {
+func (b *Bus) ClassSubject(c core.Class) string {
+	if c == core.Invalid {
 		return b.Subject("class", c.String())
 	}
 	return classes.Subject(b.Namespace, int(c))
 }
 
 // EventSubject returns the subject of a class's events.
-func (b *Bus) EventSubject(c Class) string {
-	if c == Invalid {
+func (b *Bus) EventSubject(c core.Class) string {
+	if c == core.Invalid {
 		return b.Subject("assignments", c.String())
 	}
 	return classes.AssignmentsSubject(b.Namespace, int(c))
@@ -145,7 +98,9 @@ const (
 )
 
 // OwnerSubject returns the subject on which a class's owner hears one kind of question.
-func (b *Bus) OwnerSubject(c Class, ask string) string { return b.Subject("owner", c.String(), ask) }
+func (b *Bus) OwnerSubject(c core.Class, ask string) string {
+	return b.Subject("owner", c.String(), ask)
+}
 
 // FrameBytes returns the size at which a frame must be closed.
 func (b *Bus) FrameBytes() int {

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/fragpack/fragpack/classes"
-	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 const (
@@ -29,7 +29,7 @@ type Duty string
 const Partitioner Duty = "partitioner"
 
 // DutyOf returns the duty of packing a class.
-func DutyOf(c bus.Class) Duty { return Duty(c.String()) }
+func DutyOf(c core.Class) Duty { return Duty(c.String()) }
 
 // State is how far a worker is with a duty.
 type State string
@@ -51,12 +51,12 @@ type Work struct {
 
 // Rejection is a recent rejected request, for display.
 type Rejection struct {
-	Time   time.Time `json:"time"`
-	Class  bus.Class `json:"class"`
-	ID     string    `json:"id"`
-	Cell   string    `json:"cell"`
-	Reason string    `json:"reason"`
-	Detail string    `json:"detail"`
+	Time   time.Time  `json:"time"`
+	Class  core.Class `json:"class"`
+	ID     string     `json:"id"`
+	Cell   string     `json:"cell"`
+	Reason string     `json:"reason"`
+	Detail string     `json:"detail"`
 }
 
 // Member is a worker's record.
@@ -78,8 +78,8 @@ func (m *Member) accepts(d Duty) bool {
 	if d == Partitioner {
 		return m.Partitioner && !m.Leaving
 	}
-	class, ok := bus.ClassOf(string(d))
-	return ok && !m.Leaving && (class == bus.Invalid || m.Classes.Contains(int(class)))
+	class, ok := core.ClassOf(string(d))
+	return ok && !m.Leaving && (class == core.Invalid || m.Classes.Contains(int(class)))
 }
 
 // Plan gives each duty to a worker.

@@ -8,17 +8,18 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 // Checkpoint is how far the partitioner has got: every request up to Arrival
 // is stored on its class's subject. It lives in the classes stream, so a power
 // cut cannot keep the checkpoint and lose the frames before it.
 type Checkpoint struct {
-	Version int                  `json:"version"`
-	Writer  string               `json:"writer"`
-	Arrival bus.Mark             `json:"arrival"`
-	Stamp   int64                `json:"stamp"` // see bus.Position
-	Classes map[bus.Class]Routed `json:"classes"`
+	Version int                   `json:"version"`
+	Writer  string                `json:"writer"`
+	Arrival bus.Mark              `json:"arrival"`
+	Stamp   int64                 `json:"stamp"` // see core.Position
+	Classes map[core.Class]Routed `json:"classes"`
 
 	// Stored is the checkpoint's own place in the classes stream; zero if there is none yet.
 	Stored bus.Mark `json:"-"`
@@ -26,8 +27,8 @@ type Checkpoint struct {
 
 // Routed is what the partitioner has sent to one class.
 type Routed struct {
-	Requests uint64       `json:"requests"`
-	Last     bus.Position `json:"last"`
+	Requests uint64        `json:"requests"`
+	Last     core.Position `json:"last"`
 }
 
 // ErrFenced means that another worker has written where this one was about to.
@@ -39,7 +40,7 @@ func (s *Store) CheckpointSubject() string { return s.Subject("checkpoint") }
 // Checkpoint returns the latest checkpoint.
 func (s *Store) Checkpoint(ctx context.Context) (Checkpoint, error) {
 	m, err := s.Classes.Last(ctx, s.CheckpointSubject())
-	c := Checkpoint{Classes: map[bus.Class]Routed{}, Stored: m.Mark}
+	c := Checkpoint{Classes: map[core.Class]Routed{}, Stored: m.Mark}
 	if err == nil && m.Seq > 0 {
 		err = decode(m.Data, &c)
 	}

@@ -10,14 +10,15 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 // Progress is how far each class has got, as the streams tell it. It is cheap
 // to refresh, because it asks again only about the classes that had work.
 type Progress struct {
 	Checkpoint Checkpoint
-	Heads      map[bus.Class]bus.Head // of every class with a request or an event
-	Events     *jetstream.StreamInfo  // the assignments stream, just before the heads were read
+	Heads      map[core.Class]bus.Head // of every class with a request or an event
+	Events     *jetstream.StreamInfo   // the assignments stream, just before the heads were read
 }
 
 // Refresh brings p, which may be zero, up to date.
@@ -33,13 +34,13 @@ func (p *Progress) Refresh(ctx context.Context, s *Store) error {
 	if err != nil {
 		return err
 	}
-	heads := map[bus.Class]bus.Head{}
+	heads := map[core.Class]bus.Head{}
 	if p.Events != nil && p.Events.State.LastSeq <= events.State.LastSeq {
 		maps.Copy(heads, p.Heads)
 	}
-	var stale []bus.Class
+	var stale []core.Class
 	for subject := range events.State.Subjects {
-		if c, ok := bus.ClassOf(subject); ok && (heads[c].Frame == 0 || checkpoint.Classes[c].Last.After(heads[c].Position)) {
+		if c, ok := core.ClassOf(subject); ok && (heads[c].Frame == 0 || checkpoint.Classes[c].Last.After(heads[c].Position)) {
 			stale = append(stale, c)
 		}
 	}
@@ -56,7 +57,7 @@ func (p *Progress) Refresh(ctx context.Context, s *Store) error {
 			head, err := s.Assignments.Head(ctx, c)
 			mu.Lock()
 			defer mu.Unlock()
-			if heads[c] = head; errors.Is(err, bus.ErrForeign) {
+			if heads[c] = head; errors.Is(err, core.ErrForeign) {
 				return nil // its owner reports that; the other classes go on
 			}
 			return err
@@ -87,7 +88,7 @@ func (p *Progress) unchanged(ctx context.Context, s *Store) (bool, error) {
 }
 
 // Lag returns how many requests were routed to a class and not yet answered.
-func (p *Progress) Lag(c bus.Class) uint64 {
+func (p *Progress) Lag(c core.Class) uint64 {
 	routed, head := p.Checkpoint.Classes[c], p.Heads[c]
 	if !routed.Last.After(head.Position) {
 		return 0

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/fragpack/fragpack/config"
-	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 func TestOldServersAreRefusedByName(t *testing.T) {
@@ -40,7 +40,7 @@ func TestASnapshotThatIsOnDiskIsAlwaysKept(t *testing.T) {
 }
 
 func TestDocumentsOfALaterReleaseAreRefused(t *testing.T) {
-	if err := decode([]byte(`{"version": 2, "rules": "laid out anew"}`), new(settings)); !errors.Is(err, bus.ErrVersion) {
+	if err := decode([]byte(`{"version": 2, "rules": "laid out anew"}`), new(settings)); !errors.Is(err, core.ErrVersion) {
 		t.Errorf("got %v", err)
 	}
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/nats-io/nuid"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/frame"
 )
 
@@ -52,17 +53,17 @@ type manifest struct {
 	Snapshots []Snapshot `json:"snapshots"`
 }
 
-func manifestKey(c bus.Class) string { return "snapshots." + c.String() }
+func manifestKey(c core.Class) string { return "snapshots." + c.String() }
 
-func (s *Store) snapshotSubject(c bus.Class) string { return s.Subject("snapshot", c.String()) }
+func (s *Store) snapshotSubject(c core.Class) string { return s.Subject("snapshot", c.String()) }
 
 // Snapshots lists a class's snapshots, newest first.
-func (s *Store) Snapshots(ctx context.Context, c bus.Class) ([]Snapshot, error) {
+func (s *Store) Snapshots(ctx context.Context, c core.Class) ([]Snapshot, error) {
 	list, _, err := s.manifest(ctx, c)
 	return list, err
 }
 
-func (s *Store) manifest(ctx context.Context, c bus.Class) ([]Snapshot, uint64, error) {
+func (s *Store) manifest(ctx context.Context, c core.Class) ([]Snapshot, uint64, error) {
 	var m manifest
 	entry, err := s.state.Get(ctx, manifestKey(c))
 	if errors.Is(err, jetstream.ErrKeyNotFound) {
@@ -70,7 +71,7 @@ func (s *Store) manifest(ctx context.Context, c bus.Class) ([]Snapshot, uint64, 
 	}
 	if err == nil {
 		// A list that is damaged names no snapshot. The log must then stand alone.
-		if err = decode(entry.Value(), &m); errors.Is(err, bus.ErrForeign) {
+		if err = decode(entry.Value(), &m); errors.Is(err, core.ErrForeign) {
 			return nil, entry.Revision(), nil
 		}
 	}
@@ -80,7 +81,7 @@ func (s *Store) manifest(ctx context.Context, c bus.Class) ([]Snapshot, uint64, 
 	return m.Snapshots, entry.Revision(), nil
 }
 
-func (s *Store) saveManifest(ctx context.Context, c bus.Class, list []Snapshot, revision uint64) (err error) {
+func (s *Store) saveManifest(ctx context.Context, c core.Class, list []Snapshot, revision uint64) (err error) {
 	if data := encode(manifest{version, list}); revision == 0 {
 		_, err = s.state.Create(ctx, manifestKey(c), data)
 	} else {
@@ -93,7 +94,7 @@ func (s *Store) saveManifest(ctx context.Context, c bus.Class, list []Snapshot, 
 }
 
 // SaveSnapshot stores a snapshot, and removes those that it makes needless.
-func (s *Store) SaveSnapshot(ctx context.Context, c bus.Class, snapshot *frame.Snapshot, settleTime time.Duration) error {
+func (s *Store) SaveSnapshot(ctx context.Context, c core.Class, snapshot *frame.Snapshot, settleTime time.Duration) error {
 	// Reading the list first means that the update fails if any other worker
 	// lists a snapshot, or purges for one, while the chunks are on their way.
 	list, revision, err := s.manifest(ctx, c)
@@ -125,7 +126,7 @@ func (s *Store) SaveSnapshot(ctx context.Context, c bus.Class, snapshot *frame.S
 
 // ForgetSnapshots takes snapshots off the class's list, so that trimming no
 // longer counts on them.
-func (s *Store) ForgetSnapshots(ctx context.Context, c bus.Class, useless []Snapshot) error {
+func (s *Store) ForgetSnapshots(ctx context.Context, c core.Class, useless []Snapshot) error {
 	list, revision, err := s.manifest(ctx, c)
 	if err != nil {
 		return err
@@ -133,9 +134,9 @@ func (s *Store) ForgetSnapshots(ctx context.Context, c bus.Class, useless []Snap
 	return s.saveManifest(ctx, c, slices.DeleteFunc(list, func(one Snapshot) bool { return slices.Contains(useless, one) }), revision)
 }
 
-// ReadSnapshot visits a snapshot's items, a chunk at a time. If it returns frame.ErrDamaged, the
+// ReadSnapshot visits a snapshot's items, a chunk at a time. If it returns core.ErrDamaged, the
 // items visited so far are only some of them.
-func (s *Store) ReadSnapshot(ctx context.Context, c bus.Class, snapshot Snapshot, visit func([]frame.Item) error) error {
+func (s *Store) ReadSnapshot(ctx context.Context, c core.Class, snapshot Snapshot, visit func([]frame.Item) error) error {
 	var chunk []frame.Item
 	chunks, items := 0, 0
 	err := s.snapshots.Scan(ctx, s.snapshotSubject(c), snapshot.First, snapshot.Last, func(m bus.Message) (err error) {
@@ -149,7 +150,7 @@ func (s *Store) ReadSnapshot(ctx context.Context, c bus.Class, snapshot Snapshot
 		return visit(chunk)
 	})
 	if err == nil && (chunks == 0 || items != snapshot.Items) {
-		err = frame.ErrDamaged
+		err = core.ErrDamaged
 	}
 	if err != nil {
 		return fmt.Errorf("read the snapshot of class %s at event %d: %w", c, snapshot.Seq, err)

@@ -12,6 +12,7 @@ import (
 
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 // version is that of the JSON documents in this package.
@@ -90,13 +91,13 @@ type document interface {
 func decode[T document](data []byte, into *T) error {
 	var head struct{ Version int }
 	if err := json.Unmarshal(data, &head); err != nil || head.Version < 1 {
-		return bus.ErrForeign
+		return core.ErrForeign
 	}
 	if head.Version > version {
-		return bus.ErrVersion
+		return core.ErrVersion
 	}
 	if err := json.Unmarshal(data, into); err != nil {
-		return fmt.Errorf("%w: %w", bus.ErrForeign, err)
+		return fmt.Errorf("%w: %w", core.ErrForeign, err)
 	}
 	return nil
 }

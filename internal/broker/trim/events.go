@@ -13,6 +13,7 @@ import (
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 // events trims the assignments stream to the retention. Each class keeps the
@@ -22,7 +23,7 @@ type events struct {
 	store   *store.Store
 	out     *bus.Publisher
 	frames  purger
-	covered map[bus.Class]store.Snapshot // that snapshot, as last seen
+	covered map[core.Class]store.Snapshot // that snapshot, as last seen
 	delay   time.Duration
 }
 
@@ -43,7 +44,7 @@ func (e *events) trim(ctx context.Context, p *store.Progress) error {
 	var errs []error
 	for subject := range state.Subjects {
 		floors[subject] = cutoff
-		if class, ok := bus.ClassOf(subject); ok {
+		if class, ok := core.ClassOf(subject); ok {
 			floors[subject], err = e.floor(ctx, p, class, cutoff)
 			errs = append(errs, err)
 		}
@@ -90,7 +91,7 @@ func (e *events) cutoffBySize(ctx context.Context, state jetstream.StreamState, 
 }
 
 // floor returns where a class can be cut, and works towards making that the cutoff.
-func (e *events) floor(ctx context.Context, p *store.Progress, class bus.Class, cutoff uint64) (uint64, error) {
+func (e *events) floor(ctx context.Context, p *store.Progress, class core.Class, cutoff uint64) (uint64, error) {
 	head := p.Heads[class]
 	reaches := func(s store.Snapshot) bool { return s.Frame+1 >= cutoff || s.Seq == head.Seq }
 	if !reaches(e.covered[class]) {
@@ -120,7 +121,7 @@ func (e *events) floor(ctx context.Context, p *store.Progress, class bus.Class, 
 
 // moveFence ends an idle class's log with a fresh frame of no events, so that
 // its last real one need not hold up the whole stream.
-func (e *events) moveFence(ctx context.Context, p *store.Progress, class bus.Class, cutoff uint64) (uint64, error) {
+func (e *events) moveFence(ctx context.Context, p *store.Progress, class core.Class, cutoff uint64) (uint64, error) {
 	head := p.Heads[class]
 	empty := codec.NewEncoder(codec.Format(e.store.Settings.Rules.EventFormat)).Bytes()
 	frame, err := e.out.Append(ctx, e.store.EventFrame(class, head.Commit, empty), head.Frame)

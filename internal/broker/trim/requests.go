@@ -9,6 +9,7 @@ import (
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 // requests trims the arrivals and classes streams.
@@ -20,14 +21,14 @@ type requests struct {
 	store    *store.Store
 	delay    time.Duration
 	frames   purger
-	goals    map[bus.Class]goal
+	goals    map[core.Class]goal
 	floors   map[string]uint64
 	ripening []cut // oldest first
 }
 
 // goal is a checkpoint that a lagging class is on its way to.
 type goal struct {
-	last       bus.Position
+	last       core.Position
 	checkpoint uint64
 }
 

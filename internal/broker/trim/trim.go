@@ -13,6 +13,7 @@ import (
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 const (
@@ -28,8 +29,8 @@ func Run(ctx context.Context, s *store.Store, delay time.Duration, log *slog.Log
 	var progress store.Progress
 	// A class that is asked for snapshots needs the delay too, for them to settle.
 	rounds := patience + int(delay/interval)
-	requests := requests{store: s, delay: delay, frames: purger{stream: s.Classes, patience: patience}, goals: map[bus.Class]goal{}, floors: map[string]uint64{}}
-	events := events{store: s, out: s.NewPublisher(), frames: purger{stream: s.Assignments, patience: rounds}, delay: delay, covered: map[bus.Class]store.Snapshot{}}
+	requests := requests{store: s, delay: delay, frames: purger{stream: s.Classes, patience: patience}, goals: map[core.Class]goal{}, floors: map[string]uint64{}}
+	events := events{store: s, out: s.NewPublisher(), frames: purger{stream: s.Assignments, patience: rounds}, delay: delay, covered: map[core.Class]store.Snapshot{}}
 	defer events.out.Close()
 	ticker := time.NewTicker(interval)
 	defer ticker.Stop()

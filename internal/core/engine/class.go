@@ -10,15 +10,15 @@ import (
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
-	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/frame"
 )
 
 // Class is the whole state of one class.
 type Class struct {
 	Packer   *fit.Packer
-	Seq      uint64       // of the latest event
-	Position bus.Position // of the request that it answered
+	Seq      uint64        // of the latest event
+	Position core.Position // of the request that it answered
 
 	number  codec.Optional[int]
 	maxLive int
@@ -26,11 +26,11 @@ type Class struct {
 }
 
 // NewClass returns a class that has seen no request.
-func NewClass(class bus.Class, rules config.Rules) *Class {
+func NewClass(class core.Class, rules config.Rules) *Class {
 	return &Class{Packer: fit.New(rules.Policy, rules.MaxLiveItems), number: class.Number(), maxLive: rules.MaxLiveItems}
 }
 
-func (c *Class) decide(at bus.Position, r *codec.Record, e *codec.Event) {
+func (c *Class) decide(at core.Position, r *codec.Record, e *codec.Event) {
 	c.Seq++
 	c.Position = at
 	*e = codec.Event{Seq: c.Seq, ID: r.ID, Cell: r.Cell, Class: c.number, Ref: r.Ref}
@@ -137,7 +137,7 @@ func (c *Class) replay(e *codec.Event) error {
 		}
 	case codec.Duplicate, codec.Rejected:
 	default:
-		return fmt.Errorf("event %d is of kind %q: %w", e.Seq, e.Kind, bus.ErrVersion)
+		return fmt.Errorf("event %d is of kind %q: %w", e.Seq, e.Kind, core.ErrVersion)
 	}
 	return nil
 }

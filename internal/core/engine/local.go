@@ -3,7 +3,7 @@ package engine
 import (
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
-	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 // NewClassifier returns the classifier that the rules define.
@@ -13,29 +13,29 @@ func NewClassifier(rules config.Rules) (*codec.Classifier, error) {
 }
 
 // Route classifies a record, and returns the class that must answer it.
-func Route(classifier *codec.Classifier, r *codec.Record) bus.Class {
+func Route(classifier *codec.Classifier, r *codec.Record) core.Class {
 	if classifier.Classify(r) {
-		return bus.Class(r.Class.Value)
+		return core.Class(r.Class.Value)
 	}
-	return bus.Invalid
+	return core.Invalid
 }
 
 // Local is a whole deployment in one goroutine, with no bus.
 type Local struct {
 	rules      config.Rules
 	classifier *codec.Classifier
-	classes    map[bus.Class]*Class
+	classes    map[core.Class]*Class
 	bins       int
 }
 
 // NewLocal returns a deployment that has seen no request.
 func NewLocal(rules config.Rules) (*Local, error) {
 	classifier, err := NewClassifier(rules)
-	return &Local{rules: rules, classifier: classifier, classes: map[bus.Class]*Class{}}, err
+	return &Local{rules: rules, classifier: classifier, classes: map[core.Class]*Class{}}, err
 }
 
 // Decide answers the next request.
-func (l *Local) Decide(at bus.Position, r codec.Record) (e codec.Event) {
+func (l *Local) Decide(at core.Position, r codec.Record) (e codec.Event) {
 	class := Route(l.classifier, &r)
 	c := l.classes[class]
 	if c == nil {

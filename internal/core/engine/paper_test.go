@@ -11,7 +11,7 @@ import (
 
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/codec"
-	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/bound"
 	"github.com/fragpack/fragpack/internal/core/engine"
 	"github.com/fragpack/fragpack/internal/testkit"
@@ -37,7 +37,7 @@ func newLocal(policy fit.Policy, r string) *engine.Local {
 }
 
 func decide(l *engine.Local, r codec.Request) codec.Event {
-	return l.Decide(bus.Position{}, codec.Record{Request: r})
+	return l.Decide(core.Position{}, codec.Record{Request: r})
 }
 
 // pack returns the bins and the classes that a policy uses.

@@ -6,7 +6,7 @@ import (
 	"encoding/binary"
 
 	"github.com/fragpack/fragpack/codec"
-	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 // A class frame is its magic, its version, its Span, and then records. A
@@ -28,8 +28,8 @@ const (
 // Span places a frame among its class's requests. The frames of a class form a
 // chain, which shows a packer both repeats and gaps.
 type Span struct {
-	Prev bus.Position // of the class's request just before the frame; zero if none
-	Last bus.Position
+	Prev core.Position // of the class's request just before the frame; zero if none
+	Last core.Position
 }
 
 // Builder gathers the requests of one class into a frame.
@@ -40,7 +40,7 @@ type Builder struct {
 }
 
 // Reset starts a frame that follows the request at prev.
-func (b *Builder) Reset(prev bus.Position) {
+func (b *Builder) Reset(prev core.Position) {
 	*b = Builder{span: Span{Prev: prev}, buf: append(b.buf[:0], make([]byte, classHead)...)}
 }
 
@@ -48,7 +48,7 @@ func (b *Builder) Reset(prev bus.Position) {
 func (b *Builder) Size() int { return len(b.buf) }
 
 // Add appends a classified or rejected record.
-func (b *Builder) Add(at bus.Position, r *codec.Record) {
+func (b *Builder) Add(at core.Position, r *codec.Record) {
 	start := len(b.buf)
 	buf, flags := append(b.buf, 0), byte(0)
 	if last := b.span.Last; at.Arrival != last.Arrival || at.Stamp != last.Stamp {
@@ -86,10 +86,10 @@ func (b *Builder) Bytes() []byte {
 // SpanOf reads only the head of a class frame.
 func SpanOf(data []byte) (Span, error) {
 	if len(data) < classHead || data[0] != classMagic {
-		return Span{}, bus.ErrForeign
+		return Span{}, core.ErrForeign
 	}
 	if data[1] != classVersion {
-		return Span{}, bus.ErrVersion
+		return Span{}, core.ErrVersion
 	}
 	c := cursor{data: string(data[2:classHead])}
 	return Span{c.position(), c.position()}, nil
@@ -97,14 +97,14 @@ func SpanOf(data []byte) (Span, error) {
 
 // Request is one record of a class frame.
 type Request struct {
-	At bus.Position
+	At core.Position
 	codec.Record
 }
 
 // Decoder reads the requests of a frame that [SpanOf] has accepted, a few at a time.
 type Decoder struct {
 	cursor
-	at   bus.Position
+	at   core.Position
 	cell string
 }
 

@@ -9,26 +9,26 @@ import (
 
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/codec"
-	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/frame"
 )
 
 func sampleFrame() (data []byte, lines []string) {
 	var b frame.Builder
-	b.Reset(bus.Position{Stamp: 1, Arrival: 2, Index: 3})
+	b.Reset(core.Position{Stamp: 1, Arrival: 2, Index: 3})
 	for i, r := range []codec.Record{
 		{Request: codec.Request{ID: "a", Cell: "north", W: 1, F: 2, Ref: 7}},
 		{Request: codec.Request{ID: "a", Cell: "north", Op: codec.Release}},
 		{Reason: codec.Malformed, Detail: "why"},
 	} {
-		at := bus.Position{Stamp: int64(5 + i/2), Arrival: uint64(9 - i/2), Index: uint32(300 * i)} // sequences can fall, after a power cut
+		at := core.Position{Stamp: int64(5 + i/2), Arrival: uint64(9 - i/2), Index: uint32(300 * i)} // sequences can fall, after a power cut
 		b.Add(at, &r)
 		lines = append(lines, describe(at, &r))
 	}
 	return b.Bytes(), lines
 }
 
-func describe(at bus.Position, r *codec.Record) string {
+func describe(at core.Position, r *codec.Record) string {
 	if r.Op == codec.Assign && r.Reason == "" {
 		return fmt.Sprintf("%#v %+v", at, r.Request)
 	}
@@ -47,7 +47,7 @@ func TestAClassFrameComesBackWhole(t *testing.T) {
 		t.Errorf("got %q, %+v, %v, %v; want %q", got, span, err, spanErr, want)
 	}
 	data[1]++
-	if _, err := frame.SpanOf(data); !errors.Is(err, bus.ErrVersion) {
+	if _, err := frame.SpanOf(data); !errors.Is(err, core.ErrVersion) {
 		t.Errorf("a later version gives %v", err)
 	}
 }
@@ -60,7 +60,7 @@ func FuzzDecoder(f *testing.F) {
 		if _, err := frame.SpanOf(data); err != nil {
 			return
 		}
-		if _, err := new(frame.NewDecoder(data)).Next(make([]frame.Request, 99)); err != nil && !errors.Is(err, frame.ErrDamaged) {
+		if _, err := new(frame.NewDecoder(data)).Next(make([]frame.Request, 99)); err != nil && !errors.Is(err, core.ErrDamaged) {
 			t.Fatal(err)
 		}
 	})
@@ -88,7 +88,7 @@ func TestAnyDamageToAChunkShows(t *testing.T) {
 		errs = append(errs, read(flipped, at, 0), read(chunk[:i], at, 0))
 	}
 	for i, err := range errs {
-		if !errors.Is(err, frame.ErrDamaged) {
+		if !errors.Is(err, core.ErrDamaged) {
 			t.Errorf("case %d gives %v", i, err)
 		}
 	}

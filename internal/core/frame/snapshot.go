@@ -5,7 +5,7 @@ import (
 	"hash/crc32"
 
 	"github.com/fragpack/fragpack/classes/fit"
-	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 // A snapshot is a run of chunks. Each is a CRC-32C of the rest, the version,
@@ -25,9 +25,9 @@ var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 // Point is the moment in a class's history that a snapshot shows.
 type Point struct {
-	Seq      uint64       `json:"seq"`      // of the last event that it includes
-	Position bus.Position `json:"position"` // of the request that this event answered
-	Frame    uint64       `json:"frame"`    // that event's place in the assignments stream
+	Seq      uint64        `json:"seq"`      // of the last event that it includes
+	Position core.Position `json:"position"` // of the request that this event answered
+	Frame    uint64        `json:"frame"`    // that event's place in the assignments stream
 }
 
 // Snapshot gathers items into chunks.
@@ -90,14 +90,14 @@ type Item struct {
 // appends its items.
 func ReadChunk(data []byte, at Point, index int, items []Item) ([]Item, error) {
 	if len(data) <= checksumBytes || order.Uint32(data) != crc32.Checksum(data[checksumBytes:], castagnoli) {
-		return nil, ErrDamaged
+		return nil, core.ErrDamaged
 	}
 	c := cursor{data: string(data[checksumBytes:])}
 	if c.byte() != snapshotVersion {
-		return nil, bus.ErrVersion
+		return nil, core.ErrVersion
 	}
 	if (Point{c.uint64(), c.position(), c.uint64()}) != at || c.uint32() != uint32(index) {
-		return nil, ErrDamaged
+		return nil, core.ErrDamaged
 	}
 	var pl fit.Placement
 	for c.data != "" {

@@ -2,20 +2,16 @@ package frame
 
 import (
 	"encoding/binary"
-	"errors"
 	"math"
 
-	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 )
-
-// ErrDamaged means that stored bytes are not what a worker wrote.
-var ErrDamaged = errors.New("the data is damaged")
 
 const positionBytes = 20
 
 var order = binary.LittleEndian
 
-func appendPosition(b []byte, p bus.Position) []byte {
+func appendPosition(b []byte, p core.Position) []byte {
 	return order.AppendUint32(order.AppendUint64(order.AppendUint64(b, uint64(p.Stamp)), p.Arrival), p.Index)
 }
 
@@ -59,13 +55,13 @@ func (c *cursor) varint() (n uint64) {
 	}
 }
 
-func (c *cursor) position() bus.Position {
-	return bus.Position{Stamp: int64(c.uint64()), Arrival: c.uint64(), Index: c.uint32()}
+func (c *cursor) position() core.Position {
+	return core.Position{Stamp: int64(c.uint64()), Arrival: c.uint64(), Index: c.uint32()}
 }
 
 func (c *cursor) err() error {
 	if c.short {
-		return ErrDamaged
+		return core.ErrDamaged
 	}
 	return nil
 }

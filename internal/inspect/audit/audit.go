@@ -14,13 +14,14 @@ import (
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/frame"
 )
 
 type auditor struct {
 	store   *store.Store
 	report  Report
-	ledgers map[bus.Class]*ledger
+	ledgers map[core.Class]*ledger
 	events  []codec.Event
 	until   uint64 // the last frame to read
 }
@@ -33,7 +34,7 @@ func Run(ctx context.Context, s *store.Store, progress func(string)) (Report, er
 		return Report{}, err
 	}
 	first := info.State.FirstSeq
-	a := &auditor{store: s, report: Report{Details: []string{}}, ledgers: map[bus.Class]*ledger{}, until: info.State.LastSeq}
+	a := &auditor{store: s, report: Report{Details: []string{}}, ledgers: map[core.Class]*ledger{}, until: info.State.LastSeq}
 	// A trimmed class is read on to its snapshot, which may be newer than the audit.
 	for read := uint64(0); read < a.until; {
 		from, to := max(first, read+1), a.until
@@ -55,7 +56,7 @@ func Run(ctx context.Context, s *store.Store, progress func(string)) (Report, er
 		if l.snapshot != nil {
 			l.violate(fmt.Sprintf("the log ends here, but a snapshot is at event %d", l.snapshot.seq))
 		}
-		if class != bus.Invalid {
+		if class != core.Invalid {
 			a.report.Classes++
 		}
 		a.report.LiveItems += len(l.live)
@@ -80,9 +81,9 @@ func (a *auditor) followTrimmed(ctx context.Context) error {
 }
 
 func (a *auditor) frame(ctx context.Context, m bus.Message) (err error) {
-	class, ok := bus.ClassOf(m.Subject)
+	class, ok := core.ClassOf(m.Subject)
 	if !ok {
-		a.report.violate(bus.Invalid, 0, fmt.Sprintf("subject %q names no class", m.Subject))
+		a.report.violate(core.Invalid, 0, fmt.Sprintf("subject %q names no class", m.Subject))
 		return nil
 	}
 	l := a.ledgers[class]
@@ -136,7 +137,7 @@ func (a *auditor) skipTrimmed(ctx context.Context, l *ledger, m bus.Message, to 
 }
 
 // loadSnapshot returns the newest sound snapshot, if it is at event seq or later.
-func (a *auditor) loadSnapshot(ctx context.Context, class bus.Class, seq uint64) (*snapshot, error) {
+func (a *auditor) loadSnapshot(ctx context.Context, class core.Class, seq uint64) (*snapshot, error) {
 	var tried []store.Snapshot
 	for {
 		// The owner may replace snapshots meanwhile, so the list is read for each try.
@@ -152,7 +153,7 @@ func (a *auditor) loadSnapshot(ctx context.Context, class bus.Class, seq uint64)
 			}
 			return nil
 		})
-		if !errors.Is(err, frame.ErrDamaged) {
+		if !errors.Is(err, core.ErrDamaged) {
 			a.until = max(a.until, list[i].Frame)
 			return loaded, err
 		}

@@ -8,7 +8,7 @@ import (
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
-	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 type itemKey struct{ cell, id string }
@@ -37,7 +37,7 @@ type placed struct {
 // It learns of each when it is released, or from a snapshot, and then checks
 // the earlier steps again: see bin.reveal.
 type ledger struct {
-	class     bus.Class
+	class     core.Class
 	report    *Report
 	low, high float64 // the class's fragilities, inclusive
 	seq       uint64
@@ -49,11 +49,11 @@ type ledger struct {
 	snapshot *snapshot // will reveal the rest
 }
 
-func newLedger(class bus.Class, rules config.Rules, report *Report) *ledger {
+func newLedger(class core.Class, rules config.Rules, report *Report) *ledger {
 	l := &ledger{class: class, report: report, low: rules.MinFragility, high: rules.MaxFragility, live: map[itemKey]*item{}, bins: map[binKey]*bin{}}
 	r, finite := new(big.Rat).SetString(rules.R.String())
 	switch {
-	case class == bus.Invalid, !finite && class != 0, finite && math.Abs(float64(class)*math.Log10(rules.R.Float64())) > 400:
+	case class == core.Invalid, !finite && class != 0, finite && math.Abs(float64(class)*math.Log10(rules.R.Float64())) > 400:
 		l.high = 0 // no item belongs here
 	case finite:
 		l.low = max(l.low, nearestPower(r, int64(class)))

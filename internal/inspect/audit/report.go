@@ -7,7 +7,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
-	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 // maxListed bounds the violations that are described. All are counted.
@@ -24,7 +24,7 @@ type Report struct {
 	Details    []string `json:"details"`
 }
 
-func (r *Report) violate(class bus.Class, seq uint64, what string) {
+func (r *Report) violate(class core.Class, seq uint64, what string) {
 	if r.Violations++; len(r.Details) < maxListed {
 		r.Details = append(r.Details, fmt.Sprintf("class %s, event %d: %s", class, seq, what))
 	}

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 // Found is the bins that answer a search: one for each class that has one.
@@ -21,13 +22,13 @@ type Found struct {
 
 // FoundBin is a bin and its place.
 type FoundBin struct {
-	Cell  string    `json:"cell"`
-	Class bus.Class `json:"class"`
+	Cell  string     `json:"cell"`
+	Class core.Class `json:"class"`
 	Bin
 }
 
 // Classes returns every class that has ever had an event.
-func Classes(ctx context.Context, b *bus.Bus) (all []bus.Class, err error) {
+func Classes(ctx context.Context, b *bus.Bus) (all []core.Class, err error) {
 	events, err := b.Stream(ctx, bus.Assignments)
 	if err != nil {
 		return nil, err
@@ -37,7 +38,7 @@ func Classes(ctx context.Context, b *bus.Bus) (all []bus.Class, err error) {
 		return nil, err
 	}
 	for subject := range info.State.Subjects {
-		if class, ok := bus.ClassOf(subject); ok && class != bus.Invalid {
+		if class, ok := core.ClassOf(subject); ok && class != core.Invalid {
 			all = append(all, class)
 		}
 	}
@@ -48,7 +49,7 @@ func Classes(ctx context.Context, b *bus.Bus) (all []bus.Class, err error) {
 // Find asks each class for the bin that holds q.ID or, without an ID, for bin
 // q.From. It returns what it found even if some classes did not answer, and
 // an error if it found nothing.
-func Find(ctx context.Context, b *bus.Bus, classes []bus.Class, q Query) (*Found, error) {
+func Find(ctx context.Context, b *bus.Bus, classes []core.Class, q Query) (*Found, error) {
 	answers, errs := make([]Answer, len(classes)), make([]error, len(classes))
 	var group errgroup.Group
 	group.SetLimit(32)

@@ -13,6 +13,7 @@ import (
 
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 // Limits on one answer.
@@ -33,13 +34,13 @@ type Query struct {
 
 // Answer is what the owner knows, as of its last commit.
 type Answer struct {
-	Class     bus.Class `json:"class"`
-	Cell      string    `json:"cell"`
-	Bins      []Bin     `json:"bins"`
-	More      bool      `json:"more,omitempty"` // the cell has bins after these
-	Cells     []Cell    `json:"cells,omitempty"`
-	MoreCells bool      `json:"more_cells,omitempty"`
-	Error     string    `json:"error,omitempty"`
+	Class     core.Class `json:"class"`
+	Cell      string     `json:"cell"`
+	Bins      []Bin      `json:"bins"`
+	More      bool       `json:"more,omitempty"` // the cell has bins after these
+	Cells     []Cell     `json:"cells,omitempty"`
+	MoreCells bool       `json:"more_cells,omitempty"`
+	Error     string     `json:"error,omitempty"`
 }
 
 // Bin is a bin and its items, the most fragile first. Items may be fewer than Count.
@@ -65,7 +66,7 @@ type Cell struct {
 }
 
 // Ask puts a query to the owner of a class.
-func Ask(ctx context.Context, b *bus.Bus, class bus.Class, q Query) (Answer, error) {
+func Ask(ctx context.Context, b *bus.Bus, class core.Class, q Query) (Answer, error) {
 	ctx, cancel := context.WithTimeout(ctx, bus.Timeout)
 	defer cancel()
 	var answer Answer
@@ -89,7 +90,7 @@ func Ask(ctx context.Context, b *bus.Bus, class bus.Class, q Query) (Answer, err
 }
 
 // Reply answers an encoded query in at most maxBytes.
-func Reply(class bus.Class, packer *fit.Packer, request []byte, maxBytes int) []byte {
+func Reply(class core.Class, packer *fit.Packer, request []byte, maxBytes int) []byte {
 	var q Query
 	unreadable := json.Unmarshal(request, &q)
 	for items := MaxItems; ; items /= 2 {

@@ -12,9 +12,9 @@ import (
 
 	"github.com/fragpack/fragpack/classes"
 	"github.com/fragpack/fragpack/config"
-	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/roster"
 	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 const (
@@ -116,7 +116,7 @@ func (s *Source) addClasses(r *Report, view *roster.View) {
 			c.Class = n
 			c.MinFragility, c.MaxFragility = s.scheme.Bounds(n)
 			r.Classes = append(r.Classes, c)
-		} else if number == bus.Invalid {
+		} else if number == core.Invalid {
 			r.Invalid = &c
 		}
 		r.Requests, r.Rate, r.Lag = r.Requests+c.Requests, r.Rate+c.Rate, r.Lag+c.Lag

@@ -21,6 +21,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/inspect/lookup"
 )
 
@@ -91,7 +92,7 @@ func routes(s *sampler, o Options) http.Handler {
 
 func serveBins(w http.ResponseWriter, r *http.Request, b *bus.Bus) {
 	query := r.URL.Query()
-	class, ok := bus.ClassOf(query.Get("class"))
+	class, ok := core.ClassOf(query.Get("class"))
 	if !ok {
 		http.Error(w, "class must be a whole number", http.StatusBadRequest)
 		return

@@ -12,6 +12,7 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/roster"
 	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/inspect/status"
 )
 
@@ -139,7 +140,7 @@ func (s *sampler) Collect(out chan<- prometheus.Metric) {
 		states[c.State]++
 	}
 	if r.Invalid != nil {
-		gauge(s.lag, float64(r.Invalid.Lag), bus.Invalid.String())
+		gauge(s.lag, float64(r.Invalid.Lag), core.Invalid.String())
 		states[r.Invalid.State]++
 	}
 	gauge(s.unrouted, float64(r.Unrouted))

@@ -16,7 +16,7 @@ import (
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
-	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/bound"
 	"github.com/fragpack/fragpack/internal/core/engine"
 	"github.com/fragpack/fragpack/internal/tools/itemfile"
@@ -155,7 +155,7 @@ func (c *Comparison) record(ctx context.Context, files Files, contest Contest, r
 		if contest.Pool && row.Unnamed {
 			row.ID = fmt.Sprint(file, "-", row.ID)
 		}
-		return local.Decide(bus.Position{}, row.Record)
+		return local.Decide(core.Position{}, row.Record)
 	}
 	visit := func(e *codec.Event) {
 		r := codec.Request{ID: e.ID, Cell: e.Cell, W: e.W, F: e.F}
@@ -208,7 +208,7 @@ func (r *Result) pack(ctx context.Context, contest Contest, requests *spool) err
 	}
 	peak := 0
 	return requests.replay(ctx, func(record *codec.Record) {
-		local.Decide(bus.Position{}, *record)
+		local.Decide(core.Position{}, *record)
 		peak = max(peak, local.Bins())
 	}, func() {
 		r.Bins, peak = r.Bins+peak, 0

@@ -13,7 +13,7 @@ import (
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
-	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/bound"
 	"github.com/fragpack/fragpack/internal/core/engine"
 	"github.com/fragpack/fragpack/internal/tools/itemfile"
@@ -49,7 +49,7 @@ func Pack(ctx context.Context, files Files, rules config.Rules, format string, o
 		local.Reset()
 		s, live := summary{File: rows.Name}, bound.New(bound.Exact)
 		decide := func(row *itemfile.Row) codec.Event {
-			return local.Decide(bus.Position{Arrival: uint64(row.Line)}, row.Record)
+			return local.Decide(core.Position{Arrival: uint64(row.Line)}, row.Record)
 		}
 		err := files.read(ctx, rows, decide, func(e *codec.Event) {
 			switch e.Kind {

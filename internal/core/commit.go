@@ -1,0 +1,50 @@
+package core
+
+import (
+	"strconv"
+	"strings"
+)
+
+const commitVersion = "1"
+
+// Commit labels a frame of events with where the class stands after it.
+type Commit struct {
+	Seq         uint64   // of the class's latest event
+	Position    Position // of the request that it answers
+	Items, Bins int
+	Fill        float64 // Σ w/f
+	Writer      string  // tells a packer its own commit from another's
+}
+
+// Text returns the commit in its stored form: the version, then the fields, with spaces between.
+func (c Commit) Text() string {
+	b := append(make([]byte, 0, 96), commitVersion...)
+	for _, n := range [...]uint64{
+		c.Seq, uint64(c.Position.Stamp), c.Position.Arrival, uint64(c.Position.Index), uint64(c.Items), uint64(c.Bins), uint64(c.Fill * 1000),
+	} {
+		b = strconv.AppendUint(append(b, ' '), n, 10)
+	}
+	return string(append(append(b, ' '), c.Writer...))
+}
+
+// ParseCommit reads what [Commit.Text] wrote.
+func ParseCommit(text string) (Commit, error) {
+	var n [7]uint64
+	parts := strings.Fields(text)
+	if len(parts) > 0 && parts[0] != commitVersion {
+		return Commit{}, ErrVersion
+	}
+	if len(parts) < len(n)+2 {
+		return Commit{}, ErrForeign
+	}
+	for i := range n {
+		var err error
+		if n[i], err = strconv.ParseUint(parts[i+1], 10, 64); err != nil {
+			return Commit{}, ErrForeign
+		}
+	}
+	return Commit{
+		Seq: n[0], Position: Position{int64(n[1]), n[2], uint32(n[3])},
+		Items: int(n[4]), Bins: int(n[5]), Fill: float64(n[6]) / 1000, Writer: parts[8],
+	}, nil
+}

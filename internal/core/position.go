@@ -1,0 +1,26 @@
+package core
+
+import (
+	"cmp"
+	"fmt"
+)
+
+// Position is a request's place in the order of arrivals.
+type Position struct {
+	// Stamp is the latest storage time of any arrival up to this one. It never
+	// falls, so it leaves the order by Arrival as it is, whatever the clocks do.
+	// It matters only when a power cut makes sequences come round again.
+	Stamp   int64  `json:"stamp"`
+	Arrival uint64 `json:"arrival"` // the payload's sequence in the arrivals stream
+	Index   uint32 `json:"index"`   // the request's place in the payload
+}
+
+// After reports whether p comes later than q.
+func (p Position) After(q Position) bool {
+	if p.Stamp != q.Stamp {
+		return p.Stamp > q.Stamp
+	}
+	return cmp.Or(cmp.Compare(p.Arrival, q.Arrival), cmp.Compare(p.Index, q.Index)) > 0
+}
+
+func (p Position) String() string { return fmt.Sprintf("arrival %d, record %d", p.Arrival, p.Index) }
