@@ -16,7 +16,6 @@ import (
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/engine"
 	"github.com/fragpack/fragpack/internal/core/frame"
-	"github.com/fragpack/fragpack/internal/inspect/lookup"
 )
 
 // maxQuestions is how many lookups may wait for a class; more are dropped, and time out.
@@ -125,6 +124,6 @@ func (p *packer) answer(q *nats.Msg) {
 		p.saver.asked = true
 	case bus.AskLookup:
 		// An asker who gets no reply times out, and says so.
-		_ = q.Respond(lookup.Reply(p.class, p.state.Packer, q.Data, int(p.store.Conn.MaxPayload())))
+		_ = q.Respond(lookupReply(p.class, p.state.Packer, q.Data, int(p.store.Conn.MaxPayload())))
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/owner"
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/inspect/lookup"
 	"github.com/fragpack/fragpack/internal/tools/cli"
@@ -18,7 +19,7 @@ func lookupCommand() *cobra.Command {
 		Example: "  packworker lookup u7 --cell north\n  packworker lookup --cell north --class=-45 --bin 0",
 		Args:    cobra.MaximumNArgs(1),
 	}
-	var q lookup.Query
+	var q owner.Query
 	flags := cmd.Flags()
 	flags.StringVar(&q.Cell, "cell", "", "the cell to look in")
 	class := flags.Int32("class", 0, "the class to look in (default: all)")

@@ -1,16 +1,16 @@
+// Package lookup searches the classes for an item or a bin, for `packworker lookup`.
 package lookup
 
 import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"slices"
-	"text/tabwriter"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/owner"
 	"github.com/fragpack/fragpack/internal/core"
 )
 
@@ -24,7 +24,7 @@ type Found struct {
 type FoundBin struct {
 	Cell  string     `json:"cell"`
 	Class core.Class `json:"class"`
-	Bin
+	owner.Bin
 }
 
 // Classes returns every class that has ever had an event.
@@ -49,13 +49,13 @@ func Classes(ctx context.Context, b *bus.Bus) (all []core.Class, err error) {
 // Find asks each class for the bin that holds q.ID or, without an ID, for bin
 // q.From. It returns what it found even if some classes did not answer, and
 // an error if it found nothing.
-func Find(ctx context.Context, b *bus.Bus, classes []core.Class, q Query) (*Found, error) {
-	answers, errs := make([]Answer, len(classes)), make([]error, len(classes))
+func Find(ctx context.Context, b *bus.Bus, classes []core.Class, q owner.Query) (*Found, error) {
+	answers, errs := make([]owner.Answer, len(classes)), make([]error, len(classes))
 	var group errgroup.Group
 	group.SetLimit(32)
 	for i, class := range classes {
 		group.Go(func() error {
-			answers[i], errs[i] = Ask(ctx, b, class, q)
+			answers[i], errs[i] = owner.Ask(ctx, b, class, q)
 			return nil
 		})
 	}
@@ -74,22 +74,4 @@ func Find(ctx context.Context, b *bus.Bus, classes []core.Class, q Query) (*Foun
 	default:
 		return found, fmt.Errorf("bin %d of cell %q is empty", q.From, q.Cell)
 	}
-}
-
-// WriteText writes the bins for a terminal.
-func (f *Found) WriteText(out io.Writer) error {
-	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-	for _, b := range f.Bins {
-		if f.id != "" {
-			fmt.Fprintf(w, "%q is in ", f.id)
-		}
-		fmt.Fprintf(w, "bin %d of class %s, cell %q: load %.6g of %.6g, items %d\n  ID\tW\tF\n", b.Bin.Bin, b.Class, b.Cell, b.Load, b.Limit, b.Count)
-		for _, it := range b.Items {
-			fmt.Fprintf(w, "  %q\t%.6g\t%.6g\n", it.ID, it.W, it.F)
-		}
-		if b.Count > len(b.Items) {
-			fmt.Fprintf(w, "  and %d more\n", b.Count-len(b.Items))
-		}
-	}
-	return w.Flush()
 }

@@ -21,8 +21,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/owner"
 	"github.com/fragpack/fragpack/internal/core"
-	"github.com/fragpack/fragpack/internal/inspect/lookup"
 )
 
 //go:embed page
@@ -99,7 +99,7 @@ func serveBins(w http.ResponseWriter, r *http.Request, b *bus.Bus) {
 	}
 	from, _ := strconv.Atoi(query.Get("from")) // absent is 0
 	bins, _ := strconv.Atoi(query.Get("bins"))
-	answer, err := lookup.Ask(r.Context(), b, class, lookup.Query{Cell: query.Get("cell"), From: from, Bins: bins, Cells: true})
+	answer, err := owner.Ask(r.Context(), b, class, owner.Query{Cell: query.Get("cell"), From: from, Bins: bins, Cells: true})
 	if err != nil {
 		http.Error(w, err.Error(), http.StatusServiceUnavailable)
 		return
@@ -107,7 +107,7 @@ func serveBins(w http.ResponseWriter, r *http.Request, b *bus.Bus) {
 	writeJSON(w, answer)
 }
 
-func writeJSON[T overview | lookup.Answer](w http.ResponseWriter, body T) {
+func writeJSON[T overview | owner.Answer](w http.ResponseWriter, body T) {
 	w.Header().Set("Content-Type", "application/json")
 	_ = json.NewEncoder(w).Encode(body) // it fails only if the browser has gone
 }

@@ -1,0 +1,37 @@
+package owner
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
+)
+
+// Ask puts a query to the owner of a class.
+func Ask(ctx context.Context, b *bus.Bus, class core.Class, q Query) (Answer, error) {
+	ctx, cancel := context.WithTimeout(ctx, bus.Timeout)
+	defer cancel()
+	var answer Answer
+	var reply *nats.Msg
+	request, err := json.Marshal(q)
+	if err == nil {
+		reply, err = b.Conn.RequestWithContext(ctx, b.OwnerSubject(class, bus.AskLookup), request)
+	}
+	if err == nil {
+		err = json.Unmarshal(reply.Data, &answer)
+	}
+	switch {
+	case errors.Is(err, nats.ErrNoResponders):
+		return answer, fmt.Errorf("no worker serves class %s", class)
+	case err != nil:
+		return answer, fmt.Errorf("ask the owner of class %s: %w", class, err)
+	case answer.Error != "":
+		return answer, fmt.Errorf("the owner of class %s says: %s", class, answer.Error)
+	}
+	return answer, nil
+}

@@ -1,0 +1,55 @@
+// Package owner is the request protocol of a class's owner: the questions that
+// it takes over NATS request and reply, its answers, and the asking side. Every
+// answer has a size limit, so none delays the class for long.
+package owner
+
+import "github.com/fragpack/fragpack/internal/core"
+
+// Limits on one answer.
+const (
+	MaxBins  = 200
+	MaxItems = 5000 // over all of its bins
+	MaxCells = 100
+)
+
+// Query asks for the bin that holds ID or, without an ID, for a run of bins.
+type Query struct {
+	Cell  string `json:"cell"`
+	ID    string `json:"id,omitempty"`
+	From  int    `json:"from,omitempty"`  // the least bin number
+	Bins  int    `json:"bins,omitempty"`  // how many; 1 if absent
+	Cells bool   `json:"cells,omitempty"` // also list the class's cells
+}
+
+// Answer is what the owner knows, as of its last commit.
+type Answer struct {
+	Class     core.Class `json:"class"`
+	Cell      string     `json:"cell"`
+	Bins      []Bin      `json:"bins"`
+	More      bool       `json:"more,omitempty"` // the cell has bins after these
+	Cells     []Cell     `json:"cells,omitempty"`
+	MoreCells bool       `json:"more_cells,omitempty"`
+	Error     string     `json:"error,omitempty"`
+}
+
+// Bin is a bin and its items, the most fragile first. Items may be fewer than Count.
+type Bin struct {
+	Bin   int     `json:"bin"`
+	Load  float64 `json:"load"`
+	Limit float64 `json:"limit"`
+	Count int     `json:"count"`
+	Items []Item  `json:"items"`
+}
+
+// Item is a live item.
+type Item struct {
+	ID string  `json:"id"`
+	W  float64 `json:"w"`
+	F  float64 `json:"f"`
+}
+
+// Cell is a cell that has items in the class.
+type Cell struct {
+	Cell string `json:"cell"`
+	Bins int    `json:"bins"`
+}

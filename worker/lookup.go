@@ -1,0 +1,59 @@
+package worker
+
+import (
+	"encoding/json"
+
+	"github.com/fragpack/fragpack/classes/fit"
+	"github.com/fragpack/fragpack/internal/broker/owner"
+	"github.com/fragpack/fragpack/internal/core"
+)
+
+// lookupReply answers an encoded query in at most maxBytes.
+func lookupReply(class core.Class, packer *fit.Packer, request []byte, maxBytes int) []byte {
+	var q owner.Query
+	unreadable := json.Unmarshal(request, &q)
+	for items := owner.MaxItems; ; items /= 2 {
+		a := owner.Answer{Class: class, Cell: q.Cell, Bins: []owner.Bin{}}
+		switch {
+		case unreadable != nil:
+			a = owner.Answer{Class: class, Error: `a query is a JSON object like {"cell": "north", "id": "u7"}`}
+		case items == 0:
+			a = owner.Answer{Class: class, Error: "the answer does not fit in a message"}
+		default:
+			fillAnswer(&a, packer, q, items)
+		}
+		if reply, err := json.Marshal(a); err == nil && (len(reply) <= maxBytes || a.Error != "") {
+			return reply
+		}
+	}
+}
+
+func fillAnswer(a *owner.Answer, packer *fit.Packer, q owner.Query, items int) {
+	for cell, bins := range packer.Cells() {
+		if a.MoreCells = len(a.Cells) == min(owner.MaxCells, items); !q.Cells || a.MoreCells {
+			break
+		}
+		a.Cells = append(a.Cells, owner.Cell{cell, bins})
+	}
+	if q.ID != "" {
+		pl, live := packer.Lookup(q.Cell, q.ID)
+		if !live {
+			return
+		}
+		q.From, q.Bins = pl.Bin, 1
+	}
+	q.Bins = min(max(q.Bins, 1), owner.MaxBins)
+	for b := range packer.Bins(q.Cell, q.From) {
+		if a.More = len(a.Bins) == q.Bins; a.More {
+			break
+		}
+		bin := owner.Bin{b.Number, b.Load, b.Limit, b.Items, []owner.Item{}}
+		for it := range packer.Items(q.Cell, b.Number) {
+			if len(bin.Items) == items/q.Bins {
+				break
+			}
+			bin.Items = append(bin.Items, owner.Item{it.ID, it.W, it.F})
+		}
+		a.Bins = append(a.Bins, bin)
+	}
+}
