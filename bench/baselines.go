@@ -75,7 +75,7 @@ func ceiling(l *lab) float64 {
 		relays.Go(func() {
 			var fence uint64
 			out := worker.NewPublisher()
-			for m := range worker.Classes.Read(ctx, worker.ClassSubject(class), bus.Mark{}).C {
+			for m := range worker.Classes.Read(ctx, worker.ClassSubject(class), bus.Offset{}).C {
 				var err error
 				frame := worker.EventFrame(class, core.Commit{}, blank[:len(m.Data)/routedBytes*eventBytes])
 				if fence, err = out.Append(ctx, frame, fence); !errors.Is(err, context.Canceled) {
@@ -84,7 +84,7 @@ func ceiling(l *lab) float64 {
 			}
 		})
 	}
-	events := user.Assignments.Read(ctx, user.AllEvents(), bus.Mark{})
+	events := user.Assignments.Read(ctx, user.AllEvents(), bus.Offset{})
 	began, sent, answered := time.Now(), 0, 0
 	for time.Since(began) < baselineTime {
 		if sent-answered < window && len(events.C) == 0 {
@@ -98,7 +98,7 @@ func ceiling(l *lab) float64 {
 }
 
 func relayArrivals(ctx context.Context, s *store.Store, blank []byte) {
-	arrivals, waiting := s.Arrivals.Read(ctx, s.Subject("arrivals"), bus.Mark{}), 0
+	arrivals, waiting := s.Arrivals.Read(ctx, s.Subject("arrivals"), bus.Offset{}), 0
 	for range arrivals.C {
 		if waiting += perArrival; waiting < perRound {
 			continue

@@ -45,11 +45,11 @@ func recovery(l *lab) {
 	for range 6 {
 		l.load(url, "--rate max --hold 1ms --count 400000")
 		w.Stop(os.Kill)
-		head, snapshots := must(s.Assignments.Head(l.ctx, 0)), must(s.Snapshots(l.ctx, 0))
+		last, snapshots := must(s.Assignments.LastCommit(l.ctx, 0)), must(s.Snapshots(l.ctx, 0))
 		c, began := must(client.New(b.Conn, b.Namespace)), time.Now()
 		w = start()
 		must(c.Assign(l.ctx, codec.Request{ID: "probe", W: 1, F: 1}))
-		row(thousands(float64(head.Items)), thousands(float64(head.Seq)), thousands(float64(head.Seq-snapshots[0].Seq)), fmt.Sprintf("%.2f", time.Since(began).Seconds()))
+		row(thousands(float64(last.Items)), thousands(float64(last.Seq)), thousands(float64(last.Seq-snapshots[0].Seq)), fmt.Sprintf("%.2f", time.Since(began).Seconds()))
 		c.Close()
 	}
 }

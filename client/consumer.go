@@ -58,7 +58,7 @@ type Consumer struct {
 	cursor  *cursor
 	reader  *bus.Reader
 
-	frame     bus.Mark // the frame that events came from
+	offset    bus.Offset // the frame that events came from
 	class     core.Class
 	events    []codec.Event
 	next      int    // index in events
@@ -82,7 +82,7 @@ func (c *Client) Consume(ctx context.Context, options ConsumerOptions) (*Consume
 }
 
 func (c *Consumer) read(ctx context.Context) {
-	c.reader = c.stream.Read(context.WithoutCancel(ctx), c.subject, c.cursor.Frame)
+	c.reader = c.stream.Read(context.WithoutCancel(ctx), c.subject, c.cursor.Offset)
 }
 
 // Next waits for the next event. After a [*GapError], [ErrRewound] or the end
@@ -99,7 +99,7 @@ func (c *Consumer) Next(ctx context.Context) (codec.Event, error) {
 	}
 	e := c.events[c.next]
 	if c.next++; c.Buffered() == 0 {
-		c.note()
+		c.advanceCursor()
 	}
 	// Copies, so that a kept event does not keep its whole frame.
 	if e.Cell != c.cell {
@@ -113,13 +113,13 @@ func (c *Consumer) Next(ctx context.Context) (codec.Event, error) {
 // its place. When it is 0, flush whatever you hold back.
 func (c *Consumer) Buffered() int { return len(c.events) - c.next }
 
-// note moves the cursor past the events that were yielded.
-func (c *Consumer) note() {
+// advanceCursor moves the cursor past the events that were yielded.
+func (c *Consumer) advanceCursor() {
 	if c.next > 0 {
 		c.cursor.Seqs[c.class] = c.events[c.next-1].Seq
 	}
-	if c.Buffered() == 0 && c.frame.Seq > 0 {
-		c.cursor.Frame = c.frame
+	if c.Buffered() == 0 && c.offset.StreamSeq > 0 {
+		c.cursor.Offset = c.offset
 	}
 }
 
@@ -146,21 +146,21 @@ func (c *Consumer) fetch(ctx context.Context) error {
 }
 
 func (c *Consumer) load(m bus.Message) (err error) {
-	c.frame, c.events, c.next = m.Mark, c.events[:0], 0
-	defer c.note()
+	c.offset, c.events, c.next = m.Offset, c.events[:0], 0
+	defer c.advanceCursor()
 	class, ok := core.ClassOf(m.Subject)
 	if !ok {
 		return nil
 	}
-	commit, labelErr := m.Commit()
+	commit, commitErr := m.Commit()
 	if !c.classes.IsAll() && (class == core.Invalid || !c.classes.Contains(int(class))) {
-		if labelErr == nil {
+		if commitErr == nil {
 			c.cursor.Seqs[class] = commit.Seq
 		}
 		return nil
 	}
 	if c.events, err = codec.DecodeEvents(c.events, m.Data); err != nil {
-		return fmt.Errorf("message %d on %s: %w", m.Seq, m.Subject, err)
+		return fmt.Errorf("message %d on %s: %w", m.StreamSeq, m.Subject, err)
 	}
 	before := commit.Seq // a frame with no events only keeps the class's place
 	if len(c.events) > 0 {
@@ -188,7 +188,7 @@ func (c *Consumer) readerError(ctx context.Context) error {
 		if err := c.cursor.rewind(ctx, c.stream); err != nil {
 			return err
 		}
-		c.frame, c.events, c.next = bus.Mark{}, nil, 0
+		c.offset, c.events, c.next = bus.Offset{}, nil, 0
 		c.read(ctx)
 	}
 	return err
@@ -197,7 +197,7 @@ func (c *Consumer) readerError(ctx context.Context) error {
 // Commit stores a durable consumer's place, just after the last event that
 // Next returned. For any other consumer it does nothing.
 func (c *Consumer) Commit(ctx context.Context) error {
-	c.note()
+	c.advanceCursor()
 	return c.cursor.save(ctx)
 }
 

@@ -31,7 +31,7 @@ var errShared = errors.New("another consumer has taken over this durable name")
 type cursor struct {
 	Version int                   `json:"version"`
 	Owner   string                `json:"owner"`
-	Frame   bus.Mark              `json:"frame"` // the last one that was yielded whole
+	Offset  bus.Offset            `json:"frame"` // the last one that was yielded whole
 	Seqs    map[core.Class]uint64 `json:"seqs"`  // the last event yielded; 0 if absent
 
 	kv       jetstream.KeyValue // nil unless the consumer is durable
@@ -86,9 +86,9 @@ func (c *cursor) begin(ctx context.Context, events *bus.Stream, subjects string,
 		return err
 	}
 	if !fromStart {
-		c.Frame = bus.Mark{Seq: info.State.LastSeq}
+		c.Offset = bus.Offset{StreamSeq: info.State.LastSeq}
 		if info.State.Msgs > 0 {
-			c.Frame.Time = info.State.LastTime.UnixNano()
+			c.Offset.Time = info.State.LastTime.UnixNano()
 		}
 	}
 	for subject := range info.State.Subjects {
@@ -99,9 +99,9 @@ func (c *cursor) begin(ctx context.Context, events *bus.Stream, subjects string,
 		if c.Seqs[class] = unknownSeq; fromStart {
 			continue
 		}
-		if head, err := events.Head(ctx, class); err == nil {
-			c.Seqs[class] = head.Seq
-		} else if head.Frame == 0 {
+		if last, err := events.LastCommit(ctx, class); err == nil {
+			c.Seqs[class] = last.Seq
+		} else if last.StreamSeq == 0 {
 			return err
 		}
 	}
@@ -114,14 +114,14 @@ func (c *cursor) rewind(ctx context.Context, events *bus.Stream) error {
 	if err != nil {
 		return err
 	}
-	first, err := events.FirstSince(ctx, time.Unix(0, c.Frame.Time+1))
+	first, err := events.FirstSince(ctx, time.Unix(0, c.Offset.Time+1))
 	if err != nil {
 		return err
 	}
 	if first == 0 {
 		first = info.State.LastSeq + 1
 	}
-	c.Frame = bus.Mark{Seq: min(first, c.Frame.Seq) - 1}
+	c.Offset = bus.Offset{StreamSeq: min(first, c.Offset.StreamSeq) - 1}
 	for class := range c.Seqs {
 		c.Seqs[class] = unknownSeq
 	}

@@ -167,7 +167,7 @@ func (p *Producer) takeAll() (messages []*nats.Msg, upTo uint64) {
 		p.closeBatch()
 	}
 	messages, p.queue = p.queue, nil
-	p.announce()
+	p.notifyProgress()
 	return messages, p.accepted
 }
 
@@ -177,10 +177,10 @@ func (p *Producer) settle(upTo uint64, err error) {
 	if p.err = err; err == nil {
 		p.stored = upTo
 	}
-	p.announce()
+	p.notifyProgress()
 }
 
-func (p *Producer) announce() {
+func (p *Producer) notifyProgress() {
 	close(p.progress)
 	p.progress = make(chan struct{})
 }

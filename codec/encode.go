@@ -87,9 +87,9 @@ func (e Event) MarshalJSON() ([]byte, error) { return e.AppendJSON(nil), nil }
 
 // writer appends flat maps of fewer than 16 short keys.
 type writer struct {
-	buf  []byte
-	json bool
-	head int // where the open map starts
+	buf      []byte
+	json     bool
+	mapStart int // where the open map starts
 }
 
 func (w *writer) event(e *Event) {
@@ -123,7 +123,7 @@ func (w *writer) names(id, cell string, class Optional[int]) {
 }
 
 func (w *writer) beginMap() {
-	w.head = len(w.buf)
+	w.mapStart = len(w.buf)
 	if w.json {
 		w.buf = append(w.buf, '{')
 	} else {
@@ -144,10 +144,10 @@ func (w *writer) endMap(ref uint64) {
 func (w *writer) key(key string) []byte {
 	b := w.buf
 	if !w.json {
-		b[w.head]++
+		b[w.mapStart]++
 		return append(append(b, msgpcode.FixedStrLow|byte(len(key))), key...)
 	}
-	if len(b) > w.head+1 {
+	if len(b) > w.mapStart+1 {
 		b = append(b, ',')
 	}
 	return append(append(append(b, '"'), key...), '"', ':')

@@ -133,7 +133,7 @@ func TestTheLeastPermissions(t *testing.T) {
 	}
 	first, producer := startWorker(t, as("worker")...), connect("producer")
 	for i := range 2 {
-		testkit.Must(producer.Request("pack.arrivals", fmt.Appendf(nil, `{"id":%d,"w":1,"f":4}`, i), testkit.Patience))
+		testkit.Must(producer.Request("pack.arrivals", fmt.Appendf(nil, `{"id":%d,"w":1,"f":4}`, i), testkit.Timeout))
 		expect(t, command(t, "packworker tail --from-start --durable d --count 1", as("consumer")...), 0, fmt.Sprintf(`"id":"%d"`, i))
 	}
 	expect(t, command(t, "packworker lookup 1", as("consumer")...), 0, "bin 0")
@@ -158,7 +158,7 @@ func TestTheLeastPermissions(t *testing.T) {
 		select {
 		case err := <-denials:
 			testkit.Check(t, testkit.Want(errors.Is(err, nats.ErrPermissionViolation), "a denial, not %v", err))
-		case <-time.After(testkit.Patience):
+		case <-time.After(testkit.Timeout):
 			t.Fatalf("a %s may publish to %s", forbidden[0], forbidden[1])
 		}
 	}

@@ -75,7 +75,7 @@ type browser struct {
 
 func openBrowser(t *testing.T, url string) browser {
 	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath(needs(t, "chromium", "chromium-browser", "google-chrome")),
-		chromedp.WindowSize(1280, 1000), chromedp.WSURLReadTimeout(testkit.Patience), chromedp.DisableGPU,
+		chromedp.WindowSize(1280, 1000), chromedp.WSURLReadTimeout(testkit.Timeout), chromedp.DisableGPU,
 		chromedp.Flag("disable-quic", true), chromedp.Flag("disable-component-update", true),
 		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"), chromedp.Flag("no-sandbox", os.Geteuid() == 0))
 	allocator, closeBrowser := chromedp.NewExecAllocator(context.Background(), options...)

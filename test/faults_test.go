@@ -18,7 +18,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
-	"github.com/fragpack/fragpack/internal/broker/roster"
+	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/inspect/status"
 	"github.com/fragpack/fragpack/internal/testkit"
@@ -87,7 +87,7 @@ func (s *scene) advance() status.Report {
 	goal := s.run.Seen() + 300 + s.random.IntN(1500)
 	return s.AwaitStatus(func(r status.Report) error {
 		for _, duty := range append(r.Classes, status.Class{Duty: r.Partitioner}) {
-			if duty.State != roster.Active || (len(s.workers) > 0 && s.workers[duty.Owner] == nil) {
+			if duty.State != membership.Active || (len(s.workers) > 0 && s.workers[duty.Owner] == nil) {
 				return fmt.Errorf("a duty is %+v", duty)
 			}
 		}
@@ -166,7 +166,7 @@ func TestFaultAWorkerFrozenPastItsLease(t *testing.T) {
 		if partitioner = !partitioner; !partitioner {
 			s.AwaitStatus(func(now status.Report) error {
 				for _, c := range now.Classes {
-					if node = c.Owner; node != now.Partitioner.Owner && c.State == roster.Active {
+					if node = c.Owner; node != now.Partitioner.Owner && c.State == membership.Active {
 						return nil
 					}
 				}

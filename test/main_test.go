@@ -65,7 +65,7 @@ func start(t *testing.T, cmd *exec.Cmd) *rig.Process {
 
 // command splits a line at its spaces. Further arguments stay whole.
 func command(t *testing.T, line string, args ...string) *exec.Cmd {
-	ctx, cancel := context.WithTimeout(context.Background(), testkit.Patience)
+	ctx, cancel := context.WithTimeout(context.Background(), testkit.Timeout)
 	t.Cleanup(cancel)
 	words := strings.Fields(line)
 	return programs.Command(ctx, words[0], append(words[1:], args...)...)

@@ -13,9 +13,9 @@ import (
 // eventLog writes a class's events. Its subject is the output, the write-ahead
 // log and the fence at once: each commit names the frame that it must follow.
 type eventLog struct {
-	head bus.Head // the last frame that is known to be stored
-	// eventFrame is the last frame with an event in it. The head may be a later, empty one.
-	eventFrame uint64
+	last bus.LastCommit // the last frame that is known to be stored
+	// eventStreamSeq is the last frame with an event in it. The head may be a later, empty one.
+	eventStreamSeq uint64
 
 	packer     *packer
 	out        *bus.Publisher
@@ -29,13 +29,13 @@ type eventLog struct {
 func (l *eventLog) open(p *packer) {
 	l.packer, l.out, l.writer, l.frameBytes = p, p.store.NewPublisher(), newToken(), p.store.FrameBytes()
 	l.pending = codec.NewEncoder(codec.Format(p.store.Settings.Rules.EventFormat))
-	l.gauges = p.shift.metrics.class(p.class)
+	l.gauges = p.epoch.metrics.class(p.class)
 	l.gauges.set(p.state.Packer.Stats())
 }
 
 func (l *eventLog) close() {
 	l.out.Close()
-	l.packer.shift.metrics.forget(l.packer.class)
+	l.packer.epoch.metrics.forget(l.packer.class)
 }
 
 // add queues the event that the class has just decided.
@@ -60,8 +60,8 @@ func (l *eventLog) commit(ctx context.Context) error {
 		return err
 	}
 	p.requests.Add(uint64(l.pending.Len()))
-	p.shift.metrics.commitSeconds.Observe(time.Since(began).Seconds())
-	l.tally.publish(p.shift.Worker, p.class)
+	p.epoch.metrics.commitSeconds.Observe(time.Since(began).Seconds())
+	l.tally.publish(p.epoch.Worker, p.class)
 	l.gauges.set(stats)
 	l.pending.Reset()
 	return nil
@@ -70,20 +70,20 @@ func (l *eventLog) commit(ctx context.Context) error {
 // write tries a commit once. After any failure the log itself says what happened.
 func (l *eventLog) write(ctx context.Context, commit core.Commit) error {
 	s, class := l.packer.store, l.packer.class
-	frame, err := l.out.Append(ctx, s.EventFrame(class, commit, l.pending.Bytes()), l.head.Frame)
+	streamSeq, err := l.out.Append(ctx, s.EventFrame(class, commit, l.pending.Bytes()), l.last.StreamSeq)
 	if err == nil {
-		l.head, l.eventFrame = bus.Head{Commit: commit, Frame: frame}, frame
+		l.last, l.eventStreamSeq = bus.LastCommit{Commit: commit, StreamSeq: streamSeq}, streamSeq
 		return nil
 	}
-	head, readErr := s.Assignments.Head(ctx, class)
+	last, readErr := s.Assignments.LastCommit(ctx, class)
 	switch {
-	case readErr != nil && head.Frame == 0:
+	case readErr != nil && last.StreamSeq == 0:
 		return err
-	case head.Seq == commit.Seq && head.Writer == commit.Writer:
-		l.head, l.eventFrame = head, head.Frame // it landed, and only the ack was lost
+	case last.Seq == commit.Seq && last.Writer == commit.Writer:
+		l.last, l.eventStreamSeq = last, last.StreamSeq // it landed, and only the ack was lost
 		return nil
-	case readErr == nil && head.Seq == l.head.Seq && head.Writer == l.head.Writer:
-		l.head = head // no event was added, though the fence may have been moved
+	case readErr == nil && last.Seq == l.last.Seq && last.Writer == l.last.Writer:
+		l.last = last // no event was added, though the fence may have been moved
 		return err
 	default:
 		return store.ErrFenced

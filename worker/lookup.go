@@ -33,7 +33,7 @@ func fillAnswer(a *owner.Answer, packer *fit.Packer, q owner.Query, items int) {
 		if a.MoreCells = len(a.Cells) == min(owner.MaxCells, items); !q.Cells || a.MoreCells {
 			break
 		}
-		a.Cells = append(a.Cells, owner.Cell{cell, bins})
+		a.Cells = append(a.Cells, owner.Cell{Cell: cell, Bins: bins})
 	}
 	if q.ID != "" {
 		pl, live := packer.Lookup(q.Cell, q.ID)
@@ -47,12 +47,12 @@ func fillAnswer(a *owner.Answer, packer *fit.Packer, q owner.Query, items int) {
 		if a.More = len(a.Bins) == q.Bins; a.More {
 			break
 		}
-		bin := owner.Bin{b.Number, b.Load, b.Limit, b.Items, []owner.Item{}}
+		bin := owner.Bin{Bin: b.Number, Load: b.Load, Limit: b.Limit, Count: b.Items, Items: []owner.Item{}}
 		for it := range packer.Items(q.Cell, b.Number) {
 			if len(bin.Items) == items/q.Bins {
 				break
 			}
-			bin.Items = append(bin.Items, owner.Item{it.ID, it.W, it.F})
+			bin.Items = append(bin.Items, owner.Item{ID: it.ID, W: it.W, F: it.F})
 		}
 		a.Bins = append(a.Bins, bin)
 	}

@@ -11,7 +11,7 @@ import (
 
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/codec"
-	"github.com/fragpack/fragpack/internal/broker/roster"
+	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/core"
 )
 
@@ -123,19 +123,19 @@ const keptRejections = 10
 // rejections holds the worker's latest ones, for its record on the roster.
 type rejections struct {
 	mu   sync.Mutex
-	list []roster.Rejection // newest first
+	list []membership.Rejection // newest first
 }
 
 func (r *rejections) add(class core.Class, e codec.Event) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.list = append([]roster.Rejection{{
+	r.list = append([]membership.Rejection{{
 		Time: time.Now(), Class: class, ID: strings.Clone(e.ID), Cell: strings.Clone(e.Cell),
 		Reason: strings.Clone(string(e.Reason)), Detail: strings.Clone(e.Detail),
 	}}, r.list[:min(len(r.list), keptRejections-1)]...)
 }
 
-func (r *rejections) latest() []roster.Rejection {
+func (r *rejections) latest() []membership.Rejection {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.list

@@ -11,7 +11,7 @@ import (
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/bus"
-	"github.com/fragpack/fragpack/internal/broker/roster"
+	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/engine"
@@ -25,24 +25,24 @@ const maxQuestions = 64
 // any other class.
 type packer struct {
 	*task
-	store  *store.Store
-	class  core.Class
-	state  *engine.Class
-	events eventLog
-	saver  snapshotter
-	stuck  bool // at a gap in the chain of frames
+	store     *store.Store
+	class     core.Class
+	state     *engine.Class
+	events    eventLog
+	snapshots snapshotter
+	stuck     bool // at a gap in the chain of frames
 
 	requestBuf [fit.PrefetchItems]frame.Request
 }
 
 func runPacker(ctx context.Context, t *task, class core.Class) error {
-	p := &packer{task: t, store: t.shift.store, class: class}
+	p := &packer{task: t, store: t.epoch.store, class: class}
 	if err := p.takeOver(ctx); err != nil {
 		return err
 	}
 	// The stream is short, and positions drop what was answered already. No
 	// stored sequence is needed here, so none can be wrong after a power cut.
-	frames := p.store.Classes.Read(ctx, p.store.ClassSubject(class), bus.Mark{})
+	frames := p.store.Classes.Read(ctx, p.store.ClassSubject(class), bus.Offset{})
 	defer frames.Close()
 	questions := make(chan *nats.Msg, maxQuestions)
 	sub, err := p.store.Conn.ChanSubscribe(p.store.OwnerSubject(class, "*"), questions)
@@ -50,7 +50,7 @@ func runPacker(ctx context.Context, t *task, class core.Class) error {
 		return fmt.Errorf("listen for lookups: %w", err)
 	}
 	defer func() { _ = sub.Unsubscribe() }() // fails only if the connection is gone
-	defer p.saver.abandon()
+	defer p.snapshots.abandon()
 	p.events.open(p)
 	defer p.events.close()
 	t.activate()
@@ -66,12 +66,12 @@ func runPacker(ctx context.Context, t *task, class core.Class) error {
 			}
 		case q := <-questions:
 			p.answer(q)
-		case p.saver.turn(p) <- struct{}{}:
-			p.saver.begin(p)
-		case <-p.saver.scanning():
-			p.saver.step(ctx, p)
-		case err := <-p.saver.saved:
-			p.saver.end(p, err)
+		case p.snapshots.lockIfDue(p) <- struct{}{}:
+			p.snapshots.begin(p)
+		case <-p.snapshots.scanning():
+			p.snapshots.step(ctx, p)
+		case err := <-p.snapshots.saved:
+			p.snapshots.end(p, err)
 		case <-t.stopping:
 			return nil
 		}
@@ -82,7 +82,7 @@ func runPacker(ctx context.Context, t *task, class core.Class) error {
 func (p *packer) pack(ctx context.Context, m bus.Message, frames <-chan bus.Message) error {
 	for more := len(frames); ; more-- {
 		if err := p.take(ctx, m); err != nil {
-			return fmt.Errorf("frame %d of class %s: %w", m.Seq, p.class, err)
+			return fmt.Errorf("frame %d of class %s: %w", m.StreamSeq, p.class, err)
 		}
 		if more == 0 || p.isStopping() {
 			return p.events.commit(ctx)
@@ -100,12 +100,12 @@ func (p *packer) take(ctx context.Context, m bus.Message) error {
 	case err != nil || !span.Last.After(p.state.Position):
 		return err
 	case span.Prev.After(p.state.Position):
-		if goOn, err := p.meetGap(ctx, span); !goOn {
+		if goOn, err := p.handleGap(ctx, span); !goOn {
 			return err
 		}
 	case p.stuck:
 		p.stuck = false
-		p.set(roster.Active, nil)
+		p.set(membership.Active, nil)
 	}
 	for decoder := frame.NewDecoder(m.Data); ; {
 		requests, err := decoder.Next(p.requestBuf[:])
@@ -121,7 +121,7 @@ func (p *packer) take(ctx context.Context, m bus.Message) error {
 func (p *packer) answer(q *nats.Msg) {
 	switch q.Subject[strings.LastIndexByte(q.Subject, '.')+1:] {
 	case bus.AskSnapshot:
-		p.saver.asked = true
+		p.snapshots.asked = true
 	case bus.AskLookup:
 		// An asker who gets no reply times out, and says so.
 		_ = q.Respond(lookupReply(p.class, p.state.Packer, q.Data, int(p.store.Conn.MaxPayload())))

@@ -40,7 +40,7 @@ type partitioner struct {
 	store      *store.Store
 	classifier *codec.Classifier
 	at         store.Checkpoint // ahead of what is stored while a round is gathered
-	outboxes   outboxes
+	batches    batcher
 	records    []codec.Record
 	unsaved    int // bytes of arrivals and frames since the last checkpoint
 }
@@ -49,7 +49,7 @@ func runPartitioner(ctx context.Context, t *task) (err error) {
 	if err := t.awaitTurn(ctx); err != nil {
 		return err
 	}
-	p := &partitioner{task: t, store: t.shift.store}
+	p := &partitioner{task: t, store: t.epoch.store}
 	if p.classifier, err = engine.NewClassifier(p.store.Settings.Rules); err != nil {
 		return err
 	}
@@ -57,14 +57,14 @@ func runPartitioner(ctx context.Context, t *task) (err error) {
 		return err
 	}
 	p.at.Writer = newToken()
-	p.outboxes = newOutboxes(p.store.Bus, p.at.Classes, t.shift.want)
-	defer p.outboxes.out.Close()
+	p.batches = newBatcher(p.store.Bus, p.at.Classes, t.epoch.want)
+	defer p.batches.out.Close()
 
 	var trimming sync.WaitGroup
 	defer trimming.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	trimming.Go(func() { trim.Run(ctx, p.store, t.shift.settings.TrimDelay, t.log) })
+	trimming.Go(func() { trim.Run(ctx, p.store, t.epoch.settings.TrimDelay, t.log) })
 
 	arrivals := p.store.Arrivals.Read(ctx, p.store.Subject("arrivals"), p.at.Arrival)
 	defer arrivals.Close()
@@ -90,9 +90,9 @@ func (p *partitioner) run(ctx context.Context, arrivals *bus.Reader) error {
 			if err := p.gather(m, arrivals.C, nextRound); err != nil {
 				return err
 			}
-			nextRound = time.Now().Add(spacing(len(p.outboxes.waiting), p.at.Arrival.Seq-m.Seq+1))
-			p.unsaved += p.outboxes.size()
-			if err := p.outboxes.flush(ctx, p.task); err != nil {
+			nextRound = time.Now().Add(spacing(len(p.batches.waiting), p.at.Arrival.StreamSeq-m.StreamSeq+1))
+			p.unsaved += p.batches.size()
+			if err := p.batches.flush(ctx, p.task); err != nil {
 				return err
 			}
 			if p.unsaved < roundBytes {
@@ -141,28 +141,28 @@ func (p *partitioner) gather(m bus.Message, arrivals <-chan bus.Message, due tim
 // route adds one arrival's requests to their classes' frames, and returns a
 // measure of the space that they take.
 func (p *partitioner) route(m bus.Message) (size int, err error) {
-	if err := p.checkArrivals(p.at.Arrival.Seq+1, m.Seq); err != nil {
+	if err := p.checkArrivals(p.at.Arrival.StreamSeq+1, m.StreamSeq); err != nil {
 		return 0, err
 	}
-	p.at.Arrival, p.at.Stamp = m.Mark, max(p.at.Stamp, m.Time)
+	p.at.Arrival, p.at.Stamp = m.Offset, max(p.at.Stamp, m.Time)
 	p.records = codec.DecodeRequests(p.records[:0], m.Data)
 	for i := range p.records {
 		r := &p.records[i]
 		class := engine.Route(p.classifier, r)
-		size += p.outboxes.add(class, core.Position{Stamp: p.at.Stamp, Arrival: m.Seq, Index: uint32(i)}, r)
+		size += p.batches.add(class, core.Position{Stamp: p.at.Stamp, Arrival: m.StreamSeq, Index: uint32(i)}, r)
 	}
 	p.requests.Add(uint64(len(p.records)))
 	return max(size, len(m.Data)), nil
 }
 
 func (p *partitioner) checkpoint(ctx context.Context) error {
-	p.outboxes.report(p.at.Classes)
+	p.batches.report(p.at.Classes)
 	p.unsaved = 0
 	return p.retry(ctx, func() error {
 		// A bus that has restarted may have lost frames that this would vouch for.
-		if err := p.shift.checkConnection(); err != nil {
+		if err := p.epoch.checkConnection(); err != nil {
 			return fmt.Errorf("checkpoint: %w", err)
 		}
-		return p.store.SaveCheckpoint(ctx, p.outboxes.out, &p.at)
+		return p.store.SaveCheckpoint(ctx, p.batches.out, &p.at)
 	})
 }

@@ -34,7 +34,7 @@ func (p *packer) takeOver(ctx context.Context) error {
 		if err := p.store.ForgetSnapshots(ctx, p.class, useless); err != nil {
 			return err
 		}
-		p.saver.asked = true
+		p.snapshots.asked = true
 	}
 	return p.checkRouted(ctx)
 }
@@ -43,8 +43,8 @@ func (p *packer) takeOver(ctx context.Context) error {
 // events after it. It returns the snapshots that it had to pass over.
 func (p *packer) recover(ctx context.Context) (useless []store.Snapshot, err error) {
 	select {
-	case p.shift.recoveries <- struct{}{}:
-		defer func() { <-p.shift.recoveries }()
+	case p.epoch.recoveries <- struct{}{}:
+		defer func() { <-p.epoch.recoveries }()
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
@@ -53,14 +53,14 @@ func (p *packer) recover(ctx context.Context) (useless []store.Snapshot, err err
 	if err != nil {
 		return nil, err
 	}
-	head, err := p.store.Assignments.Head(ctx, p.class)
+	last, err := p.store.Assignments.LastCommit(ctx, p.class)
 	if err != nil {
 		return nil, err
 	}
 	var faults []error
 	from := store.Snapshot{}
 	for _, snapshot := range snapshots {
-		err := p.load(ctx, snapshot, head)
+		err := p.load(ctx, snapshot, last)
 		if err == nil {
 			from = snapshot
 			break
@@ -74,57 +74,57 @@ func (p *packer) recover(ctx context.Context) (useless []store.Snapshot, err err
 		p.state = engine.NewClass(p.class, p.store.Settings.Rules)
 	}
 	p.state.Seq, p.state.Position = from.Seq, from.Position
-	p.events.head.Frame, p.events.eventFrame = from.Frame, from.Frame
-	p.saver.last = from
-	if err := p.replay(ctx, head); err != nil {
+	p.events.last.StreamSeq, p.events.eventStreamSeq = from.StreamSeq, from.StreamSeq
+	p.snapshots.last = from
+	if err := p.replay(ctx, last); err != nil {
 		return nil, fmt.Errorf("class %s cannot be recovered: %w", p.class, errors.Join(append(faults, err)...))
 	}
 	for _, fault := range faults {
-		p.shift.metrics.snapshotFaults.Inc()
+		p.epoch.metrics.snapshotFaults.Inc()
 		p.log.Error("recovered without a snapshot that cannot be used", "error", fault)
 	}
 	return useless, nil
 }
 
-func (p *packer) load(ctx context.Context, snapshot store.Snapshot, head bus.Head) error {
-	if snapshot.Seq > head.Seq || snapshot.Frame > head.Frame {
-		return fmt.Errorf("a snapshot is at event %d and the log at %d: %w", snapshot.Seq, head.Seq, bus.ErrRewound)
+func (p *packer) load(ctx context.Context, snapshot store.Snapshot, last bus.LastCommit) error {
+	if snapshot.Seq > last.Seq || snapshot.StreamSeq > last.StreamSeq {
+		return fmt.Errorf("a snapshot is at event %d and the log at %d: %w", snapshot.Seq, last.Seq, bus.ErrRewound)
 	}
 	p.state = engine.NewClass(p.class, p.store.Settings.Rules)
 	return p.store.ReadSnapshot(ctx, p.class, snapshot, p.state.Restore)
 }
 
 func (p *packer) catchUp(ctx context.Context) error {
-	head, err := p.store.Assignments.Head(ctx, p.class)
+	last, err := p.store.Assignments.LastCommit(ctx, p.class)
 	if err != nil {
 		return err
 	}
-	return p.replay(ctx, head)
+	return p.replay(ctx, last)
 }
 
 // replay applies the stored events up to head.
-func (p *packer) replay(ctx context.Context, head bus.Head) error {
+func (p *packer) replay(ctx context.Context, last bus.LastCommit) error {
 	var events []codec.Event
 	apply := func(m bus.Message) (err error) {
 		if events, err = codec.DecodeEvents(events[:0], m.Data); err != nil {
-			return fmt.Errorf("frame %d: %w", m.Seq, err)
+			return fmt.Errorf("frame %d: %w", m.StreamSeq, err)
 		}
 		if len(events) > 0 {
-			p.events.eventFrame = m.Seq
+			p.events.eventStreamSeq = m.StreamSeq
 		}
 		return p.state.Replay(events)
 	}
-	if head.Seq > p.state.Seq {
-		if err := p.store.Assignments.Scan(ctx, p.store.EventSubject(p.class), p.events.head.Frame+1, head.Frame, apply); err != nil {
+	if last.Seq > p.state.Seq {
+		if err := p.store.Assignments.Scan(ctx, p.store.EventSubject(p.class), p.events.last.StreamSeq+1, last.StreamSeq, apply); err != nil {
 			return err
 		}
 	}
 	switch {
-	case p.state.Seq < head.Seq:
-		return engine.Missing(p.state.Seq+1, head.Seq)
-	case p.state.Seq > head.Seq:
-		return fmt.Errorf("the log ends at event %d, not %d: %w", head.Seq, p.state.Seq, bus.ErrRewound)
+	case p.state.Seq < last.Seq:
+		return engine.Missing(p.state.Seq+1, last.Seq)
+	case p.state.Seq > last.Seq:
+		return fmt.Errorf("the log ends at event %d, not %d: %w", last.Seq, p.state.Seq, bus.ErrRewound)
 	}
-	p.events.head, p.state.Position = head, head.Position
+	p.events.last, p.state.Position = last, last.Position
 	return nil
 }

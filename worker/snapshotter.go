@@ -25,31 +25,31 @@ type snapshotter struct {
 	asked     bool           // trimming waits for a snapshot
 	notBefore time.Time
 
-	taking   *frame.Snapshot // nil unless one is under way
-	began    time.Time
-	stepped  uint64     // the class's Seq at the latest step
-	saved    chan error // nil unless it is being stored
-	cancel   context.CancelFunc
-	turnLock <-chan struct{}
+	taking  *frame.Snapshot // nil unless one is under way
+	began   time.Time
+	stepped uint64     // the class's Seq at the latest step
+	saved   chan error // nil unless it is being stored
+	cancel  context.CancelFunc
+	held    <-chan struct{}
 }
 
-// turn returns the channel that grants a snapshot, or nil if none is due. A
+// lockIfDue returns the channel that grants a snapshot, or nil if none is due. A
 // worker takes one at a time, which bounds their memory and their bursts.
-func (s *snapshotter) turn(p *packer) chan<- struct{} {
+func (s *snapshotter) lockIfDue(p *packer) chan<- struct{} {
 	// A snapshot costs about as much as replaying its items. The frames of other
 	// classes count too, because a recovery must read past them.
-	debt := p.state.Seq - s.last.Seq + 2*(p.events.eventFrame-s.last.Frame)
+	debt := p.state.Seq - s.last.Seq + 2*(p.events.eventStreamSeq-s.last.StreamSeq)
 	due := s.asked || debt >= uint64(max(leastReplay, s.last.Items))
 	if !due || s.taking != nil || p.state.Seq == 0 || time.Now().Before(s.notBefore) {
 		return nil
 	}
-	return p.shift.snapshots
+	return p.epoch.snapshotLock
 }
 
 // begin must be called between commits, when all of the state is in the log.
 func (s *snapshotter) begin(p *packer) {
-	s.turnLock, s.began, s.stepped = p.shift.snapshots, time.Now(), p.state.Seq
-	s.taking = frame.NewSnapshot(frame.Point{Seq: p.state.Seq, Position: p.state.Position, Frame: p.events.eventFrame}, p.store.FrameBytes())
+	s.held, s.began, s.stepped = p.epoch.snapshotLock, time.Now(), p.state.Seq
+	s.taking = frame.NewSnapshot(frame.Point{Seq: p.state.Seq, Position: p.state.Position, StreamSeq: p.events.eventStreamSeq}, p.store.FrameBytes())
 	p.state.Packer.StartScan(s.taking.Add)
 }
 
@@ -77,12 +77,12 @@ func (s *snapshotter) step(ctx context.Context, p *packer) {
 	ctx, cancel := context.WithCancel(ctx)
 	saved, snapshot := make(chan error, 1), s.taking
 	s.saved, s.cancel = saved, cancel
-	go func() { saved <- p.store.SaveSnapshot(ctx, p.class, snapshot, p.shift.settings.TrimDelay) }()
+	go func() { saved <- p.store.SaveSnapshot(ctx, p.class, snapshot, p.epoch.settings.TrimDelay) }()
 }
 
 func (s *snapshotter) end(p *packer, err error) {
 	if err != nil {
-		p.shift.metrics.snapshotFaults.Inc()
+		p.epoch.metrics.snapshotFaults.Inc()
 		p.log.Warn("could not store a snapshot; the log stays until one is", "error", err)
 	} else {
 		s.last, s.asked = store.Snapshot{Point: s.taking.Point, Items: s.taking.Items}, false
@@ -90,7 +90,7 @@ func (s *snapshotter) end(p *packer, err error) {
 	s.notBefore = time.Now().Add(max(leastRest, restFactor*time.Since(s.began)))
 	s.cancel()
 	s.taking, s.saved = nil, nil
-	<-s.turnLock
+	<-s.held
 }
 
 // abandon gives up a snapshot that is under way.
@@ -100,6 +100,6 @@ func (s *snapshotter) abandon() {
 		_ = <-s.saved //nolint:staticcheck // Only its end matters.
 	}
 	if s.taking != nil {
-		<-s.turnLock
+		<-s.held
 	}
 }

@@ -14,7 +14,7 @@ import (
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
-	"github.com/fragpack/fragpack/internal/broker/roster"
+	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/inspect/status"
 	"github.com/fragpack/fragpack/internal/testkit"
 	"github.com/fragpack/fragpack/worker"
@@ -39,8 +39,8 @@ func TestEverythingIsTrimmedButTheFences(t *testing.T) {
 	d.AwaitTrimmed(d.Store().Classes, 1)
 	d.AwaitTrimmed(d.Store().Assignments, uint64(len(history)))
 	for class, events := range history {
-		if head := testkit.Must(d.Store().Assignments.Head(t.Context(), class)); head.Seq != uint64(len(events)) {
-			t.Errorf("the fence of class %s is %+v after %d events", class, head, len(events))
+		if last := testkit.Must(d.Store().Assignments.LastCommit(t.Context(), class)); last.Seq != uint64(len(events)) {
+			t.Errorf("the fence of class %s is %+v after %d events", class, last, len(events))
 		}
 	}
 	stop()
@@ -245,7 +245,7 @@ func TestRequestsThatAreGoneStopTheirDutyUntilTheLossIsAccepted(t *testing.T) {
 			stop = d.Worker()
 			d.AwaitStatus(func(r status.Report) error {
 				stopped := slices.ContainsFunc([]status.Duty{r.Partitioner, r.Classes[0].Duty}, func(duty status.Duty) bool {
-					return duty.State == roster.Stopped && strings.Contains(duty.Problem, "the streams disagree")
+					return duty.State == membership.Stopped && strings.Contains(duty.Problem, "the streams disagree")
 				})
 				return testkit.Want(stopped, "a stopped duty in %+v", r)
 			})

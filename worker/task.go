@@ -12,7 +12,7 @@ import (
 	"github.com/cenkalti/backoff/v4"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
-	"github.com/fragpack/fragpack/internal/broker/roster"
+	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
 )
@@ -20,7 +20,7 @@ import (
 // task is one duty in one goroutine. Whatever goes wrong, it drops its state
 // and starts again from what is stored.
 type task struct {
-	shift *shift
+	epoch *epoch
 	log   *slog.Logger
 
 	allowed, stopping chan struct{}
@@ -29,7 +29,7 @@ type task struct {
 	requests          atomic.Uint64 // since the last measure
 
 	mu     sync.Mutex
-	report roster.Work
+	report membership.Work
 }
 
 const (
@@ -40,17 +40,17 @@ const (
 	maxProblems, maxProblemBytes = 50, 400
 )
 
-func (s *shift) start(ctx context.Context, duty roster.Duty) *task {
+func (e *epoch) start(ctx context.Context, duty membership.Duty) *task {
 	ctx, cancel := context.WithCancel(ctx)
 	t := &task{
-		shift: s, log: s.log.With("duty", duty), allowed: make(chan struct{}), stopping: make(chan struct{}),
-		report: roster.Work{State: roster.Recovering, Load: s.seat.Load(duty)},
+		epoch: e, log: e.log.With("duty", duty), allowed: make(chan struct{}), stopping: make(chan struct{}),
+		report: membership.Work{State: membership.Recovering, Load: e.member.Load(duty)},
 	}
 	t.allow = sync.OnceFunc(func() { close(t.allowed) })
 	t.stop = sync.OnceFunc(func() {
 		close(t.stopping)
-		if t.work().State == roster.Active {
-			time.AfterFunc(stopPatience, cancel)
+		if t.work().State == membership.Active {
+			time.AfterFunc(stopTimeout, cancel)
 		} else {
 			cancel()
 		}
@@ -59,16 +59,16 @@ func (s *shift) start(ctx context.Context, duty roster.Duty) *task {
 	if class, ok := core.ClassOf(string(duty)); ok {
 		attempt = func(ctx context.Context) error { return runPacker(ctx, t, class) }
 	}
-	s.running.Go(func() {
-		defer s.touch()
+	e.running.Go(func() {
+		defer e.requestRenewal()
 		defer t.ended.Store(true)
 		defer cancel()
-		t.persist(ctx, attempt)
+		t.runUntilStopped(ctx, attempt)
 	})
 	return t
 }
 
-func (t *task) persist(ctx context.Context, attempt func(context.Context) error) {
+func (t *task) runUntilStopped(ctx context.Context, attempt func(context.Context) error) {
 	// Recovery can be costly, so a lasting failure is retried slowly.
 	pace := backoff.WithContext(backoff.NewExponentialBackOff(backoff.WithInitialInterval(20*time.Millisecond),
 		backoff.WithMaxInterval(3*time.Second), backoff.WithMaxElapsedTime(0)), ctx)
@@ -81,11 +81,11 @@ func (t *task) persist(ctx context.Context, attempt func(context.Context) error)
 		}
 		if errors.Is(err, store.ErrFenced) || errors.Is(err, errDisconnected) {
 			t.log.Info("starting again from what is stored", "reason", err)
-			t.set(roster.Recovering, nil)
-		} else if t.set(roster.Stopped, err); complaint.due() {
+			t.set(membership.Recovering, nil)
+		} else if t.set(membership.Stopped, err); complaint.due() {
 			t.log.Error("stopped, and will keep trying", "error", err)
 		}
-		if time.Since(began) > roster.Lease {
+		if time.Since(began) > membership.Lease {
 			pace.Reset()
 		}
 		if !bus.Pause(pace) {
@@ -110,7 +110,7 @@ func (t *task) awaitTurn(ctx context.Context) error {
 	if isClosed(t.allowed) {
 		return nil
 	}
-	t.set(roster.Ready, nil)
+	t.set(membership.Ready, nil)
 	select {
 	case <-t.allowed:
 		return nil
@@ -120,12 +120,12 @@ func (t *task) awaitTurn(ctx context.Context) error {
 }
 
 func (t *task) activate() {
-	t.set(roster.Active, nil)
-	t.shift.metrics.ownerChanges.Inc()
+	t.set(membership.Active, nil)
+	t.epoch.metrics.ownerChanges.Inc()
 	t.log.Debug("active")
 }
 
-func (t *task) set(state roster.State, problem error) {
+func (t *task) set(state membership.State, problem error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	before := t.report
@@ -133,11 +133,11 @@ func (t *task) set(state roster.State, problem error) {
 		t.report.Problem = problem.Error()[:min(len(problem.Error()), maxProblemBytes)]
 	}
 	if t.report != before {
-		t.shift.touch()
+		t.epoch.requestRenewal()
 	}
 }
 
-func (t *task) work() roster.Work {
+func (t *task) work() membership.Work {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.report
@@ -147,8 +147,8 @@ func (t *task) work() roster.Work {
 func (t *task) measure() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.report.State == roster.Active {
-		rate := float64(t.requests.Swap(0)) / roster.Beat.Seconds()
+	if t.report.State == membership.Active {
+		rate := float64(t.requests.Swap(0)) / membership.Heartbeat.Seconds()
 		t.report.Load = math.Floor(10*(loadMemory*t.report.Load+(1-loadMemory)*rate)) / 10
 	}
 }
@@ -161,7 +161,7 @@ func (t *task) retry(ctx context.Context, write func() error) error {
 		return nil
 	}
 	var complaint throttle
-	defer t.set(roster.Active, nil)
+	defer t.set(membership.Active, nil)
 	for pace := bus.Backoff(ctx); err != nil; err = write() {
 		if errors.Is(err, store.ErrFenced) || errors.Is(err, errDisconnected) || !bus.Pause(pace) {
 			break
@@ -169,7 +169,7 @@ func (t *task) retry(ctx context.Context, write func() error) error {
 		if bus.IsRefused(err) {
 			continue // routine: the fence of an idle class was moved
 		}
-		if t.set(roster.Active, err); complaint.due() {
+		if t.set(membership.Active, err); complaint.due() {
 			t.log.Warn("cannot write; retrying", "error", err)
 		}
 	}

@@ -22,13 +22,13 @@ import (
 
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
-	"github.com/fragpack/fragpack/internal/broker/roster"
+	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
 )
 
-// startPatience is how long a worker tries to join, as a cluster may still be forming.
-const startPatience = 30 * time.Second
+// joinTimeout is how long a worker tries to join, as a cluster may still be forming.
+const joinTimeout = 30 * time.Second
 
 // Options says where a worker reports. Both fields may be nil.
 type Options struct {
@@ -104,23 +104,23 @@ func (w *Worker) Run(ctx context.Context) error {
 	var complaint throttle
 	for {
 		began := time.Now()
-		err := w.runShift(ctx)
+		err := w.runEpoch(ctx)
 		switch {
 		case ctx.Err() != nil:
 			w.setUnready(errors.New("the worker has stopped"))
 			return nil
 		case errors.Is(err, config.ErrMismatch), errors.Is(err, store.ErrUnsuitable), errors.Is(err, core.ErrVersion),
-			errors.Is(err, roster.ErrNameTaken), errors.Is(err, nats.ErrPermissionViolation) && !w.hasJoined():
+			errors.Is(err, membership.ErrNameTaken), errors.Is(err, nats.ErrPermissionViolation) && !w.hasJoined():
 			return err
 		case w.bus.Conn.IsClosed():
 			return errors.Join(nats.ErrConnectionClosed, w.bus.Conn.LastError())
-		case !w.hasJoined() && time.Since(w.started) > startPatience:
-			return fmt.Errorf("could not join within %s: %w", startPatience, err)
+		case !w.hasJoined() && time.Since(w.started) > joinTimeout:
+			return fmt.Errorf("could not join within %s: %w", joinTimeout, err)
 		}
 		if w.setUnready(err); complaint.due() {
 			w.log.Warn("waiting for the bus", "error", err)
 		}
-		if time.Since(began) > roster.Lease {
+		if time.Since(began) > membership.Lease {
 			pace.Reset()
 		}
 		if !bus.Pause(pace) {

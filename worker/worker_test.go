@@ -16,7 +16,7 @@ import (
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
-	"github.com/fragpack/fragpack/internal/broker/roster"
+	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/inspect/status"
 	"github.com/fragpack/fragpack/internal/testkit"
@@ -151,7 +151,7 @@ func TestNamespacesNeverTouch(t *testing.T) {
 func owners(r status.Report) map[string]int {
 	count := map[string]int{}
 	for _, c := range r.Classes {
-		if c.State == roster.Active {
+		if c.State == membership.Active {
 			count[c.Owner]++
 		} else {
 			count["nobody"]++
@@ -209,7 +209,7 @@ func TestWorkersThatCannotBeMembersAreRefused(t *testing.T) {
 	}
 	twin := config.DefaultWorker()
 	twin.Node = "a"
-	if err := testkit.Must(worker.New(d.Connect(), "pack", twin, worker.Options{})).Run(t.Context()); !errors.Is(err, roster.ErrNameTaken) {
+	if err := testkit.Must(worker.New(d.Connect(), "pack", twin, worker.Options{})).Run(t.Context()); !errors.Is(err, membership.ErrNameTaken) {
 		t.Errorf("a second worker with the same name gets %v", err)
 	}
 }

@@ -26,27 +26,27 @@ func (p *Packer) Prefetch(soon []Item) {
 	for _, hash := range hashes[:count] {
 		read += table[hash&mask].slot + table[(hash+3)&mask].slot
 	}
-	found := 0
+	hits := 0
 	for n, hash := range hashes[:count] {
 		for i := hash & mask; table[i].hash != 0; i = (i + 1) & mask {
 			if table[i].hash == hash {
-				cells[found], live[found] = cells[n], p.items.at(table[i].slot)
-				found++
+				cells[hits], live[hits] = cells[n], p.items.at(table[i].slot)
+				hits++
 				break
 			}
 		}
 	}
-	for _, it := range live[:found] {
+	for _, it := range live[:hits] {
 		read += it.bin
 	}
-	for n, it := range live[:found] {
+	for n, it := range live[:hits] {
 		// A link that is none reads slot 0 instead, which costs less than a branch.
 		read += p.items.at(max(it.prev, 0)).bin + p.items.at(max(it.next, 0)).bin + p.items.at(max(it.child, 0)).bin
 		if c := cells[n]; c.slot == it.cell {
 			read += c.bins[it.bin].top
 		}
 	}
-	for n, it := range live[:found] {
+	for n, it := range live[:hits] {
 		if c := cells[n]; c.slot == it.cell {
 			read += p.items.at(c.bins[it.bin].top).bin
 			if x, ok := c.index.(*firstFit); ok {

@@ -44,7 +44,7 @@ reports. The exit status is 1 if anything was lost or duplicated.`,
 	flags.Uint64Var(&job.Seed, "seed", job.Seed, "seed of the users and their times")
 	flags.IntVar(&job.K, "k", job.K, "ratio of fragilities for any-fit, and for next-fit when r is inf")
 	flags.IntVar(&job.N, "n", job.N, "size of any-fit and next-fit: their optimum is about n+1 bins")
-	flags.DurationVar(&job.Patience, "timeout", job.Patience, "give up after this long without any answer")
+	flags.DurationVar(&job.Timeout, "timeout", job.Timeout, "give up after this long without any answer")
 	reading.AddFlags(flags)
 	output, remote := cli.AddOutput(cmd), cli.AddRemote(cmd)
 	cli.Complete(cmd, "workload", load.Workloads())

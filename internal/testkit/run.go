@@ -89,7 +89,7 @@ type Run struct {
 func (d *Deployment) Record(seed uint64) *Run {
 	r := &Run{d: d, traffic: NewTraffic(seed), seen: History{}}
 	ctx, stop := context.WithCancel(context.Background())
-	frames := d.Store().Assignments.Read(ctx, d.AllEvents(), bus.Mark{})
+	frames := d.Store().Assignments.Read(ctx, d.AllEvents(), bus.Offset{})
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
@@ -124,7 +124,7 @@ func (r *Run) Next(ctx context.Context) error {
 // Send sends some payloads.
 func (r *Run) Send(payloads int) {
 	r.d.T.Helper()
-	ctx, cancel := context.WithTimeout(r.d.T.Context(), Patience)
+	ctx, cancel := context.WithTimeout(r.d.T.Context(), Timeout)
 	defer cancel()
 	for range payloads {
 		Check(r.d.T, r.Next(ctx))

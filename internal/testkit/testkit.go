@@ -26,8 +26,8 @@ import (
 	"github.com/fragpack/fragpack/worker"
 )
 
-// Patience is how long a test waits for a condition. It is no speed target.
-const Patience = 90 * time.Second
+// Timeout is how long a test waits for a condition. It is no speed target.
+const Timeout = 90 * time.Second
 
 // Check fails the test at once on an error.
 func Check(t testing.TB, err error) {
@@ -48,13 +48,13 @@ func Must[T any](value T, err error) T {
 // Eventually waits until a condition returns nil, and fails with its last error otherwise.
 func Eventually(t testing.TB, condition func() error) {
 	t.Helper()
-	ctx, cancel := context.WithTimeout(t.Context(), Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), Timeout)
 	defer cancel()
 	for pace := bus.Backoff(ctx); ; {
 		if err := condition(); err == nil {
 			return
 		} else if !bus.Pause(pace) {
-			t.Fatalf("still after %s: %v", Patience, err)
+			t.Fatalf("still after %s: %v", Timeout, err)
 		}
 	}
 }

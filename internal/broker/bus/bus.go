@@ -39,9 +39,9 @@ const (
 	Assignments Name = "assignments"
 	Snapshots   Name = "snapshots"
 
-	State   Name = "state"   // bucket: settings and the lists of snapshots
-	Roster  Name = "roster"  // bucket: workers and their duties
-	Cursors Name = "cursors" // bucket: durable consumers
+	State      Name = "state"   // bucket: settings and the lists of snapshots
+	Membership Name = "roster"  // bucket: workers and their duties
+	Cursors    Name = "cursors" // bucket: durable consumers
 )
 
 // ErrNoDeployment means that no worker has ever started in the namespace.

@@ -13,29 +13,29 @@ import (
 
 const commitHeader = "Fragpack-Commit"
 
-// Head is a class's last frame of events. It is zero if there is none.
-type Head struct {
+// LastCommit is a class's last frame of events. It is zero if there is none.
+type LastCommit struct {
 	core.Commit
-	Frame uint64 // its sequence in the assignments stream
+	StreamSeq uint64 // its sequence in the assignments stream
 }
 
 // Commit reads the commit in the header of a frame of events.
 func (m Message) Commit() (core.Commit, error) {
 	commit, err := core.ParseCommit(m.Header.Get(commitHeader))
 	if err != nil {
-		return commit, fmt.Errorf("message %d on %s: %w", m.Seq, m.Subject, err)
+		return commit, fmt.Errorf("message %d on %s: %w", m.StreamSeq, m.Subject, err)
 	}
 	return commit, nil
 }
 
-// Head returns a class's last frame from the assignments stream.
-func (s *Stream) Head(ctx context.Context, c core.Class) (Head, error) {
+// LastCommit returns a class's last frame from the assignments stream.
+func (s *Stream) LastCommit(ctx context.Context, c core.Class) (LastCommit, error) {
 	m, err := s.get(ctx, query{Last: s.bus.EventSubject(c)}, false)
-	if err != nil || m.Seq == 0 {
-		return Head{}, err
+	if err != nil || m.StreamSeq == 0 {
+		return LastCommit{}, err
 	}
 	commit, err := m.Commit()
-	return Head{commit, m.Seq}, err
+	return LastCommit{commit, m.StreamSeq}, err
 }
 
 // EventFrame returns a frame of events, to be stored with [Publisher.Append].

@@ -14,18 +14,18 @@ import (
 // by time, may be answered by a replica that is behind, and spends milliseconds
 // on a large frame of which only the label is wanted.
 type query struct {
-	Seq   uint64    `json:"seq,omitzero"`
-	Last  string    `json:"last_by_subj,omitzero"`
-	Next  string    `json:"next_by_subj,omitzero"`
-	Since time.Time `json:"start_time,omitzero"`
+	StreamSeq uint64    `json:"seq,omitzero"`
+	Last      string    `json:"last_by_subj,omitzero"`
+	Next      string    `json:"next_by_subj,omitzero"`
+	Since     time.Time `json:"start_time,omitzero"`
 }
 
-// label is a stored message without its payload.
-type label struct {
-	Subject string    `json:"subject"`
-	Seq     uint64    `json:"seq"`
-	Time    time.Time `json:"time"`
-	Header  []byte    `json:"hdrs"`
+// storedMessage is a stored message without its payload.
+type storedMessage struct {
+	Subject   string    `json:"subject"`
+	StreamSeq uint64    `json:"seq"`
+	Time      time.Time `json:"time"`
+	Header    []byte    `json:"hdrs"`
 }
 
 // Last returns a subject's last message, which is zero if there is none.
@@ -33,26 +33,26 @@ func (s *Stream) Last(ctx context.Context, subject string) (Message, error) {
 	return s.get(ctx, query{Last: subject}, true)
 }
 
-// LastMark is Last without the payload.
-func (s *Stream) LastMark(ctx context.Context, subject string) (Mark, error) {
+// LastOffset is Last without the payload.
+func (s *Stream) LastOffset(ctx context.Context, subject string) (Offset, error) {
 	m, err := s.get(ctx, query{Last: subject}, false)
-	return m.Mark, err
+	return m.Offset, err
 }
 
 // Next returns a subject's first message from seq on, which is zero if there is none.
-func (s *Stream) Next(ctx context.Context, subject string, seq uint64) (Message, error) {
-	return s.get(ctx, query{Next: subject, Seq: seq}, true)
+func (s *Stream) Next(ctx context.Context, subject string, streamSeq uint64) (Message, error) {
+	return s.get(ctx, query{Next: subject, StreamSeq: streamSeq}, true)
 }
 
 // At returns the message with the given sequence, which is zero if there is none.
-func (s *Stream) At(ctx context.Context, seq uint64) (Message, error) {
-	return s.get(ctx, query{Seq: seq}, true)
+func (s *Stream) At(ctx context.Context, streamSeq uint64) (Message, error) {
+	return s.get(ctx, query{StreamSeq: streamSeq}, true)
 }
 
 // FirstSince returns the sequence of the first message stored at t or later, or 0 if there is none.
 func (s *Stream) FirstSince(ctx context.Context, t time.Time) (uint64, error) {
 	m, err := s.get(ctx, query{Next: ">", Since: t.UTC()}, false)
-	return m.Seq, err
+	return m.StreamSeq, err
 }
 
 func (s *Stream) get(ctx context.Context, q query, withData bool) (Message, error) {
@@ -75,7 +75,7 @@ func (s *Stream) ask(ctx context.Context, q query, withData bool) (m Message, er
 		return m, err
 	}
 	var answer struct {
-		Message label               `json:"message"`
+		Message storedMessage       `json:"message"`
 		Error   *jetstream.APIError `json:"error"`
 	}
 	switch err := json.Unmarshal(reply.Data, &answer); {
@@ -86,9 +86,9 @@ func (s *Stream) ask(ctx context.Context, q query, withData bool) (m Message, er
 	case answer.Error != nil:
 		return m, answer.Error
 	}
-	found := answer.Message
-	m = Message{Mark: Mark{found.Seq, found.Time.UnixNano()}, Subject: found.Subject}
-	m.Header, _ = nats.DecodeHeadersMsg(found.Header) // none, if there are none or a stranger mangled them
+	stored := answer.Message
+	m = Message{Offset: Offset{stored.StreamSeq, stored.Time.UnixNano()}, Subject: stored.Subject}
+	m.Header, _ = nats.DecodeHeadersMsg(stored.Header) // none, if there are none or a stranger mangled them
 	if withData {
 		var body struct {
 			Message struct {

@@ -32,8 +32,8 @@ type Publisher struct {
 
 // Result is what became of one message. After an error it may be stored all the same.
 type Result struct {
-	Seq uint64
-	Err error
+	StreamSeq uint64
+	Err       error
 }
 
 // NewPublisher returns a publisher, which must be closed.
@@ -83,7 +83,7 @@ func (p *Publisher) Store(ctx context.Context, messages ...*nats.Msg) []Result {
 	}
 	for i := range p.results {
 		r := &p.results[i]
-		if r.Seq == 0 {
+		if r.StreamSeq == 0 {
 			r.Err = fmt.Errorf("write to %s: %w", messages[i].Subject, cmp.Or(r.Err, err))
 		}
 	}
@@ -117,8 +117,8 @@ func readAck(ack *nats.Msg) (r Result) {
 	}
 	// The usual ack is {"stream":"name","seq":7}.
 	if _, digits, ok := bytes.Cut(ack.Data, []byte(`,"seq":`)); ok && bytes.HasPrefix(ack.Data, []byte(`{"stream":`)) {
-		if seq, err := strconv.ParseUint(string(bytes.TrimSuffix(digits, []byte("}"))), 10, 64); err == nil {
-			return Result{Seq: seq}
+		if streamSeq, err := strconv.ParseUint(string(bytes.TrimSuffix(digits, []byte("}"))), 10, 64); err == nil {
+			return Result{StreamSeq: streamSeq}
 		}
 	}
 	var reply struct {
@@ -128,7 +128,7 @@ func readAck(ack *nats.Msg) (r Result) {
 	if json.Unmarshal(ack.Data, &reply) == nil && reply.Error != nil {
 		return Result{Err: reply.Error}
 	}
-	return Result{Seq: reply.Seq}
+	return Result{StreamSeq: reply.Seq}
 }
 
 // Append tries once to store a message, provided that the last one on its
@@ -139,5 +139,5 @@ func (p *Publisher) Append(ctx context.Context, msg *nats.Msg, fence uint64) (ui
 	}
 	msg.Header.Set(jetstream.ExpectedLastSubjSeqHeader, strconv.FormatUint(fence, 10))
 	result := p.Store(ctx, msg)[0]
-	return result.Seq, result.Err
+	return result.StreamSeq, result.Err
 }

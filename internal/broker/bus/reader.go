@@ -19,8 +19,8 @@ const (
 	// A reader holds at most pullBytes from the server, and queueLength messages for its user.
 	pullBytes   = 2 << 20
 	queueLength = 64
-	// openPatience is how long a reader tries before its first success.
-	openPatience = 10 * time.Second
+	// openTimeout is how long a reader tries before its first success.
+	openTimeout = 10 * time.Second
 )
 
 // Reader delivers a stream's messages in order, each once. Whenever its
@@ -31,7 +31,7 @@ type Reader struct {
 
 	stream  *Stream
 	subject string
-	last    Mark
+	last    Offset
 	opened  bool
 	err     error
 	cancel  context.CancelFunc
@@ -39,7 +39,7 @@ type Reader struct {
 
 // Read follows a subject from just after the given mark, until ctx ends or the
 // reader is closed. It stops with ErrRewound if the stream loses what was read.
-func (s *Stream) Read(ctx context.Context, subject string, after Mark) *Reader {
+func (s *Stream) Read(ctx context.Context, subject string, after Offset) *Reader {
 	ctx, cancel := context.WithCancel(ctx)
 	out := make(chan Message, queueLength)
 	r := &Reader{C: out, stream: s, subject: subject, last: after, cancel: cancel}
@@ -74,7 +74,7 @@ func (r *Reader) run(ctx context.Context, out chan<- Message) error {
 			return ctx.Err()
 		case r.stream.bus.Conn.IsClosed():
 			return nats.ErrConnectionClosed
-		case errors.Is(err, ErrRewound), !r.opened && time.Since(began) > openPatience:
+		case errors.Is(err, ErrRewound), !r.opened && time.Since(began) > openTimeout:
 			return err
 		case !Pause(pace):
 			return ctx.Err()
@@ -91,7 +91,7 @@ func (r *Reader) consume(ctx context.Context, out chan<- Message) error {
 	defer r.discard(name)
 	consumer, err := r.stream.stream.CreateConsumer(ctx, jetstream.ConsumerConfig{
 		Name: name, FilterSubject: r.subject,
-		DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: r.last.Seq + 1,
+		DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: r.last.StreamSeq + 1,
 		AckPolicy: jetstream.AckNonePolicy, MemoryStorage: true, Replicas: 1, InactiveThreshold: 30 * time.Second,
 	})
 	if err != nil {
@@ -117,10 +117,10 @@ func (r *Reader) consume(ctx context.Context, out chan<- Message) error {
 		if ctx.Err() != nil {
 			return
 		}
-		m := Message{Mark{meta.Sequence.Stream, meta.Timestamp.UnixNano()}, msg.Subject(), msg.Headers(), msg.Data()}
+		m := Message{Offset{meta.Sequence.Stream, meta.Timestamp.UnixNano()}, msg.Subject(), msg.Headers(), msg.Data()}
 		select {
 		case out <- m:
-			r.last = m.Mark
+			r.last = m.Offset
 		case <-ctx.Done():
 		}
 	}, jetstream.PullMaxBytes(max(pullBytes, 2*int(b.Conn.MaxPayload()))), jetstream.PullHeartbeat(pulse),
@@ -147,7 +147,7 @@ func (s *Stream) Scan(ctx context.Context, subject string, first, last uint64, v
 	if first = max(first, 1); first > last {
 		return nil
 	}
-	r := s.Read(ctx, subject, Mark{Seq: first - 1})
+	r := s.Read(ctx, subject, Offset{StreamSeq: first - 1})
 	defer r.Close()
 	idle := time.NewTicker(250 * time.Millisecond)
 	defer idle.Stop()
@@ -157,7 +157,7 @@ func (s *Stream) Scan(ctx context.Context, subject string, first, last uint64, v
 			if !ok {
 				return r.Err()
 			}
-			if first = m.Seq + 1; m.Seq > last {
+			if first = m.StreamSeq + 1; m.StreamSeq > last {
 				return nil
 			}
 			if err := visit(m); err != nil {
@@ -166,7 +166,7 @@ func (s *Stream) Scan(ctx context.Context, subject string, first, last uint64, v
 		case <-idle.C:
 			// The rest of the range may have been trimmed, and would never come.
 			if checked == first {
-				if m, err := s.Next(ctx, subject, first); err != nil || m.Seq == 0 || m.Seq > last {
+				if m, err := s.Next(ctx, subject, first); err != nil || m.StreamSeq == 0 || m.StreamSeq > last {
 					return err
 				}
 			}

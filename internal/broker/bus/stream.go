@@ -16,16 +16,16 @@ type Stream struct {
 	stream jetstream.Stream
 }
 
-// Mark identifies a stored message. Its sequence alone does not: after a power
+// Offset identifies a stored message. Its sequence alone does not: after a power
 // cut, the sequences of lost messages are given out again.
-type Mark struct {
-	Seq  uint64 `json:"seq"`
-	Time int64  `json:"time"` // when the server stored it, in Unix nanoseconds; 0 if unknown
+type Offset struct {
+	StreamSeq uint64 `json:"seq"`
+	Time      int64  `json:"time"` // when the server stored it, in Unix nanoseconds; 0 if unknown
 }
 
 // Message is a stored message.
 type Message struct {
-	Mark
+	Offset
 	Subject string
 	Header  nats.Header
 	Data    []byte
@@ -70,28 +70,28 @@ func (s *Stream) Info(ctx context.Context, filter string) (*jetstream.StreamInfo
 var ErrRewound = errors.New("the stream has lost its newest messages")
 
 // Check returns ErrRewound unless the marked message is still there or was trimmed.
-func (s *Stream) Check(ctx context.Context, mark Mark) error {
-	if mark.Time == 0 {
+func (s *Stream) Check(ctx context.Context, offset Offset) error {
+	if offset.Time == 0 {
 		return nil
 	}
-	m, err := s.get(ctx, query{Seq: mark.Seq}, false)
-	if err != nil || m.Mark == mark {
+	m, err := s.get(ctx, query{StreamSeq: offset.StreamSeq}, false)
+	if err != nil || m.Offset == offset {
 		return err
 	}
-	if m.Seq == 0 {
-		if info, err := s.Info(ctx, ""); err != nil || info.State.FirstSeq > mark.Seq || info.State.LastSeq > mark.Seq {
+	if m.StreamSeq == 0 {
+		if info, err := s.Info(ctx, ""); err != nil || info.State.FirstSeq > offset.StreamSeq || info.State.LastSeq > offset.StreamSeq {
 			return err
 		}
 	}
-	return fmt.Errorf("%s, at sequence %d: %w", s, mark.Seq, ErrRewound)
+	return fmt.Errorf("%s, at sequence %d: %w", s, offset.StreamSeq, ErrRewound)
 }
 
 // Purge removes the messages before seq, of one subject or, if that is empty, of all.
-func (s *Stream) Purge(ctx context.Context, subject string, seq uint64) error {
-	if seq <= 1 { // to the server, 0 means everything
+func (s *Stream) Purge(ctx context.Context, subject string, streamSeq uint64) error {
+	if streamSeq <= 1 { // to the server, 0 means everything
 		return nil
 	}
-	if err := s.stream.Purge(ctx, jetstream.WithPurgeSubject(subject), jetstream.WithPurgeSequence(seq)); err != nil {
+	if err := s.stream.Purge(ctx, jetstream.WithPurgeSubject(subject), jetstream.WithPurgeSequence(streamSeq)); err != nil {
 		return fmt.Errorf("trim %s: %w", s, err)
 	}
 	return nil

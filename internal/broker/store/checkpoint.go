@@ -17,12 +17,12 @@ import (
 type Checkpoint struct {
 	Version int                   `json:"version"`
 	Writer  string                `json:"writer"`
-	Arrival bus.Mark              `json:"arrival"`
+	Arrival bus.Offset            `json:"arrival"`
 	Stamp   int64                 `json:"stamp"` // see core.Position
 	Classes map[core.Class]Routed `json:"classes"`
 
 	// Stored is the checkpoint's own place in the classes stream; zero if there is none yet.
-	Stored bus.Mark `json:"-"`
+	Stored bus.Offset `json:"-"`
 }
 
 // Routed is what the partitioner has sent to one class.
@@ -40,8 +40,8 @@ func (s *Store) CheckpointSubject() string { return s.Subject("checkpoint") }
 // Checkpoint returns the latest checkpoint.
 func (s *Store) Checkpoint(ctx context.Context) (Checkpoint, error) {
 	m, err := s.Classes.Last(ctx, s.CheckpointSubject())
-	c := Checkpoint{Classes: map[core.Class]Routed{}, Stored: m.Mark}
-	if err == nil && m.Seq > 0 {
+	c := Checkpoint{Classes: map[core.Class]Routed{}, Stored: m.Offset}
+	if err == nil && m.StreamSeq > 0 {
 		err = decode(m.Data, &c)
 	}
 	if err != nil {
@@ -54,13 +54,13 @@ func (s *Store) Checkpoint(ctx context.Context) (Checkpoint, error) {
 // moves on. It returns ErrFenced if another writer's checkpoint came between.
 func (s *Store) SaveCheckpoint(ctx context.Context, out *bus.Publisher, c *Checkpoint) error {
 	c.Version = version
-	seq, err := out.Append(ctx, &nats.Msg{Subject: s.CheckpointSubject(), Data: encode(*c)}, c.Stored.Seq)
+	seq, err := out.Append(ctx, &nats.Msg{Subject: s.CheckpointSubject(), Data: encode(*c)}, c.Stored.StreamSeq)
 	if err == nil {
-		c.Stored = bus.Mark{Seq: seq}
+		c.Stored = bus.Offset{StreamSeq: seq}
 		return nil
 	}
-	if latest, readErr := s.Checkpoint(ctx); readErr == nil && latest.Stored.Seq != c.Stored.Seq {
-		if latest.Writer != c.Writer || latest.Stored.Seq < c.Stored.Seq {
+	if latest, readErr := s.Checkpoint(ctx); readErr == nil && latest.Stored.StreamSeq != c.Stored.StreamSeq {
+		if latest.Writer != c.Writer || latest.Stored.StreamSeq < c.Stored.StreamSeq {
 			return ErrFenced
 		}
 		c.Stored = latest.Stored // an earlier try landed after all

@@ -17,8 +17,8 @@ import (
 // to refresh, because it asks again only about the classes that had work.
 type Progress struct {
 	Checkpoint Checkpoint
-	Heads      map[core.Class]bus.Head // of every class with a request or an event
-	Events     *jetstream.StreamInfo   // the assignments stream, just before the heads were read
+	Commits    map[core.Class]bus.LastCommit // of every class with a request or an event
+	Events     *jetstream.StreamInfo         // the assignments stream, just before the heads were read
 }
 
 // Refresh brings p, which may be zero, up to date.
@@ -34,19 +34,19 @@ func (p *Progress) Refresh(ctx context.Context, s *Store) error {
 	if err != nil {
 		return err
 	}
-	heads := map[core.Class]bus.Head{}
+	commits := map[core.Class]bus.LastCommit{}
 	if p.Events != nil && p.Events.State.LastSeq <= events.State.LastSeq {
-		maps.Copy(heads, p.Heads)
+		maps.Copy(commits, p.Commits)
 	}
 	var stale []core.Class
 	for subject := range events.State.Subjects {
-		if c, ok := core.ClassOf(subject); ok && (heads[c].Frame == 0 || checkpoint.Classes[c].Last.After(heads[c].Position)) {
+		if c, ok := core.ClassOf(subject); ok && (commits[c].StreamSeq == 0 || checkpoint.Classes[c].Last.After(commits[c].Position)) {
 			stale = append(stale, c)
 		}
 	}
 	for c := range checkpoint.Classes {
-		if _, known := heads[c]; !known {
-			heads[c] = bus.Head{}
+		if _, known := commits[c]; !known {
+			commits[c] = bus.LastCommit{}
 		}
 	}
 	var mu sync.Mutex
@@ -54,10 +54,10 @@ func (p *Progress) Refresh(ctx context.Context, s *Store) error {
 	group.SetLimit(4)
 	for _, c := range stale {
 		group.Go(func() error {
-			head, err := s.Assignments.Head(ctx, c)
+			last, err := s.Assignments.LastCommit(ctx, c)
 			mu.Lock()
 			defer mu.Unlock()
-			if heads[c] = head; errors.Is(err, core.ErrForeign) {
+			if commits[c] = last; errors.Is(err, core.ErrForeign) {
 				return nil // its owner reports that; the other classes go on
 			}
 			return err
@@ -66,16 +66,16 @@ func (p *Progress) Refresh(ctx context.Context, s *Store) error {
 	if err := group.Wait(); err != nil {
 		return err
 	}
-	*p = Progress{checkpoint, heads, events}
+	*p = Progress{checkpoint, commits, events}
 	return nil
 }
 
 // unchanged spares an idle deployment the reading of every class.
 func (p *Progress) unchanged(ctx context.Context, s *Store) (bool, error) {
-	if p.Events == nil || len(p.Heads) < len(p.Events.State.Subjects) {
+	if p.Events == nil || len(p.Commits) < len(p.Events.State.Subjects) {
 		return false, nil
 	}
-	checkpoint, err := s.Classes.LastMark(ctx, s.CheckpointSubject())
+	checkpoint, err := s.Classes.LastOffset(ctx, s.CheckpointSubject())
 	if err != nil || checkpoint != p.Checkpoint.Stored {
 		return false, err
 	}
@@ -89,9 +89,9 @@ func (p *Progress) unchanged(ctx context.Context, s *Store) (bool, error) {
 
 // Lag returns how many requests were routed to a class and not yet answered.
 func (p *Progress) Lag(c core.Class) uint64 {
-	routed, head := p.Checkpoint.Classes[c], p.Heads[c]
-	if !routed.Last.After(head.Position) {
+	routed, last := p.Checkpoint.Classes[c], p.Commits[c]
+	if !routed.Last.After(last.Position) {
 		return 0
 	}
-	return max(routed.Requests, head.Seq+1) - head.Seq
+	return max(routed.Requests, last.Seq+1) - last.Seq
 }

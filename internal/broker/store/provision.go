@@ -19,8 +19,8 @@ var ErrUnsuitable = errors.New("this bus is unsuitable")
 const (
 	// dedupeWindow is how long the arrivals stream remembers a Nats-Msg-Id.
 	dedupeWindow = 2 * time.Minute
-	// rosterAge removes the records of workers that died without a word.
-	rosterAge = time.Minute
+	// membershipAge removes the records of workers that died without a word.
+	membershipAge = time.Minute
 	// Cursors are written by consumers, so their bucket is bounded.
 	maxCursorBytes = 64 << 20
 	// Each packer holds a consumer, and a server's default limit is a thousand.
@@ -47,7 +47,7 @@ func Provision(ctx context.Context, b *bus.Bus, worker config.Worker) (*Store, e
 	stored, revision, err := s.LoadSettings(ctx)
 	if errors.Is(err, bus.ErrNoDeployment) {
 		stored = worker.Deployment
-		revision, err = s.found(ctx, stored)
+		revision, err = s.storeFirstSettings(ctx, stored)
 	}
 	if err != nil {
 		return nil, err
@@ -97,9 +97,9 @@ func checkPayload(rules config.Rules, maxPayload int64) error {
 	return nil
 }
 
-// found stores a new deployment's settings, unless there are events that were
+// storeFirstSettings stores a new deployment's settings, unless there are events that were
 // decided under settings now unknown.
-func (s *Store) found(ctx context.Context, d config.Deployment) (uint64, error) {
+func (s *Store) storeFirstSettings(ctx context.Context, d config.Deployment) (uint64, error) {
 	events, err := s.JS.Stream(ctx, s.Name(bus.Assignments))
 	if err == nil && events.CachedInfo().State.Msgs > 0 {
 		return 0, fmt.Errorf("%s holds events, but %s has no settings; restore that bucket from a backup", s.Name(bus.Assignments), s.Name(bus.State))
@@ -119,7 +119,7 @@ func (s *Store) found(ctx context.Context, d config.Deployment) (uint64, error) 
 // what may go is decided by package trim alone.
 func (s *Store) ensureStreams(ctx context.Context, storage config.Storage) error {
 	for _, bucket := range []jetstream.KeyValueConfig{
-		{Bucket: s.Name(bus.Roster), Replicas: storage.Replicas, TTL: rosterAge},
+		{Bucket: s.Name(bus.Membership), Replicas: storage.Replicas, TTL: membershipAge},
 		{Bucket: s.Name(bus.Cursors), Replicas: storage.Replicas, MaxBytes: maxCursorBytes},
 	} {
 		if _, err := ensureBucket(ctx, s.Bus, bucket); err != nil {
@@ -161,7 +161,7 @@ func ensureBucket(ctx context.Context, b *bus.Bus, bucket jetstream.KeyValueConf
 func (s *Store) resize(ctx context.Context, storage config.Storage) error {
 	for _, name := range []string{
 		s.Name(bus.Arrivals), s.Name(bus.Classes), s.Name(bus.Assignments), s.Name(bus.Snapshots),
-		"KV_" + s.Name(bus.State), "KV_" + s.Name(bus.Roster), "KV_" + s.Name(bus.Cursors),
+		"KV_" + s.Name(bus.State), "KV_" + s.Name(bus.Membership), "KV_" + s.Name(bus.Cursors),
 	} {
 		stream, err := s.JS.Stream(ctx, name)
 		if err != nil {

@@ -89,11 +89,11 @@ type document interface {
 
 // decode looks at a document's version before anything else.
 func decode[T document](data []byte, into *T) error {
-	var head struct{ Version int }
-	if err := json.Unmarshal(data, &head); err != nil || head.Version < 1 {
+	var prefix struct{ Version int }
+	if err := json.Unmarshal(data, &prefix); err != nil || prefix.Version < 1 {
 		return core.ErrForeign
 	}
-	if head.Version > version {
+	if prefix.Version > version {
 		return core.ErrVersion
 	}
 	if err := json.Unmarshal(data, into); err != nil {

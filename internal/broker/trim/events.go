@@ -92,8 +92,8 @@ func (e *events) cutoffBySize(ctx context.Context, state jetstream.StreamState, 
 
 // floor returns where a class can be cut, and works towards making that the cutoff.
 func (e *events) floor(ctx context.Context, p *store.Progress, class core.Class, cutoff uint64) (uint64, error) {
-	head := p.Heads[class]
-	reaches := func(s store.Snapshot) bool { return s.Frame+1 >= cutoff || s.Seq == head.Seq }
+	last := p.Commits[class]
+	reaches := func(s store.Snapshot) bool { return s.StreamSeq+1 >= cutoff || s.Seq == last.Seq }
 	if !reaches(e.covered[class]) {
 		list, err := e.store.Snapshots(ctx, class)
 		if err != nil {
@@ -110,9 +110,9 @@ func (e *events) floor(ctx context.Context, p *store.Progress, class core.Class,
 		}
 	}
 	switch old := e.covered[class]; {
-	case old.Seq != head.Seq || old.Seq == 0:
-		return min(old.Frame+1, head.Frame, cutoff), nil
-	case head.Frame < cutoff:
+	case old.Seq != last.Seq || old.Seq == 0:
+		return min(old.StreamSeq+1, last.StreamSeq, cutoff), nil
+	case last.StreamSeq < cutoff:
 		return e.moveFence(ctx, p, class, cutoff)
 	default:
 		return cutoff, nil
@@ -122,17 +122,17 @@ func (e *events) floor(ctx context.Context, p *store.Progress, class core.Class,
 // moveFence ends an idle class's log with a fresh frame of no events, so that
 // its last real one need not hold up the whole stream.
 func (e *events) moveFence(ctx context.Context, p *store.Progress, class core.Class, cutoff uint64) (uint64, error) {
-	head := p.Heads[class]
+	last := p.Commits[class]
 	empty := codec.NewEncoder(codec.Format(e.store.Settings.Rules.EventFormat)).Bytes()
-	frame, err := e.out.Append(ctx, e.store.EventFrame(class, head.Commit, empty), head.Frame)
+	streamSeq, err := e.out.Append(ctx, e.store.EventFrame(class, last.Commit, empty), last.StreamSeq)
 	if err != nil {
-		delete(p.Heads, class)
+		delete(p.Commits, class)
 		if bus.IsRefused(err) {
 			err = nil // the class has just woken
 		}
-		return head.Frame, err
+		return last.StreamSeq, err
 	}
-	head.Frame = frame
-	p.Heads[class] = head
+	last.StreamSeq = streamSeq
+	p.Commits[class] = last
 	return cutoff, nil
 }

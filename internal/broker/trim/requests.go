@@ -18,12 +18,12 @@ import (
 // checkpoint may go once the class has answered all that the checkpoint counts:
 // anything else among them is sent again after it.
 type requests struct {
-	store    *store.Store
-	delay    time.Duration
-	frames   purger
-	goals    map[core.Class]goal
-	floors   map[string]uint64
-	ripening []cut // oldest first
+	store   *store.Store
+	delay   time.Duration
+	frames  purger
+	goals   map[core.Class]goal
+	floors  map[string]uint64
+	pending []trimPoint // oldest first
 }
 
 // goal is a checkpoint that a lagging class is on its way to.
@@ -32,77 +32,77 @@ type goal struct {
 	checkpoint uint64
 }
 
-// cut is what could be trimmed at some moment.
-type cut struct {
+// trimPoint is what could be trimmed at some moment.
+type trimPoint struct {
 	at                  time.Time
-	arrival, checkpoint bus.Mark
+	arrival, checkpoint bus.Offset
 	floors              map[string]uint64
 }
 
 func (r *requests) trim(ctx context.Context, p *store.Progress) error {
-	newest := r.note(p)
-	r.ripening = append(r.ripening, newest)
-	var ripe cut
-	for len(r.ripening) > 0 && time.Since(r.ripening[0].at) >= r.delay-interval/10 {
-		ripe, r.ripening = r.ripening[0], r.ripening[1:]
+	newest := r.currentPoint(p)
+	r.pending = append(r.pending, newest)
+	var settled trimPoint
+	for len(r.pending) > 0 && time.Since(r.pending[0].at) >= r.delay-interval/10 {
+		settled, r.pending = r.pending[0], r.pending[1:]
 	}
-	return errors.Join(r.trimArrivals(ctx, ripe, newest), r.trimClasses(ctx, ripe, newest))
+	return errors.Join(r.trimArrivals(ctx, settled, newest), r.trimClasses(ctx, settled, newest))
 }
 
-func (r *requests) note(p *store.Progress) cut {
+func (r *requests) currentPoint(p *store.Progress) trimPoint {
 	stored := p.Checkpoint.Stored
-	floors := map[string]uint64{r.store.CheckpointSubject(): stored.Seq}
+	floors := map[string]uint64{r.store.CheckpointSubject(): stored.StreamSeq}
 	for class, routed := range p.Checkpoint.Classes {
-		subject, answered := r.store.ClassSubject(class), p.Heads[class].Position
+		subject, answered := r.store.ClassSubject(class), p.Commits[class].Position
 		if g, ok := r.goals[class]; ok && !g.last.After(answered) {
 			r.floors[subject] = g.checkpoint
 			delete(r.goals, class)
 		}
 		if !routed.Last.After(answered) {
-			r.floors[subject] = stored.Seq
+			r.floors[subject] = stored.StreamSeq
 		} else if _, ok := r.goals[class]; !ok {
-			r.goals[class] = goal{routed.Last, stored.Seq}
+			r.goals[class] = goal{routed.Last, stored.StreamSeq}
 		}
 		floors[subject] = r.floors[subject]
 	}
-	return cut{time.Now(), p.Checkpoint.Arrival, stored, floors}
+	return trimPoint{time.Now(), p.Checkpoint.Arrival, stored, floors}
 }
 
-// crowded streams are trimmed without delay, since producers would be refused otherwise.
-func crowded(info *jetstream.StreamInfo) bool {
+// isHalfFull streams are trimmed without delay, since producers would be refused otherwise.
+func isHalfFull(info *jetstream.StreamInfo) bool {
 	return info.Config.MaxBytes > 0 && int64(info.State.Bytes) > info.Config.MaxBytes/2
 }
 
-func (r *requests) trimArrivals(ctx context.Context, c, newest cut) error {
+func (r *requests) trimArrivals(ctx context.Context, c, newest trimPoint) error {
 	info, err := r.store.Arrivals.Info(ctx, "")
 	if err != nil {
 		return err
 	}
-	if crowded(info) || info.Config.MaxMsgs > 0 {
+	if isHalfFull(info) || info.Config.MaxMsgs > 0 {
 		c = newest
 	}
-	if info.State.Msgs == 0 || info.State.FirstSeq > c.arrival.Seq {
+	if info.State.Msgs == 0 || info.State.FirstSeq > c.arrival.StreamSeq {
 		return nil
 	}
 	if err := r.store.Arrivals.Check(ctx, c.arrival); err != nil {
 		return err
 	}
-	return r.store.Arrivals.Purge(ctx, "", c.arrival.Seq+1)
+	return r.store.Arrivals.Purge(ctx, "", c.arrival.StreamSeq+1)
 }
 
-func (r *requests) trimClasses(ctx context.Context, c, newest cut) error {
+func (r *requests) trimClasses(ctx context.Context, c, newest trimPoint) error {
 	info, err := r.store.Classes.Info(ctx, "")
 	if err != nil {
 		return err
 	}
-	if crowded(info) {
+	if isHalfFull(info) {
 		c = newest
 	}
-	if info.State.FirstSeq >= c.checkpoint.Seq {
+	if info.State.FirstSeq >= c.checkpoint.StreamSeq {
 		return nil
 	}
 	if err := r.store.Classes.Check(ctx, c.checkpoint); err != nil {
 		return err
 	}
-	return r.frames.purge(ctx, c.floors, crowded(info))
+	return r.frames.purge(ctx, c.floors, isHalfFull(info))
 }

@@ -18,9 +18,9 @@ import (
 
 const (
 	interval = time.Second
-	// patience is how many rounds one class may hold up a stream before the
+	// stallRounds is how many rounds one class may hold up a stream before the
 	// others are trimmed around it.
-	patience = 5
+	stallRounds = 5
 )
 
 // Run trims once a second until ctx ends. Nothing goes until what replaces it
@@ -28,9 +28,9 @@ const (
 func Run(ctx context.Context, s *store.Store, delay time.Duration, log *slog.Logger) {
 	var progress store.Progress
 	// A class that is asked for snapshots needs the delay too, for them to settle.
-	rounds := patience + int(delay/interval)
-	requests := requests{store: s, delay: delay, frames: purger{stream: s.Classes, patience: patience}, goals: map[core.Class]goal{}, floors: map[string]uint64{}}
-	events := events{store: s, out: s.NewPublisher(), frames: purger{stream: s.Assignments, patience: rounds}, delay: delay, covered: map[core.Class]store.Snapshot{}}
+	rounds := stallRounds + int(delay/interval)
+	requests := requests{store: s, delay: delay, frames: purger{stream: s.Classes, stallRounds: stallRounds}, goals: map[core.Class]goal{}, floors: map[string]uint64{}}
+	events := events{store: s, out: s.NewPublisher(), frames: purger{stream: s.Assignments, stallRounds: rounds}, delay: delay, covered: map[core.Class]store.Snapshot{}}
 	defer events.out.Close()
 	ticker := time.NewTicker(interval)
 	defer ticker.Stop()
@@ -52,11 +52,11 @@ func Run(ctx context.Context, s *store.Store, delay time.Duration, log *slog.Log
 
 // purger trims a stream whose subjects each need it from a floor on.
 type purger struct {
-	stream   *bus.Stream
-	patience int
-	purged   uint64 // everything before this is gone
-	stalled  int    // rounds in which the lowest floor has not moved
-	each     map[string]uint64
+	stream      *bus.Stream
+	stallRounds int
+	purged      uint64 // everything before this is gone
+	stalled     int    // rounds in which the lowest floor has not moved
+	each        map[string]uint64
 }
 
 // purge cuts the whole stream at the lowest floor, which drops whole files.
@@ -72,7 +72,7 @@ func (p *purger) purge(ctx context.Context, floors map[string]uint64, urgent boo
 		p.purged, p.stalled, p.each = lowest, 0, nil
 		return nil
 	}
-	if p.stalled++; p.stalled%p.patience != 0 && !urgent {
+	if p.stalled++; p.stalled%p.stallRounds != 0 && !urgent {
 		return nil
 	}
 	if p.each == nil {

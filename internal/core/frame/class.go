@@ -12,9 +12,9 @@ import (
 // A class frame is its magic, its version, its Span, and then records. A
 // record is a byte of flags and the fields that they announce.
 const (
-	classMagic   = 0xfc
-	classVersion = 1
-	classHead    = 2 + 2*positionBytes
+	classMagic       = 0xfc
+	classVersion     = 1
+	classPrefixBytes = 2 + 2*positionBytes
 )
 
 const (
@@ -41,7 +41,7 @@ type Builder struct {
 
 // Reset starts a frame that follows the request at prev.
 func (b *Builder) Reset(prev core.Position) {
-	*b = Builder{span: Span{Prev: prev}, buf: append(b.buf[:0], make([]byte, classHead)...)}
+	*b = Builder{span: Span{Prev: prev}, buf: append(b.buf[:0], make([]byte, classPrefixBytes)...)}
 }
 
 // Size returns the frame's length so far.
@@ -85,13 +85,13 @@ func (b *Builder) Bytes() []byte {
 
 // SpanOf reads only the head of a class frame.
 func SpanOf(data []byte) (Span, error) {
-	if len(data) < classHead || data[0] != classMagic {
+	if len(data) < classPrefixBytes || data[0] != classMagic {
 		return Span{}, core.ErrForeign
 	}
 	if data[1] != classVersion {
 		return Span{}, core.ErrVersion
 	}
-	c := cursor{data: string(data[2:classHead])}
+	c := cursor{data: string(data[2:classPrefixBytes])}
 	return Span{c.position(), c.position()}, nil
 }
 
@@ -109,7 +109,9 @@ type Decoder struct {
 }
 
 // NewDecoder returns a decoder at a frame's first request.
-func NewDecoder(data []byte) Decoder { return Decoder{cursor: cursor{data: string(data[classHead:])}} }
+func NewDecoder(data []byte) Decoder {
+	return Decoder{cursor: cursor{data: string(data[classPrefixBytes:])}}
+}
 
 // Next fills buf and returns the part of it that it filled, which is empty at the end.
 func (d *Decoder) Next(buf []Request) ([]Request, error) {

@@ -67,7 +67,7 @@ func FuzzDecoder(f *testing.F) {
 }
 
 func TestAnyDamageToAChunkShows(t *testing.T) {
-	at := frame.Point{Seq: 4, Frame: 2}
+	at := frame.Point{Seq: 4, StreamSeq: 2}
 	s := frame.NewSnapshot(at, 1000)
 	s.Add(fit.Saved{Cell: "north", ID: []byte("a"), W: 1, F: 2, Bin: 300, Active: true})
 	chunk := s.Chunks()[0]
@@ -81,7 +81,7 @@ func TestAnyDamageToAChunkShows(t *testing.T) {
 	if err := read(chunk, at, 0); err != nil {
 		t.Fatal(err)
 	}
-	errs := []error{read(chunk, at, 1), read(chunk, frame.Point{Seq: 5, Frame: 2}, 0)}
+	errs := []error{read(chunk, at, 1), read(chunk, frame.Point{Seq: 5, StreamSeq: 2}, 0)}
 	for i := range chunk {
 		flipped := bytes.Clone(chunk)
 		flipped[i] ^= 0x10

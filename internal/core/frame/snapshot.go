@@ -25,9 +25,9 @@ var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 // Point is the moment in a class's history that a snapshot shows.
 type Point struct {
-	Seq      uint64        `json:"seq"`      // of the last event that it includes
-	Position core.Position `json:"position"` // of the request that this event answered
-	Frame    uint64        `json:"frame"`    // that event's place in the assignments stream
+	Seq       uint64        `json:"seq"`      // of the last event that it includes
+	Position  core.Position `json:"position"` // of the request that this event answered
+	StreamSeq uint64        `json:"frame"`    // that event's place in the assignments stream
 }
 
 // Snapshot gathers items into chunks.
@@ -49,7 +49,7 @@ func NewSnapshot(at Point, chunkBytes int) *Snapshot {
 
 func (s *Snapshot) startChunk(capacity int) {
 	b := append(make([]byte, checksumBytes, checksumBytes+capacity), snapshotVersion)
-	b = order.AppendUint64(appendPosition(order.AppendUint64(b, s.Seq), s.Position), s.Frame)
+	b = order.AppendUint64(appendPosition(order.AppendUint64(b, s.Seq), s.Position), s.StreamSeq)
 	s.chunks, s.cell = append(s.chunks, order.AppendUint32(b, uint32(len(s.chunks)))), ""
 }
 

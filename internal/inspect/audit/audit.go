@@ -40,9 +40,9 @@ func Run(ctx context.Context, s *store.Store, progress func(string)) (Report, er
 		from, to := max(first, read+1), a.until
 		err := s.Assignments.Scan(ctx, s.AllEvents(), from, to, func(m bus.Message) error {
 			if progress != nil {
-				progress(fmt.Sprintf("auditing: %d%%", 100*(m.Seq-first)/(a.until-first+1)))
+				progress(fmt.Sprintf("auditing: %d%%", 100*(m.StreamSeq-first)/(a.until-first+1)))
 			}
-			return a.frame(ctx, m)
+			return a.checkFrame(ctx, m)
 		})
 		if read = to; err == nil {
 			err = a.followTrimmed(ctx)
@@ -70,17 +70,17 @@ func Run(ctx context.Context, s *store.Store, progress func(string)) (Report, er
 func (a *auditor) followTrimmed(ctx context.Context) error {
 	for class, l := range a.ledgers {
 		if l.snapshot != nil {
-			last, err := a.store.Assignments.LastMark(ctx, a.store.EventSubject(class))
+			last, err := a.store.Assignments.LastOffset(ctx, a.store.EventSubject(class))
 			if err != nil {
 				return err
 			}
-			a.until = max(a.until, last.Seq)
+			a.until = max(a.until, last.StreamSeq)
 		}
 	}
 	return nil
 }
 
-func (a *auditor) frame(ctx context.Context, m bus.Message) (err error) {
+func (a *auditor) checkFrame(ctx context.Context, m bus.Message) (err error) {
 	class, ok := core.ClassOf(m.Subject)
 	if !ok {
 		a.report.violate(core.Invalid, 0, fmt.Sprintf("subject %q names no class", m.Subject))
@@ -120,7 +120,7 @@ func (a *auditor) skipTrimmed(ctx context.Context, l *ledger, m bus.Message, to 
 		return err
 	}
 	covering := l.snapshot
-	if oldest.Seq < m.Seq {
+	if oldest.StreamSeq < m.StreamSeq {
 		covering = nil
 	} else if covering == nil || covering.seq < to {
 		if covering, err = a.loadSnapshot(ctx, l.class, to); err != nil {
@@ -154,7 +154,7 @@ func (a *auditor) loadSnapshot(ctx context.Context, class core.Class, seq uint64
 			return nil
 		})
 		if !errors.Is(err, core.ErrDamaged) {
-			a.until = max(a.until, list[i].Frame)
+			a.until = max(a.until, list[i].StreamSeq)
 			return loaded, err
 		}
 		tried = append(tried, list[i])

@@ -12,7 +12,7 @@ import (
 
 	"github.com/fragpack/fragpack/classes"
 	"github.com/fragpack/fragpack/config"
-	"github.com/fragpack/fragpack/internal/broker/roster"
+	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
 )
@@ -20,7 +20,7 @@ import (
 const (
 	maxRejections = 10
 	// Unserved is the state of a duty that no live worker has.
-	Unserved roster.State = "unserved"
+	Unserved membership.State = "unserved"
 )
 
 // Report is a deployment at one moment.
@@ -38,19 +38,19 @@ type Report struct {
 	Unrouted   uint64  `json:"unrouted"`    // arrivals messages after the partitioner's checkpoint
 	Backlog    float64 `json:"backlog"`     // how full the arrivals stream is, from 0 to 1
 
-	Partitioner Duty               `json:"partitioner"`
-	Classes     []Class            `json:"classes"`
-	Invalid     *Class             `json:"invalid,omitempty"` // the requests that have no class
-	Workers     []string           `json:"workers"`
-	Rejections  []roster.Rejection `json:"rejections"`
+	Partitioner Duty                   `json:"partitioner"`
+	Classes     []Class                `json:"classes"`
+	Invalid     *Class                 `json:"invalid,omitempty"` // the requests that have no class
+	Workers     []string               `json:"workers"`
+	Rejections  []membership.Rejection `json:"rejections"`
 }
 
 // Duty says who does something, and how that is going.
 type Duty struct {
-	Owner   string       `json:"owner"`
-	State   roster.State `json:"state"`
-	Rate    float64      `json:"rate"`
-	Problem string       `json:"problem,omitempty"`
+	Owner   string           `json:"owner"`
+	State   membership.State `json:"state"`
+	Rate    float64          `json:"rate"`
+	Problem string           `json:"problem,omitempty"`
 }
 
 // Class is one class's part of a report.
@@ -87,32 +87,32 @@ func (s *Source) Report(ctx context.Context) (Report, error) {
 	if err := s.progress.Refresh(ctx, s.store); err != nil {
 		return Report{}, err
 	}
-	view, err := roster.Load(ctx, s.store.Bus)
+	view, err := membership.Load(ctx, s.store.Bus)
 	if err != nil {
 		return Report{}, err
 	}
 	r := Report{
-		Time: time.Now(), Namespace: s.store.Namespace, Rules: s.store.Settings.Rules, Partitioner: dutyOf(view, roster.Partitioner),
-		Unrouted: arrivals.State.LastSeq - min(arrivals.State.LastSeq, s.progress.Checkpoint.Arrival.Seq),
-		Classes:  []Class{}, Workers: []string{}, Rejections: []roster.Rejection{},
+		Time: time.Now(), Namespace: s.store.Namespace, Rules: s.store.Settings.Rules, Partitioner: dutyOf(view, membership.Partitioner),
+		Unrouted: arrivals.State.LastSeq - min(arrivals.State.LastSeq, s.progress.Checkpoint.Arrival.StreamSeq),
+		Classes:  []Class{}, Workers: []string{}, Rejections: []membership.Rejection{},
 	}
 	r.Backlog = max(0, float64(arrivals.State.Bytes)/float64(cmp.Or(arrivals.Config.MaxBytes, -1)))
 	s.addClasses(&r, view)
 	for _, m := range view.Members() {
 		r.Workers, r.Rejections = append(r.Workers, m.Node), append(r.Rejections, m.Rejections...)
 	}
-	slices.SortStableFunc(r.Rejections, func(a, b roster.Rejection) int { return b.Time.Compare(a.Time) })
+	slices.SortStableFunc(r.Rejections, func(a, b membership.Rejection) int { return b.Time.Compare(a.Time) })
 	r.Rejections = r.Rejections[:min(len(r.Rejections), maxRejections)]
 	return r, nil
 }
 
-func (s *Source) addClasses(r *Report, view *roster.View) {
-	first, last := s.scheme.Range()
+func (s *Source) addClasses(r *Report, view *membership.View) {
+	lowest, highest := s.scheme.Range()
 	fill := 0.0
-	for _, number := range slices.Sorted(maps.Keys(s.progress.Heads)) {
-		head := s.progress.Heads[number]
-		c := Class{Duty: dutyOf(view, roster.DutyOf(number)), Requests: head.Seq, LiveItems: head.Items, Bins: head.Bins, Lag: s.progress.Lag(number)}
-		if n := int(number); first <= n && n <= last {
+	for _, number := range slices.Sorted(maps.Keys(s.progress.Commits)) {
+		last := s.progress.Commits[number]
+		c := Class{Duty: dutyOf(view, membership.DutyOf(number)), Requests: last.Seq, LiveItems: last.Items, Bins: last.Bins, Lag: s.progress.Lag(number)}
+		if n := int(number); lowest <= n && n <= highest {
 			c.Class = n
 			c.MinFragility, c.MaxFragility = s.scheme.Bounds(n)
 			r.Classes = append(r.Classes, c)
@@ -120,16 +120,16 @@ func (s *Source) addClasses(r *Report, view *roster.View) {
 			r.Invalid = &c
 		}
 		r.Requests, r.Rate, r.Lag = r.Requests+c.Requests, r.Rate+c.Rate, r.Lag+c.Lag
-		r.LiveItems, r.Bins, fill = r.LiveItems+c.LiveItems, r.Bins+c.Bins, fill+head.Fill
+		r.LiveItems, r.Bins, fill = r.LiveItems+c.LiveItems, r.Bins+c.Bins, fill+last.Fill
 	}
 	r.LowerBound = max(int(math.Ceil(fill-1e-6)), min(r.LiveItems, 1))
 }
 
-func dutyOf(view *roster.View, duty roster.Duty) Duty {
-	m := cmp.Or(view.Doing(duty, ""), view.Planned(duty))
+func dutyOf(view *membership.View, duty membership.Duty) Duty {
+	m := cmp.Or(view.ActiveOn(duty, ""), view.Planned(duty))
 	if m == nil {
 		return Duty{State: Unserved}
 	}
 	work := m.Work[duty]
-	return Duty{m.Node, cmp.Or(work.State, roster.Recovering), work.Load, work.Problem}
+	return Duty{m.Node, cmp.Or(work.State, membership.Recovering), work.Load, work.Problem}
 }

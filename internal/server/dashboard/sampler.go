@@ -10,7 +10,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
-	"github.com/fragpack/fragpack/internal/broker/roster"
+	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/inspect/status"
@@ -134,7 +134,7 @@ func (s *sampler) Collect(out chan<- prometheus.Metric) {
 		out <- prometheus.MustNewConstMetric(d, prometheus.GaugeValue, value, labels...)
 	}
 	r := now.Status
-	states := map[roster.State]float64{r.Partitioner.State: 1}
+	states := map[membership.State]float64{r.Partitioner.State: 1}
 	for _, c := range r.Classes {
 		gauge(s.lag, float64(c.Lag), strconv.Itoa(c.Class))
 		states[c.State]++
@@ -146,6 +146,6 @@ func (s *sampler) Collect(out chan<- prometheus.Metric) {
 	gauge(s.unrouted, float64(r.Unrouted))
 	gauge(s.backlog, r.Backlog)
 	gauge(s.unserved, states[status.Unserved])
-	gauge(s.stopped, states[roster.Stopped])
+	gauge(s.stopped, states[membership.Stopped])
 	gauge(s.workers, float64(len(r.Workers)))
 }

@@ -20,8 +20,8 @@ import (
 	"github.com/fragpack/fragpack/config"
 )
 
-// startPatience covers the check of large streams after an unclean stop.
-const startPatience = 5 * time.Minute
+// startTimeout covers the check of large streams after an unclean stop.
+const startTimeout = 5 * time.Minute
 
 // Server is a running bus.
 type Server struct {
@@ -85,9 +85,9 @@ func (s *Server) boot() error {
 	srv.SetLogger(logger, false, false)
 	srv.Start()
 	for began := time.Now(); !srv.ReadyForConnections(50 * time.Millisecond); {
-		if logger.fatal.Load() != nil || time.Since(began) > startPatience {
+		if logger.fatal.Load() != nil || time.Since(began) > startTimeout {
 			srv.Shutdown()
-			return fmt.Errorf("the embedded bus did not start: %s", logger.lastWords())
+			return fmt.Errorf("the embedded bus did not start: %s", logger.failure())
 		}
 	}
 	if tcp, ok := srv.Addr().(*net.TCPAddr); ok && s.options.Port <= 0 {
@@ -125,7 +125,7 @@ type serverLog struct {
 	fatal atomic.Pointer[string]
 }
 
-func (l *serverLog) lastWords() string {
+func (l *serverLog) failure() string {
 	if words := l.fatal.Load(); words != nil {
 		return *words
 	}

@@ -21,7 +21,7 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/bus"
 )
 
-const startPatience = 90 * time.Second
+const startTimeout = 90 * time.Second
 
 // Programs is a directory with packworker, loadgen and nats-server in it.
 type Programs string
@@ -105,7 +105,7 @@ func (p *Process) Stop(signal os.Signal) *os.ProcessState {
 
 // Await returns the first line of an output that holds some text.
 func (p *Process) Await(ctx context.Context, output *Output, text string) (line string, err error) {
-	ctx, cancel := context.WithTimeout(ctx, startPatience)
+	ctx, cancel := context.WithTimeout(ctx, startTimeout)
 	defer cancel()
 	err = backoff.Retry(func() error {
 		ended := false

@@ -11,9 +11,9 @@ import (
 // instance reads the BPPFI format of the public benchmarks: the number of
 // items, a capacity that is no limit here, and then "weight fragility" lines.
 type instance struct {
-	lines        lineReader
-	heads        int // of the two lines before the items, how many were read
-	count, found int
+	lines       lineReader
+	preamble    int // of the two lines before the items, how many were read
+	count, read int
 }
 
 func words(line string) []string {
@@ -38,31 +38,31 @@ func (in *instance) next(f *fields) (int, error) {
 	for {
 		line, err := in.lines.next()
 		switch {
-		case errors.Is(err, io.EOF) && in.heads < 2:
+		case errors.Is(err, io.EOF) && in.preamble < 2:
 			err = errors.New("a BPPFI file starts with the number of items and a capacity, each on a line of its own")
-		case errors.Is(err, io.EOF) && in.found != in.count:
-			err = fmt.Errorf("the first line promises %d items, but the file has %d", in.count, in.found)
+		case errors.Is(err, io.EOF) && in.read != in.count:
+			err = fmt.Errorf("the first line promises %d items, but the file has %d", in.count, in.read)
 		}
 		w := words(string(line))
 		switch {
 		case err != nil:
 		case len(w) == 0 || strings.HasPrefix(w[0], "#"):
 			continue
-		case in.heads == 0: // anything before the count is a title
+		case in.preamble == 0: // anything before the count is a title
 			if in.count, err = strconv.Atoi(strings.Join(w, " ")); err == nil {
-				in.heads++
+				in.preamble++
 			}
 			continue
-		case in.heads == 1 && len(w) == 1:
-			in.heads++
+		case in.preamble == 1 && len(w) == 1:
+			in.preamble++
 			continue
-		case in.heads == 1:
+		case in.preamble == 1:
 			err = errors.New("the capacity should be alone on this line")
 		case len(w) != 2:
-			in.found++
+			in.read++
 			f.fault = fmt.Sprintf("the line should hold a weight and a fragility, but has %d fields", len(w))
 		default:
-			in.found++
+			in.read++
 			f.values[wColumn], f.values[fColumn] = w[0], w[1]
 		}
 		return in.lines.number, err

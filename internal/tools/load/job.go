@@ -40,7 +40,7 @@ type Job struct {
 // DefaultJob returns the job of a bare loadgen.
 func DefaultJob() Job {
 	return Job{
-		Options:  Options{Rate: 1000, Duration: 10 * time.Second, Hold: 10 * time.Second, Seed: 1, Patience: 15 * time.Second},
+		Options:  Options{Rate: 1000, Duration: 10 * time.Second, Hold: 10 * time.Second, Seed: 1, Timeout: 15 * time.Second},
 		Workload: Users, Cells: 1, K: 8, N: 100,
 	}
 }
@@ -54,7 +54,7 @@ func (j Job) Validate() error {
 		return fmt.Errorf("cells is %d; use 1 to %d", j.Cells, maxCells)
 	case j.Batch < 0 || j.Batch > codec.MaxRecords:
 		return fmt.Errorf("batch is %d; use 1 to %d", j.Batch, codec.MaxRecords)
-	case j.Duration < 0 || j.Hold < 0 || j.Patience <= 0:
+	case j.Duration < 0 || j.Hold < 0 || j.Timeout <= 0:
 		return errors.New("duration and hold cannot be negative, and timeout must be positive")
 	case j.K < 2 || j.N < 1:
 		return errors.New("k must be 2 or more, and n 1 or more")

@@ -41,7 +41,7 @@ type Options struct {
 	Hold     time.Duration // mean time until an arrival leaves; 0 for never
 	Batch    int           // most requests in a message; 0 for the producer's default
 	Seed     uint64
-	Patience time.Duration // how long to go without any answer
+	Timeout  time.Duration // how long to go without any answer
 
 	// Interrupt, once closed, ends the arrivals. The answers are still awaited.
 	Interrupt <-chan struct{}
@@ -211,8 +211,8 @@ func (r *run) watch(ctx context.Context) error {
 		answered, waiting := r.ledger.answered.Load(), r.ledger.unanswered()
 		if answered != before || waiting == 0 {
 			heard = time.Now()
-		} else if time.Since(heard) > r.Patience {
-			return fmt.Errorf("for %s %w", r.Patience, errSilence)
+		} else if time.Since(heard) > r.Timeout {
+			return fmt.Errorf("for %s %w", r.Timeout, errSilence)
 		}
 		if r.Progress != nil {
 			r.Progress(fmt.Sprintf("%s  %s requests answered, %s a second, %s waiting", r.ledger.now().Truncate(time.Second),

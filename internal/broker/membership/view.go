@@ -1,4 +1,4 @@
-package roster
+package membership
 
 import (
 	"context"
@@ -24,7 +24,7 @@ const (
 type View struct {
 	Plan Plan
 
-	members      map[string]*Member
+	records      map[string]*Record
 	now          time.Time
 	planRevision uint64
 	planWritten  time.Time
@@ -32,7 +32,7 @@ type View struct {
 
 // Load reads the roster once.
 func Load(ctx context.Context, b *bus.Bus) (*View, error) {
-	stream, prefix, err := b.BucketStream(ctx, bus.Roster)
+	stream, prefix, err := b.BucketStream(ctx, bus.Membership)
 	if err != nil {
 		return nil, err
 	}
@@ -53,35 +53,35 @@ func Load(ctx context.Context, b *bus.Bus) (*View, error) {
 
 // apply takes in one entry, and returns it if it is a member's. An entry that
 // cannot be read is as good as deleted: it is rewritten within seconds.
-func (v *View) apply(key string, entry bus.Message) *Member {
+func (v *View) apply(key string, entry bus.Message) *Record {
 	written := time.Unix(0, entry.Time)
 	if written.After(v.now) {
 		v.now = written
 	}
 	if key == planKey {
-		v.Plan, v.planRevision, v.planWritten = Plan{}, entry.Seq, written
+		v.Plan, v.planRevision, v.planWritten = Plan{}, entry.StreamSeq, written
 		_ = json.Unmarshal(entry.Data, &v.Plan)
 		return nil
 	}
 	node := strings.TrimPrefix(key, memberKey)
-	maps.DeleteFunc(v.members, func(name string, m *Member) bool { return name == node || v.now.Sub(m.seen) > forgetAfter })
-	m := &Member{seen: written}
+	maps.DeleteFunc(v.records, func(name string, m *Record) bool { return name == node || v.now.Sub(m.seen) > forgetAfter })
+	m := &Record{seen: written}
 	if json.Unmarshal(entry.Data, m) != nil || m.Node != node {
 		return nil
 	}
-	if v.members == nil {
-		v.members = map[string]*Member{}
+	if v.records == nil {
+		v.records = map[string]*Record{}
 	}
-	v.members[node] = m
+	v.records[node] = m
 	return m
 }
 
-func (v *View) alive(m *Member) bool { return m != nil && v.now.Sub(m.seen) < Lease }
+func (v *View) alive(m *Record) bool { return m != nil && v.now.Sub(m.seen) < Lease }
 
 // Members returns the workers whose lease holds, by name.
-func (v *View) Members() (live []*Member) {
-	for _, node := range slices.Sorted(maps.Keys(v.members)) {
-		if m := v.members[node]; v.alive(m) {
+func (v *View) Members() (live []*Record) {
+	for _, node := range slices.Sorted(maps.Keys(v.records)) {
+		if m := v.records[node]; v.alive(m) {
 			live = append(live, m)
 		}
 	}
@@ -89,16 +89,16 @@ func (v *View) Members() (live []*Member) {
 }
 
 // Planned returns the live worker that the plan gives a duty to, or nil.
-func (v *View) Planned(d Duty) *Member {
-	if m := v.members[v.Plan.Owners[d]]; v.alive(m) {
+func (v *View) Planned(d Duty) *Record {
+	if m := v.records[v.Plan.Owners[d]]; v.alive(m) {
 		return m
 	}
 	return nil
 }
 
-// Doing returns a live worker, other than the one named, that is active on a duty, or nil.
-func (v *View) Doing(d Duty, except string) *Member {
-	for _, m := range v.members {
+// ActiveOn returns a live worker, other than the one named, that is active on a duty, or nil.
+func (v *View) ActiveOn(d Duty, except string) *Record {
+	for _, m := range v.records {
 		if m.Node != except && v.alive(m) && m.Work[d].State == Active {
 			return m
 		}
@@ -109,7 +109,7 @@ func (v *View) Doing(d Duty, except string) *Member {
 // Unserved returns the duties that no live worker would take.
 func (v *View) Unserved() (duties []Duty) {
 	for d, owner := range v.Plan.Owners {
-		if owner == "" && !slices.ContainsFunc(v.Members(), func(m *Member) bool { return m.accepts(d) }) {
+		if owner == "" && !slices.ContainsFunc(v.Members(), func(m *Record) bool { return m.accepts(d) }) {
 			duties = append(duties, d)
 		}
 	}
@@ -120,7 +120,7 @@ func (v *View) Unserved() (duties []Duty) {
 // Load returns a duty's latest known load, even if its owner has just died.
 func (v *View) Load(d Duty) (load float64) {
 	var newest time.Time
-	for _, m := range v.members {
+	for _, m := range v.records {
 		if work, ok := m.Work[d]; ok && m.seen.After(newest) {
 			load, newest = work.Load, m.seen
 		}

@@ -1,4 +1,4 @@
-package roster
+package membership
 
 import (
 	"fmt"
@@ -20,7 +20,7 @@ type fleet struct {
 
 // newFleet has classes whose loads follow a bell curve, as radio users' do.
 func newFleet(peak float64) *fleet {
-	f := &fleet{View: View{members: map[string]*Member{}, now: time.Unix(1000, 0)}, loads: map[Duty]float64{}, dead: map[string]bool{}}
+	f := &fleet{View: View{records: map[string]*Record{}, now: time.Unix(1000, 0)}, loads: map[Duty]float64{}, dead: map[string]bool{}}
 	for class := range 30 {
 		f.loads[Duty(fmt.Sprint(class))] = peak * math.Exp(-math.Pow(float64(class-15)/4, 2))
 	}
@@ -29,13 +29,13 @@ func newFleet(peak float64) *fleet {
 
 func (f *fleet) join(node, pinned string) {
 	set, _ := classes.ParseSet(pinned)
-	f.members[node] = &Member{Node: node, Classes: set, Partitioner: true}
+	f.records[node] = &Record{Node: node, Classes: set, Partitioner: true}
 }
 
 // step lets time pass, revises the plan, and returns where duties moved to.
 func (f *fleet) step(elapsed time.Duration) map[Duty]string {
 	f.now = f.now.Add(elapsed)
-	for node, m := range f.members {
+	for node, m := range f.records {
 		if f.dead[node] {
 			continue
 		}
@@ -71,7 +71,7 @@ func TestAJoinerTakesItsShareAndNothingElseMoves(t *testing.T) {
 		for n := 1; n < 4; n++ {
 			node := fmt.Sprint("w", n)
 			f.join(node, "")
-			moved := f.step(Beat)
+			moved := f.step(Heartbeat)
 			for duty, to := range moved {
 				if to != node {
 					t.Errorf("peak %g: %s moved to %s when %s joined", peak, duty, to, node)
@@ -90,14 +90,14 @@ func TestOnlyTheDutiesOfTheDeadMove(t *testing.T) {
 		f.join(node, "")
 	}
 	f.step(0)
-	f.step(Beat)
+	f.step(Heartbeat)
 	before := f.Plan.Owners
 	f.dead["a"] = true
-	if moved := f.step(Lease - Beat); len(moved) > 0 {
+	if moved := f.step(Lease - Heartbeat); len(moved) > 0 {
 		t.Errorf("moved within the lease: %v", moved)
 	}
-	f.now = f.now.Add(Beat)
-	f.members["b"].seen, f.members["c"].seen = f.now, f.now
+	f.now = f.now.Add(Heartbeat)
+	f.records["b"].seen, f.records["c"].seen = f.now, f.now
 	if spared := f.revise(false); !maps.Equal(spared.Owners, before) {
 		t.Errorf("moved during the grace: %v", spared.Owners)
 	}
@@ -119,10 +119,10 @@ func TestAShiftInLoadIsFollowedButNoiseIsNot(t *testing.T) {
 			f.loads[duty] /= 10
 		}
 	}
-	if f.step(settleTime + Beat); f.imbalance() > 1.2 {
+	if f.step(settleTime + Heartbeat); f.imbalance() > 1.2 {
 		t.Fatalf("the imbalance stays at %.2f", f.imbalance())
 	}
-	f.step(settleTime + Beat)
+	f.step(settleTime + Heartbeat)
 	steady := maps.Clone(f.loads)
 	for range 1000 {
 		for duty, load := range steady {
@@ -138,13 +138,13 @@ func TestPinsAreKeptAndBackEachOtherUp(t *testing.T) {
 	f := newFleet(100)
 	f.join("low", "..15")
 	f.join("high", "10..25")
-	f.members["low"].Partitioner = false
+	f.records["low"].Partitioner = false
 	f.step(0)
 	if owners := f.Plan.Owners; owners["3"] != "low" || owners["20"] != "high" || owners["26"] != "" || owners[Partitioner] != "high" {
 		t.Errorf("the plan is %v", owners)
 	}
-	f.members["high"].Leaving = true
-	f.step(Beat)
+	f.records["high"].Leaving = true
+	f.step(Heartbeat)
 	if owners := f.Plan.Owners; owners["10"] != "low" || owners["15"] != "low" || owners["20"] != "" || owners[Partitioner] != "" {
 		t.Errorf("after one left, the plan is %v", owners)
 	}

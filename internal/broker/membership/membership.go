@@ -1,10 +1,10 @@
-// Package roster decides which worker should do which duty.
+// Package membership decides which worker should do which duty.
 //
 // Each worker keeps a record of itself fresh in a JetStream KV bucket: that is
 // its lease. Any worker may revise the plan in the same bucket, by
 // compare-and-set. None of this guards the events, which the fence does alone;
 // two workers on one duty only waste effort.
-package roster
+package membership
 
 import (
 	"time"
@@ -14,10 +14,10 @@ import (
 )
 
 const (
-	// Beat is how often a worker renews its lease.
-	Beat = 500 * time.Millisecond
+	// Heartbeat is how often a worker renews its lease.
+	Heartbeat = 500 * time.Millisecond
 	// Lease is how long a worker may be silent before it loses its duties.
-	Lease = 5 * Beat
+	Lease = 5 * Heartbeat
 
 	version = 1
 )
@@ -59,8 +59,8 @@ type Rejection struct {
 	Detail string     `json:"detail"`
 }
 
-// Member is a worker's record.
-type Member struct {
+// Record is a worker's record.
+type Record struct {
 	Version     int           `json:"version"`
 	Node        string        `json:"node"`
 	Started     time.Time     `json:"started"` // tells apart two processes with one name
@@ -74,7 +74,7 @@ type Member struct {
 	seen time.Time // by the bus's clock
 }
 
-func (m *Member) accepts(d Duty) bool {
+func (m *Record) accepts(d Duty) bool {
 	if d == Partitioner {
 		return m.Partitioner && !m.Leaving
 	}

@@ -1,4 +1,4 @@
-package roster
+package membership
 
 import (
 	"cmp"
@@ -25,7 +25,7 @@ func (v *View) revise(evict bool) Plan {
 	b := balancer{owners: map[Duty]string{Partitioner: ""}, weight: map[Duty]float64{}, load: map[string]float64{}}
 	maps.Copy(b.owners, v.Plan.Owners)
 	next := Plan{Version: version, Owners: b.owners, Moved: v.Plan.Moved}
-	var joiners []*Member
+	var joiners []*Record
 	for _, m := range v.Members() {
 		for _, d := range m.Wanted {
 			b.owners[d] = v.Plan.Owners[d]
@@ -42,7 +42,7 @@ func (v *View) revise(evict bool) Plan {
 		if d != Partitioner {
 			b.weight[d] = 1 + v.Load(d)
 		}
-		m, known := v.members[owner]
+		m, known := v.records[owner]
 		if (v.alive(m) && m.accepts(d)) || (known && !v.alive(m) && !evict) {
 			b.load[owner] += b.weight[d]
 		} else {
@@ -64,7 +64,7 @@ func (v *View) revise(evict bool) Plan {
 }
 
 type balancer struct {
-	members []*Member // those that take duties
+	members []*Record // those that take duties
 	owners  map[Duty]string
 	weight  map[Duty]float64
 	load    map[string]float64
@@ -80,7 +80,7 @@ func (b *balancer) heaviestFirst(of func(owner string) bool) (duties []Duty) {
 	return duties
 }
 
-func (b *balancer) lightest(among []*Member, d Duty) (best *Member) {
+func (b *balancer) lightest(among []*Record, d Duty) (best *Record) {
 	for _, m := range among {
 		if m.accepts(d) && (best == nil || b.load[m.Node] < b.load[best.Node]) {
 			best = m
@@ -106,7 +106,7 @@ func (b *balancer) placeOrphans() {
 // level offers each duty once, heaviest first, so that few moves do the job.
 // A duty moves only if that lowers the greater of the two loads, and only to a
 // worker that is below its share.
-func (b *balancer) level(takers []*Member, leastGap, leastGain, floor float64) {
+func (b *balancer) level(takers []*Record, leastGap, leastGain, floor float64) {
 	var share float64
 	for _, m := range b.members {
 		share += b.load[m.Node] / float64(len(b.members))

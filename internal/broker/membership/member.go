@@ -1,0 +1,140 @@
+package membership
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/fragpack/fragpack/internal/broker/bus"
+)
+
+const (
+	// grace gives the others time to be heard after the bus or this worker was away.
+	grace = 3 * Heartbeat
+	// planRefresh keeps the plan from ageing out of its bucket.
+	planRefresh = 20 * time.Second
+)
+
+// ErrNameTaken means that another live worker has this one's name.
+var ErrNameTaken = errors.New("another worker is running with this node name; give each its own --node")
+
+// Member is one worker's place on the roster. It is not safe for concurrent use.
+type Member struct {
+	View
+	// Entries carries the roster's changes, which the caller hands to Apply.
+	Entries *bus.Reader
+
+	kv           jetstream.KeyValue
+	prefix       string
+	node         string
+	started      time.Time
+	lastRenewed  time.Time // when this worker's latest record was stored
+	renewedSince time.Time // since when its records have come without a pause
+	proposed     uint64    // the revision that its latest plan was stored at
+}
+
+// Join starts to follow the roster. The worker appears on it with its first Renew.
+func Join(ctx context.Context, b *bus.Bus, node string, started time.Time) (*Member, error) {
+	kv, err := b.Bucket(ctx, bus.Membership)
+	if err != nil {
+		return nil, err
+	}
+	stream, prefix, err := b.BucketStream(ctx, bus.Membership)
+	if err != nil {
+		return nil, err
+	}
+	// The library's watcher takes ten seconds to notice a lost server, which is
+	// several leases.
+	return &Member{Entries: stream.Read(ctx, prefix+">", bus.Offset{}), kv: kv, prefix: prefix, node: node, started: started}, nil
+}
+
+// HasSeenItself reports whether the view has caught up with the worker's own record.
+func (m *Member) HasSeenItself() bool { return !m.lastRenewed.IsZero() }
+
+// Apply takes in one of Entries.
+func (m *Member) Apply(entry bus.Message) error {
+	if written := time.Unix(0, entry.Time); written.Before(m.now) {
+		m.shiftClockBack(m.now.Sub(written))
+	}
+	record := m.apply(strings.TrimPrefix(entry.Subject, m.prefix), entry)
+	switch {
+	case record == nil || record.Node != m.node:
+	case record.Started.Equal(m.started):
+		if record.seen.Sub(m.lastRenewed) > Lease/2 {
+			m.renewedSince = record.seen
+		}
+		m.lastRenewed = record.seen
+	case m.HasSeenItself() && record.Started.Before(m.started):
+		return fmt.Errorf("%q: %w", m.node, ErrNameTaken)
+	}
+	return nil
+}
+
+// shiftClockBack follows the bus's clock when it steps back, as it may under a new leader.
+func (m *Member) shiftClockBack(step time.Duration) {
+	for _, t := range []*time.Time{&m.now, &m.lastRenewed, &m.renewedSince, &m.planWritten} {
+		if !t.IsZero() {
+			*t = t.Add(-step)
+		}
+	}
+	for _, record := range m.records {
+		record.seen = record.seen.Add(-step)
+	}
+}
+
+// Renew stores the worker's record, which extends its lease.
+func (m *Member) Renew(ctx context.Context, me Record) error {
+	me.Version, me.Node, me.Started = version, m.node, m.started
+	data, err := json.Marshal(me, jsontext.AllowInvalidUTF8(true)) // a problem's text may be cut anywhere
+	if err == nil {
+		ctx, cancel := context.WithTimeout(ctx, 2*Heartbeat)
+		defer cancel()
+		_, err = m.kv.Put(ctx, memberKey+m.node, data)
+	}
+	if err != nil {
+		return fmt.Errorf("renew the lease: %w", err)
+	}
+	return nil
+}
+
+// Revise stores a better plan, if there is one. To lose the race for that is no error.
+func (m *Member) Revise(ctx context.Context) error {
+	if !m.HasSeenItself() || m.proposed > m.planRevision || m.now.Sub(m.lastRenewed) > Lease/2 {
+		return nil // the view is behind
+	}
+	next := m.revise(m.now.Sub(m.renewedSince) >= grace)
+	age := m.now.Sub(m.planWritten)
+	if maps.Equal(next.Owners, m.Plan.Owners) && slices.Equal(next.Members, m.Plan.Members) && age < planRefresh {
+		return nil
+	}
+	data, err := json.Marshal(next)
+	if err != nil {
+		return fmt.Errorf("encode the plan: %w", err)
+	}
+	ctx, cancel := context.WithTimeout(ctx, 2*Heartbeat)
+	defer cancel()
+	revision, err := m.kv.Update(ctx, planKey, data, m.planRevision)
+	if bus.IsRefused(err) && age > planRefresh {
+		revision, err = m.kv.Update(ctx, planKey, data, 0) // it may have aged out, which no entry announces
+	}
+	if m.proposed = revision; err != nil && !bus.IsRefused(err) {
+		return fmt.Errorf("store the plan: %w", err)
+	}
+	return nil
+}
+
+// Leave ends the lease at once.
+func (m *Member) Leave(ctx context.Context) error {
+	if err := m.kv.Delete(ctx, memberKey+m.node); err != nil {
+		return fmt.Errorf("give up the lease: %w", err)
+	}
+	return nil
+}

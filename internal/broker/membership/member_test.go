@@ -1,0 +1,33 @@
+package membership
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/fragpack/fragpack/internal/broker/bus"
+)
+
+func TestLeasesFollowAClockThatStepsBack(t *testing.T) {
+	m, now := &Member{node: "a"}, time.Unix(10_000, 0)
+	beat := func(nodes ...string) {
+		now = now.Add(Heartbeat)
+		for _, node := range nodes {
+			entry := bus.Message{Offset: bus.Offset{Time: now.UnixNano()}, Subject: memberKey + node, Data: fmt.Appendf(nil, `{"node":%q}`, node)}
+			if err := m.Apply(entry); err != nil {
+				t.Fatal(err)
+			}
+		}
+	}
+	beat("a", "b")
+	now = now.Add(-time.Hour)
+	if beat("a"); len(m.Members()) != 2 {
+		t.Errorf("after the step, %d workers are alive", len(m.Members()))
+	}
+	for range Lease / Heartbeat {
+		beat("a")
+	}
+	if len(m.Members()) != 1 || !m.lastRenewed.Equal(m.now) {
+		t.Errorf("a lease later, %d workers are alive, and the view is %s behind", len(m.Members()), m.now.Sub(m.lastRenewed))
+	}
+}

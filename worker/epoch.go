@@ -1,0 +1,222 @@
+package worker
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/fragpack/fragpack/internal/broker/membership"
+	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core"
+)
+
+// epoch is a worker's work over one unbroken connection. A bus that comes back
+// may have lost its newest messages, so nothing in memory outlives the shift.
+type epoch struct {
+	*Worker
+	store           *store.Store
+	firstCheckpoint store.Checkpoint // as it was when the shift began
+	recoveries      chan struct{}    // holds a token for each class that is recovering
+	reconnects      uint64           // the connection's count when the shift began
+	changed         chan struct{}    // the worker's record is out of date
+	snapshotLock    chan struct{}    // holds a token while a snapshot is under way
+	running         sync.WaitGroup
+
+	mu     sync.Mutex
+	wanted map[membership.Duty]bool
+
+	// The rest belongs to the shift's own goroutine.
+	member                    *membership.Member
+	tasks                     map[membership.Duty]*task
+	leaving                   bool
+	unserved, membershipFault throttle
+}
+
+// maxRecoveries keeps thousands of classes from swamping the server's API together.
+const maxRecoveries = 16
+
+var errDisconnected = errors.New("the connection to the bus was lost")
+
+// runEpoch returns nil once it has left in good order, after stop ended.
+func (w *Worker) runEpoch(stop context.Context) error {
+	conn := w.bus.Conn
+	lost := conn.StatusChanged(nats.RECONNECTING, nats.DISCONNECTED, nats.CLOSED)
+	defer conn.RemoveStatusListener(lost)
+	e := &epoch{
+		Worker: w, reconnects: conn.Stats().Reconnects, changed: make(chan struct{}, 1), snapshotLock: make(chan struct{}, 1),
+		recoveries: make(chan struct{}, maxRecoveries),
+		wanted:     map[membership.Duty]bool{}, tasks: map[membership.Duty]*task{},
+	}
+	err := e.checkConnection()
+	if err != nil {
+		return err
+	}
+	if e.store, err = store.Provision(stop, w.bus, w.settings); err != nil {
+		return err
+	}
+	// Without a partitioner, nobody else would name the classes that have work.
+	if e.firstCheckpoint, err = e.store.Checkpoint(stop); err != nil {
+		return err
+	}
+	for class := range e.firstCheckpoint.Classes {
+		e.want(class)
+	}
+
+	ctx, cancel := context.WithCancelCause(context.WithoutCancel(stop))
+	defer e.running.Wait()
+	defer cancel(nil)
+	e.running.Go(func() {
+		select {
+		case <-lost:
+			cancel(errDisconnected)
+		case <-ctx.Done():
+		}
+	})
+	if e.member, err = membership.Join(ctx, w.bus, w.settings.Node, w.started); err != nil {
+		return err
+	}
+	defer e.member.Entries.Close()
+	return e.run(ctx, stop.Done())
+}
+
+func (e *epoch) checkConnection() error {
+	if conn := e.bus.Conn; !conn.IsConnected() || conn.Stats().Reconnects != e.reconnects {
+		return errDisconnected
+	}
+	return nil
+}
+
+func (e *epoch) run(ctx context.Context, stop <-chan struct{}) error {
+	heartbeat := time.NewTicker(membership.Heartbeat)
+	defer heartbeat.Stop()
+	var drained <-chan struct{}
+	var overdue <-chan time.Time
+	for e.renew(ctx); !e.leaving || len(e.tasks) > 0; {
+		select {
+		case entry, ok := <-e.member.Entries.C:
+			if !ok {
+				return cmp.Or(context.Cause(ctx), e.member.Entries.Err())
+			}
+			if err := e.member.Apply(entry); err != nil {
+				return err
+			}
+			e.reconcile(ctx) // the worker's own changes come back this way too
+		case <-heartbeat.C:
+			for _, t := range e.tasks {
+				t.measure()
+			}
+			e.renew(ctx)
+		case <-e.changed:
+			e.renew(ctx)
+		case <-stop:
+			stop, drained = nil, e.drain(ctx)
+		case <-drained:
+			drained, overdue, e.leaving = nil, time.After(handoverTimeout), true
+			e.renew(ctx)
+		case <-overdue:
+			for _, t := range e.tasks {
+				t.stop()
+			}
+		}
+	}
+	return e.member.Leave(ctx)
+}
+
+// want asks for a class to be given an owner.
+func (e *epoch) want(class core.Class) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.wanted[membership.DutyOf(class)] = true
+	e.requestRenewal()
+}
+
+// requestRenewal has the worker's record renewed now, without waiting for the next beat.
+func (e *epoch) requestRenewal() {
+	select {
+	case e.changed <- struct{}{}:
+	default:
+	}
+}
+
+func (e *epoch) renew(ctx context.Context) {
+	me := membership.Record{
+		Classes: e.settings.Classes, Partitioner: e.settings.Partitioner, Leaving: e.leaving,
+		Work: map[membership.Duty]membership.Work{}, Rejections: e.rejections.latest(),
+	}
+	maps.DeleteFunc(e.tasks, func(_ membership.Duty, t *task) bool { return t.ended.Load() })
+	var unready error
+	problems := 0
+	for duty, t := range e.tasks {
+		work := t.work()
+		if work.Problem != "" {
+			if problems++; problems > maxProblems {
+				work.Problem = "see the worker's log"
+			}
+		}
+		if me.Work[duty] = work; work.State == membership.Recovering || work.State == membership.Stopped {
+			unready = fmt.Errorf("duty %s is %s", duty, work.State)
+		}
+	}
+	e.mu.Lock()
+	for duty := range e.wanted {
+		if _, planned := e.member.Plan.Owners[duty]; !planned {
+			me.Wanted = append(me.Wanted, duty)
+		}
+	}
+	e.mu.Unlock()
+	err := e.member.Renew(ctx, me)
+	e.noteMembershipFault(ctx, err)
+	if e.leaving {
+		err = errors.New("the worker is leaving")
+	}
+	if e.hasJoined() {
+		e.setUnready(cmp.Or(err, unready))
+	}
+}
+
+func (e *epoch) noteMembershipFault(ctx context.Context, err error) {
+	if err != nil && ctx.Err() == nil && e.membershipFault.due() {
+		e.log.Warn("the roster is out of reach; going on with the last plan", "error", err)
+	}
+}
+
+// reconcile starts and stops tasks to match the plan. A duty that moves is
+// recovered by its next owner while the last one still serves it.
+func (e *epoch) reconcile(ctx context.Context) {
+	if !e.member.HasSeenItself() || len(e.member.Entries.C) > 0 {
+		return
+	}
+	e.noteMembershipFault(ctx, e.member.Revise(ctx))
+	me := e.settings.Node
+	for duty, owner := range e.member.Plan.Owners {
+		if owner == me && e.tasks[duty] == nil && !e.leaving {
+			e.tasks[duty] = e.start(ctx, duty)
+		}
+	}
+	for duty, t := range e.tasks {
+		if e.member.Plan.Owners[duty] == me {
+			if e.member.ActiveOn(duty, me) == nil {
+				t.allow()
+			}
+		} else if next := e.member.Planned(duty); next == nil || t.work().State != membership.Active ||
+			next.Work[duty].State == membership.Ready || next.Work[duty].State == membership.Active {
+			t.stop()
+		}
+	}
+	if unserved := e.member.Unserved(); len(unserved) > 0 && !e.leaving && e.unserved.due() {
+		e.log.Error("no worker accepts these classes or duties; their requests wait", "unserved", unserved)
+	}
+	if !e.hasJoined() && slices.Contains(e.member.Plan.Members, me) {
+		rules := e.store.Settings.Rules
+		e.log.Info("joined", "namespace", e.bus.Namespace, "r", rules.R, "policy", rules.Policy)
+		close(e.joined)
+		e.requestRenewal()
+	}
+}
