@@ -20,7 +20,7 @@ linters:
     - wastedassign
   settings:
     exhaustive: {default-signifies-exhaustive: true}
-    gocritic: {disabled-checks: [appendAssign]}
+    gocritic: {disabled-checks: [appendAssign], enabled-checks: [initClause]}
     gocognit: {min-complexity: 30}
     nolintlint: {require-explanation: true, require-specific: true}
     usetesting: {context-background: false}

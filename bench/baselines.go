@@ -78,7 +78,8 @@ func ceiling(l *lab) float64 {
 			for m := range worker.Classes.Read(ctx, worker.ClassSubject(class), bus.Offset{}).C {
 				var err error
 				frame := worker.EventFrame(class, core.Commit{}, blank[:len(m.Data)/routedBytes*eventBytes])
-				if fence, err = out.Append(ctx, frame, fence); !errors.Is(err, context.Canceled) {
+				fence, err = out.Append(ctx, frame, fence)
+				if !errors.Is(err, context.Canceled) {
 					check(err)
 				}
 			}
@@ -100,7 +101,8 @@ func ceiling(l *lab) float64 {
 func relayArrivals(ctx context.Context, s *store.Store, blank []byte) {
 	arrivals, waiting := s.Arrivals.Read(ctx, s.Subject("arrivals"), bus.Offset{}), 0
 	for range arrivals.C {
-		if waiting += perArrival; waiting < perRound {
+		waiting += perArrival
+		if waiting < perRound {
 			continue
 		}
 		var acks []jetstream.PubAckFuture

@@ -61,7 +61,8 @@ func run(chosen []string) (err error) {
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
 	l := &lab{ctx: ctx, dir: dir}
-	if l.programs, err = rig.Build(ctx, dir); err != nil {
+	l.programs, err = rig.Build(ctx, dir)
+	if err != nil {
 		return err
 	}
 	defer l.clear()

@@ -105,7 +105,8 @@ func refined(*lab) {
 			ours, best, usual := m.bins(fit.RefinedFit, "2", size[0], size[1]), math.Inf(1), 0.0
 			for _, r := range []string{"1.02", "1.05", "1.1", "1.15", "1.25", "1.5", "2", "3"} {
 				bins := m.bins(fit.FirstFit, r, size[0], size[1])
-				if best = min(best, bins); r == "1.5" {
+				best = min(best, bins)
+				if r == "1.5" {
 					usual = bins
 				}
 			}

@@ -43,7 +43,8 @@ func ParseSet(text string) (Set, error) {
 }
 
 func parseEnd(text string, open int) (int, bool) {
-	if text = strings.TrimSpace(text); text == "" {
+	text = strings.TrimSpace(text)
+	if text == "" {
 		return open, true
 	}
 	n, err := strconv.Atoi(text)

@@ -97,7 +97,8 @@ func (c *Client) Release(ctx context.Context, request codec.Request) (codec.Even
 
 func (c *Client) ask(ctx context.Context, request codec.Request) (_ codec.Event, err error) {
 	answers := make(chan answer, 1)
-	if request.Ref, err = c.expect(ctx, answers); err != nil {
+	request.Ref, err = c.expect(ctx, answers)
+	if err != nil {
 		return codec.Event{}, err
 	}
 	defer c.forget(request.Ref)

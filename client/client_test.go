@@ -57,7 +57,8 @@ func TestEachCallGetsItsOwnEvent(t *testing.T) {
 	for i := range seqs {
 		calls.Go(func() {
 			e, err := c.Assign(t.Context(), codec.Request{ID: "same", W: 1, F: 4})
-			if seqs[i] = e.Seq; err != nil || (e.Kind == codec.Assigned) != (e.Seq == 1) {
+			seqs[i] = e.Seq
+			if err != nil || (e.Kind == codec.Assigned) != (e.Seq == 1) {
 				t.Errorf("got %+v, %v", e, err)
 			}
 		})
@@ -78,7 +79,8 @@ func TestARetryAfterTheReleaseIsANewArrival(t *testing.T) {
 	var story []string
 	for _, call := range []func(context.Context, codec.Request) (codec.Event, error){c.Assign, c.Assign, c.Release, c.Release, c.Assign} {
 		e, err := call(t.Context(), item)
-		if story = append(story, string(e.Kind)); err != nil {
+		story = append(story, string(e.Kind))
+		if err != nil {
 			rejected, _ := errors.AsType[*client.RejectedError](err)
 			story = append(story, string(rejected.Reason))
 		}
@@ -109,7 +111,8 @@ func TestAProducerKeepsItsOrderThroughAFullStream(t *testing.T) {
 	refusals := 0
 	p := c.NewProducer(client.ProducerOptions{MaxBatch: 100, OnRetry: func(error) { refusals++ }})
 	testkit.Check(t, errors.Join(p.Send(t.Context(), items(0, 1500)...), p.Close(t.Context())))
-	if expect(t, events, 0, 1500); refusals == 0 {
+	expect(t, events, 0, 1500)
+	if refusals == 0 {
 		t.Error("the stream was never full")
 	}
 	if err := errors.Join(events.Close(t.Context()), p.Send(t.Context(), items(0, 1)...)); !errors.Is(err, client.ErrClosed) {

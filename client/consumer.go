@@ -98,7 +98,8 @@ func (c *Consumer) Next(ctx context.Context) (codec.Event, error) {
 		}
 	}
 	e := c.events[c.next]
-	if c.next++; c.Buffered() == 0 {
+	c.next++
+	if c.Buffered() == 0 {
 		c.advanceCursor()
 	}
 	// Copies, so that a kept event does not keep its whole frame.
@@ -159,7 +160,8 @@ func (c *Consumer) load(m bus.Message) (err error) {
 		}
 		return nil
 	}
-	if c.events, err = codec.DecodeEvents(c.events, m.Data); err != nil {
+	c.events, err = codec.DecodeEvents(c.events, m.Data)
+	if err != nil {
 		return fmt.Errorf("message %d on %s: %w", m.StreamSeq, m.Subject, err)
 	}
 	before := commit.Seq // a frame with no events only keeps the class's place
@@ -167,7 +169,8 @@ func (c *Consumer) load(m bus.Message) (err error) {
 		before = c.events[0].Seq - 1
 	}
 	seen := c.cursor.Seqs[class]
-	switch c.class = class; {
+	c.class = class
+	switch {
 	case seen == unknownSeq:
 		c.cursor.Seqs[class] = before
 	case before > seen:

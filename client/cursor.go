@@ -59,7 +59,8 @@ func (c *cursor) load(ctx context.Context, b *bus.Bus) (err error) {
 	if !durableName.MatchString(c.name) {
 		return errors.New("a name has up to 128 letters, digits, '-' and '_'")
 	}
-	if c.kv, err = b.Bucket(ctx, bus.Cursors); err != nil {
+	c.kv, err = b.Bucket(ctx, bus.Cursors)
+	if err != nil {
 		return err
 	}
 	entry, err := c.kv.Get(ctx, c.name)
@@ -96,7 +97,8 @@ func (c *cursor) begin(ctx context.Context, events *bus.Stream, subjects string,
 		if !ok {
 			continue
 		}
-		if c.Seqs[class] = unknownSeq; fromStart {
+		c.Seqs[class] = unknownSeq
+		if fromStart {
 			continue
 		}
 		if last, err := events.LastCommit(ctx, class); err == nil {
@@ -136,7 +138,8 @@ func (c *cursor) save(ctx context.Context) error {
 	}
 	err := c.write(ctx)
 	if bus.IsRefused(err) {
-		if err = c.findRevision(ctx); err == nil {
+		err = c.findRevision(ctx)
+		if err == nil {
 			err = c.write(ctx)
 		}
 	}

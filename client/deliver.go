@@ -30,7 +30,8 @@ func deliver(ctx context.Context, conn *nats.Conn, out *bus.Publisher, messages 
 				unsure, err = append(unsure, messages[i]), result.Err
 			}
 		}
-		switch messages = unsure; {
+		messages = unsure
+		switch {
 		case err == nil, errors.Is(err, nats.ErrMaxPayload), conn.IsClosed():
 			return err
 		case errors.Is(conn.LastError(), nats.ErrPermissionViolation) && errors.Is(err, nats.ErrTimeout):

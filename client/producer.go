@@ -86,7 +86,8 @@ func (p *Producer) Send(ctx context.Context, requests ...codec.Request) error {
 			return &RejectedError{codec.TooLarge, fmt.Sprintf("an id or cell has %d bytes, over the limit of %d", size, codec.MaxTextBytes)}
 		}
 		p.open.AddRequest(r)
-		if p.accepted++; p.open.Len() >= p.options.MaxBatch || p.open.Size() >= frameBytes {
+		p.accepted++
+		if p.open.Len() >= p.options.MaxBatch || p.open.Size() >= frameBytes {
 			p.closeBatch()
 		}
 	}
@@ -174,7 +175,8 @@ func (p *Producer) takeAll() (messages []*nats.Msg, upTo uint64) {
 func (p *Producer) settle(upTo uint64, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.err = err; err == nil {
+	p.err = err
+	if err == nil {
 		p.stored = upTo
 	}
 	p.notifyProgress()

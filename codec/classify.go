@@ -107,7 +107,8 @@ func (c *Classifier) fromRadio(r *Record) {
 const decibelSlack = 1e-12
 
 func (c *Classifier) setClass(r *Record) {
-	if r.Class.Value, r.Class.Set = c.scheme.Class(r.F); !r.Class.Set {
+	r.Class.Value, r.Class.Set = c.scheme.Class(r.F)
+	if !r.Class.Set {
 		first, last := c.scheme.Range()
 		low, _ := c.scheme.Bounds(first)
 		_, high := c.scheme.Bounds(last)

@@ -140,7 +140,8 @@ func TestADeclaredLengthAllocatesNothing(t *testing.T) {
 			t.Errorf("%q gives %q", code, got)
 		}
 	}
-	if runtime.ReadMemStats(&after); after.TotalAlloc-before.TotalAlloc > 1<<20 {
+	runtime.ReadMemStats(&after)
+	if after.TotalAlloc-before.TotalAlloc > 1<<20 {
 		t.Errorf("%d bytes were allocated", after.TotalAlloc-before.TotalAlloc)
 	}
 }
@@ -179,7 +180,8 @@ func TestEventsAreWhatOtherLibrariesRead(t *testing.T) {
 		t.Fatal(err)
 	}
 	again, err := json.Marshal(fromPack)
-	if fromPack = nil; err != nil || json.Unmarshal(again, &fromPack) != nil || json.Unmarshal(asJSON, &fromJSON) != nil || !reflect.DeepEqual(fromJSON, fromPack) {
+	fromPack = nil
+	if err != nil || json.Unmarshal(again, &fromPack) != nil || json.Unmarshal(asJSON, &fromJSON) != nil || !reflect.DeepEqual(fromJSON, fromPack) {
 		t.Errorf("the formats differ:\n%s\n%s", asJSON, again)
 	}
 	for _, payload := range [][]byte{asJSON, asPack} {

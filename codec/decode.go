@@ -63,7 +63,8 @@ func (f *fields) request(r *Record) error {
 		r.checkDepth(depth)
 		return err
 	}
-	for f.begin(t); f.advance(); {
+	f.begin(t)
+	for f.advance() {
 		switch f.key {
 		case "id":
 			r.ID = r.text(f.key, t)
@@ -197,7 +198,8 @@ func (f *fields) events(dst []Event) ([]Event, error) {
 
 func (f *fields) event(e *Event) error {
 	t := &f.value
-	for f.begin(t); f.advance(); {
+	f.begin(t)
+	for f.advance() {
 		ok := t.kind == stringToken
 		isNumber, isNatural := t.kind == intToken || t.kind == floatToken, t.isNatural()
 		switch f.key {

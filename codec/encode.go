@@ -49,7 +49,8 @@ func (e *Encoder) open() {
 }
 
 func (e *Encoder) element() *writer {
-	if e.open(); e.w.json && e.count > 0 {
+	e.open()
+	if e.w.json && e.count > 0 {
 		e.w.buf = append(e.w.buf, ',')
 	}
 	e.count++

@@ -43,11 +43,13 @@ func blankDeepValues(payload []byte) []byte {
 				i++
 			}
 		case c == '[' || c == '{':
-			if depth++; depth == keep {
+			depth++
+			if depth == keep {
 				from = i + 1
 			}
 		case c == ']' || c == '}':
-			if depth--; depth == keep-1 {
+			depth--
+			if depth == keep-1 {
 				if !copied {
 					payload, copied = bytes.Clone(payload), true
 				}
@@ -105,7 +107,8 @@ func (t *token) setNumber(text string) {
 	if !strings.ContainsAny(text, ".eE") {
 		var err error
 		t.kind = intToken
-		if t.natural, err = strconv.ParseUint(text, 10, 64); err != nil {
+		t.natural, err = strconv.ParseUint(text, 10, 64)
+		if err != nil {
 			t.text = text
 		}
 	}

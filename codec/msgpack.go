@@ -139,7 +139,8 @@ var _ io.ByteScanner = (*msgpackScanner)(nil)
 
 func (s *msgpackScanner) Read(p []byte) (int, error) {
 	n := copy(p, s.data[s.at:])
-	if s.at += n; n < len(p) {
+	s.at += n
+	if n < len(p) {
 		return n, errTruncated
 	}
 	return n, nil

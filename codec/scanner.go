@@ -100,7 +100,8 @@ func (f *fields) advance() bool {
 		return true
 	}
 	for f.more(&f.open) && f.read() {
-		if f.key = ""; f.value.kind == stringToken {
+		f.key = ""
+		if f.value.kind == stringToken {
 			f.key = f.value.text
 		}
 		f.open.left--
@@ -115,7 +116,8 @@ func (f *fields) advance() bool {
 }
 
 func (f *fields) read() bool {
-	if f.err = f.next(&f.value); f.err == nil && f.value.kind >= arrayToken {
+	f.err = f.next(&f.value)
+	if f.err == nil && f.value.kind >= arrayToken {
 		var depth int
 		depth, f.err = skip(f.scanner, &f.value)
 		f.depth, f.value.kind = max(f.depth, depth), otherToken

@@ -123,7 +123,8 @@ func (w Worker) Join(stored Deployment) (Deployment, error) {
 		if !w.Named[f.Name] && asked == usual.Lookup(f.Name).Value.String() {
 			return
 		}
-		if err = errors.Join(err, theirs.Set(f.Name, asked)); stored.Rules != rules {
+		err = errors.Join(err, theirs.Set(f.Name, asked))
+		if stored.Rules != rules {
 			conflicts = append(conflicts, fmt.Sprintf("it asks for %s %s, but the deployment has %s %s", f.Name, asked, f.Name, has))
 			stored.Rules = rules
 		}

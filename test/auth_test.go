@@ -106,7 +106,8 @@ func TestSecretsInAURLStayOutOfMessages(t *testing.T) {
 	said := []*rig.Process{startWorker(t, "--nats-url", "nats://u:"+secret+"@"+host)}
 	for _, url := range []string{"nats://x:" + secret + "@" + host, "nats://" + secret + "@" + closed, "nats://u:" + secret + "%zz@" + closed} {
 		p := start(t, command(t, "packworker status --nats-url", url))
-		if said = append(said, p); p.Wait().ExitCode() != 1 {
+		said = append(said, p)
+		if p.Wait().ExitCode() != 1 {
 			t.Errorf("%s gives %s", url, p.Wait())
 		}
 	}

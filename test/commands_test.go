@@ -185,7 +185,8 @@ func TestCtrlCEndsAPipeThatStaysOpen(t *testing.T) {
 		p := start(t, cmd)
 		testkit.Must(fmt.Fprint(pipe, "w,f\n9,4\n", strings.Repeat("1,4\n", 50_000), "1,"))
 		await(t, p, &p.Stderr, "standard input:2: infeasible")
-		if p.Stop(os.Interrupt); parse[struct{ Rejected, Bins int }](t, p.Stdout.String()).Rejected != 1 {
+		p.Stop(os.Interrupt)
+		if parse[struct{ Rejected, Bins int }](t, p.Stdout.String()).Rejected != 1 {
 			t.Errorf("%s ends with %.300s", line, &p.Stderr)
 		}
 	}

@@ -163,10 +163,12 @@ func TestFaultAWorkerFrozenPastItsLease(t *testing.T) {
 		// A frozen owner wakes to frames that it still takes for its own, and a
 		// frozen partitioner to arrivals.
 		node := r.Partitioner.Owner
-		if partitioner = !partitioner; !partitioner {
+		partitioner = !partitioner
+		if !partitioner {
 			s.AwaitStatus(func(now status.Report) error {
 				for _, c := range now.Classes {
-					if node = c.Owner; node != now.Partitioner.Owner && c.State == membership.Active {
+					node = c.Owner
+					if node != now.Partitioner.Owner && c.State == membership.Active {
 						return nil
 					}
 				}

@@ -30,7 +30,8 @@ func own(t *testing.T, p *rig.Process, err error) *rig.Process {
 	t.Helper()
 	testkit.Check(t, err)
 	t.Cleanup(func() {
-		if p.Stop(os.Kill); t.Failed() {
+		p.Stop(os.Kill)
+		if t.Failed() {
 			t.Logf("process %d said:\n%s", p.Pid, &p.Stderr)
 		}
 	})

@@ -68,7 +68,8 @@ func (p *proxy) relay(worker io.Writer, server *bufio.Reader) {
 			_, err = io.ReadFull(server, body)
 		}
 		if set := p.trap.Load(); set != nil && bytes.HasPrefix(body, set.ack) && p.trap.CompareAndSwap(set, nil) {
-			if close(set.sprung); set.cut {
+			close(set.sprung)
+			if set.cut {
 				return
 			}
 			continue

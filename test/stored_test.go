@@ -47,7 +47,8 @@ func TestEveryStoredDeploymentStillOpens(t *testing.T) {
 				slices.SortStableFunc(events, func(a, b codec.Event) int { return strings.Compare(fmt.Sprint(a.Class), fmt.Sprint(b.Class)) })
 			}
 			for i := range want {
-				if got[i].Detail = want[i].Detail; got[i] != want[i] { // the wording may improve
+				got[i].Detail = want[i].Detail
+				if got[i] != want[i] { // the wording may improve
 					t.Fatalf("got %+v, want %+v", got[i], want[i])
 				}
 			}

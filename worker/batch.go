@@ -94,15 +94,18 @@ func (all *batcher) flush(ctx context.Context, t *task) error {
 func (all *batcher) sendFirstFrames(ctx context.Context) (failure error) {
 	frames := make([]*nats.Msg, len(all.waiting))
 	for i, b := range all.waiting {
-		if frames[i] = (&nats.Msg{Subject: b.subject, Data: b.open.Bytes()}); len(b.closed) > 0 {
+		frames[i] = (&nats.Msg{Subject: b.subject, Data: b.open.Bytes()})
+		if len(b.closed) > 0 {
 			frames[i].Data = b.closed[0]
 		}
 	}
 	for i, result := range all.out.Store(ctx, frames...) {
 		if b := all.waiting[i]; result.Err != nil {
 			failure = cmp.Or(failure, result.Err)
-		} else if b.waiting = len(b.closed) > 0; b.waiting {
+		} else if len(b.closed) > 0 {
 			b.closed = slices.Delete(b.closed, 0, 1)
+		} else {
+			b.waiting = false
 		}
 	}
 	all.waiting = slices.DeleteFunc(all.waiting, func(b *batch) bool { return !b.waiting })

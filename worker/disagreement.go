@@ -74,7 +74,8 @@ func resumePoint(ctx context.Context, t *task) (at store.Checkpoint, err error) 
 		t.reportDisagreement("going on with the arrivals that are new", fmt.Sprintf("arrival %d was routed, but the arrivals stream has lost it", furthest.Arrival))
 	}
 	if rewound {
-		if at.Arrival, err = beforeNewArrivals(ctx, t, at, info.State.LastSeq); err != nil {
+		at.Arrival, err = beforeNewArrivals(ctx, t, at, info.State.LastSeq)
+		if err != nil {
 			return at, err
 		}
 	}

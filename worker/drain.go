@@ -34,7 +34,8 @@ func (e *epoch) drain(ctx context.Context) <-chan struct{} {
 		arrivals, err := e.store.Arrivals.Info(ctx, "")
 		var p store.Progress
 		for pace := bus.Backoff(ctx); err == nil; {
-			if err = p.Refresh(ctx, e.store); err == nil && e.caughtUp(&p, arrivals.State.LastSeq) {
+			err = p.Refresh(ctx, e.store)
+			if err == nil && e.caughtUp(&p, arrivals.State.LastSeq) {
 				return
 			}
 			bus.Pause(pace)

@@ -58,11 +58,13 @@ func (w *Worker) runEpoch(stop context.Context) error {
 	if err != nil {
 		return err
 	}
-	if e.store, err = store.Provision(stop, w.bus, w.settings); err != nil {
+	e.store, err = store.Provision(stop, w.bus, w.settings)
+	if err != nil {
 		return err
 	}
 	// Without a partitioner, nobody else would name the classes that have work.
-	if e.firstCheckpoint, err = e.store.Checkpoint(stop); err != nil {
+	e.firstCheckpoint, err = e.store.Checkpoint(stop)
+	if err != nil {
 		return err
 	}
 	for class := range e.firstCheckpoint.Classes {
@@ -79,7 +81,8 @@ func (w *Worker) runEpoch(stop context.Context) error {
 		case <-ctx.Done():
 		}
 	})
-	if e.member, err = membership.Join(ctx, w.bus, w.settings.Node, w.started); err != nil {
+	e.member, err = membership.Join(ctx, w.bus, w.settings.Node, w.started)
+	if err != nil {
 		return err
 	}
 	defer e.member.Entries.Close()
@@ -98,7 +101,8 @@ func (e *epoch) run(ctx context.Context, stop <-chan struct{}) error {
 	defer heartbeat.Stop()
 	var drained <-chan struct{}
 	var overdue <-chan time.Time
-	for e.renew(ctx); !e.leaving || len(e.tasks) > 0; {
+	e.renew(ctx)
+	for !e.leaving || len(e.tasks) > 0 {
 		select {
 		case entry, ok := <-e.member.Entries.C:
 			if !ok {
@@ -156,11 +160,13 @@ func (e *epoch) renew(ctx context.Context) {
 	for duty, t := range e.tasks {
 		work := t.work()
 		if work.Problem != "" {
-			if problems++; problems > maxProblems {
+			problems++
+			if problems > maxProblems {
 				work.Problem = "see the worker's log"
 			}
 		}
-		if me.Work[duty] = work; work.State == membership.Recovering || work.State == membership.Stopped {
+		me.Work[duty] = work
+		if work.State == membership.Recovering || work.State == membership.Stopped {
 			unready = fmt.Errorf("duty %s is %s", duty, work.State)
 		}
 	}

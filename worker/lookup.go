@@ -30,7 +30,8 @@ func lookupReply(class core.Class, packer *fit.Packer, request []byte, maxBytes 
 
 func fillAnswer(a *owner.Answer, packer *fit.Packer, q owner.Query, items int) {
 	for cell, bins := range packer.Cells() {
-		if a.MoreCells = len(a.Cells) == min(owner.MaxCells, items); !q.Cells || a.MoreCells {
+		a.MoreCells = len(a.Cells) == min(owner.MaxCells, items)
+		if !q.Cells || a.MoreCells {
 			break
 		}
 		a.Cells = append(a.Cells, owner.Cell{Cell: cell, Bins: bins})
@@ -44,7 +45,8 @@ func fillAnswer(a *owner.Answer, packer *fit.Packer, q owner.Query, items int) {
 	}
 	q.Bins = min(max(q.Bins, 1), owner.MaxBins)
 	for b := range packer.Bins(q.Cell, q.From) {
-		if a.More = len(a.Bins) == q.Bins; a.More {
+		a.More = len(a.Bins) == q.Bins
+		if a.More {
 			break
 		}
 		bin := owner.Bin{Bin: b.Number, Load: b.Load, Limit: b.Limit, Count: b.Items, Items: []owner.Item{}}

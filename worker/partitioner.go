@@ -50,10 +50,12 @@ func runPartitioner(ctx context.Context, t *task) (err error) {
 		return err
 	}
 	p := &partitioner{task: t, store: t.epoch.store}
-	if p.classifier, err = engine.NewClassifier(p.store.Settings.Rules); err != nil {
+	p.classifier, err = engine.NewClassifier(p.store.Settings.Rules)
+	if err != nil {
 		return err
 	}
-	if p.at, err = resumePoint(ctx, t); err != nil {
+	p.at, err = resumePoint(ctx, t)
+	if err != nil {
 		return err
 	}
 	p.at.Writer = newToken()
@@ -118,7 +120,8 @@ func (p *partitioner) gather(m bus.Message, arrivals <-chan bus.Message, due tim
 	}
 	for size, open := 0, true; open; {
 		routed, err := p.route(m)
-		if size += routed; err != nil || size >= roundBytes {
+		size += routed
+		if err != nil || size >= roundBytes {
 			return err
 		}
 		if early != nil && len(arrivals) == 0 {

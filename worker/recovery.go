@@ -106,7 +106,8 @@ func (p *packer) catchUp(ctx context.Context) error {
 func (p *packer) replay(ctx context.Context, last bus.LastCommit) error {
 	var events []codec.Event
 	apply := func(m bus.Message) (err error) {
-		if events, err = codec.DecodeEvents(events[:0], m.Data); err != nil {
+		events, err = codec.DecodeEvents(events[:0], m.Data)
+		if err != nil {
 			return fmt.Errorf("frame %d: %w", m.StreamSeq, err)
 		}
 		if len(events) > 0 {

@@ -71,7 +71,8 @@ func (s *snapshotter) scanning() <-chan struct{} {
 func (s *snapshotter) step(ctx context.Context, p *packer) {
 	// Keeping ahead of the events lets the scan end even when the class never rests.
 	step := max(scanStep, 4*int(p.state.Seq-s.stepped))
-	if s.stepped = p.state.Seq; !p.state.Packer.ContinueScan(step) {
+	s.stepped = p.state.Seq
+	if !p.state.Packer.ContinueScan(step) {
 		return
 	}
 	ctx, cancel := context.WithCancel(ctx)

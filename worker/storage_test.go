@@ -119,7 +119,8 @@ func sendItems(d *testkit.Deployment, batch string, n int) {
 // ids returns the ids of class 3's events, if all are assignments.
 func ids(d *testkit.Deployment) (all []string) {
 	for _, e := range d.Stored()[3] {
-		if all = append(all, e.ID); e.Kind != codec.Assigned {
+		all = append(all, e.ID)
+		if e.Kind != codec.Assigned {
 			d.T.Fatalf("event %+v", e)
 		}
 	}
@@ -189,7 +190,8 @@ func TestAClassMayLoseAllItsEventsAndKeepASnapshot(t *testing.T) {
 	stop()
 	cut.lose(bus.Assignments)
 	d.Worker(neverTrim)
-	if d.AwaitEvents(2); !slices.Equal(ids(d), []string{"a0", "a1"}) {
+	d.AwaitEvents(2)
+	if !slices.Equal(ids(d), []string{"a0", "a1"}) {
 		t.Errorf("answered %v", ids(d))
 	}
 }
@@ -219,7 +221,8 @@ func TestAWorkerThatOutlivesThePowerCutNoticesToo(t *testing.T) {
 	d.AwaitStatus(func(r status.Report) error { return testkit.Want(r.Requests == 3 && r.Unrouted == 0, "all routed") })
 	cut.lose(bus.Arrivals, bus.Assignments)
 	sendItems(d, "c", 1)
-	if d.AwaitEvents(4); !slices.Equal(ids(d), []string{"a0", "b0", "b1", "c0"}) {
+	d.AwaitEvents(4)
+	if !slices.Equal(ids(d), []string{"a0", "b0", "b1", "c0"}) {
 		t.Errorf("answered %v", ids(d))
 	}
 }
@@ -252,7 +255,8 @@ func TestRequestsThatAreGoneStopTheirDutyUntilTheLossIsAccepted(t *testing.T) {
 			stop()
 			d.Worker(func(w *config.Worker) { w.AcceptLoss = true })
 			sendItems(d, "c", 1)
-			if d.AwaitEvents(len(strings.Fields(want))); !slices.Equal(ids(d), strings.Fields(want)) {
+			d.AwaitEvents(len(strings.Fields(want)))
+			if !slices.Equal(ids(d), strings.Fields(want)) {
 				t.Errorf("answered %v, want %s", ids(d), want)
 			}
 		})

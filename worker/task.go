@@ -82,8 +82,11 @@ func (t *task) runUntilStopped(ctx context.Context, attempt func(context.Context
 		if errors.Is(err, store.ErrFenced) || errors.Is(err, errDisconnected) {
 			t.log.Info("starting again from what is stored", "reason", err)
 			t.set(membership.Recovering, nil)
-		} else if t.set(membership.Stopped, err); complaint.due() {
-			t.log.Error("stopped, and will keep trying", "error", err)
+		} else {
+			t.set(membership.Stopped, err)
+			if complaint.due() {
+				t.log.Error("stopped, and will keep trying", "error", err)
+			}
 		}
 		if time.Since(began) > membership.Lease {
 			pace.Reset()
@@ -129,7 +132,8 @@ func (t *task) set(state membership.State, problem error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	before := t.report
-	if t.report.State, t.report.Problem = state, ""; problem != nil {
+	t.report.State, t.report.Problem = state, ""
+	if problem != nil {
 		t.report.Problem = problem.Error()[:min(len(problem.Error()), maxProblemBytes)]
 	}
 	if t.report != before {
@@ -169,7 +173,8 @@ func (t *task) retry(ctx context.Context, write func() error) error {
 		if bus.IsRefused(err) {
 			continue // routine: the fence of an idle class was moved
 		}
-		if t.set(membership.Active, err); complaint.due() {
+		t.set(membership.Active, err)
+		if complaint.due() {
 			t.log.Warn("cannot write; retrying", "error", err)
 		}
 	}

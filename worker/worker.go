@@ -117,7 +117,8 @@ func (w *Worker) Run(ctx context.Context) error {
 		case !w.hasJoined() && time.Since(w.started) > joinTimeout:
 			return fmt.Errorf("could not join within %s: %w", joinTimeout, err)
 		}
-		if w.setUnready(err); complaint.due() {
+		w.setUnready(err)
+		if complaint.due() {
 			w.log.Warn("waiting for the bus", "error", err)
 		}
 		if time.Since(began) > membership.Lease {

@@ -104,7 +104,8 @@ func TestTheLastWorkerDrains(t *testing.T) {
 	d := testkit.New(t)
 	stop := d.Worker()
 	d.Send("[" + strings.Repeat(`{"id":"a","w":1,"f":1},`, 999) + "0]")
-	if stop(); d.Stored().Len() != 1000 {
+	stop()
+	if d.Stored().Len() != 1000 {
 		t.Errorf("%d of 1000 requests were answered", d.Stored().Len())
 	}
 }
@@ -129,7 +130,8 @@ func TestMoreClassesThanAServerAllowsConsumersByDefault(t *testing.T) {
 	for class := range count {
 		payload.AddRequest(&codec.Request{ID: "a", W: 1, F: math.Pow(1.05, float64(class)+0.5)})
 	}
-	if d.Send(string(payload.Bytes())); len(d.AwaitEvents(count)) != count {
+	d.Send(string(payload.Bytes()))
+	if len(d.AwaitEvents(count)) != count {
 		t.Error("the events are not one to a class")
 	}
 }

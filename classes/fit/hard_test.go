@@ -54,7 +54,8 @@ func BenchmarkHardInputs(b *testing.B) {
 						p, random := fit.New(fit.FirstFit, 2*n), rand.New(rand.NewPCG(1, 1))
 						for i := range 2 * n {
 							w, f := input.item(random, i, n)
-							if assign(b, p, strconv.Itoa(i), w, f); releases && i >= n && i%2 == 0 {
+							assign(b, p, strconv.Itoa(i), w, f)
+							if releases && i >= n && i%2 == 0 {
 								p.Release("", strconv.Itoa(random.IntN(i)))
 							}
 						}

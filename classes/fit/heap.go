@@ -47,7 +47,8 @@ func (s *items) meldSiblings(first int32) int32 {
 	pairs := int32(none)
 	for first != none {
 		a, b := first, s.at(first).next
-		if first = none; b != none {
+		first = none
+		if b != none {
 			first = s.at(b).next
 		}
 		pair := s.meld(a, b)

@@ -68,7 +68,8 @@ func (s *items) find(hash uint32, cell int32, id string) int32 {
 }
 
 func (s *items) insert(hash uint32, id string, value item) int32 {
-	if s.count++; s.count > len(s.table)/4*3 {
+	s.count++
+	if s.count > len(s.table)/4*3 {
 		old := s.table
 		s.table = make([]entry, 2*len(old))
 		for _, e := range old {

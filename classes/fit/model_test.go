@@ -137,10 +137,12 @@ func (p *pair) recover(disturb func(old *fit.Packer)) (err error) {
 		err = errors.Join(err, fresh.Restore(fit.Placement{Item: fit.Item{Cell: s.Cell, ID: string(s.ID), W: s.W, F: s.F}, Bin: s.Bin}, s.Active))
 	})
 	before := p.packer.Stats()
-	for disturb(p.packer); !p.packer.ContinueScan(3); {
+	disturb(p.packer)
+	for !p.packer.ContinueScan(3) {
 		disturb(p.packer)
 	}
-	if p.packer = fresh; fresh.Stats() != before {
+	p.packer = fresh
+	if fresh.Stats() != before {
 		return fmt.Errorf("a scan of %+v restores %+v", before, fresh.Stats())
 	}
 	return err
@@ -173,7 +175,8 @@ func TestPackersEqualTheModel(t *testing.T) {
 				"release": func(*rapid.T) { check(p.release(someLive())) },
 				"recover": func(t *rapid.T) {
 					check(p.recover(func(old *fit.Packer) {
-						if count++; len(p.live) > 0 {
+						count++
+						if len(p.live) > 0 {
 							gone := rapid.SampledFrom(p.live).Draw(t, "gone")
 							old.Release(gone.Cell, gone.ID)
 						}

@@ -133,7 +133,8 @@ func (p *Packer) Release(cellName, id string) (Placement, bool) {
 }
 
 func (p *Packer) locate(cellName, id string) (c *cell, hash uint32, slot int32) {
-	if c = p.cells.find(cellName); c == nil {
+	c = p.cells.find(cellName)
+	if c == nil {
 		return nil, 0, none
 	}
 	hash = p.items.hash(c.slot, id)

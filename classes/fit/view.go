@@ -63,7 +63,8 @@ func (p *Packer) Items(cellName string, number int) iter.Seq[Item] {
 		}
 		for todo := []int32{c.bins[number].top}; len(todo) > 0; {
 			slot := todo[len(todo)-1]
-			if todo = todo[:len(todo)-1]; slot == none {
+			todo = todo[:len(todo)-1]
+			if slot == none {
 				continue
 			}
 			it := p.items.at(slot)

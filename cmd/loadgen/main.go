@@ -74,12 +74,14 @@ func run(cmd *cobra.Command, job load.Job, file string, reading itemfile.Options
 	// The first signal ends the arrivals, and the second the wait for their answers.
 	arriving, waiting, stop := cli.TwiceInterruptible(cmd.Context())
 	defer stop()
-	if reading.Notice = remote.Console.Notice; file != "" {
+	reading.Notice = remote.Console.Notice
+	if file != "" {
 		var stdin io.Reader
 		if file == "-" {
 			stdin = cli.Until(arriving, os.Stdin)
 		}
-		if job.File, err = itemfile.Open(file, stdin, reading); err != nil {
+		job.File, err = itemfile.Open(file, stdin, reading)
+		if err != nil {
 			return err
 		}
 		defer job.File.Close()

@@ -35,7 +35,8 @@ func lookupCommand() *cobra.Command {
 		return remote.WithBus(cmd, func(b *bus.Bus) (err error) {
 			classes := []core.Class{core.Class(*class)}
 			if !flags.Changed("class") {
-				if classes, err = lookup.Classes(cmd.Context(), b); err != nil {
+				classes, err = lookup.Classes(cmd.Context(), b)
+				if err != nil {
 					return err
 				}
 			}

@@ -41,7 +41,8 @@ func (t table) apply(e codec.Event) {
 		}
 		t[key][e.ID] = e.W
 	case codec.Released:
-		if delete(t[key], e.ID); len(t[key]) == 0 {
+		delete(t[key], e.ID)
+		if len(t[key]) == 0 {
 			delete(t, key)
 		}
 	case codec.Rejected:

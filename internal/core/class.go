@@ -40,7 +40,8 @@ func (c Class) MarshalText() ([]byte, error) { return []byte(c.String()), nil }
 // UnmarshalText implements [encoding.TextUnmarshaler].
 func (c *Class) UnmarshalText(text []byte) error {
 	var ok bool
-	if *c, ok = ClassOf(string(text)); !ok {
+	*c, ok = ClassOf(string(text))
+	if !ok {
 		return fmt.Errorf("%q is not a class", text)
 	}
 	return nil

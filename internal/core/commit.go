@@ -39,7 +39,8 @@ func ParseCommit(text string) (Commit, error) {
 	}
 	for i := range n {
 		var err error
-		if n[i], err = strconv.ParseUint(parts[i+1], 10, 64); err != nil {
+		n[i], err = strconv.ParseUint(parts[i+1], 10, 64)
+		if err != nil {
 			return Commit{}, ErrForeign
 		}
 	}

@@ -67,7 +67,8 @@ func (d *Deployment) Publish(ctx context.Context, seq int, payload []byte) error
 				err = nil
 			}
 		}
-		if cancel(); err == nil || !bus.Pause(pace) {
+		cancel()
+		if err == nil || !bus.Pause(pace) {
 			return err
 		}
 	}
@@ -97,7 +98,8 @@ func (d *Deployment) Record(seed uint64) *Run {
 			class, _ := core.ClassOf(m.Subject)
 			r.mu.Lock()
 			var err error
-			if r.seen[class], err = codec.DecodeEvents(r.seen[class], m.Data); err != nil {
+			r.seen[class], err = codec.DecodeEvents(r.seen[class], m.Data)
+			if err != nil {
 				r.fault = err
 			}
 			r.mu.Unlock()

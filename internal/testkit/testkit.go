@@ -212,7 +212,8 @@ func (d *Deployment) Store() *store.Store {
 func (d *Deployment) AwaitStatus(condition func(status.Report) error) (report status.Report) {
 	d.T.Helper()
 	Eventually(d.T, func() (err error) {
-		if report, err = Must(status.NewSource(d.Store())).Report(d.T.Context()); err != nil {
+		report, err = Must(status.NewSource(d.Store())).Report(d.T.Context())
+		if err != nil {
 			return err
 		}
 		return condition(report)

@@ -43,7 +43,8 @@ func (b *Bus) NewPublisher() *Publisher {
 
 // Close stops listening for acks. The publisher can be used again.
 func (p *Publisher) Close() {
-	if p.timer.Stop(); p.sub != nil {
+	p.timer.Stop()
+	if p.sub != nil {
 		_ = p.sub.Unsubscribe() // fails only if the connection is gone
 		p.sub = nil
 	}
@@ -71,7 +72,8 @@ func (p *Publisher) Store(ctx context.Context, messages ...*nats.Msg) []Result {
 	sent := 0
 	for err == nil && sent < len(messages) {
 		messages[sent].Reply = p.replies[sent]
-		if err = p.conn.PublishMsg(messages[sent]); err == nil {
+		err = p.conn.PublishMsg(messages[sent])
+		if err == nil {
 			sent++
 		} else if errors.Is(err, nats.ErrReconnectBufExceeded) {
 			err = nats.ErrConnectionReconnecting

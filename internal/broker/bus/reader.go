@@ -111,7 +111,8 @@ func (r *Reader) consume(ctx context.Context, out chan<- Message) error {
 		delivering.Lock()
 		defer delivering.Unlock()
 		meta, err := msg.Metadata()
-		if delivered++; err != nil || meta.Sequence.Consumer != delivered {
+		delivered++
+		if err != nil || meta.Sequence.Consumer != delivered {
 			fail(errors.New("a message went missing on the way"))
 		}
 		if ctx.Err() != nil {
@@ -144,7 +145,8 @@ func (r *Reader) discard(consumer string) {
 
 // Scan visits what is stored on a subject with sequences from first to last.
 func (s *Stream) Scan(ctx context.Context, subject string, first, last uint64, visit func(Message) error) error {
-	if first = max(first, 1); first > last {
+	first = max(first, 1)
+	if first > last {
 		return nil
 	}
 	r := s.Read(ctx, subject, Offset{StreamSeq: first - 1})
@@ -157,7 +159,8 @@ func (s *Stream) Scan(ctx context.Context, subject string, first, last uint64, v
 			if !ok {
 				return r.Err()
 			}
-			if first = m.StreamSeq + 1; m.StreamSeq > last {
+			first = m.StreamSeq + 1
+			if m.StreamSeq > last {
 				return nil
 			}
 			if err := visit(m); err != nil {

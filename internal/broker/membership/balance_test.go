@@ -41,7 +41,8 @@ func (f *fleet) step(elapsed time.Duration) map[Duty]string {
 		}
 		m.seen, m.Work, m.Wanted = f.now, map[Duty]Work{}, nil
 		for duty, load := range f.loads {
-			if m.Wanted = append(m.Wanted, duty); f.Plan.Owners[duty] == node {
+			m.Wanted = append(m.Wanted, duty)
+			if f.Plan.Owners[duty] == node {
 				m.Work[duty] = Work{State: Active, Load: load}
 			}
 		}
@@ -119,7 +120,8 @@ func TestAShiftInLoadIsFollowedButNoiseIsNot(t *testing.T) {
 			f.loads[duty] /= 10
 		}
 	}
-	if f.step(settleTime + Heartbeat); f.imbalance() > 1.2 {
+	f.step(settleTime + Heartbeat)
+	if f.imbalance() > 1.2 {
 		t.Fatalf("the imbalance stays at %.2f", f.imbalance())
 	}
 	f.step(settleTime + Heartbeat)

@@ -125,7 +125,8 @@ func (m *Member) Revise(ctx context.Context) error {
 	if bus.IsRefused(err) && age > planRefresh {
 		revision, err = m.kv.Update(ctx, planKey, data, 0) // it may have aged out, which no entry announces
 	}
-	if m.proposed = revision; err != nil && !bus.IsRefused(err) {
+	m.proposed = revision
+	if err != nil && !bus.IsRefused(err) {
 		return fmt.Errorf("store the plan: %w", err)
 	}
 	return nil

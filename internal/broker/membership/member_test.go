@@ -21,7 +21,8 @@ func TestLeasesFollowAClockThatStepsBack(t *testing.T) {
 	}
 	beat("a", "b")
 	now = now.Add(-time.Hour)
-	if beat("a"); len(m.Members()) != 2 {
+	beat("a")
+	if len(m.Members()) != 2 {
 		t.Errorf("after the step, %d workers are alive", len(m.Members()))
 	}
 	for range Lease / Heartbeat {

@@ -57,7 +57,8 @@ func (p *Progress) Refresh(ctx context.Context, s *Store) error {
 			last, err := s.Assignments.LastCommit(ctx, c)
 			mu.Lock()
 			defer mu.Unlock()
-			if commits[c] = last; errors.Is(err, core.ErrForeign) {
+			commits[c] = last
+			if errors.Is(err, core.ErrForeign) {
 				return nil // its owner reports that; the other classes go on
 			}
 			return err

@@ -71,7 +71,8 @@ func (s *Store) manifest(ctx context.Context, c core.Class) ([]Snapshot, uint64,
 	}
 	if err == nil {
 		// A list that is damaged names no snapshot. The log must then stand alone.
-		if err = decode(entry.Value(), &m); errors.Is(err, core.ErrForeign) {
+		err = decode(entry.Value(), &m)
+		if errors.Is(err, core.ErrForeign) {
 			return nil, entry.Revision(), nil
 		}
 	}
@@ -111,7 +112,8 @@ func (s *Store) SaveSnapshot(ctx context.Context, c core.Class, snapshot *frame.
 		if err != nil {
 			return fmt.Errorf("store a snapshot of class %s: %w", c, err)
 		}
-		if saved.Last = ack.Sequence; saved.First == 0 {
+		saved.Last = ack.Sequence
+		if saved.First == 0 {
 			saved.First = ack.Sequence
 		}
 	}
@@ -143,7 +145,8 @@ func (s *Store) ReadSnapshot(ctx context.Context, c core.Class, snapshot Snapsho
 		if m.Header.Get(snapshotHeader) != snapshot.ID {
 			return nil
 		}
-		if chunk, err = frame.ReadChunk(m.Data, snapshot.Point, chunks, chunk[:0]); err != nil {
+		chunk, err = frame.ReadChunk(m.Data, snapshot.Point, chunks, chunk[:0])
+		if err != nil {
 			return err
 		}
 		chunks, items = chunks+1, items+len(chunk)

@@ -45,7 +45,8 @@ func Open(ctx context.Context, b *bus.Bus) (*Store, error) {
 	for name, stream := range map[bus.Name]**bus.Stream{
 		bus.Arrivals: &s.Arrivals, bus.Classes: &s.Classes, bus.Assignments: &s.Assignments, bus.Snapshots: &s.snapshots,
 	} {
-		if *stream, err = b.Stream(ctx, name); err != nil {
+		*stream, err = b.Stream(ctx, name)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -60,7 +61,8 @@ func Rules(ctx context.Context, b *bus.Bus) (config.Rules, error) {
 
 func openSettings(ctx context.Context, b *bus.Bus) (s *Store, err error) {
 	s = &Store{Bus: b}
-	if s.state, err = b.Bucket(ctx, bus.State); err == nil {
+	s.state, err = b.Bucket(ctx, bus.State)
+	if err == nil {
 		s.Settings, _, err = s.LoadSettings(ctx)
 	}
 	return s, err

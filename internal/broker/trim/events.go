@@ -56,7 +56,8 @@ func (e *events) trim(ctx context.Context, p *store.Progress) error {
 func (e *events) cutoff(ctx context.Context, keep config.Retention, info *jetstream.StreamInfo) (cutoff uint64, err error) {
 	state := info.State
 	if oldest := info.TimeStamp.Add(-keep.Age); keep.Age > 0 && state.FirstTime.Before(oldest) {
-		if cutoff, err = e.store.Assignments.FirstSince(ctx, oldest); err != nil {
+		cutoff, err = e.store.Assignments.FirstSince(ctx, oldest)
+		if err != nil {
 			return 0, err
 		}
 		if cutoff == 0 {

@@ -72,7 +72,8 @@ func (p *purger) purge(ctx context.Context, floors map[string]uint64, urgent boo
 		p.purged, p.stalled, p.each = lowest, 0, nil
 		return nil
 	}
-	if p.stalled++; p.stalled%p.stallRounds != 0 && !urgent {
+	p.stalled++
+	if p.stalled%p.stallRounds != 0 && !urgent {
 		return nil
 	}
 	if p.each == nil {

@@ -67,7 +67,10 @@ func (t *Tally) remove(cell string, w, f float64) {
 	groups, key := t.cells[cell], math.Float64bits(f)>>t.shift
 	if g := groups[key]; g.items > 1 {
 		groups[key] = group{g.weight - w, g.fragility, g.items - 1}
-	} else if delete(groups, key); len(groups) == 0 {
+		return
+	}
+	delete(groups, key)
+	if len(groups) == 0 {
 		delete(t.cells, cell)
 	}
 }
@@ -78,7 +81,8 @@ func (t *Tally) Bins() (bins int) {
 		room := 0.0
 		for i, key := range slices.Sorted(maps.Keys(groups)) {
 			g := groups[key]
-			if room -= g.weight; room < 0 || i == 0 {
+			room -= g.weight
+			if room < 0 || i == 0 {
 				capacity := g.fragility * (1 + slack)
 				more := max(1, math.Ceil(-room/capacity))
 				bins += int(more)

@@ -52,7 +52,8 @@ func pack(policy fit.Policy, r string, items []item) (bins, classes int) {
 func itemsOf(w workload.Workload, err error) (items []item) {
 	for err == nil {
 		var r codec.Request
-		if r, _, err = w.Next(); err == nil {
+		r, _, err = w.Next()
+		if err == nil {
 			items = append(items, item{r.W, r.F})
 		}
 	}
@@ -136,7 +137,8 @@ func TestTheorem1EveryLineOfPlayEndsAtTwiceTheOptimum(t *testing.T) {
 		}
 		r, _, err := adversary.Next()
 		if err != nil {
-			if ends++; len(bins) != 2*optimum(played) || adversary.Optimum() != optimum(played) {
+			ends++
+			if len(bins) != 2*optimum(played) || adversary.Optimum() != optimum(played) {
 				t.Errorf("moves %v take %d bins; the optimum is %d, and is claimed to be %d", moves, len(bins), optimum(played), adversary.Optimum())
 			}
 			return
@@ -147,7 +149,8 @@ func TestTheorem1EveryLineOfPlayEndsAtTwiceTheOptimum(t *testing.T) {
 			}
 		}
 	}
-	if walk(nil); ends != 5 {
+	walk(nil)
+	if ends != 5 {
 		t.Errorf("the game has %d ends, want the proof's 5 cases", ends)
 	}
 }
@@ -309,7 +312,8 @@ func TestEveryRadioUserKeepsItsSNR(t *testing.T) {
 			users := append(channels[key], user)
 			checkSNRs(t, users)
 			shared += len(users) - 1
-			if channels[key] = users; random.IntN(3) == 0 {
+			channels[key] = users
+			if random.IntN(3) == 0 {
 				users[0].Op, channels[key] = codec.Release, users[1:]
 				if e := decide(l, users[0]); e.Kind != codec.Released {
 					t.Fatalf("%s: a release gives %+v", policy, e)

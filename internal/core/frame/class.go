@@ -133,7 +133,8 @@ func (d *Decoder) decode(r *Request) {
 	if flags&newCell != 0 {
 		d.cell = d.text()
 	}
-	if r.Cell = d.cell; flags&hasRef != 0 {
+	r.Cell = d.cell
+	if flags&hasRef != 0 {
 		r.Ref = d.uint64()
 	}
 	switch {

@@ -49,7 +49,8 @@ func (c *cursor) text() string   { return c.take(c.varint()) }
 func (c *cursor) varint() (n uint64) {
 	for shift := 0; ; shift += 7 {
 		b := c.byte()
-		if n |= uint64(b&0x7f) << shift; b < 0x80 {
+		n |= uint64(b&0x7f) << shift
+		if b < 0x80 {
 			return n
 		}
 	}

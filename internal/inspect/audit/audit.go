@@ -44,7 +44,8 @@ func Run(ctx context.Context, s *store.Store, progress func(string)) (Report, er
 			}
 			return a.checkFrame(ctx, m)
 		})
-		if read = to; err == nil {
+		read = to
+		if err == nil {
 			err = a.followTrimmed(ctx)
 		}
 		if err != nil {
@@ -91,7 +92,8 @@ func (a *auditor) checkFrame(ctx context.Context, m bus.Message) (err error) {
 		l = newLedger(class, a.store.Settings.Rules, &a.report)
 		a.ledgers[class] = l
 	}
-	if a.events, err = codec.DecodeEvents(a.events[:0], m.Data); err != nil {
+	a.events, err = codec.DecodeEvents(a.events[:0], m.Data)
+	if err != nil {
 		l.violate(fmt.Sprintf("the next frame cannot be read: %v", err))
 		return nil
 	}
@@ -123,7 +125,8 @@ func (a *auditor) skipTrimmed(ctx context.Context, l *ledger, m bus.Message, to 
 	if oldest.StreamSeq < m.StreamSeq {
 		covering = nil
 	} else if covering == nil || covering.seq < to {
-		if covering, err = a.loadSnapshot(ctx, l.class, to); err != nil {
+		covering, err = a.loadSnapshot(ctx, l.class, to)
+		if err != nil {
 			return err
 		}
 	}

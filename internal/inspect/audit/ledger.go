@@ -86,7 +86,8 @@ func (l *ledger) restart(seq uint64, covering *snapshot) {
 
 func (l *ledger) check(e *codec.Event) {
 	expected := l.seq + 1
-	if l.seq = e.Seq; e.Seq != expected {
+	l.seq = e.Seq
+	if e.Seq != expected {
 		l.violate(fmt.Sprintf("the sequence breaks: event %d should be here", expected))
 	}
 	if e.Class != l.class.Number() {
@@ -150,7 +151,8 @@ func (l *ledger) add(p placed, put func(*bin, *item) bool) *item {
 		l.used++
 	}
 	it := &item{placed: p}
-	if l.live[p.itemKey] = it; !put(b, it) {
+	l.live[p.itemKey] = it
+	if !put(b, it) {
 		l.violate(fmt.Sprintf("bin %d of cell %q is infeasible: with item %q its load exceeds its least fragility", p.bin, p.cell, p.id))
 	}
 	return it
@@ -160,10 +162,12 @@ func (l *ledger) remove(it *item) {
 	key := binKey{it.cell, it.bin}
 	b := l.bins[key]
 	delete(l.live, it.itemKey)
-	if b.release(it); b.Len() > 0 {
+	b.release(it)
+	if b.Len() > 0 {
 		return
 	}
-	if l.used--; !l.partial {
+	l.used--
+	if !l.partial {
 		delete(l.bins, key)
 	}
 }

@@ -25,7 +25,8 @@ type Report struct {
 }
 
 func (r *Report) violate(class core.Class, seq uint64, what string) {
-	if r.Violations++; len(r.Details) < maxListed {
+	r.Violations++
+	if len(r.Details) < maxListed {
 		r.Details = append(r.Details, fmt.Sprintf("class %s, event %d: %s", class, seq, what))
 	}
 }

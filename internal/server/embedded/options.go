@@ -38,7 +38,8 @@ func newOptions(process config.Process, auth config.Connection) (*server.Options
 	if interval, err := time.ParseDuration(process.SyncInterval); err == nil {
 		o.SyncInterval = max(interval/syncSteps, time.Millisecond)
 	}
-	if o.Port, _ = strconv.Atoi(port); o.Port == 0 {
+	o.Port, _ = strconv.Atoi(port)
+	if o.Port == 0 {
 		o.Port = server.RANDOM_PORT
 	}
 	if host == "" {

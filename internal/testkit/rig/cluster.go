@@ -31,7 +31,8 @@ func (p Programs) Cluster(ctx context.Context, dir string, size int, extra strin
 		if size > 1 {
 			conf += fmt.Sprintf("cluster { name: rig, listen: %q, routes: [\"nats://%s\"] }\n", routes[i], strings.Join(routes, `", "nats://`))
 		}
-		if err = os.WriteFile(c.conf(i), []byte(conf), 0o600); err == nil {
+		err = os.WriteFile(c.conf(i), []byte(conf), 0o600)
+		if err == nil {
 			err = c.StartNode(ctx, i)
 		}
 		if err != nil {

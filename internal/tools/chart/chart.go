@@ -73,7 +73,8 @@ func (c Lines) SVG() []byte {
 		fmt.Fprintf(b, "<polyline points=%q %s/>\n</g>\n", points, stroke)
 		row := float64(top + 10 + 38*n)
 		fmt.Fprintf(b, "<path d=\"M%d %.0fh30\" %s/>\n", right+15, row, stroke)
-		if text(right+52, row+4, "", s.Name); y(slices.Max(s.Values)) < top-5 {
+		text(right+52, row+4, "", s.Name)
+		if y(slices.Max(s.Values)) < top-5 {
 			text(right+52, row+19, `font-size="11" fill="#666"`, fmt.Sprintf("off the chart, up to %.3g", slices.Max(s.Values)))
 		}
 	}
@@ -94,7 +95,8 @@ func (c Lines) axis() (step float64, ticks int) {
 	}
 	unit := math.Pow(10, math.Floor(math.Log10(span/mostTicks)))
 	for _, multiple := range []float64{1, 2, 5, 10} {
-		if step = unit * multiple; span/step <= mostTicks {
+		step = unit * multiple
+		if span/step <= mostTicks {
 			break
 		}
 	}

@@ -34,7 +34,8 @@ type Console struct {
 func NewConsole(out io.Writer) *Console {
 	c := &Console{out: out, drawn: time.Now()} // so that quick work shows no progress
 	if f, ok := out.(*os.File); ok && term.IsTerminal(int(f.Fd())) {
-		if c.width, _, _ = term.GetSize(int(f.Fd())); c.width <= 0 {
+		c.width, _, _ = term.GetSize(int(f.Fd()))
+		if c.width <= 0 {
 			c.width = 80
 		}
 	}

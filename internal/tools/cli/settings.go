@@ -36,7 +36,8 @@ func AddSettings(cmd *cobra.Command) *Settings {
 
 // Load completes the command's flags, and checks the given parts.
 func (s *Settings) Load(cmd *cobra.Command, parts ...interface{ Validate() error }) (err error) {
-	if s.Sources, err = config.Load(cmd.Flags(), os.Getenv, cmp.Or(s.file, os.Getenv("PACKWORKER_CONFIG"))); err != nil {
+	s.Sources, err = config.Load(cmd.Flags(), os.Getenv, cmp.Or(s.file, os.Getenv("PACKWORKER_CONFIG")))
+	if err != nil {
 		return Usage(err)
 	}
 	err = s.log.Validate()
@@ -45,7 +46,8 @@ func (s *Settings) Load(cmd *cobra.Command, parts ...interface{ Validate() error
 	}
 	s.Console = NewConsole(cmd.ErrOrStderr())
 	options := &slog.HandlerOptions{Level: s.log.Level}
-	if s.Log = slog.New(slog.NewTextHandler(s.Console, options)); s.log.Format == "json" {
+	s.Log = slog.New(slog.NewTextHandler(s.Console, options))
+	if s.log.Format == "json" {
 		s.Log = slog.New(slog.NewJSONHandler(s.Console, options))
 	}
 	return Usage(err)

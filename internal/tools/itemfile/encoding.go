@@ -69,7 +69,8 @@ func (t *tidier) Transform(dst, src []byte, atEOF bool) (written, read int, err 
 		}
 		r, size := utf8.DecodeRune(src[read:])
 		if r == utf8.RuneError && size == 1 {
-			if r = charmap.Windows1252.DecodeByte(src[read]); r == utf8.RuneError {
+			r = charmap.Windows1252.DecodeByte(src[read])
+			if r == utf8.RuneError {
 				r = rune(src[read]) // as Windows does, which keeps different ids different
 			}
 			if t.guess != nil {
@@ -79,7 +80,8 @@ func (t *tidier) Transform(dst, src []byte, atEOF bool) (written, read int, err 
 		}
 		read += size
 		skip := r == '\ufeff' || r == '\x1a' || (r == '\n' && t.afterCR)
-		if t.afterCR = r == '\r'; skip {
+		t.afterCR = r == '\r'
+		if skip {
 			continue
 		}
 		if r == '\r' || r == '\n' {

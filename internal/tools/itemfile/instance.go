@@ -49,7 +49,8 @@ func (in *instance) next(f *fields) (int, error) {
 		case len(w) == 0 || strings.HasPrefix(w[0], "#"):
 			continue
 		case in.preamble == 0: // anything before the count is a title
-			if in.count, err = strconv.Atoi(strings.Join(w, " ")); err == nil {
+			in.count, err = strconv.Atoi(strings.Join(w, " "))
+			if err == nil {
 				in.preamble++
 			}
 			continue

@@ -165,7 +165,8 @@ func (r *Reader) Next() (Row, error) {
 			continue
 		}
 		row := Row{line, record, f.values[kindColumn] != "", record.ID == "" && record.Op == codec.Assign}
-		if r.items++; row.Unnamed {
+		r.items++
+		if row.Unnamed {
 			row.ID = fmt.Sprint("item-", r.items)
 		}
 		return row, nil

@@ -23,7 +23,8 @@ func read(content string, options itemfile.Options) string {
 	rows, err := itemfile.New("f", iotest.HalfReader(strings.NewReader(content)), options)
 	for err == nil {
 		var row itemfile.Row
-		switch row, err = rows.Next(); {
+		row, err = rows.Next()
+		switch {
 		case err != nil:
 		case row.Reason != "":
 			parts = append(parts, fmt.Sprintf("line %d: %s", row.Line, row.Detail))
@@ -119,7 +120,8 @@ func FuzzReader(f *testing.F) {
 		rows, err := itemfile.New("f", strings.NewReader(content), itemfile.Options{})
 		for count := 0; err == nil; count++ {
 			var row itemfile.Row
-			if row, err = rows.Next(); count > len(content) || (err == nil && row.Line < 1) {
+			row, err = rows.Next()
+			if count > len(content) || (err == nil && row.Line < 1) {
 				t.Fatalf("row %d is %+v", count, row)
 			}
 		}

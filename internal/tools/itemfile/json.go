@@ -115,11 +115,13 @@ func (o *objectReader) read(f *fields, object []byte) {
 	_, err := d.ReadToken()
 	for err == nil && d.PeekKind() != '}' {
 		var key, value jsontext.Value
-		if key, err = d.ReadValue(); err != nil {
+		key, err = d.ReadValue()
+		if err != nil {
 			break
 		}
 		c := o.column(key)
-		if value, err = d.ReadValue(); err == nil && c != unknownColumn {
+		value, err = d.ReadValue()
+		if err == nil && c != unknownColumn {
 			f.set(c, value)
 		}
 	}

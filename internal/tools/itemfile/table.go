@@ -37,7 +37,8 @@ func findHeader(lines []string) (header, bool) {
 			names, _ := newCSV(strings.NewReader(line), delimiter).Read()
 			h, known := header{line: number, delimiter: delimiter}, 0
 			for _, name := range names {
-				if h.columns = append(h.columns, columnOf(name)); columnOf(name) != unknownColumn {
+				h.columns = append(h.columns, columnOf(name))
+				if columnOf(name) != unknownColumn {
 					known++
 				}
 			}
@@ -129,10 +130,12 @@ func (t *table) fill(f *fields, cells []string) bool {
 	*f = fields{}
 	filled := 0
 	for i, cell := range cells {
-		if cell = strings.TrimSpace(cell); cell == "" {
+		cell = strings.TrimSpace(cell)
+		if cell == "" {
 			continue
 		}
-		if filled++; i >= len(t.columns) {
+		filled++
+		if i >= len(t.columns) {
 			f.fault = fmt.Sprintf("the row has %d fields, and the header %d; quote any field that holds a %q", len(cells), len(t.columns), t.delimiter)
 			break
 		}

@@ -106,7 +106,8 @@ func (l *ledger) answer(e *codec.Event, now time.Duration) {
 	case e.Kind == codec.Released:
 		l.place(e, -1)
 	case e.Kind == codec.Rejected:
-		if l.tally.Rejected++; l.workload.Rejected != nil {
+		l.tally.Rejected++
+		if l.workload.Rejected != nil {
 			l.workload.Rejected(t.tag, *e)
 		}
 	case !l.workload.Repeats:
@@ -126,7 +127,8 @@ func (l *ledger) answer(e *codec.Event, now time.Duration) {
 func (l *ledger) place(e *codec.Event, change int32) {
 	l.bound.Apply(e)
 	if group := (binGroup{e.Cell, e.Class.Value}); group != l.group || l.groupBins == nil {
-		if l.group, l.groupBins = group, l.bins[group]; l.groupBins == nil {
+		l.group, l.groupBins = group, l.bins[group]
+		if l.groupBins == nil {
 			l.groupBins = new([]int32)
 			l.bins[group] = l.groupBins
 		}

@@ -133,7 +133,8 @@ func (r *run) send(ctx context.Context) (err error) {
 		if r.Rate == MaxRate {
 			at = now
 		}
-		if r.queue(request, tag, at); r.Hold > 0 && r.workload.Leave != nil {
+		r.queue(request, tag, at)
+		if r.Hold > 0 && r.workload.Leave != nil {
 			r.pacer.stay(at, tag)
 		}
 		due = r.pacer.nextArrival(now)
@@ -196,7 +197,8 @@ func (r *run) receive(ctx context.Context, events *client.Consumer) error {
 		if newFrame {
 			now = r.ledger.now()
 		}
-		if r.ledger.answer(&e, now); events.Buffered() == 0 {
+		r.ledger.answer(&e, now)
+		if events.Buffered() == 0 {
 			r.ledger.announce()
 		}
 	}

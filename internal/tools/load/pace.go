@@ -34,7 +34,8 @@ func (r *Rate) UnmarshalText(text []byte) error {
 	scale := map[string]float64{"": 1, "k": 1e3, "K": 1e3, "M": 1e6}[count[len(number):]]
 	seconds := map[string]float64{"": 1, "s": 1, "m": 60, "min": 60, "h": 3600}[period]
 	n, err := strconv.ParseFloat(number, 64)
-	if *r = Rate(n * scale / seconds); err != nil || !(1e-6 <= *r && *r <= 1e9) {
+	*r = Rate(n * scale / seconds)
+	if err != nil || !(1e-6 <= *r && *r <= 1e9) {
 		return fmt.Errorf("%q is not a rate; write it like 50k/s, 50000, 1.5M/s, 600/m or max", text)
 	}
 	return nil

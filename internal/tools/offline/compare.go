@@ -167,7 +167,8 @@ func (c *Comparison) record(ctx context.Context, files Files, contest Contest, r
 		case codec.Duplicate, codec.Rejected:
 			return
 		}
-		if count++; live > most {
+		count++
+		if live > most {
 			most, peak = live, count
 		}
 		requests.add(r)
@@ -192,7 +193,8 @@ func (c *Comparison) findBound(ctx context.Context, requests *spool, peaks []int
 		if r.Op == codec.Release {
 			e.Kind = codec.Released
 		}
-		if count++; count <= peaks[0] {
+		count++
+		if count <= peaks[0] {
 			live.Apply(&e)
 		}
 	}, func() {

@@ -39,7 +39,8 @@ func (f Files) each(body func(*itemfile.Reader) error) (err error) {
 	f.Options.Notice = f.Reporter.Notice
 	for _, path := range f.Paths {
 		rows, openErr := itemfile.Open(path, f.Stdin, f.Options)
-		if err = errors.Join(err, openErr); openErr == nil {
+		err = errors.Join(err, openErr)
+		if openErr == nil {
 			err = errors.Join(err, body(rows), rows.Close())
 		}
 	}

@@ -65,7 +65,8 @@ func Pack(ctx context.Context, files Files, rules config.Rules, format string, o
 			s.PeakBins = max(s.PeakBins, local.Bins())
 			p.event(rows.Name, e)
 		})
-		if s.Bins, s.LowerBound = local.Bins(), live.Bins(); err != nil {
+		s.Bins, s.LowerBound = local.Bins(), live.Bins()
+		if err != nil {
 			s.Error = err.Error()
 		}
 		p.summary(s)
@@ -143,7 +144,8 @@ type textPrinter struct {
 func (*textPrinter) event(string, *codec.Event) {}
 
 func (p *textPrinter) summary(s summary) {
-	if p.files++; p.files == 1 {
+	p.files++
+	if p.files == 1 {
 		fmt.Fprintln(p.out, "FILE\tITEMS\tRELEASED\tREJECTED\tPEAK BINS\tBINS\tLOWER BOUND\tRATIO")
 	}
 	if s.Error != "" {

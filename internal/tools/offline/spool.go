@@ -32,7 +32,8 @@ func newSpool() (*spool, error) {
 }
 
 func (s *spool) add(r codec.Request) {
-	if s.batch.AddRequest(&r); s.batch.Len() == spoolBatch {
+	s.batch.AddRequest(&r)
+	if s.batch.Len() == spoolBatch {
 		s.closeBatch()
 	}
 }

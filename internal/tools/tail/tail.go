@@ -27,7 +27,8 @@ func Run(ctx context.Context, c *client.Client, options client.ConsumerOptions, 
 		case err == nil:
 			printed++
 			// A durable consumer stores its place only when it has nothing buffered.
-			if _, failure = w.Write(append(e.AppendJSON(w.AvailableBuffer()), '\n')); events.Buffered() == 0 {
+			_, failure = w.Write(append(e.AppendJSON(w.AvailableBuffer()), '\n'))
+			if events.Buffered() == 0 {
 				failure = w.Flush()
 			}
 		case isGap, errors.Is(err, client.ErrRewound):

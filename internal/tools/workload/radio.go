@@ -64,7 +64,8 @@ func Users(run string, cells int, seed uint64, noiseDBm float64, classifier *cod
 					continue
 				}
 				tag := uint64(count) << 32
-				if count++; classifier != nil {
+				count++
+				if classifier != nil {
 					trial := codec.Record{Request: r}
 					classifier.Classify(&trial)
 					tag |= uint64(uint32(trial.Class.Value))
