@@ -100,16 +100,22 @@ func ceiling(l *lab) float64 {
 
 func relayArrivals(ctx context.Context, s *store.Store, blank []byte) {
 	arrivals, waiting := s.Arrivals.Read(ctx, s.Subject("arrivals"), bus.Offset{}), 0
+	out := s.NewPublisher()
+	defer out.Close()
 	for range arrivals.C {
 		waiting += perArrival
 		if waiting < perRound {
 			continue
 		}
-		var acks []jetstream.PubAckFuture
+		var frames []*nats.Msg
 		for class := range core.Class(busyClasses) {
-			acks = append(acks, must(s.JS.PublishAsync(s.ClassSubject(class), blank[:waiting/busyClasses*routedBytes])))
+			frames = append(frames, &nats.Msg{Subject: s.ClassSubject(class), Data: blank[:waiting/busyClasses*routedBytes]})
 		}
-		awaitAcks(acks)
+		for _, result := range out.Store(ctx, frames...) {
+			if !errors.Is(result.Err, context.Canceled) {
+				check(result.Err)
+			}
+		}
 		waiting = 0
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"log/slog"
+	"math"
 	"os"
 	"path/filepath"
 	"slices"
@@ -13,11 +14,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/dustin/go-humanize"
-
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/dial"
+	"github.com/fragpack/fragpack/internal/human"
 	"github.com/fragpack/fragpack/internal/testkit/rig"
 	"github.com/fragpack/fragpack/internal/tools/load"
 )
@@ -122,7 +122,7 @@ func (s samples) rate() string {
 	return fmt.Sprintf("%s (%s to %s)", thousands(s.median()), thousands(slices.Min(s)), thousands(slices.Max(s)))
 }
 
-func thousands(n float64) string { return humanize.Comma(int64(n+500) / 1000 * 1000) }
+func thousands(n float64) string { return human.Count(1000 * math.Round(n/1000)) }
 
 func header(names ...string) {
 	row(names...)

@@ -57,7 +57,7 @@ func resumePoint(ctx context.Context, t *task) (at store.Checkpoint, err error) 
 	if err != nil {
 		return at, err
 	}
-	atFurthest, err := s.Arrivals.At(ctx, max(furthest.Arrival, 1))
+	atFurthest, err := s.Arrivals.OffsetAt(ctx, max(furthest.Arrival, 1))
 	if err != nil {
 		return at, err
 	}

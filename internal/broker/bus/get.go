@@ -2,10 +2,12 @@ package bus
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
 	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 )
@@ -20,12 +22,27 @@ type query struct {
 	Since     time.Time `json:"start_time,omitzero"`
 }
 
-// storedMessage is a stored message without its payload.
+// storedMessage is a message as the JetStream API describes it.
 type storedMessage struct {
 	Subject   string    `json:"subject"`
 	StreamSeq uint64    `json:"seq"`
 	Time      time.Time `json:"time"`
 	Header    []byte    `json:"hdrs"`
+	Data      payload   `json:"data"`
+}
+
+// payload decodes a message's data only if it is wanted, and skips it otherwise.
+type payload struct {
+	wanted bool
+	data   []byte
+}
+
+// UnmarshalJSONFrom implements [json.UnmarshalerFrom].
+func (p *payload) UnmarshalJSONFrom(d *jsontext.Decoder) error {
+	if !p.wanted {
+		return d.SkipValue()
+	}
+	return json.UnmarshalDecode(d, &p.data)
 }
 
 // Last returns a subject's last message, which is zero if there is none.
@@ -49,6 +66,12 @@ func (s *Stream) At(ctx context.Context, streamSeq uint64) (Message, error) {
 	return s.get(ctx, query{StreamSeq: streamSeq}, true)
 }
 
+// OffsetAt is At without the payload.
+func (s *Stream) OffsetAt(ctx context.Context, streamSeq uint64) (Offset, error) {
+	m, err := s.get(ctx, query{StreamSeq: streamSeq}, false)
+	return m.Offset, err
+}
+
 // FirstSince returns the sequence of the first message stored at t or later, or 0 if there is none.
 func (s *Stream) FirstSince(ctx context.Context, t time.Time) (uint64, error) {
 	m, err := s.get(ctx, query{Next: ">", Since: t.UTC()}, false)
@@ -56,47 +79,18 @@ func (s *Stream) FirstSince(ctx context.Context, t time.Time) (uint64, error) {
 }
 
 func (s *Stream) get(ctx context.Context, q query, withData bool) (Message, error) {
-	m, err := s.ask(ctx, q, withData)
-	if err != nil {
+	var reply struct {
+		apiReply
+		Message storedMessage `json:"message"`
+	}
+	stored := &reply.Message
+	stored.Data.wanted = withData
+	err := call(ctx, s.bus, "STREAM.MSG.GET."+s.name, q, &reply)
+	if errors.Is(err, jetstream.ErrMsgNotFound) {
+		return Message{}, nil
+	} else if err != nil {
 		return Message{}, fmt.Errorf("read from %s: %w", s, err)
 	}
-	return m, nil
-}
-
-func (s *Stream) ask(ctx context.Context, q query, withData bool) (m Message, err error) {
-	ctx, cancel := context.WithTimeout(ctx, Timeout)
-	defer cancel()
-	request, err := json.Marshal(q)
-	if err != nil {
-		return m, err
-	}
-	reply, err := s.bus.Conn.RequestWithContext(ctx, jetstream.DefaultAPIPrefix+"STREAM.MSG.GET."+s.name, request)
-	if err != nil {
-		return m, err
-	}
-	var answer struct {
-		Message storedMessage       `json:"message"`
-		Error   *jetstream.APIError `json:"error"`
-	}
-	switch err := json.Unmarshal(reply.Data, &answer); {
-	case err != nil:
-		return m, err
-	case answer.Error != nil && answer.Error.ErrorCode == jetstream.JSErrCodeMessageNotFound:
-		return m, nil
-	case answer.Error != nil:
-		return m, answer.Error
-	}
-	stored := answer.Message
-	m = Message{Offset: Offset{stored.StreamSeq, stored.Time.UnixNano()}, Subject: stored.Subject}
-	m.Header, _ = nats.DecodeHeadersMsg(stored.Header) // none, if there are none or a stranger mangled them
-	if withData {
-		var body struct {
-			Message struct {
-				Data []byte `json:"data"`
-			} `json:"message"`
-		}
-		err = json.Unmarshal(reply.Data, &body)
-		m.Data = body.Message.Data
-	}
-	return m, err
+	header, _ := nats.DecodeHeadersMsg(stored.Header) // nil if there is none, or if it cannot be parsed
+	return Message{Offset{stored.StreamSeq, stored.Time.UnixNano()}, stored.Subject, header, stored.Data.data}, nil
 }

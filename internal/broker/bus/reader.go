@@ -101,10 +101,6 @@ func (r *Reader) consume(ctx context.Context, out chan<- Message) error {
 
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
-	pulse := heartbeat
-	if r.stream.name == b.Name(Classes) {
-		pulse = classHeartbeat
-	}
 	var delivered uint64
 	var delivering sync.Mutex
 	consuming, err := consumer.Consume(func(msg jetstream.Msg) {
@@ -124,7 +120,7 @@ func (r *Reader) consume(ctx context.Context, out chan<- Message) error {
 			r.last = m.Offset
 		case <-ctx.Done():
 		}
-	}, jetstream.PullMaxBytes(max(pullBytes, 2*int(b.Conn.MaxPayload()))), jetstream.PullHeartbeat(pulse),
+	}, jetstream.PullMaxBytes(max(pullBytes, 2*int(b.Conn.MaxPayload()))), jetstream.PullHeartbeat(r.stream.heartbeat),
 		jetstream.ConsumeErrHandler(func(_ jetstream.ConsumeContext, err error) { fail(err) }))
 	if err != nil {
 		return fmt.Errorf("consume %s: %w", r.subject, err)

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
+	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
@@ -11,9 +13,10 @@ import (
 
 // Stream is one of the namespace's streams. It is safe for concurrent use.
 type Stream struct {
-	bus    *Bus
-	name   string
-	stream jetstream.Stream
+	bus       *Bus
+	name      string
+	stream    jetstream.Stream
+	heartbeat time.Duration // of its readers' consumers
 }
 
 // Offset identifies a stored message. Its sequence alone does not: after a power
@@ -33,7 +36,11 @@ type Message struct {
 
 // Stream opens one of the namespace's streams.
 func (b *Bus) Stream(ctx context.Context, name Name) (*Stream, error) {
-	return b.stream(ctx, b.Name(name))
+	s, err := b.stream(ctx, b.Name(name))
+	if name == Classes {
+		s.heartbeat = classHeartbeat
+	}
+	return s, err
 }
 
 // BucketStream opens the stream under a bucket. Its subjects are the keys,
@@ -45,25 +52,40 @@ func (b *Bus) BucketStream(ctx context.Context, name Name) (s *Stream, prefix st
 
 func (b *Bus) stream(ctx context.Context, name string) (*Stream, error) {
 	stream, err := b.JS.Stream(ctx, name)
-	return &Stream{b, name, stream}, b.Explain(name, err)
+	return &Stream{b, name, stream, heartbeat}, b.Explain(name, err)
 }
 
 // String returns the stream's full name.
 func (s *Stream) String() string { return s.name }
 
+// infoQuery asks for a stream's state, and for one page of its subjects.
+type infoQuery struct {
+	Filter string `json:"subjects_filter,omitzero"`
+	Skip   int    `json:"offset,omitzero"`
+}
+
 // Info returns the stream's state, with a count for each subject that matches
-// filter, if one is given.
+// filter, if one is given. The client library's call is not used, because it
+// writes to the stream's handle and so is not safe for concurrent use.
 func (s *Stream) Info(ctx context.Context, filter string) (*jetstream.StreamInfo, error) {
-	// Info writes to its handle, so each call takes its own.
-	fresh, err := s.bus.stream(ctx, s.name)
-	if err != nil {
-		return nil, err
+	subjects := map[string]uint64{}
+	for skip := 0; ; {
+		var reply struct {
+			apiReply
+			jetstream.StreamInfo
+			Total int `json:"total"`
+		}
+		if err := call(ctx, s.bus, "STREAM.INFO."+s.name, infoQuery{filter, skip}, &reply); err != nil {
+			return nil, s.bus.Explain(s.name, err)
+		}
+		page := reply.State.Subjects
+		maps.Copy(subjects, page)
+		skip += len(page)
+		if skip >= reply.Total || len(page) == 0 {
+			reply.State.Subjects = subjects
+			return &reply.StreamInfo, nil
+		}
 	}
-	if filter == "" {
-		return fresh.stream.CachedInfo(), nil
-	}
-	info, err := fresh.stream.Info(ctx, jetstream.WithSubjectFilter(filter))
-	return info, s.bus.Explain(s.String(), err)
 }
 
 // ErrRewound means that a stream has lost messages that were once read from it.
@@ -74,11 +96,11 @@ func (s *Stream) Check(ctx context.Context, offset Offset) error {
 	if offset.Time == 0 {
 		return nil
 	}
-	m, err := s.get(ctx, query{StreamSeq: offset.StreamSeq}, false)
-	if err != nil || m.Offset == offset {
+	stored, err := s.OffsetAt(ctx, offset.StreamSeq)
+	if err != nil || stored == offset {
 		return err
 	}
-	if m.StreamSeq == 0 {
+	if stored.StreamSeq == 0 {
 		if info, err := s.Info(ctx, ""); err != nil || info.State.FirstSeq > offset.StreamSeq || info.State.LastSeq > offset.StreamSeq {
 			return err
 		}

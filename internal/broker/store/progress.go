@@ -18,7 +18,9 @@ import (
 type Progress struct {
 	Checkpoint Checkpoint
 	Commits    map[core.Class]bus.LastCommit // of every class with a request or an event
-	Events     *jetstream.StreamInfo         // the assignments stream, just before the heads were read
+	Events     *jetstream.StreamInfo         // the assignments stream, just before the commits were read
+
+	busy bool // the latest refresh saw new events, so the next need not ask whether anything changed
 }
 
 // Refresh brings p, which may be zero, up to date.
@@ -67,13 +69,14 @@ func (p *Progress) Refresh(ctx context.Context, s *Store) error {
 	if err := group.Wait(); err != nil {
 		return err
 	}
-	*p = Progress{checkpoint, commits, events}
+	busy := p.Events != nil && p.Events.State.LastSeq != events.State.LastSeq
+	*p = Progress{checkpoint, commits, events, busy}
 	return nil
 }
 
 // unchanged spares an idle deployment the reading of every class.
 func (p *Progress) unchanged(ctx context.Context, s *Store) (bool, error) {
-	if p.Events == nil || len(p.Commits) < len(p.Events.State.Subjects) {
+	if p.Events == nil || p.busy || len(p.Commits) < len(p.Events.State.Subjects) {
 		return false, nil
 	}
 	checkpoint, err := s.Classes.LastOffset(ctx, s.CheckpointSubject())

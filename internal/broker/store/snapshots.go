@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -106,16 +107,14 @@ func (s *Store) SaveSnapshot(ctx context.Context, c core.Class, snapshot *frame.
 		return ErrFenced
 	}
 	saved := Snapshot{Point: snapshot.Point, ID: nuid.Next(), Items: snapshot.Items}
+	out := s.NewPublisher()
+	defer out.Close()
 	for _, chunk := range snapshot.Chunks() {
-		msg := bus.NewMessage(s.snapshotSubject(c), snapshotHeader, saved.ID, chunk)
-		ack, err := s.JS.PublishMsg(ctx, msg)
-		if err != nil {
-			return fmt.Errorf("store a snapshot of class %s: %w", c, err)
+		stored := out.Store(ctx, bus.NewMessage(s.snapshotSubject(c), snapshotHeader, saved.ID, chunk))[0]
+		if stored.Err != nil {
+			return fmt.Errorf("store a snapshot of class %s: %w", c, stored.Err)
 		}
-		saved.Last = ack.Sequence
-		if saved.First == 0 {
-			saved.First = ack.Sequence
-		}
+		saved.First, saved.Last = cmp.Or(saved.First, stored.StreamSeq), stored.StreamSeq
 	}
 	now := time.Now()
 	saved.Time = now.UnixNano()

@@ -5,9 +5,8 @@ import (
 	"io"
 	"strings"
 
-	"github.com/dustin/go-humanize"
-
 	"github.com/fragpack/fragpack/internal/core"
+	"github.com/fragpack/fragpack/internal/human"
 )
 
 // maxListed bounds the violations that are described. All are counted.
@@ -46,9 +45,9 @@ func (r Report) WriteText(out io.Writer) error {
 		verdict = strings.Join(r.Details, "\n") + "\nFAILED"
 	}
 	if r.Trimmed > 0 {
-		trimmed = fmt.Sprintf(" (%s older ones were trimmed)", humanize.Comma(int64(r.Trimmed)))
+		trimmed = fmt.Sprintf(" (%s older ones were trimmed)", human.Count(r.Trimmed))
 	}
 	_, err := fmt.Fprintf(out, "%s: %s events in %d classes%s, %d violations; %s live items in %s bins\n", verdict,
-		humanize.Comma(int64(r.Events)), r.Classes, trimmed, r.Violations, humanize.Comma(int64(r.LiveItems)), humanize.Comma(int64(r.Bins)))
+		human.Count(r.Events), r.Classes, trimmed, r.Violations, human.Count(r.LiveItems), human.Count(r.Bins))
 	return err
 }

@@ -8,10 +8,8 @@ import (
 	"text/tabwriter"
 	"time"
 
-	"github.com/dustin/go-humanize"
+	"github.com/fragpack/fragpack/internal/human"
 )
-
-func count[T int | uint64 | float64](n T) string { return humanize.Comma(int64(n)) }
 
 // WriteText writes the report for a terminal.
 func (r *Report) WriteText(out io.Writer) error {
@@ -19,18 +17,18 @@ func (r *Report) WriteText(out io.Writer) error {
 	fmt.Fprintf(w, "namespace\t%s (r = %s, %s)\n", r.Namespace, r.Rules.R, r.Rules.Policy)
 	fmt.Fprintf(w, "workers\t%s\n", cmp.Or(strings.Join(r.Workers, ", "), "none; start one with `packworker serve`"))
 	fmt.Fprintf(w, "partitioner\t%s\n", strings.TrimSpace(fmt.Sprintf("%s %s %s", r.Partitioner.Owner, r.Partitioner.State, r.Partitioner.Problem)))
-	fmt.Fprintf(w, "requests\t%s answered, %s a second\n", count(r.Requests), count(r.Rate))
-	fmt.Fprintf(w, "lag\t%s requests, and %s messages not yet routed\n", count(r.Lag), count(r.Unrouted))
-	fmt.Fprintf(w, "bins\t%s for %s live items; lower bound %s\n\n", count(r.Bins), count(r.LiveItems), count(r.LowerBound))
+	fmt.Fprintf(w, "requests\t%s answered, %s a second\n", human.Count(r.Requests), human.Count(r.Rate))
+	fmt.Fprintf(w, "lag\t%s requests, and %s messages not yet routed\n", human.Count(r.Lag), human.Count(r.Unrouted))
+	fmt.Fprintf(w, "bins\t%s for %s live items; lower bound %s\n\n", human.Count(r.Bins), human.Count(r.LiveItems), human.Count(r.LowerBound))
 
 	var problems []string
 	row := func(name, fragilities string, c *Class) {
 		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s\n", name, fragilities, cmp.Or(c.Owner, "-"), c.State,
-			count(c.LiveItems), count(c.Bins), count(c.Rate), count(c.Lag))
+			human.Count(c.LiveItems), human.Count(c.Bins), human.Count(c.Rate), human.Count(c.Lag))
 		if c.Problem != "" {
 			problems = append(problems, fmt.Sprintf("class %s: %q", name, c.Problem))
 		} else if c.State == Unserved && c.Lag > 0 {
-			problems = append(problems, fmt.Sprintf("class %s: no worker serves it, and %s requests wait", name, count(c.Lag)))
+			problems = append(problems, fmt.Sprintf("class %s: no worker serves it, and %s requests wait", name, human.Count(c.Lag)))
 		}
 	}
 	if len(r.Classes) == 0 && r.Invalid == nil {

@@ -14,6 +14,7 @@ import (
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/core/bound"
+	"github.com/fragpack/fragpack/internal/human"
 	"github.com/fragpack/fragpack/internal/tools/workload"
 )
 
@@ -218,7 +219,7 @@ func (r *run) watch(ctx context.Context) error {
 		}
 		if r.Progress != nil {
 			r.Progress(fmt.Sprintf("%s  %s requests answered, %s a second, %s waiting", r.ledger.now().Truncate(time.Second),
-				count(answered), count(float64(answered-before)/interval.Seconds()), count(waiting)))
+				human.Count(answered), human.Count(float64(answered-before)/interval.Seconds()), human.Count(waiting)))
 		}
 		before = answered
 	}

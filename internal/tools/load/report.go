@@ -6,7 +6,7 @@ import (
 	"math"
 	"text/tabwriter"
 
-	"github.com/dustin/go-humanize"
+	"github.com/fragpack/fragpack/internal/human"
 )
 
 // Report is the result of a run.
@@ -49,19 +49,15 @@ func (r Report) Err() error {
 // WriteText writes the report for a terminal.
 func (r Report) WriteText(out io.Writer) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-	fmt.Fprintf(w, "sent\t%s arrivals, %s releases\n", count(r.Arrivals), count(r.Releases))
-	fmt.Fprintf(w, "answered\t%s (%s rejected), %s lost, %s duplicated\n", count(r.Answered), count(r.Rejected), count(r.Lost), count(r.Duplicated))
-	fmt.Fprintf(w, "rate\t%s arrivals a second\n", count(r.Rate))
+	fmt.Fprintf(w, "sent\t%s arrivals, %s releases\n", human.Count(r.Arrivals), human.Count(r.Releases))
+	fmt.Fprintf(w, "answered\t%s (%s rejected), %s lost, %s duplicated\n", human.Count(r.Answered), human.Count(r.Rejected), human.Count(r.Lost), human.Count(r.Duplicated))
+	fmt.Fprintf(w, "rate\t%s arrivals a second\n", human.Count(r.Rate))
 	fmt.Fprintf(w, "latency\tp50 %.1f ms, p99 %.1f ms, p99.9 %.1f ms, max %.1f ms\n", r.Latency.P50, r.Latency.P99, r.Latency.P999, r.Latency.Max)
-	fmt.Fprintf(w, "bins\t%s, against a lower bound of %s\n", count(r.Bins), count(r.LowerBound))
+	fmt.Fprintf(w, "bins\t%s, against a lower bound of %s\n", human.Count(r.Bins), human.Count(r.LowerBound))
 	if r.Optimum > 0 {
-		fmt.Fprintf(w, "optimum\t%s, so the ratio is %.3f\n", count(r.Optimum), r.Ratio)
+		fmt.Fprintf(w, "optimum\t%s, so the ratio is %.3f\n", human.Count(r.Optimum), r.Ratio)
 	}
 	return w.Flush()
-}
-
-func count[T int | uint64 | float64](n T) string {
-	return humanize.Comma(int64(math.Round(float64(n))))
 }
 
 func round(x, steps float64) float64 { return math.Round(x*steps) / steps }

@@ -8,9 +8,8 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/dustin/go-humanize"
-
 	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/human"
 	"github.com/fragpack/fragpack/internal/tools/itemfile"
 )
 
@@ -76,20 +75,18 @@ func (f Files) read(ctx context.Context, rows *itemfile.Reader, decide decider, 
 		}
 	}
 	if repeats > 0 {
-		f.Reporter.Notice(fmt.Sprintf("%s: %s rows repeat a live item, and take no further room", rows.Name, comma(repeats)))
+		f.Reporter.Notice(fmt.Sprintf("%s: %s rows repeat a live item, and take no further room", rows.Name, human.Count(repeats)))
 	}
 	if early > 0 {
-		f.Reporter.Notice(fmt.Sprintf("%s: passed over %s releases of items that arrived before the recording began", rows.Name, comma(early)))
+		f.Reporter.Notice(fmt.Sprintf("%s: passed over %s releases of items that arrived before the recording began", rows.Name, human.Count(early)))
 	}
 	return nil
 }
 
 func progress(rows *itemfile.Reader, count int) string {
-	line := comma(count) + " rows"
+	line := human.Count(count) + " rows"
 	if read, size := rows.Progress(); size > 0 {
 		line += fmt.Sprintf(", %d%%", 100*read/size)
 	}
 	return line + " of " + rows.Name
 }
-
-func comma(n int) string { return humanize.Comma(int64(n)) }

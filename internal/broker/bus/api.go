@@ -1,0 +1,43 @@
+package bus
+
+import (
+	"context"
+
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
+	jsonv1 "github.com/go-json-experiment/json/v1"
+	"github.com/nats-io/nats.go/jetstream"
+)
+
+// apiReply is the part that every reply of the JetStream API has.
+type apiReply struct {
+	Error *jetstream.APIError `json:"error"`
+}
+
+func (r *apiReply) failure() error {
+	if r.Error == nil {
+		return nil
+	}
+	return r.Error
+}
+
+// libraryTypes reads the client library's types, which are written for encoding/json.
+var libraryTypes = json.JoinOptions(jsonv1.FormatDurationAsNano(true), jsontext.AllowInvalidUTF8(true))
+
+// call makes one request of the JetStream API, and decodes the reply.
+func call[Request query | infoQuery](ctx context.Context, b *Bus, api string, request Request, reply interface{ failure() error }) error {
+	ctx, cancel := context.WithTimeout(ctx, Timeout)
+	defer cancel()
+	data, err := json.Marshal(request)
+	if err != nil {
+		return err
+	}
+	m, err := b.Conn.RequestWithContext(ctx, jetstream.DefaultAPIPrefix+api, data)
+	if err != nil {
+		return err
+	}
+	if err := json.Unmarshal(m.Data, reply, libraryTypes); err != nil {
+		return err
+	}
+	return reply.failure()
+}
