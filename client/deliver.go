@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/cenkalti/backoff/v4"
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/nats-io/nuid"
@@ -22,9 +23,8 @@ func newArrival(b *bus.Bus, payload []byte, plain bool) *nats.Msg {
 // deliver returns nil once the arrivals stream holds every message. It waits
 // out a full stream or a bus that is away, and tells onRetry, if there is one.
 func deliver(ctx context.Context, conn *nats.Conn, out *bus.Publisher, messages []*nats.Msg, onRetry func(error)) error {
-	for pace := bus.Backoff(ctx); ; {
+	return bus.Retry(ctx, func() (err error) {
 		var unsure []*nats.Msg
-		var err error
 		for i, result := range out.Store(ctx, messages...) {
 			if result.Err != nil {
 				unsure, err = append(unsure, messages[i]), result.Err
@@ -33,14 +33,12 @@ func deliver(ctx context.Context, conn *nats.Conn, out *bus.Publisher, messages 
 		messages = unsure
 		switch {
 		case err == nil, errors.Is(err, nats.ErrMaxPayload), conn.IsClosed():
-			return err
+			return backoff.Permanent(err)
 		case errors.Is(conn.LastError(), nats.ErrPermissionViolation) && errors.Is(err, nats.ErrTimeout):
-			return fmt.Errorf("send requests: %w", conn.LastError())
+			return backoff.Permanent(fmt.Errorf("send requests: %w", conn.LastError()))
 		case onRetry != nil && ctx.Err() == nil:
 			onRetry(err)
 		}
-		if !bus.Pause(pace) {
-			return errors.Join(context.Cause(ctx), err)
-		}
-	}
+		return err
+	})
 }

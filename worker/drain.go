@@ -2,8 +2,11 @@ package worker
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"time"
+
+	"github.com/cenkalti/backoff/v4"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/membership"
@@ -29,20 +32,31 @@ func (e *epoch) drain(ctx context.Context) <-chan struct{} {
 		if othersStay {
 			return
 		}
-		ctx, cancel := context.WithTimeout(ctx, drainTimeout)
-		defer cancel()
-		arrivals, err := e.store.Arrivals.Info(ctx, "")
-		var p store.Progress
-		for pace := bus.Backoff(ctx); err == nil; {
-			err = p.Refresh(ctx, e.store)
-			if err == nil && e.caughtUp(&p, arrivals.State.LastSeq) {
-				return
-			}
-			bus.Pause(pace)
+		if err := e.awaitAnswers(ctx); err != nil {
+			e.log.Warn("stopping with requests unanswered; they stay stored for the next worker")
 		}
-		e.log.Warn("stopping with requests unanswered; they stay stored for the next worker")
 	})
 	return drained
+}
+
+// awaitAnswers waits until this worker has answered the arrivals that are stored now.
+func (e *epoch) awaitAnswers(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, drainTimeout)
+	defer cancel()
+	arrivals, err := e.store.Arrivals.Info(ctx, "")
+	if err != nil {
+		return err
+	}
+	var p store.Progress
+	return bus.Retry(ctx, func() error {
+		if err := p.Refresh(ctx, e.store); err != nil {
+			return backoff.Permanent(err)
+		}
+		if !e.caughtUp(&p, arrivals.State.LastSeq) {
+			return errors.New("requests are unanswered")
+		}
+		return nil
+	})
 }
 
 func (e *epoch) caughtUp(p *store.Progress, lastArrival uint64) bool {

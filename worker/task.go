@@ -73,13 +73,14 @@ func (t *task) runUntilStopped(ctx context.Context, attempt func(context.Context
 	pace := backoff.WithContext(backoff.NewExponentialBackOff(backoff.WithInitialInterval(20*time.Millisecond),
 		backoff.WithMaxInterval(3*time.Second), backoff.WithMaxElapsedTime(0)), ctx)
 	var complaint throttle
-	for {
+	// Retry fails only when ctx ends, which is a normal end for a task.
+	_ = backoff.Retry(func() error {
 		began := time.Now()
 		err := attempt(ctx)
 		if err == nil || ctx.Err() != nil || t.isStopping() {
-			return
+			return nil
 		}
-		if errors.Is(err, store.ErrFenced) || errors.Is(err, errDisconnected) {
+		if mustRecover(err) {
 			t.log.Info("starting again from what is stored", "reason", err)
 			t.set(membership.Recovering, nil)
 		} else {
@@ -91,10 +92,13 @@ func (t *task) runUntilStopped(ctx context.Context, attempt func(context.Context
 		if time.Since(began) > membership.Lease {
 			pace.Reset()
 		}
-		if !bus.Pause(pace) {
-			return
-		}
-	}
+		return err
+	}, pace)
+}
+
+// mustRecover reports whether an error means that the task's state may be out of date.
+func mustRecover(err error) bool {
+	return errors.Is(err, store.ErrFenced) || errors.Is(err, errDisconnected)
 }
 
 func (t *task) isStopping() bool { return isClosed(t.stopping) }
@@ -160,23 +164,25 @@ func (t *task) measure() {
 // retry repeats a write until it works or fails for good, and reports the
 // trouble meanwhile. A full stream is waited out here.
 func (t *task) retry(ctx context.Context, write func() error) error {
-	err := write()
-	if err == nil {
-		return nil
-	}
 	var complaint throttle
-	defer t.set(membership.Active, nil)
-	for pace := bus.Backoff(ctx); err != nil; err = write() {
-		if errors.Is(err, store.ErrFenced) || errors.Is(err, errDisconnected) || !bus.Pause(pace) {
-			break
+	troubled := false
+	err := bus.Retry(ctx, func() error {
+		err := write()
+		switch {
+		case mustRecover(err):
+			return backoff.Permanent(err)
+		case err == nil, ctx.Err() != nil, bus.IsRefused(err): // a refusal is routine: an idle class's fence was moved
+			return err
 		}
-		if bus.IsRefused(err) {
-			continue // routine: the fence of an idle class was moved
-		}
+		troubled = true
 		t.set(membership.Active, err)
 		if complaint.due() {
 			t.log.Warn("cannot write; retrying", "error", err)
 		}
+		return err
+	})
+	if troubled {
+		t.set(membership.Active, nil)
 	}
 	return err
 }

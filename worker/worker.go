@@ -17,6 +17,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/cenkalti/backoff/v4"
 	"github.com/nats-io/nats.go"
 	"github.com/prometheus/client_golang/prometheus"
 
@@ -102,20 +103,14 @@ func (w *Worker) hasJoined() bool { return isClosed(w.joined) }
 func (w *Worker) Run(ctx context.Context) error {
 	pace := bus.Backoff(ctx)
 	var complaint throttle
-	for {
+	err := backoff.Retry(func() error {
 		began := time.Now()
 		err := w.runEpoch(ctx)
-		switch {
-		case ctx.Err() != nil:
-			w.setUnready(errors.New("the worker has stopped"))
+		if ctx.Err() != nil {
 			return nil
-		case errors.Is(err, config.ErrMismatch), errors.Is(err, store.ErrUnsuitable), errors.Is(err, core.ErrVersion),
-			errors.Is(err, membership.ErrNameTaken), errors.Is(err, nats.ErrPermissionViolation) && !w.hasJoined():
-			return err
-		case w.bus.Conn.IsClosed():
-			return errors.Join(nats.ErrConnectionClosed, w.bus.Conn.LastError())
-		case !w.hasJoined() && time.Since(w.started) > joinTimeout:
-			return fmt.Errorf("could not join within %s: %w", joinTimeout, err)
+		}
+		if fatal := w.fatal(err); fatal != nil {
+			return backoff.Permanent(fatal)
 		}
 		w.setUnready(err)
 		if complaint.due() {
@@ -124,10 +119,27 @@ func (w *Worker) Run(ctx context.Context) error {
 		if time.Since(began) > membership.Lease {
 			pace.Reset()
 		}
-		if !bus.Pause(pace) {
-			return nil
-		}
+		return err
+	}, pace)
+	if ctx.Err() != nil {
+		w.setUnready(errors.New("the worker has stopped"))
+		return nil
 	}
+	return err
+}
+
+// fatal returns the error that ends Run after an epoch has failed, or nil if another try may work.
+func (w *Worker) fatal(err error) error {
+	switch {
+	case errors.Is(err, config.ErrMismatch), errors.Is(err, store.ErrUnsuitable), errors.Is(err, core.ErrVersion),
+		errors.Is(err, membership.ErrNameTaken), errors.Is(err, nats.ErrPermissionViolation) && !w.hasJoined():
+		return err
+	case w.bus.Conn.IsClosed():
+		return errors.Join(nats.ErrConnectionClosed, w.bus.Conn.LastError())
+	case !w.hasJoined() && time.Since(w.started) > joinTimeout:
+		return fmt.Errorf("could not join within %s: %w", joinTimeout, err)
+	}
+	return nil
 }
 
 // throttle keeps a lasting problem in the log without flooding it.

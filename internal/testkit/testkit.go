@@ -50,12 +50,8 @@ func Eventually(t testing.TB, condition func() error) {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), Timeout)
 	defer cancel()
-	for pace := bus.Backoff(ctx); ; {
-		if err := condition(); err == nil {
-			return
-		} else if !bus.Pause(pace) {
-			t.Fatalf("still after %s: %v", Timeout, err)
-		}
+	if err := bus.Retry(ctx, condition); err != nil {
+		t.Fatalf("still after %s: %v", Timeout, err)
 	}
 }
 

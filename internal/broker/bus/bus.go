@@ -9,7 +9,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/cenkalti/backoff/v4"
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
@@ -131,25 +130,4 @@ func (b *Bus) Explain(name string, err error) error {
 // NewMessage returns a message with one header.
 func NewMessage(subject, key, value string, data []byte) *nats.Msg {
 	return &nats.Msg{Subject: subject, Header: nats.Header{key: {value}}, Data: data}
-}
-
-// Backoff returns the pacing of every retry: quick at first, then about twice a
-// second, until ctx ends.
-func Backoff(ctx context.Context) backoff.BackOffContext {
-	return backoff.WithContext(backoff.NewExponentialBackOff(backoff.WithInitialInterval(10*time.Millisecond),
-		backoff.WithMaxInterval(500*time.Millisecond), backoff.WithMaxElapsedTime(0)), ctx)
-}
-
-// Pause waits out a backoff's next delay, and reports whether to try again.
-func Pause(pace backoff.BackOffContext) bool {
-	delay := pace.NextBackOff()
-	if delay == backoff.Stop {
-		return false
-	}
-	select {
-	case <-time.After(delay):
-		return true
-	case <-pace.Context().Done():
-		return false
-	}
 }

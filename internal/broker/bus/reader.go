@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/cenkalti/backoff/v4"
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/nats-io/nuid"
@@ -62,8 +63,8 @@ func (r *Reader) Close() {
 }
 
 func (r *Reader) run(ctx context.Context, out chan<- Message) error {
-	began := time.Now()
-	for pace := Backoff(ctx); ; {
+	began, pace := time.Now(), Backoff(ctx)
+	return backoff.Retry(func() error {
 		before := r.last
 		err := r.consume(ctx, out)
 		if r.last != before {
@@ -73,13 +74,12 @@ func (r *Reader) run(ctx context.Context, out chan<- Message) error {
 		case ctx.Err() != nil:
 			return ctx.Err()
 		case r.stream.bus.Conn.IsClosed():
-			return nats.ErrConnectionClosed
+			return backoff.Permanent(nats.ErrConnectionClosed)
 		case errors.Is(err, ErrRewound), !r.opened && time.Since(began) > openTimeout:
-			return err
-		case !Pause(pace):
-			return ctx.Err()
+			return backoff.Permanent(err)
 		}
-	}
+		return err
+	}, pace)
 }
 
 // consume delivers from one consumer until anything at all goes wrong.
