@@ -5,6 +5,7 @@ linters:
     - bodyclose
     - containedctx
     - copyloopvar
+    - depguard
     - durationcheck
     - errorlint
     - exhaustive
@@ -19,6 +20,11 @@ linters:
     - usetesting
     - wastedassign
   settings:
+    depguard:
+      rules:
+        one-json-library:
+          files: ["!$test"] # tests read our output with the standard library, as users do
+          deny: [{pkg: encoding/json, desc: use github.com/go-json-experiment/json}]
     exhaustive: {default-signifies-exhaustive: true}
     gocritic: {disabled-checks: [appendAssign], enabled-checks: [initClause]}
     gocognit: {min-complexity: 30}

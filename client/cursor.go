@@ -2,13 +2,13 @@ package client
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"math"
 	"regexp"
 	"time"
 
+	"github.com/go-json-experiment/json"
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/nats-io/nuid"
 
@@ -168,7 +168,7 @@ func (c *cursor) findRevision(ctx context.Context) error {
 }
 
 func (c *cursor) write(ctx context.Context) error {
-	data, err := json.Marshal(c)
+	data, err := json.Marshal(c, json.Deterministic(true))
 	if err != nil {
 		return err
 	}

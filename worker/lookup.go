@@ -1,17 +1,21 @@
 package worker
 
 import (
-	"encoding/json"
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/internal/broker/owner"
 	"github.com/fragpack/fragpack/internal/core"
 )
 
+// lenient reads queries as people type them.
+var lenient = json.JoinOptions(json.MatchCaseInsensitiveNames(true), jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true))
+
 // lookupReply answers an encoded query in at most maxBytes.
 func lookupReply(class core.Class, packer *fit.Packer, request []byte, maxBytes int) []byte {
 	var q owner.Query
-	unreadable := json.Unmarshal(request, &q)
+	unreadable := json.Unmarshal(request, &q, lenient)
 	for items := owner.MaxItems; ; items /= 2 {
 		a := owner.Answer{Class: class, Cell: q.Cell, Bins: []owner.Bin{}}
 		switch {

@@ -4,13 +4,13 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"strconv"
 	"strings"
 	"time"
 
+	"github.com/go-json-experiment/json"
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 )
@@ -124,13 +124,13 @@ func readAck(ack *nats.Msg) (r Result) {
 		}
 	}
 	var reply struct {
-		Seq   uint64
-		Error *jetstream.APIError
+		apiReply
+		StreamSeq uint64 `json:"seq"`
 	}
 	if json.Unmarshal(ack.Data, &reply) == nil && reply.Error != nil {
 		return Result{Err: reply.Error}
 	}
-	return Result{StreamSeq: reply.Seq}
+	return Result{StreamSeq: reply.StreamSeq}
 }
 
 // Append tries once to store a message, provided that the last one on its

@@ -2,10 +2,11 @@ package owner
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
 	"github.com/nats-io/nats.go"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
@@ -18,7 +19,7 @@ func Ask(ctx context.Context, b *bus.Bus, class core.Class, q Query) (Answer, er
 	defer cancel()
 	var answer Answer
 	var reply *nats.Msg
-	request, err := json.Marshal(q)
+	request, err := json.Marshal(q, jsontext.AllowInvalidUTF8(true))
 	if err == nil {
 		reply, err = b.Conn.RequestWithContext(ctx, b.OwnerSubject(class, bus.AskLookup), request)
 	}

@@ -16,9 +16,9 @@ const (
 type Query struct {
 	Cell  string `json:"cell"`
 	ID    string `json:"id,omitempty"`
-	From  int    `json:"from,omitempty"`  // the least bin number
-	Bins  int    `json:"bins,omitempty"`  // how many; 1 if absent
-	Cells bool   `json:"cells,omitempty"` // also list the class's cells
+	From  int    `json:"from,omitzero"`  // the least bin number
+	Bins  int    `json:"bins,omitzero"`  // how many; 1 if absent
+	Cells bool   `json:"cells,omitzero"` // also list the class's cells
 }
 
 // Answer is what the owner knows, as of its last commit.
@@ -26,9 +26,9 @@ type Answer struct {
 	Class     core.Class `json:"class"`
 	Cell      string     `json:"cell"`
 	Bins      []Bin      `json:"bins"`
-	More      bool       `json:"more,omitempty"` // the cell has bins after these
+	More      bool       `json:"more,omitzero"` // the cell has bins after these
 	Cells     []Cell     `json:"cells,omitempty"`
-	MoreCells bool       `json:"more_cells,omitempty"`
+	MoreCells bool       `json:"more_cells,omitzero"`
 	Error     string     `json:"error,omitempty"`
 }
 

@@ -4,10 +4,10 @@ package store
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 
+	"github.com/go-json-experiment/json"
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/fragpack/fragpack/config"
@@ -91,7 +91,9 @@ type document interface {
 
 // decode looks at a document's version before anything else.
 func decode[T document](data []byte, into *T) error {
-	var prefix struct{ Version int }
+	var prefix struct {
+		Version int `json:"version"`
+	}
 	if err := json.Unmarshal(data, &prefix); err != nil || prefix.Version < 1 {
 		return core.ErrForeign
 	}
@@ -105,7 +107,7 @@ func decode[T document](data []byte, into *T) error {
 }
 
 func encode[T document](doc T) []byte {
-	data, err := json.Marshal(doc)
+	data, err := json.Marshal(doc, json.Deterministic(true))
 	if err != nil {
 		panic(err) // the documents hold nothing that can fail to marshal
 	}

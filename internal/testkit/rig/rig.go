@@ -5,7 +5,6 @@ package rig
 import (
 	"bytes"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"net"
@@ -17,6 +16,7 @@ import (
 	"time"
 
 	"github.com/cenkalti/backoff/v4"
+	"github.com/go-json-experiment/json"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
 )
@@ -141,7 +141,10 @@ func (p Programs) Worker(ctx context.Context, args ...string) (*Process, error) 
 	if err != nil {
 		return nil, err
 	}
-	var ready struct{ Bus, Dashboard string }
+	var ready struct {
+		Bus       string `json:"bus"`
+		Dashboard string `json:"dashboard"`
+	}
 	err = json.Unmarshal([]byte(line), &ready)
 	w.URL, w.Dashboard = ready.Bus, ready.Dashboard
 	return w, err

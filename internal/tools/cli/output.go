@@ -1,12 +1,13 @@
 package cli
 
 import (
-	"encoding/json"
 	"fmt"
 	"io"
 	"slices"
 	"strings"
 
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
 	"github.com/spf13/cobra"
 )
 
@@ -53,7 +54,7 @@ type Result interface{ WriteText(io.Writer) error }
 // Print writes a result in the chosen format.
 func (o *Output) Print(out io.Writer, result Result) error {
 	if o.value == "json" {
-		return json.NewEncoder(out).Encode(result)
+		return json.MarshalEncode(jsontext.NewEncoder(out, jsontext.AllowInvalidUTF8(true)), result)
 	}
 	return result.WriteText(out)
 }

@@ -25,8 +25,8 @@ type Report struct {
 	// Of the run's items that are live at its end.
 	Bins       int     `json:"bins"`
 	LowerBound int     `json:"lower_bound"`
-	Optimum    int     `json:"optimum,omitempty"`
-	Ratio      float64 `json:"ratio,omitempty"`
+	Optimum    int     `json:"optimum,omitzero"`
+	Ratio      float64 `json:"ratio,omitzero"`
 }
 
 // Latency runs from when a request was due to be sent, in milliseconds.

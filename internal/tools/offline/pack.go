@@ -4,12 +4,14 @@ import (
 	"bufio"
 	"context"
 	"encoding/csv"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"strconv"
 	"text/tabwriter"
+
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
@@ -108,7 +110,7 @@ func (p *jsonPrinter) summary(s summary) {
 		fmt.Fprint(p.out, `{"events":[`)
 	}
 	p.open = false
-	totals, _ := json.Marshal(s) // only strings and integers
+	totals, _ := json.Marshal(s, jsontext.AllowInvalidUTF8(true)) // only strings and integers
 	fmt.Fprintf(p.out, "],%s\n", totals[1:])
 }
 
