@@ -2,11 +2,13 @@ package main
 
 import (
 	"errors"
+	"fmt"
 
 	"github.com/spf13/cobra"
 
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/broker/dial"
 	"github.com/fragpack/fragpack/internal/server/embedded"
 	"github.com/fragpack/fragpack/internal/server/serve"
 	"github.com/fragpack/fragpack/internal/tools/cli"
@@ -42,8 +44,11 @@ ones adopt them, and are refused if they name other values.`,
 		err := serve.Run(ctx, s, settings.Log, func(at serve.Addresses) {
 			settings.Log.Info("ready", "bus", at.Bus, "dashboard", at.Dashboard)
 		})
-		if errors.Is(err, embedded.ErrSettings) {
+		switch {
+		case errors.Is(err, embedded.ErrSettings):
 			return cli.Usage(err)
+		case errors.Is(err, dial.ErrUnreachable):
+			return fmt.Errorf("%w; without --nats-url and NATS_URL, serve embeds a bus of its own", err)
 		}
 		return err
 	})

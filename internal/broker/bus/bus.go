@@ -118,7 +118,7 @@ func (b *Bus) Explain(name string, err error) error {
 	case err == nil:
 		return nil
 	case errors.Is(err, jetstream.ErrStreamNotFound), errors.Is(err, jetstream.ErrBucketNotFound):
-		return fmt.Errorf("%w in namespace %q on this bus; start one with `packworker serve`", ErrNoDeployment, b.Namespace)
+		return fmt.Errorf("%w in namespace %q on this bus", ErrNoDeployment, b.Namespace)
 	case errors.Is(err, nats.ErrNoResponders):
 		err = fmt.Errorf("JetStream does not answer; is it enabled on this server? (%w)", err)
 	case errors.Is(b.Conn.LastError(), nats.ErrPermissionViolation):

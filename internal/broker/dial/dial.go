@@ -46,7 +46,7 @@ func Connect(c config.Connection, log *slog.Logger, extra ...nats.Option) (*nats
 		return nil, errors.New("nats-url is not a URL; write it like nats://host:4222, and percent-encode any password in it")
 	}
 	if op, ok := errors.AsType[*net.OpError](err); errors.Is(err, nats.ErrNoServers) || (ok && op.Op == "dial") {
-		return nil, fmt.Errorf("%w at %s; start a deployment with `packworker serve`, or point --nats-url at one", ErrUnreachable, Redact(c.URL))
+		return nil, fmt.Errorf("%w at %s", ErrUnreachable, Redact(c.URL))
 	}
 	return nil, fmt.Errorf("connect to %s: %w", Redact(c.URL), err)
 }

@@ -73,7 +73,7 @@ func (s *Store) LoadSettings(ctx context.Context) (config.Deployment, uint64, er
 	var stored settings
 	entry, err := s.state.Get(ctx, settingsKey)
 	if errors.Is(err, jetstream.ErrKeyNotFound) {
-		return stored.Deployment, 0, fmt.Errorf("%w in namespace %q yet; start one with `packworker serve`", bus.ErrNoDeployment, s.Namespace)
+		return stored.Deployment, 0, fmt.Errorf("%w in namespace %q yet", bus.ErrNoDeployment, s.Namespace)
 	}
 	if err == nil {
 		err = decode(entry.Value(), &stored)

@@ -91,9 +91,7 @@ func Run(ctx context.Context, s Settings, log *slog.Logger, ready func(Addresses
 		}
 	}
 	conn, err := dial.Connect(s.Connection, log, inProcess...)
-	if errors.Is(err, dial.ErrUnreachable) {
-		return fmt.Errorf("%w at %s; without --nats-url and NATS_URL, serve embeds a bus of its own", dial.ErrUnreachable, at.Bus)
-	} else if err != nil {
+	if err != nil {
 		return err
 	}
 	defer conn.Close()

@@ -3,6 +3,7 @@ package cli
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"log/slog"
 	"os"
 
@@ -74,11 +75,22 @@ func (r *Remote) WithBus(cmd *cobra.Command, body func(*bus.Bus) error) error {
 	}
 	b, err := dial.Open(r.Connection, r.Log)
 	if err != nil {
-		return err
+		return advise(err)
 	}
 	defer b.Conn.Close()
 	defer r.Console.Clear()
-	return body(b)
+	return advise(body(b))
+}
+
+// advise adds to an error what to do about it on the command line.
+func advise(err error) error {
+	switch {
+	case errors.Is(err, dial.ErrUnreachable):
+		return fmt.Errorf("%w; start a deployment with `packworker serve`, or point --nats-url at one", err)
+	case errors.Is(err, bus.ErrNoDeployment):
+		return fmt.Errorf("%w; start one with `packworker serve`", err)
+	}
+	return err
 }
 
 // WithStore also opens every stream, which takes a worker's right to read them.
