@@ -58,7 +58,7 @@ type Consumer struct {
 	cursor  *cursor
 	reader  *bus.Reader
 
-	offset    bus.Offset // the frame that events came from
+	offset    bus.Offset // of the frame that holds events
 	class     core.Class
 	events    []codec.Event
 	next      int    // index in events

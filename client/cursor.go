@@ -26,12 +26,12 @@ var durableName = regexp.MustCompile(`^[\w-]{1,128}$`)
 
 var errShared = errors.New("another consumer has taken over this durable name")
 
-// cursor is a consumer's place. A JetStream consumer could keep only a place
-// between frames, and could not tell what retention had removed.
+// cursor is a consumer's place in the events. A durable JetStream consumer would not
+// do: it cannot stop inside a frame, nor tell what retention has removed.
 type cursor struct {
 	Version int                   `json:"version"`
 	Owner   string                `json:"owner"`
-	Offset  bus.Offset            `json:"frame"` // the last one that was yielded whole
+	Offset  bus.Offset            `json:"frame"` // of the last frame that was yielded whole
 	Seqs    map[core.Class]uint64 `json:"seqs"`  // the last event yielded; 0 if absent
 
 	kv       jetstream.KeyValue // nil unless the consumer is durable
@@ -149,8 +149,9 @@ func (c *cursor) save(ctx context.Context) error {
 	return nil
 }
 
-// findRevision explains a refused write. One of ours may have landed without
-// its ack, or the bus may have lost some; only otherwise is there a rival.
+// findRevision reads the stored revision after a refused write. That may be this
+// consumer's own write whose ack was lost, or an older one if the bus lost writes.
+// Only a newer revision by another owner means that a rival has taken over.
 func (c *cursor) findRevision(ctx context.Context) error {
 	entry, err := c.kv.Get(ctx, c.name)
 	if errors.Is(err, jetstream.ErrKeyNotFound) {

@@ -107,7 +107,7 @@ type Record struct {
 	Detail string
 }
 
-// reject keeps the first fault found, but a broken limit outranks the rest.
+// reject keeps a record's first fault, except that TooLarge replaces any other.
 func (r *Record) reject(reason Reason, detail string) {
 	if r.Reason == "" || (reason == TooLarge && r.Reason != TooLarge) {
 		r.Reason, r.Detail = reason, detail

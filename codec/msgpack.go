@@ -11,7 +11,7 @@ import (
 
 var errTruncated = errors.New("the payload ends before its last value does")
 
-// msgpackScanner drives the library's low-level decoder, which reads heads and
+// msgpackScanner drives the library's low-level decoder, which reads lengths and
 // numbers, and slices strings out of the payload itself. The library would
 // allocate whatever length a string declares.
 type msgpackScanner struct {

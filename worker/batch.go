@@ -15,7 +15,7 @@ import (
 	"github.com/fragpack/fragpack/internal/core/frame"
 )
 
-// batch holds the requests that one class has yet to be sent.
+// batch holds the requests that are waiting to be sent to one class.
 type batch struct {
 	subject string
 	routed  store.Routed

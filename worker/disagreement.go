@@ -14,8 +14,9 @@ import (
 	"github.com/fragpack/fragpack/internal/core/frame"
 )
 
-// A power cut takes the unsynced end of each stream, and not the same end of
-// each. What can be worked out again is; what cannot stops the duty that needs it.
+// A power cut removes the newest messages of each stream, and a different number
+// from each. This file detects that. If an earlier stream still holds the requests,
+// the workers process them again. If none does, the duty that needs them stops.
 
 // handleLoss returns the error that stops a duty for lost requests or, if the
 // operator accepts the loss, only logs it.
@@ -39,7 +40,14 @@ func (t *task) checkArrivals(want, got uint64) error {
 	return t.handleLoss(fmt.Sprintf("arrivals %d to %d are gone, and no checkpoint shows that they were routed", want, got-1))
 }
 
-// resumePoint returns the checkpoint to go on from.
+// resumePoint returns the checkpoint that a new partitioner continues from.
+//
+// Invariant: every stored arrival up to the returned offset has been routed, and every
+// new arrival after it gets a position above all that were answered. So no request is
+// skipped, and no new one is mistaken for a repeat.
+//
+// The stored checkpoint meets this unless the arrivals stream has lost its newest
+// messages. Then the offset moves back to the last arrival that survived.
 func resumePoint(ctx context.Context, t *task) (at store.Checkpoint, err error) {
 	s := t.epoch.store
 	var p store.Progress
@@ -104,9 +112,9 @@ func beforeNewArrivals(ctx context.Context, t *task, at store.Checkpoint, last u
 	return bus.Offset{StreamSeq: last}, err
 }
 
-// checkRouted fails if the partitioner has sent the class requests that are
-// neither answered nor stored. The chain of frames would show that too, but
-// only once the class gets another.
+// checkRouted fails if the partitioner has sent the class requests that are neither
+// answered nor stored. The next frame would reveal that gap too, but an idle class may
+// not get one for a long time.
 func (p *packer) checkRouted(ctx context.Context) error {
 	routed := p.epoch.firstCheckpoint.Classes[p.class].Last
 	if !routed.After(p.state.Position) {

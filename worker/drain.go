@@ -21,8 +21,8 @@ const (
 	stopTimeout     = 2 * time.Second // for a task to finish its commit
 )
 
-// drain returns a channel that is closed when the worker may leave. The last
-// worker first answers what has arrived; any other leaves that to the rest.
+// drain returns a channel that is closed when the worker may leave. If other workers
+// stay, that is at once. The last worker first answers what has arrived.
 func (e *epoch) drain(ctx context.Context) <-chan struct{} {
 	drained := make(chan struct{})
 	othersStay := slices.ContainsFunc(e.member.Members(), func(m *membership.Record) bool { return m.Node != e.settings.Node && !m.Leaving })

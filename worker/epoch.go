@@ -18,13 +18,13 @@ import (
 )
 
 // epoch is a worker's work over one unbroken connection. A bus that comes back
-// may have lost its newest messages, so nothing in memory outlives the shift.
+// may have lost its newest messages, so nothing in memory outlives the epoch.
 type epoch struct {
 	*Worker
 	store           *store.Store
-	firstCheckpoint store.Checkpoint // as it was when the shift began
+	firstCheckpoint store.Checkpoint // as it was when the epoch began
 	recoveries      chan struct{}    // holds a token for each class that is recovering
-	reconnects      uint64           // the connection's count when the shift began
+	reconnects      uint64           // the connection's count when the epoch began
 	changed         chan struct{}    // the worker's record is out of date
 	snapshotLock    chan struct{}    // holds a token while a snapshot is under way
 	running         sync.WaitGroup
@@ -32,7 +32,7 @@ type epoch struct {
 	mu     sync.Mutex
 	wanted map[membership.Duty]bool
 
-	// The rest belongs to the shift's own goroutine.
+	// The rest belongs to the epoch's own goroutine.
 	member                    *membership.Member
 	tasks                     map[membership.Duty]*task
 	leaving                   bool
@@ -44,7 +44,8 @@ const maxRecoveries = 16
 
 var errDisconnected = errors.New("the connection to the bus was lost")
 
-// runEpoch returns nil once it has left in good order, after stop ended.
+// runEpoch joins the deployment and works until the connection is lost, which is an
+// error, or until stop ends and the duties are handed over.
 func (w *Worker) runEpoch(stop context.Context) error {
 	conn := w.bus.Conn
 	lost := conn.StatusChanged(nats.RECONNECTING, nats.DISCONNECTED, nats.CLOSED)
@@ -62,7 +63,8 @@ func (w *Worker) runEpoch(stop context.Context) error {
 	if err != nil {
 		return err
 	}
-	// Without a partitioner, nobody else would name the classes that have work.
+	// The partitioner announces each class that it routes to. In case none is running,
+	// announce the classes of the stored checkpoint.
 	e.firstCheckpoint, err = e.store.Checkpoint(stop)
 	if err != nil {
 		return err
@@ -141,7 +143,7 @@ func (e *epoch) want(class core.Class) {
 	e.requestRenewal()
 }
 
-// requestRenewal has the worker's record renewed now, without waiting for the next beat.
+// requestRenewal has the worker's record renewed now, without waiting for the next heartbeat.
 func (e *epoch) requestRenewal() {
 	select {
 	case e.changed <- struct{}{}:
@@ -189,7 +191,7 @@ func (e *epoch) renew(ctx context.Context) {
 
 func (e *epoch) noteMembershipFault(ctx context.Context, err error) {
 	if err != nil && ctx.Err() == nil && e.membershipFault.due() {
-		e.log.Warn("the roster is out of reach; going on with the last plan", "error", err)
+		e.log.Warn("the membership bucket is out of reach; going on with the last plan", "error", err)
 	}
 }
 

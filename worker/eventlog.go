@@ -13,8 +13,9 @@ import (
 // eventLog writes a class's events. Its subject is the output, the write-ahead
 // log and the fence at once: each commit names the frame that it must follow.
 type eventLog struct {
-	last bus.LastCommit // the last frame that is known to be stored
-	// eventStreamSeq is the last frame with an event in it. The head may be a later, empty one.
+	last bus.LastCommit // the newest commit that is known to be stored
+	// eventStreamSeq locates the newest frame that holds an event. It is below
+	// last.StreamSeq if the trimmer has since moved the fence with an empty frame.
 	eventStreamSeq uint64
 
 	packer     *packer
@@ -67,7 +68,8 @@ func (l *eventLog) commit(ctx context.Context) error {
 	return nil
 }
 
-// write tries a commit once. After any failure the log itself says what happened.
+// write tries a commit once. After a failure it reads the class's last commit, to
+// learn whether this one was stored, nothing was, or another writer came first.
 func (l *eventLog) write(ctx context.Context, commit core.Commit) error {
 	s, class := l.packer.store, l.packer.class
 	streamSeq, err := l.out.Append(ctx, s.EventFrame(class, commit, l.pending.Bytes()), l.last.StreamSeq)

@@ -90,7 +90,7 @@ func (g classGauges) set(stats fit.Stats) {
 	g.lowerBound.Set(stats.Fill)
 }
 
-// tally counts a frame's events, which become facts only when it is committed.
+// tally counts a frame's events, so that the metrics move only once the frame is committed.
 type tally struct {
 	kinds    [len(kinds)]int
 	rejected []codec.Event
@@ -120,7 +120,7 @@ func (t *tally) publish(w *Worker, class core.Class) {
 
 const keptRejections = 10
 
-// rejections holds the worker's latest ones, for its record on the roster.
+// rejections holds the worker's latest ones, for its membership record.
 type rejections struct {
 	mu   sync.Mutex
 	list []membership.Rejection // newest first

@@ -40,8 +40,9 @@ func runPacker(ctx context.Context, t *task, class core.Class) error {
 	if err := p.takeOver(ctx); err != nil {
 		return err
 	}
-	// The stream is short, and positions drop what was answered already. No
-	// stored sequence is needed here, so none can be wrong after a power cut.
+	// The packer reads its subject from the start: trimming keeps that short, and Answer
+	// drops the requests that were answered before. A stored offset would save little, and
+	// could be wrong after a power cut.
 	frames := p.store.Classes.Read(ctx, p.store.ClassSubject(class), bus.Offset{})
 	defer frames.Close()
 	questions := make(chan *nats.Msg, maxQuestions)

@@ -15,14 +15,15 @@ import (
 )
 
 const (
-	// A round ends after this much of arrivals, and a checkpoint is due after
-	// this much too, so that a small classes stream can always be trimmed.
+	// A round ends after this many bytes of arrivals. A checkpoint is due after as many,
+	// because only a checkpoint lets a small classes stream be trimmed.
 	roundBytes         = 1 << 20
 	checkpointInterval = 200 * time.Millisecond
 )
 
-// The bus's cost is per message, so a round that took many messages puts off the
-// next, which then takes more requests in as many frames. A lone request never waits.
+// The bus's cost is per message. So after a round of many messages the partitioner
+// pauses, and the next round carries more requests in each frame. After a round of
+// one message there is no pause.
 const (
 	frameSpacing       = 300 * time.Microsecond
 	arrivalSpacing     = 25 * time.Microsecond
@@ -71,7 +72,7 @@ func runPartitioner(ctx context.Context, t *task) (err error) {
 	arrivals := p.store.Arrivals.Read(ctx, p.store.Subject("arrivals"), p.at.Arrival)
 	defer arrivals.Close()
 	t.activate()
-	// This fences the last partitioner, and lets the frames that it left be trimmed.
+	// The first checkpoint fences the previous partitioner, and lets its frames be trimmed.
 	if err := p.checkpoint(ctx); err != nil {
 		return err
 	}
@@ -162,7 +163,7 @@ func (p *partitioner) checkpoint(ctx context.Context) error {
 	p.batches.report(p.at.Classes)
 	p.unsaved = 0
 	return p.retry(ctx, func() error {
-		// A bus that has restarted may have lost frames that this would vouch for.
+		// A bus that has restarted may have lost frames that the checkpoint counts as stored.
 		if err := p.epoch.checkConnection(); err != nil {
 			return fmt.Errorf("checkpoint: %w", err)
 		}

@@ -48,7 +48,8 @@ func (p *packer) recover(ctx context.Context) (useless []store.Snapshot, err err
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
-	// In this order, a snapshot can be ahead of the log only if the log has lost its end.
+	// The snapshots are listed before the log is read. Then a snapshot that is ahead of
+	// the log can only mean that the log has lost its end.
 	snapshots, err := p.store.Snapshots(ctx, p.class)
 	if err != nil {
 		return nil, err
@@ -102,7 +103,7 @@ func (p *packer) catchUp(ctx context.Context) error {
 	return p.replay(ctx, last)
 }
 
-// replay applies the stored events up to head.
+// replay applies the stored events up to the last commit.
 func (p *packer) replay(ctx context.Context, last bus.LastCommit) error {
 	var events []codec.Event
 	apply := func(m bus.Message) (err error) {

@@ -33,11 +33,11 @@ type snapshotter struct {
 	held    <-chan struct{}
 }
 
-// lockIfDue returns the channel that grants a snapshot, or nil if none is due. A
-// worker takes one at a time, which bounds their memory and their bursts.
+// lockIfDue returns the channel to send on to begin a snapshot, or nil if none is due.
+// A worker takes one snapshot at a time, which bounds the memory that they use.
 func (s *snapshotter) lockIfDue(p *packer) chan<- struct{} {
-	// A snapshot costs about as much as replaying its items. The frames of other
-	// classes count too, because a recovery must read past them.
+	// A snapshot is due when replaying the log would cost more than loading one. Other
+	// classes' frames add to that cost, because a recovery must read past them.
 	debt := p.state.Seq - s.last.Seq + 2*(p.events.eventStreamSeq-s.last.StreamSeq)
 	due := s.asked || debt >= uint64(max(leastReplay, s.last.Items))
 	if !due || s.taking != nil || p.state.Seq == 0 || time.Now().Before(s.notBefore) {
@@ -69,7 +69,7 @@ func (s *snapshotter) scanning() <-chan struct{} {
 }
 
 func (s *snapshotter) step(ctx context.Context, p *packer) {
-	// Keeping ahead of the events lets the scan end even when the class never rests.
+	// The scan copies items faster than events add them, so it ends even under load.
 	step := max(scanStep, 4*int(p.state.Seq-s.stepped))
 	s.stepped = p.state.Seq
 	if !p.state.Packer.ContinueScan(step) {

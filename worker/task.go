@@ -33,8 +33,8 @@ type task struct {
 }
 
 const (
-	// loadMemory is the share of its past that a load keeps at each beat: a
-	// half-life of some three seconds.
+	// loadMemory is the weight of the old value in the moving average of a duty's load. It
+	// gives a half-life of about three seconds.
 	loadMemory = 0.9
 	// These keep the worker's record within a message even if every class fails.
 	maxProblems, maxProblemBytes = 50, 400
@@ -151,7 +151,7 @@ func (t *task) work() membership.Work {
 	return t.report
 }
 
-// measure folds one beat's requests into the load.
+// measure folds one heartbeat's requests into the load.
 func (t *task) measure() {
 	t.mu.Lock()
 	defer t.mu.Unlock()

@@ -7,13 +7,14 @@ const (
 	branchBits = 3 // any other node has 8 children
 )
 
-// firstFit finds the lowest-numbered bin with enough room and little enough
-// load. That is a search in two dimensions, which a tree of maxima cannot
-// guide, so each node of this tree over bin numbers keeps a whole staircase.
+// firstFit finds the lowest-numbered bin with enough room and little enough load. That
+// is a search in two dimensions, which a tree of maxima cannot guide. So each node of
+// this tree over bin numbers keeps a staircase of the bins below it.
 //
-// The staircases are lazy. A bin that fills up leaves them too optimistic, and
-// the first search that they mislead cuts the false promise away. They steer
-// the search but never decide it, so the answer is always exact.
+// Invariant: a node's staircase admits every item that a bin below it admits. It may
+// admit more, because it is not updated when a bin fills up. A search that then finds
+// nothing under the node corrects the staircase. Only the bins themselves decide the
+// answer, so it is always exact.
 type firstFit struct {
 	spots  []spot    // by bin number
 	levels [][]front // leaves first, up to one root; empty while one leaf holds all

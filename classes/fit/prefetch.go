@@ -6,7 +6,7 @@ const PrefetchItems = 64
 // Prefetch says that the items with these cells and ids are about to be
 // assigned or released. It changes nothing but the time that will take.
 //
-// A request touches several cache lines, each found through the last. Here each
+// A request touches several cache lines, each reached through the last. Here each
 // step is taken for all the items together, so that the misses overlap.
 func (p *Packer) Prefetch(soon []Item) {
 	var (

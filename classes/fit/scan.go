@@ -10,9 +10,9 @@ type Saved struct {
 	Active bool
 }
 
-// scan is the state of a walk over the items that were live when it began.
-// Items never change, so it is enough to skip those that came later and to
-// report early those that are about to leave.
+// scan is the state of a walk over the items that were live when it began. It skips
+// the items that arrived since, and reports an item early if it is about to be
+// released. So it sees the packer exactly as it was at the start.
 type scan struct {
 	emit   func(Saved) // nil unless a scan is running
 	number uint64

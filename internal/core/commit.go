@@ -7,13 +7,14 @@ import (
 
 const commitVersion = "1"
 
-// Commit labels a frame of events with where the class stands after it.
+// Commit says where a class stands after a frame of events. It is stored in the
+// frame's header.
 type Commit struct {
 	Seq         uint64   // of the class's latest event
 	Position    Position // of the request that it answers
 	Items, Bins int
 	Fill        float64 // Σ w/f
-	Writer      string  // tells a packer its own commit from another's
+	Writer      string  // a random token, by which a packer recognizes its own commits
 }
 
 // Text returns the commit in its stored form: the version, then the fields, with spaces between.

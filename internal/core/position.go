@@ -7,9 +7,9 @@ import (
 
 // Position is a request's place in the order of arrivals.
 type Position struct {
-	// Stamp is the latest storage time of any arrival up to this one. It never
-	// falls, so it leaves the order by Arrival as it is, whatever the clocks do.
-	// It matters only when a power cut makes sequences come round again.
+	// Stamp is the latest storage time of any arrival up to this one, in Unix nanoseconds.
+	// It never decreases, so it normally sorts requests as Arrival does. It decides the
+	// order only when a power cut has made the stream reuse sequences.
 	Stamp   int64  `json:"stamp"`
 	Arrival uint64 `json:"arrival"` // the payload's sequence in the arrivals stream
 	Index   uint32 `json:"index"`   // the request's place in the payload

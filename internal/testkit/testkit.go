@@ -8,8 +8,6 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
-	"path/filepath"
-	"runtime"
 	"sync"
 	"testing"
 	"time"
@@ -70,21 +68,12 @@ func Rules(r string) config.Rules {
 	return rules
 }
 
-// Root returns the repository's directory.
-func Root() string {
-	_, file, _, _ := runtime.Caller(0)
-	return filepath.Join(filepath.Dir(file), "..", "..")
-}
-
 // Instances returns the directory of the public benchmark instances, which the
 // repository does not hold, or skips the test.
 func Instances(t testing.TB) string {
 	t.Helper()
 	dir := os.Getenv("FRAGPACK_BPPFO")
 	if dir == "" {
-		dir = filepath.Join(Root(), "..", "shared", "bppfo")
-	}
-	if _, err := os.Stat(filepath.Join(dir, "expected.csv")); err != nil {
 		t.Skip("set FRAGPACK_BPPFO to a directory with instances/ and expected.csv")
 	}
 	return dir

@@ -1,5 +1,5 @@
-// Package bus is what workers and clients both know of a namespace on NATS:
-// its names, how to read a stream in order, and how an event frame is labelled.
+// Package bus is the transport that workers and clients share: the names of a
+// namespace's subjects and streams, ordered reading, and fenced writing.
 package bus
 
 import (
@@ -16,8 +16,8 @@ import (
 	"github.com/fragpack/fragpack/internal/core"
 )
 
-// Timeout bounds one exchange with the server. It is short because a stream
-// that is electing a leader drops requests without a word.
+// Timeout bounds one exchange with the server. It is short because a stream that is
+// electing a leader drops requests and sends no error.
 const Timeout = 3 * time.Second
 
 const (

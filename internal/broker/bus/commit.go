@@ -13,10 +13,11 @@ import (
 
 const commitHeader = "Fragpack-Commit"
 
-// LastCommit is a class's last frame of events. It is zero if there is none.
+// LastCommit is the commit in a class's newest frame of events. It is zero if the
+// class has none.
 type LastCommit struct {
 	core.Commit
-	StreamSeq uint64 // its sequence in the assignments stream
+	StreamSeq uint64 // of that frame, in the assignments stream
 }
 
 // Commit reads the commit in the header of a frame of events.
@@ -28,7 +29,7 @@ func (m Message) Commit() (core.Commit, error) {
 	return commit, nil
 }
 
-// LastCommit returns a class's last frame from the assignments stream.
+// LastCommit reads a class's last commit from the assignments stream.
 func (s *Stream) LastCommit(ctx context.Context, c core.Class) (LastCommit, error) {
 	m, err := s.get(ctx, query{Last: s.bus.EventSubject(c)}, false)
 	if err != nil || m.StreamSeq == 0 {

@@ -12,9 +12,9 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 )
 
-// query picks one stored message. The client library's own call cannot search
-// by time, may be answered by a replica that is behind, and spends milliseconds
-// on a large frame of which only the label is wanted.
+// query picks one stored message. The client library's own call is not used: it cannot
+// search by time, it may be answered by a replica that is behind, and it decodes a
+// large payload even when only the header is wanted.
 type query struct {
 	StreamSeq uint64    `json:"seq,omitzero"`
 	Last      string    `json:"last_by_subj,omitzero"`
@@ -56,7 +56,7 @@ func (s *Stream) LastOffset(ctx context.Context, subject string) (Offset, error)
 	return m.Offset, err
 }
 
-// Next returns a subject's first message from seq on, which is zero if there is none.
+// Next returns a subject's first message from streamSeq on, which is zero if there is none.
 func (s *Stream) Next(ctx context.Context, subject string, streamSeq uint64) (Message, error) {
 	return s.get(ctx, query{Next: subject, StreamSeq: streamSeq}, true)
 }

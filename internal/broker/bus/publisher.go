@@ -23,9 +23,9 @@ import (
 // are small. Here one timer and one set of subjects serve every call.
 type Publisher struct {
 	conn    *nats.Conn
-	sub     *nats.Subscription // nil until the next call, once acks may be outstanding
+	sub     *nats.Subscription // nil after Close; the next call subscribes again
 	acks    chan *nats.Msg
-	replies []string // by place in a call
+	replies []string // the reply subject for each message of a call
 	results []Result
 	timer   *time.Timer
 }

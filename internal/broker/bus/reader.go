@@ -14,8 +14,8 @@ import (
 )
 
 const (
-	// Two missed heartbeats mean that a consumer is gone. There is one for each
-	// class, so theirs are slower, or they would keep an idle worker busy.
+	// Two missed heartbeats mean that a consumer is gone. Each class has a consumer, so
+	// theirs are slower; otherwise they would keep an idle worker busy.
 	heartbeat, classHeartbeat = time.Second, 2500 * time.Millisecond
 	// A reader holds at most pullBytes from the server, and queueLength messages for its user.
 	pullBytes   = 2 << 20
@@ -24,8 +24,16 @@ const (
 	openTimeout = 10 * time.Second
 )
 
-// Reader delivers a stream's messages in order, each once. Whenever its
-// consumer skips or goes quiet, it makes a new one from its own position.
+// Reader delivers a stream's messages in order, each once.
+//
+// Invariant: last is the offset of the latest message put on C, and the next one put
+// there is the first that the stream holds after it. So whenever its consumer skips a
+// message or goes quiet, the reader starts a new one from last.
+//
+// The client library's ordered consumer does nearly that, but it resumes by sequence
+// alone. After a power cut, it would skip new messages that reuse the sequences of
+// lost ones. The reader first checks the storage time at last, and stops with
+// ErrRewound if that has changed.
 type Reader struct {
 	// C is closed when the reader stops; Err then says why.
 	C <-chan Message
@@ -38,7 +46,7 @@ type Reader struct {
 	cancel  context.CancelFunc
 }
 
-// Read follows a subject from just after the given mark, until ctx ends or the
+// Read follows a subject from just after the given offset, until ctx ends or the
 // reader is closed. It stops with ErrRewound if the stream loses what was read.
 func (s *Stream) Read(ctx context.Context, subject string, after Offset) *Reader {
 	ctx, cancel := context.WithCancel(ctx)

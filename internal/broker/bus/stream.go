@@ -19,8 +19,9 @@ type Stream struct {
 	heartbeat time.Duration // of its readers' consumers
 }
 
-// Offset identifies a stored message. Its sequence alone does not: after a power
-// cut, the sequences of lost messages are given out again.
+// Offset identifies a stored message by its stream sequence and its storage time. The
+// sequence alone is not enough, because after a power cut the server reuses the
+// sequences of the messages that it lost.
 type Offset struct {
 	StreamSeq uint64 `json:"seq"`
 	Time      int64  `json:"time"` // when the server stored it, in Unix nanoseconds; 0 if unknown
@@ -91,7 +92,7 @@ func (s *Stream) Info(ctx context.Context, filter string) (*jetstream.StreamInfo
 // ErrRewound means that a stream has lost messages that were once read from it.
 var ErrRewound = errors.New("the stream has lost its newest messages")
 
-// Check returns ErrRewound unless the marked message is still there or was trimmed.
+// Check returns ErrRewound unless the message at the offset is still there or was trimmed.
 func (s *Stream) Check(ctx context.Context, offset Offset) error {
 	if offset.Time == 0 {
 		return nil
@@ -108,7 +109,7 @@ func (s *Stream) Check(ctx context.Context, offset Offset) error {
 	return fmt.Errorf("%s, at sequence %d: %w", s, offset.StreamSeq, ErrRewound)
 }
 
-// Purge removes the messages before seq, of one subject or, if that is empty, of all.
+// Purge removes the messages before streamSeq, of one subject or, if that is empty, of all.
 func (s *Stream) Purge(ctx context.Context, subject string, streamSeq uint64) error {
 	if streamSeq <= 1 { // to the server, 0 means everything
 		return nil

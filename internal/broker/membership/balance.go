@@ -118,7 +118,8 @@ func (b *balancer) level(takers []*Record, leastGap, leastGain, floor float64) {
 		}
 		given, taken, weight := b.load[giver], b.load[taker.Node], b.weight[d]
 		gap := given - taken
-		// Leave what would overshoot to the lighter duties that follow, if they can do it.
+		// A duty that would tip the balance the other way stays, so that the lighter duties
+		// after it can close the gap.
 		overshoots := (given-weight < share*(1-joinGap) || taken+weight > share*(1+joinGap)) && 2*weight > gap
 		if gap > max(floor, leastGap*given) && min(weight, gap-weight) > leastGain*given && taken < share && given > share &&
 			(!overshoots || taken == 0) {

@@ -17,7 +17,8 @@ import (
 )
 
 const (
-	// grace gives the others time to be heard after the bus or this worker was away.
+	// grace is how long a worker waits before it evicts others, after it or the bus was
+	// away. They need that time to renew their own leases.
 	grace = 3 * Heartbeat
 	// planRefresh keeps the plan from ageing out of its bucket.
 	planRefresh = 20 * time.Second
@@ -26,10 +27,10 @@ const (
 // ErrNameTaken means that another live worker has this one's name.
 var ErrNameTaken = errors.New("another worker is running with this node name; give each its own --node")
 
-// Member is one worker's place on the roster. It is not safe for concurrent use.
+// Member is one worker's handle on the membership bucket. It is not safe for concurrent use.
 type Member struct {
 	View
-	// Entries carries the roster's changes, which the caller hands to Apply.
+	// Entries carries the bucket's changes, which the caller hands to Apply.
 	Entries *bus.Reader
 
 	kv           jetstream.KeyValue
@@ -41,7 +42,7 @@ type Member struct {
 	proposed     uint64    // the revision that its latest plan was stored at
 }
 
-// Join starts to follow the roster. The worker appears on it with its first Renew.
+// Join starts to follow the bucket. The worker becomes a member with its first Renew.
 func Join(ctx context.Context, b *bus.Bus, node string, started time.Time) (*Member, error) {
 	kv, err := b.Bucket(ctx, bus.Membership)
 	if err != nil {

@@ -1,9 +1,9 @@
 // Package membership decides which worker should do which duty.
 //
-// Each worker keeps a record of itself fresh in a JetStream KV bucket: that is
-// its lease. Any worker may revise the plan in the same bucket, by
-// compare-and-set. None of this guards the events, which the fence does alone;
-// two workers on one duty only waste effort.
+// Each worker keeps renewing its record in a JetStream KV bucket, and that is its
+// lease. Any worker may revise the plan in the same bucket, by compare-and-set. The
+// events' safety depends on the fence alone, not on this package: two workers on one
+// duty only waste effort.
 package membership
 
 import (

@@ -19,7 +19,7 @@ const (
 	forgetAfter = time.Minute
 )
 
-// View is the roster at one moment. Its times all come from the bus, so the
+// View is the membership bucket at one moment. Its times all come from the bus, so the
 // workers' own clocks play no part.
 type View struct {
 	Plan Plan
@@ -30,7 +30,7 @@ type View struct {
 	planWritten  time.Time
 }
 
-// Load reads the roster once.
+// Load reads the membership bucket once.
 func Load(ctx context.Context, b *bus.Bus) (*View, error) {
 	stream, prefix, err := b.BucketStream(ctx, bus.Membership)
 	if err != nil {
@@ -51,8 +51,8 @@ func Load(ctx context.Context, b *bus.Bus) (*View, error) {
 	return v, nil
 }
 
-// apply takes in one entry, and returns it if it is a member's. An entry that
-// cannot be read is as good as deleted: it is rewritten within seconds.
+// apply takes in one entry, and returns the record that it holds, if any. An entry
+// that cannot be read counts as deleted, since its writer renews it within seconds.
 func (v *View) apply(key string, entry bus.Message) *Record {
 	written := time.Unix(0, entry.Time)
 	if written.After(v.now) {

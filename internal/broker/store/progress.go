@@ -74,7 +74,8 @@ func (p *Progress) Refresh(ctx context.Context, s *Store) error {
 	return nil
 }
 
-// unchanged spares an idle deployment the reading of every class.
+// unchanged reports whether nothing was stored since the last refresh. That
+// takes two requests, where a refresh may take one for each class.
 func (p *Progress) unchanged(ctx context.Context, s *Store) (bool, error) {
 	if p.Events == nil || p.busy || len(p.Commits) < len(p.Events.State.Subjects) {
 		return false, nil

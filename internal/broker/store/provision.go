@@ -19,7 +19,7 @@ var ErrUnsuitable = errors.New("this bus is unsuitable")
 const (
 	// dedupeWindow is how long the arrivals stream remembers a Nats-Msg-Id.
 	dedupeWindow = 2 * time.Minute
-	// membershipAge removes the records of workers that died without a word.
+	// membershipAge removes the records of workers that were killed.
 	membershipAge = time.Minute
 	// Cursors are written by consumers, so their bucket is bounded.
 	maxCursorBytes = 64 << 20
@@ -97,8 +97,8 @@ func checkPayload(rules config.Rules, maxPayload int64) error {
 	return nil
 }
 
-// storeFirstSettings stores a new deployment's settings, unless there are events that were
-// decided under settings now unknown.
+// storeFirstSettings stores the settings of a new deployment. It refuses if the
+// namespace already has events, since they may have been decided under other rules.
 func (s *Store) storeFirstSettings(ctx context.Context, d config.Deployment) (uint64, error) {
 	events, err := s.JS.Stream(ctx, s.Name(bus.Assignments))
 	if err == nil && events.CachedInfo().State.Msgs > 0 {

@@ -33,8 +33,9 @@ type Snapshot struct {
 // stored by a time that is long enough ago for them to be on disk.
 func (s Snapshot) Settled(by time.Time) bool { return s.Time <= by.UnixNano() }
 
-// worthKeeping picks the newest snapshot, one to fall back on, and against a
-// power cut the newest that has settled and the next that will.
+// worthKeeping picks up to four snapshots from a list that is newest first. It keeps
+// the newest, and the one before in case that is damaged. A power cut could take both,
+// so it also keeps the newest that has settled, and the next to settle.
 func worthKeeping(list []Snapshot, settledBy time.Time) (kept []Snapshot) {
 	settled := slices.IndexFunc(list, func(s Snapshot) bool { return s.Settled(settledBy) })
 	if settled < 0 {

@@ -16,14 +16,15 @@ import (
 	"github.com/fragpack/fragpack/internal/core"
 )
 
-// events trims the assignments stream to the retention. Each class keeps the
-// events after a snapshot that has settled and is not its only one, and its
-// last frame, which is the fence.
+// events trims the assignments stream to the retention. Whatever the retention, a
+// class keeps its last frame, which is its fence, and the events after its covering
+// snapshot. That is the newest snapshot that has settled and is not the class's
+// newest, so recovery can do without the newest one.
 type events struct {
 	store   *store.Store
 	out     *bus.Publisher
 	frames  purger
-	covered map[core.Class]store.Snapshot // that snapshot, as last seen
+	covered map[core.Class]store.Snapshot // the covering snapshots, as last seen
 	delay   time.Duration
 }
 
@@ -52,7 +53,7 @@ func (e *events) trim(ctx context.Context, p *store.Progress) error {
 	return errors.Join(append(errs, e.frames.purge(ctx, floors, false))...)
 }
 
-// cutoff returns the first frame that the retention keeps.
+// cutoff returns the stream sequence from which the retention keeps frames.
 func (e *events) cutoff(ctx context.Context, keep config.Retention, info *jetstream.StreamInfo) (cutoff uint64, err error) {
 	state := info.State
 	if oldest := info.TimeStamp.Add(-keep.Age); keep.Age > 0 && state.FirstTime.Before(oldest) {
@@ -91,7 +92,9 @@ func (e *events) cutoffBySize(ctx context.Context, state jetstream.StreamState, 
 	return first + excess/max(mean, sampled) + 1, nil
 }
 
-// floor returns where a class can be cut, and works towards making that the cutoff.
+// floor returns the stream sequence from which a class needs its frames. If that is
+// below the cutoff, it asks the owner for a snapshot or moves the fence, so that a
+// later round can trim more.
 func (e *events) floor(ctx context.Context, p *store.Progress, class core.Class, cutoff uint64) (uint64, error) {
 	last := p.Commits[class]
 	reaches := func(s store.Snapshot) bool { return s.StreamSeq+1 >= cutoff || s.Seq == last.Seq }
@@ -129,7 +132,7 @@ func (e *events) moveFence(ctx context.Context, p *store.Progress, class core.Cl
 	if err != nil {
 		delete(p.Commits, class)
 		if bus.IsRefused(err) {
-			err = nil // the class has just woken
+			err = nil // the owner has just committed
 		}
 		return last.StreamSeq, err
 	}

@@ -14,9 +14,9 @@ import (
 
 // requests trims the arrivals and classes streams.
 //
-// An arrival may go once a checkpoint covers it. A class's frames before a
-// checkpoint may go once the class has answered all that the checkpoint counts:
-// anything else among them is sent again after it.
+// An arrival may go once a checkpoint covers it. A class's frames from before a
+// checkpoint may go once the class has answered every request that the checkpoint
+// counts. Any other request in those frames is sent again after the checkpoint.
 type requests struct {
 	store   *store.Store
 	delay   time.Duration
@@ -26,7 +26,7 @@ type requests struct {
 	pending []trimPoint // oldest first
 }
 
-// goal is a checkpoint that a lagging class is on its way to.
+// goal is a checkpoint that a lagging class has yet to reach, with its last request in it.
 type goal struct {
 	last       core.Position
 	checkpoint uint64
@@ -68,7 +68,8 @@ func (r *requests) currentPoint(p *store.Progress) trimPoint {
 	return trimPoint{time.Now(), p.Checkpoint.Arrival, stored, floors}
 }
 
-// isHalfFull streams are trimmed without delay, since producers would be refused otherwise.
+// isHalfFull reports whether a stream must be trimmed without delay, lest it refuse
+// producers.
 func isHalfFull(info *jetstream.StreamInfo) bool {
 	return info.Config.MaxBytes > 0 && int64(info.State.Bytes) > info.Config.MaxBytes/2
 }

@@ -1,6 +1,12 @@
-// Package trim keeps a deployment's streams in bounded space. It removes only
-// what the stored data itself shows to be needless, so it is safe to run
-// beside a stale copy of itself.
+// Package trim keeps a deployment's streams in bounded space.
+//
+// Invariant: a message is removed only when other stored data makes it needless, and
+// that data is old enough to be on disk. A checkpoint replaces arrivals, events
+// replace class frames, and a snapshot replaces events. The one exception is a
+// half-full arrivals or classes stream, which does not wait for the disk.
+//
+// The trimmer decides from stored data alone, so it is safe beside a stale copy of
+// itself.
 package trim
 
 import (

@@ -108,8 +108,8 @@ func (c *Class) Restore(items []frame.Item) error {
 		func(it *frame.Item) error { return c.Packer.Restore(it.Placement, it.Active) })
 }
 
-// Replay applies the class's next stored events. It decides nothing again, so a
-// release with a tuned policy still opens what an earlier one wrote.
+// Replay applies the class's next stored events. It takes each bin from the event and
+// never asks the policy, so old events still apply after a policy has been tuned.
 func (c *Class) Replay(events []codec.Event) error {
 	return inRuns(c.Packer, events, func(e *codec.Event) (string, string) { return e.Cell, e.ID }, c.replay)
 }

@@ -83,7 +83,7 @@ func (b *Builder) Bytes() []byte {
 	return b.buf
 }
 
-// SpanOf reads only the head of a class frame.
+// SpanOf reads the span of a class frame, and none of its requests.
 func SpanOf(data []byte) (Span, error) {
 	if len(data) < classPrefixBytes || data[0] != classMagic {
 		return Span{}, core.ErrForeign

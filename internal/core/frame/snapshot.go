@@ -27,7 +27,7 @@ var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 type Point struct {
 	Seq       uint64        `json:"seq"`      // of the last event that it includes
 	Position  core.Position `json:"position"` // of the request that this event answered
-	StreamSeq uint64        `json:"frame"`    // that event's place in the assignments stream
+	StreamSeq uint64        `json:"frame"`    // of the frame that holds that event
 }
 
 // Snapshot gathers items into chunks.

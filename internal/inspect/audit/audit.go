@@ -23,7 +23,7 @@ type auditor struct {
 	report  Report
 	ledgers map[core.Class]*ledger
 	events  []codec.Event
-	until   uint64 // the last frame to read
+	until   uint64 // the stream sequence at which to stop
 }
 
 // Run audits the events that are stored now, while the deployment may go on.
@@ -97,7 +97,7 @@ func (a *auditor) checkFrame(ctx context.Context, m bus.Message) (err error) {
 		l.violate(fmt.Sprintf("the next frame cannot be read: %v", err))
 		return nil
 	}
-	commit, _ := m.Commit() // only a frame without events needs its label
+	commit, _ := m.Commit() // only a frame without events needs its commit
 	before := cmp.Or(commit.Seq, l.seq)
 	if len(a.events) > 0 {
 		before = a.events[0].Seq - 1

@@ -39,7 +39,7 @@ type sample struct {
 // sampler reads the deployment's status once a second, however many watch.
 type sampler struct {
 	bus    *bus.Bus
-	source *status.Source // nil after an error, since the bus may have lost what it remembers
+	source *status.Source // dropped after an error, since what it has cached may be out of date
 
 	mu  sync.Mutex
 	now overview

@@ -32,7 +32,7 @@ func (e runError) Unwrap() error { return e.error }
 
 type usageError struct{ error }
 
-// Usage marks an error, if there is one, as the user's wording of the command.
+// Usage marks an error, if there is one, as a mistake on the command line.
 func Usage(err error) error {
 	if err == nil {
 		return nil

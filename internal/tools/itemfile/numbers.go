@@ -13,8 +13,9 @@ import (
 
 var decimalMarks = map[string]byte{"": 0, "point": '.', "comma": ','}
 
-// numbers reads the numbers of one file, and learns its decimal mark as it goes.
-// It never settles "1,234" by a guess that the file might contradict unnoticed.
+// numbers reads the numbers of one file, and learns its decimal mark as it goes. If it
+// has to guess what "1,234" means, a later number that contradicts the guess is an
+// error.
 type numbers struct {
 	mark byte // '.' or ','; 0 until the file has shown it
 	// An open case is taken to be a fraction if it has a point or, among

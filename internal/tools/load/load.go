@@ -73,7 +73,7 @@ func play(ctx context.Context, c *client.Client, w workload.Workload, options Op
 	}
 	r := &run{Options: options, workload: w, window: maxUnanswered, pacer: newPacer(options)}
 	producing, precision := client.ProducerOptions{MaxBatch: r.Batch, Plain: r.Batch == 1, OnRetry: r.Warn}, bound.Exact
-	if w.Leave != nil { // an endless workload, whose result does not hang on its order
+	if w.Leave != nil { // an endless workload, where the order of messages does not matter
 		precision = bound.Coarse
 		if r.Batch > 0 && r.Batch < smallBatch {
 			producing.MaxInFlight = 4 * smallBatch / r.Batch
