@@ -2,8 +2,11 @@ package engine_test
 
 import (
 	"encoding/csv"
+	"errors"
+	"io"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -17,10 +20,40 @@ func readInstance(t *testing.T, path string) (items []item) {
 	rows, err := itemfile.Open(path, nil, itemfile.Options{})
 	testkit.Check(t, err)
 	defer rows.Close()
-	for row, err := rows.Next(); err == nil; row, err = rows.Next() {
+	for {
+		row, err := rows.Next()
+		if errors.Is(err, io.EOF) {
+			return items
+		}
+		testkit.Check(t, err)
 		items = append(items, item{row.W, row.F})
 	}
-	return items
+}
+
+// checkColumn compares one value of expected.csv with what the packers give.
+func checkColumn(column string, want int, items []item) error {
+	policy, r, _ := strings.Cut(column, "_r")
+	switch {
+	case slices.Contains(fit.Policies(), fit.Policy(policy)) && r != "":
+		bins, _ := pack(fit.Policy(policy), r, items)
+		return testkit.Want(bins == want, "%d bins, not %d", want, bins)
+	case column == "items":
+		return testkit.Want(len(items) == want, "%d items, not %d", want, len(items))
+	case column == "best_known":
+		return testkit.Want(exactBound(items) <= want, "a lower bound of at most %d, not %d", want, exactBound(items))
+	case column == "proven_optimal": // a fact about best_known, and not about the packers
+		return nil
+	}
+	return errors.New("the test does not know this column")
+}
+
+func TestAnUnknownColumnOfExpectedBinsFails(t *testing.T) {
+	items := []item{{1, 4}}
+	for column, passes := range map[string]bool{"first-fit_r1.5": true, "first-fit-r1.5": false, "worst-fit_r2": false, "bins": false} {
+		if err := checkColumn(column, 1, items); (err == nil) != passes {
+			t.Errorf("%s gives %v", column, err)
+		}
+	}
 }
 
 func TestPublicInstancesTakeTheExpectedBins(t *testing.T) {
@@ -32,19 +65,8 @@ func TestPublicInstancesTakeTheExpectedBins(t *testing.T) {
 	for _, row := range table[1:] {
 		items := readInstance(t, filepath.Join(dir, "instances", row[0]+".BPPFI"))
 		for i, column := range table[0][1:] {
-			want := testkit.Must(strconv.Atoi(row[i+1]))
-			policy, r, isPolicy := strings.Cut(column, "_r")
-			got := want
-			switch {
-			case isPolicy:
-				got, _ = pack(fit.Policy(policy), r, items)
-			case column == "items":
-				got = len(items)
-			case column == "best_known":
-				got = max(exactBound(items), want)
-			}
-			if got != want {
-				t.Errorf("%s, %s: got %d, want %d", row[0], column, got, want)
+			if err := checkColumn(column, testkit.Must(strconv.Atoi(row[i+1])), items); err != nil {
+				t.Errorf("%s, %s: %v", row[0], column, err)
 			}
 		}
 	}
