@@ -2,10 +2,8 @@ package codec
 
 import (
 	"encoding/binary"
-	"math"
-	"strconv"
 
-	"github.com/go-json-experiment/json/jsontext"
+	"github.com/vmihailenco/msgpack/v5"
 	"github.com/vmihailenco/msgpack/v5/msgpcode"
 )
 
@@ -53,6 +51,10 @@ func (e *Encoder) element() *writer {
 	if e.w.json && e.count > 0 {
 		e.w.buf = append(e.w.buf, ',')
 	}
+	// The second test notices an Encoder that has been copied.
+	if w := &e.w; !w.json && (w.msgpack == nil || w.msgpack.Writer() != &w.buf) {
+		w.msgpack = msgpack.NewEncoder(&w.buf)
+	}
 	e.count++
 	return &e.w
 }
@@ -86,13 +88,6 @@ func (e *Event) AppendJSON(dst []byte) []byte {
 // MarshalJSON implements [encoding/json.Marshaler].
 func (e Event) MarshalJSON() ([]byte, error) { return e.AppendJSON(nil), nil }
 
-// writer appends flat maps of fewer than 16 short keys.
-type writer struct {
-	buf      []byte
-	json     bool
-	mapStart int // where the open map starts
-}
-
 func (w *writer) event(e *Event) {
 	w.beginMap()
 	w.text("kind", string(e.Kind))
@@ -120,94 +115,5 @@ func (w *writer) names(id, cell string, class Optional[int]) {
 	}
 	if class.Set {
 		w.integer("class", int64(class.Value))
-	}
-}
-
-func (w *writer) beginMap() {
-	w.mapStart = len(w.buf)
-	if w.json {
-		w.buf = append(w.buf, '{')
-	} else {
-		w.buf = append(w.buf, msgpcode.FixedMapLow)
-	}
-}
-
-// endMap ends with the ref, as requests and events both do.
-func (w *writer) endMap(ref uint64) {
-	if ref != 0 {
-		w.natural("ref", ref)
-	}
-	if w.json {
-		w.buf = append(w.buf, '}')
-	}
-}
-
-func (w *writer) key(key string) []byte {
-	b := w.buf
-	if !w.json {
-		b[w.mapStart]++
-		return append(append(b, msgpcode.FixedStrLow|byte(len(key))), key...)
-	}
-	if len(b) > w.mapStart+1 {
-		b = append(b, ',')
-	}
-	return append(append(append(b, '"'), key...), '"', ':')
-}
-
-func (w *writer) text(key, value string) {
-	switch b := w.key(key); {
-	case w.json:
-		w.buf, _ = jsontext.AppendQuote(b, value) // it still quotes bad UTF-8, with U+FFFD
-	case len(value) <= int(msgpcode.FixedStrMask):
-		w.buf = append(append(b, msgpcode.FixedStrLow|byte(len(value))), value...)
-	case len(value) <= math.MaxUint8:
-		w.buf = append(append(b, msgpcode.Str8, byte(len(value))), value...)
-	default:
-		w.buf = append(binary.BigEndian.AppendUint32(append(b, msgpcode.Str32), uint32(len(value))), value...)
-	}
-}
-
-func (w *writer) natural(key string, value uint64) {
-	switch b := w.key(key); {
-	case w.json:
-		w.buf = strconv.AppendUint(b, value, 10)
-	case value <= uint64(msgpcode.PosFixedNumHigh):
-		w.buf = append(b, byte(value))
-	case value <= math.MaxUint16:
-		w.buf = binary.BigEndian.AppendUint16(append(b, msgpcode.Uint16), uint16(value))
-	case value <= math.MaxUint32:
-		w.buf = binary.BigEndian.AppendUint32(append(b, msgpcode.Uint32), uint32(value))
-	default:
-		w.buf = binary.BigEndian.AppendUint64(append(b, msgpcode.Uint64), value)
-	}
-}
-
-func (w *writer) integer(key string, value int64) {
-	switch {
-	case value >= 0:
-		w.natural(key, uint64(value))
-	case w.json:
-		w.buf = strconv.AppendInt(w.key(key), value, 10)
-	case value >= math.MinInt8:
-		w.buf = append(w.key(key), msgpcode.Int8, byte(value))
-	default:
-		w.buf = binary.BigEndian.AppendUint64(append(w.key(key), msgpcode.Int64), uint64(value))
-	}
-}
-
-func (w *writer) float(key string, value float64) {
-	switch b := w.key(key); {
-	case !w.json:
-		w.buf = binary.BigEndian.AppendUint64(append(b, msgpcode.Double), math.Float64bits(value))
-	case math.IsNaN(value) || math.IsInf(value, 0):
-		w.buf = append(b, "1e999"...) // JSON's nearest to a number that is not finite
-	default:
-		w.buf = jsontext.AppendFloat(b, value, 64)
-	}
-}
-
-func (w *writer) optional(key string, n Optional[float64]) {
-	if n.Set {
-		w.float(key, n.Value)
 	}
 }

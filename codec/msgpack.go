@@ -26,8 +26,8 @@ func newMsgpackScanner(payload []byte) *msgpackScanner {
 	return s
 }
 
-// entry reads in place what our own encoder writes: a short key, and a short
-// string or a number. That is about three times as fast as the library.
+// entry reads the commonest map entries without the library: a short key, and a short
+// string or a number. The architecture page says what that gains.
 func (s *msgpackScanner) entry(open, t *token) (key string, ok bool) {
 	const longest = 64 // two short strings
 	rest := s.data[s.at:]
