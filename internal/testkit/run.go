@@ -58,13 +58,13 @@ func (h History) Differs(want History) error {
 
 // Publish stores a payload as the arrival with the given sequence, exactly once
 // whatever fails on the way.
-func (d *Deployment) Publish(ctx context.Context, seq int, payload []byte) error {
+func (d *Deployment) Publish(ctx context.Context, arrival int, payload []byte) error {
 	return bus.Retry(ctx, func() error {
 		try, cancel := context.WithTimeout(ctx, bus.Timeout)
 		defer cancel()
-		_, err := d.JS.Publish(try, d.Subject("arrivals"), payload, jetstream.WithExpectLastSequence(uint64(seq-1)))
+		_, err := d.JS.Publish(try, d.Subject("arrivals"), payload, jetstream.WithExpectLastSequence(uint64(arrival-1)))
 		if bus.IsRefused(err) {
-			if s, infoErr := d.JS.Stream(try, d.Name(bus.Arrivals)); infoErr == nil && s.CachedInfo().State.LastSeq == uint64(seq) {
+			if s, infoErr := d.JS.Stream(try, d.Name(bus.Arrivals)); infoErr == nil && s.CachedInfo().State.LastSeq == uint64(arrival) {
 				return nil // an earlier try was stored
 			}
 		}
