@@ -1,5 +1,5 @@
-// Package classes maps a fragility to its class, floor(log_r f), and a class
-// to its NATS subjects.
+// Package classes maps a fragility to its class, floor(log_r f), or a cell to
+// its class by a hash, and a class to its NATS subjects.
 //
 // Class s holds the fragilities from the float nearest to r^s up to, but not
 // including, the float nearest to r^(s+1). The bounds come from integer
@@ -8,6 +8,7 @@ package classes
 
 import (
 	"fmt"
+	"hash/fnv"
 	"math"
 	"strconv"
 )
@@ -76,6 +77,14 @@ func (s *Scheme) Range() (first, last int) { return s.first, s.first + len(s.bou
 // to high, cut to the scheme's own range.
 func (s *Scheme) Bounds(class int) (low, high float64) {
 	return max(s.bounds[class-s.first], s.minF), min(s.bounds[class-s.first+1], s.maxF)
+}
+
+// OfCell returns a cell's class among count of them: its 32-bit FNV-1a hash,
+// modulo count. NATS's partition() mapping computes the same.
+func OfCell(cell string, count int) int {
+	hash := fnv.New32a()
+	_, _ = hash.Write([]byte(cell)) // it never fails
+	return int(hash.Sum32() % uint32(count))
 }
 
 // Subject returns the subject that carries a class's requests to its packer.

@@ -1,6 +1,6 @@
 // Package client is the Go API of a fragpack deployment.
 //
-// [Client.Assign] and [Client.Release] send one request and wait for its event.
+// [Client.Assign], [Client.Update] and [Client.Release] send one request and wait for its event.
 // A [Producer] sends requests at high rates without waiting, and a [Consumer]
 // yields the events of every producer, one at a time.
 package client
@@ -24,7 +24,7 @@ var ErrNoDeployment = bus.ErrNoDeployment
 // ErrClosed means that the client, producer or consumer was closed.
 var ErrClosed = errors.New("fragpack client: closed")
 
-// RejectedError is how Assign and Release report a rejected request.
+// RejectedError is how Assign, Update and Release report a rejected request.
 type RejectedError struct {
 	Reason codec.Reason
 	Detail string
@@ -65,7 +65,7 @@ func New(conn *nats.Conn, namespace string) (*Client, error) {
 	return c, nil
 }
 
-// Close ends the calls to Assign and Release that still wait.
+// Close ends the calls to Assign, Update and Release that still wait.
 func (c *Client) Close() {
 	c.mu.Lock()
 	c.end()
@@ -85,8 +85,18 @@ func (c *Client) Assign(ctx context.Context, request codec.Request) (codec.Event
 	return c.ask(ctx, request)
 }
 
-// Release frees an item and waits for the answer. The request names the item
-// by ID and Cell, and by Class or the fields that it was assigned with.
+// Update gives a live item a new weight and fragility, or new radio fields, and
+// waits for the answer: an event of kind [codec.Updated], whose Bin differs from
+// FromBin if the item had to move. After a [*RejectedError] the item is as it was.
+// The deployment must classify by cell. To send the same update again is safe.
+func (c *Client) Update(ctx context.Context, request codec.Request) (codec.Event, error) {
+	request.Op = codec.Update
+	return c.ask(ctx, request)
+}
+
+// Release frees an item and waits for the answer. The request names the item by
+// ID and Cell. If the deployment classifies by fragility, it also gives Class or
+// the fields that the item was assigned with.
 //
 // To release an item twice gives a [*RejectedError] for [codec.UnknownID],
 // unless the id was assigned again in between: then that item is released.

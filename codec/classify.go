@@ -12,11 +12,20 @@ import (
 type Classifier struct {
 	scheme            *classes.Scheme
 	noiseDBm, noiseMW float64
+	cellClasses       int // 0 when classifying by fragility
 }
 
 // NewClassifier returns a classifier. The noise is for radio requests that name none.
 func NewClassifier(scheme *classes.Scheme, noiseDBm float64) *Classifier {
-	return &Classifier{scheme, noiseDBm, milliwatts(noiseDBm)}
+	return &Classifier{scheme, noiseDBm, milliwatts(noiseDBm), 0}
+}
+
+// ByCell returns a classifier like c that takes the class from the cell, as
+// [classes.OfCell] does. Its scheme then only bounds the fragilities.
+func (c *Classifier) ByCell(classCount int) *Classifier {
+	byCell := *c
+	byCell.cellClasses = classCount
+	return &byCell
 }
 
 // Classify checks a record and sets its Class and, from radio fields, its W
@@ -24,10 +33,19 @@ func NewClassifier(scheme *classes.Scheme, noiseDBm float64) *Classifier {
 func (c *Classifier) Classify(r *Record) bool {
 	r.ID, r.Cell = r.checkText("id", r.ID), r.checkText("cell", r.Cell)
 	radio := r.SignalDBm.Set || r.MinSNRDB.Set || r.NoiseDBm.Set
+	byCell := c.cellClasses > 0
+	if !byCell || r.Op == Release {
+		r.MaxBins = Optional[int]{}
+	}
 	switch {
 	case r.Reason != "":
 	case r.ID == "":
 		r.reject(Invalid, "id is missing")
+	case r.Op == Update && !byCell:
+		r.reject(Invalid, "an update needs --classify-by cell: by fragility, a new f may belong to another class; release the item and assign it again")
+	case r.MaxBins.Set && r.MaxBins.Value < 0:
+		r.reject(Invalid, "max_bins must be a whole number, 0 or more")
+	case r.Op == Release && byCell: // the cell and the id are enough, and the signal may have changed
 	case radio && (r.W != 0 || r.F != 0):
 		r.reject(Invalid, "give w and f, or the radio fields, but not both")
 	case r.Op == Release && r.Class.Set:
@@ -40,7 +58,9 @@ func (c *Classifier) Classify(r *Record) bool {
 		c.fromWeights(r)
 	}
 	if r.Reason != "" {
-		r.Class = Optional[int]{}
+		r.Class, r.MaxBins = Optional[int]{}, Optional[int]{}
+	} else if byCell {
+		r.Class = Some(classes.OfCell(r.Cell, c.cellClasses))
 	}
 	return r.Class.Set
 }
@@ -64,11 +84,11 @@ func (c *Classifier) fromWeights(r *Record) {
 		r.reject(Invalid, "a release needs class, f, or the radio fields")
 	case r.F == 0:
 		r.reject(Invalid, "f is missing")
-	case r.W == 0 && r.Op == Assign:
+	case r.W == 0 && r.Op != Release:
 		r.reject(Invalid, "w is missing")
 	case !(r.W >= 0 && r.F > 0) || math.IsInf(max(r.W, r.F), 0):
 		r.reject(Invalid, "w and f must be finite and positive")
-	case r.W > r.F && r.Op == Assign:
+	case r.W > r.F && r.Op != Release:
 		r.reject(Infeasible, fmt.Sprintf("weight %g exceeds fragility %g", r.W, r.F))
 	default:
 		c.setClass(r)

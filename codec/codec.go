@@ -38,10 +38,12 @@ type Op uint8
 const (
 	Assign Op = iota
 	Release
+	Update // gives a live item a new size; only when classifying by cell
 )
 
-// Request asks for an item to be assigned or released. It describes the item
-// by W and F or by the radio fields, never both. A release may give Class instead.
+// Request asks for an item to be assigned, updated or released. It describes the
+// item by W and F or by the radio fields, never both. A release may give Class
+// instead, and needs neither when the deployment classifies by cell.
 type Request struct {
 	Op       Op
 	ID, Cell string
@@ -53,6 +55,10 @@ type Request struct {
 
 	Class Optional[int]
 	Ref   uint64 // unless 0, comes back in the request's event
+
+	// MaxBins replaces the deployment's budget of bins for this request; 0 is no
+	// limit. It counts only when the deployment classifies by cell.
+	MaxBins Optional[int]
 }
 
 // Kind is the outcome that an event reports.
@@ -64,7 +70,14 @@ const (
 	Duplicate Kind = "duplicate"
 	Released  Kind = "released"
 	Rejected  Kind = "rejected"
+	Updated   Kind = "updated"
 )
+
+// Cause says why an item was released, when no request asked for that.
+type Cause string
+
+// Expired is the cause for an item that was not renewed within the time to live.
+const Expired Cause = "expired"
 
 // Reason says why a request was rejected.
 type Reason string
@@ -79,9 +92,10 @@ const (
 	IDInUse    Reason = "id_in_use"
 	UnknownID  Reason = "unknown_id"
 	ClassFull  Reason = "class_full"
+	Blocked    Reason = "blocked"
 )
 
-// Event is the one answer to a request.
+// Event is the one answer to a request or, if it has a Cause, a release by the deployment.
 type Event struct {
 	Kind     Kind
 	Seq      uint64 // counts from 1 on each subject
@@ -89,7 +103,7 @@ type Event struct {
 	Class    Optional[int] // absent if the request was rejected before it had one
 	Ref      uint64
 
-	// Unless rejected:
+	// Unless rejected, though a blocked request has W and F:
 	Bin  int
 	W, F float64
 
@@ -98,6 +112,11 @@ type Event struct {
 	Detail  string
 	Arrival uint64 // the payload's sequence in the arrivals stream
 	Index   int    // the request's place in that payload, from 0
+
+	FromBin   int           // if updated; it equals Bin unless the item moved
+	Cause     Cause         // if released
+	ExpiresMs int64         // the item's deadline in Unix milliseconds, if this event has renewed it
+	MaxBins   Optional[int] // the request's own, if it had one
 }
 
 // Record is a decoded request, or as much of it as could be read.

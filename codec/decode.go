@@ -86,6 +86,8 @@ func (f *fields) request(r *Record) error {
 			r.class(t)
 		case "ref":
 			r.ref(t)
+		case "max_bins":
+			r.MaxBins = budget(t)
 		}
 	}
 	r.checkDepth(1 + f.depth)
@@ -117,8 +119,10 @@ func (r *Record) op(t *token) {
 		r.Op = Assign
 	case t.kind == stringToken && t.text == "release":
 		r.Op = Release
+	case t.kind == stringToken && t.text == "update":
+		r.Op = Update
 	default:
-		r.reject(Invalid, `op must be "assign" or "release"`)
+		r.reject(Invalid, `op must be "assign", "update" or "release"`)
 	}
 }
 
@@ -149,6 +153,15 @@ func (r *Record) class(t *token) {
 		// Past 32 bits it is out of range all the same.
 		r.Class = Some(int(min(max(n.Value, math.MinInt32), math.MaxInt32)))
 	}
+}
+
+// budget returns -1 for a value that is no budget. Only the classifier knows
+// whether that is a fault, or the key is to be ignored.
+func budget(t *token) Optional[int] {
+	if (t.kind != intToken && t.kind != floatToken) || t.number < 0 || t.number != math.Trunc(t.number) {
+		return Some(-1)
+	}
+	return Some(int(min(t.number, math.MaxInt32)))
 }
 
 func (r *Record) ref(t *token) {
@@ -211,6 +224,8 @@ func (f *fields) event(e *Event) error {
 			e.Cell = t.text
 		case "reason":
 			e.Reason = Reason(t.text)
+		case "cause":
+			e.Cause = Cause(t.text)
 		case "detail":
 			e.Detail = t.text
 		case "seq":
@@ -223,6 +238,12 @@ func (f *fields) event(e *Event) error {
 			e.Index, ok = int(t.natural), isNatural
 		case "bin":
 			e.Bin, ok = int(t.natural), isNatural
+		case "from_bin":
+			e.FromBin, ok = int(t.natural), isNatural
+		case "expires_ms":
+			e.ExpiresMs, ok = int64(t.natural), isNatural
+		case "max_bins":
+			e.MaxBins, ok = Some(int(t.natural)), isNatural
 		case "class":
 			e.Class, ok = Some(int(t.number)), t.kind == intToken
 		case "w":

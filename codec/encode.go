@@ -63,8 +63,12 @@ func (e *Encoder) element() *writer {
 func (e *Encoder) AddRequest(r *Request) {
 	w := e.element()
 	w.beginMap()
-	if r.Op == Release {
+	switch r.Op {
+	case Release:
 		w.text("op", "release")
+	case Update:
+		w.text("op", "update")
+	case Assign:
 	}
 	w.names(r.ID, r.Cell, r.Class)
 	w.optional("w", Optional[float64]{r.W, r.W != 0})
@@ -72,6 +76,7 @@ func (e *Encoder) AddRequest(r *Request) {
 	w.optional("signal_dbm", r.SignalDBm)
 	w.optional("min_snr_db", r.MinSNRDB)
 	w.optional("noise_dbm", r.NoiseDBm)
+	w.optionalInteger("max_bins", r.MaxBins)
 	w.endMap(r.Ref)
 }
 
@@ -91,6 +96,9 @@ func (e Event) MarshalJSON() ([]byte, error) { return e.AppendJSON(nil), nil }
 func (w *writer) event(e *Event) {
 	w.beginMap()
 	w.text("kind", string(e.Kind))
+	if e.Cause != "" {
+		w.text("cause", string(e.Cause))
+	}
 	w.natural("seq", e.Seq)
 	w.names(e.ID, e.Cell, e.Class)
 	if e.Kind == Rejected {
@@ -100,9 +108,18 @@ func (w *writer) event(e *Event) {
 		w.natural("index", uint64(e.Index))
 	} else {
 		w.natural("bin", uint64(e.Bin))
+	}
+	if e.Kind == Updated {
+		w.natural("from_bin", uint64(e.FromBin))
+	}
+	if e.Kind != Rejected || e.Reason == Blocked {
 		w.float("w", e.W)
 		w.float("f", e.F)
 	}
+	if e.ExpiresMs != 0 {
+		w.integer("expires_ms", e.ExpiresMs)
+	}
+	w.optionalInteger("max_bins", e.MaxBins)
 	w.endMap(e.Ref)
 }
 
@@ -113,7 +130,5 @@ func (w *writer) names(id, cell string, class Optional[int]) {
 	if cell != "" {
 		w.text("cell", cell)
 	}
-	if class.Set {
-		w.integer("class", int64(class.Value))
-	}
+	w.optionalInteger("class", class)
 }

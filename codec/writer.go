@@ -122,3 +122,9 @@ func (w *writer) optional(key string, n Optional[float64]) {
 		w.float(key, n.Value)
 	}
 }
+
+func (w *writer) optionalInteger(key string, n Optional[int]) {
+	if n.Set {
+		w.integer(key, int64(n.Value))
+	}
+}

@@ -5,26 +5,10 @@ package config
 import (
 	"errors"
 	"fmt"
-	"math"
 	"strings"
 
 	"github.com/spf13/pflag"
-
-	"github.com/fragpack/fragpack/classes"
-	"github.com/fragpack/fragpack/classes/fit"
 )
-
-// Rules are the settings that decide what the events say. A deployment stores
-// them at its first start and never changes them.
-type Rules struct {
-	R            classes.Ratio `json:"r"`
-	Policy       fit.Policy    `json:"policy"`
-	NoiseDBm     float64       `json:"noise_dbm"`
-	MinFragility float64       `json:"min_fragility"`
-	MaxFragility float64       `json:"max_fragility"`
-	MaxLiveItems int           `json:"max_live_items"`
-	EventFormat  string        `json:"event_format"`
-}
 
 // Storage says how much a deployment keeps. It is stored too, but a worker
 // that names a new value changes it for all.
@@ -42,33 +26,12 @@ type Deployment struct {
 
 const (
 	leastBacklog = 16 << 20 // holds the frames of the most wasteful payload, twice
-	mostLive     = 1 << 30
-	mostReplicas = 5 // JetStream's limit
+	mostReplicas = 5        // JetStream's limit
 )
 
 // DefaultDeployment returns the settings of a deployment that names none.
 func DefaultDeployment() Deployment {
-	r, _ := classes.ParseRatio("1.5")
-	return Deployment{
-		Rules{
-			R: r, Policy: fit.FirstFit, NoiseDBm: -113, MinFragility: 1e-30, MaxFragility: 1e30,
-			MaxLiveItems: 5_000_000, EventFormat: "msgpack",
-		},
-		Storage{Replicas: 1, Retention: defaultRetention, MaxBacklog: 1 << 30},
-	}
-}
-
-// AddFlags binds the rules to flags, with their present values as defaults.
-func (r *Rules) AddFlags(flags *pflag.FlagSet) {
-	addSettings(flags, func(f *pflag.FlagSet) {
-		f.TextVar(&r.R, "r", r.R, "`ratio` between the bounds of neighbouring classes: a decimal above 1, or inf")
-		f.StringVar((*string)(&r.Policy), "policy", string(r.Policy), fmt.Sprintf("how to choose a bin: one of %v", fit.Policies()))
-		f.Float64Var(&r.NoiseDBm, "noise-dbm", r.NoiseDBm, "noise power for radio users that give none")
-		f.Float64Var(&r.MinFragility, "min-fragility", r.MinFragility, "least fragility accepted")
-		f.Float64Var(&r.MaxFragility, "max-fragility", r.MaxFragility, "greatest fragility accepted")
-		f.IntVar(&r.MaxLiveItems, "max-live-items", r.MaxLiveItems, "most live items in one class")
-		f.StringVar(&r.EventFormat, "event-format", r.EventFormat, "encoding of events on the bus: msgpack or json")
-	})
+	return Deployment{DefaultRules(ByFragility), Storage{Replicas: 1, Retention: defaultRetention, MaxBacklog: 1 << 30}}
 }
 
 func (s *Storage) addFlags(flags *pflag.FlagSet) {
@@ -77,21 +40,6 @@ func (s *Storage) addFlags(flags *pflag.FlagSet) {
 		f.TextVar(&s.Retention, "retention", s.Retention, "`limits` on the events kept: an age, a size, or both")
 		f.TextVar(&s.MaxBacklog, "max-backlog", s.MaxBacklog, "`size` at which the arrivals stream, and the classes stream, refuse more")
 	})
-}
-
-// Scheme returns the classes that the rules define.
-func (r Rules) Scheme() (*classes.Scheme, error) {
-	return classes.NewScheme(r.R, r.MinFragility, r.MaxFragility)
-}
-
-// Validate names every rule that cannot work, and how to mend it.
-func (r Rules) Validate() error {
-	_, scheme := r.Scheme()
-	_, policy := fit.ParsePolicy(string(r.Policy))
-	return errors.Join(scheme, policy,
-		require(math.Abs(r.NoiseDBm) <= 3000, "noise-dbm", r.NoiseDBm, "use a power in dBm, such as -113"),
-		require(1 <= r.MaxLiveItems && r.MaxLiveItems <= mostLive, "max-live-items", r.MaxLiveItems, fmt.Sprintf("use 1 to %d", mostLive)),
-		require(r.EventFormat == "msgpack" || r.EventFormat == "json", "event-format", r.EventFormat, "use msgpack or json"))
 }
 
 func (s Storage) validate() error {
@@ -114,6 +62,8 @@ var ErrMismatch = errors.New("this worker's settings differ from the deployment'
 // deployment: the stored rules, and the stored storage with the worker's changes.
 func (w Worker) Join(stored Deployment) (Deployment, error) {
 	defaults := DefaultDeployment()
+	defaults.Rules = DefaultRules(w.Rules.ClassifyBy)
+	defaults.Rules.ClassifyBy = ByFragility // so that a worker by cell always counts as asking for that
 	mine, usual, theirs := w.flags(), defaults.flags(), stored.flags()
 	var conflicts []string
 	var err error

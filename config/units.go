@@ -92,3 +92,21 @@ func parseAge(text string) (time.Duration, error) {
 	}
 	return time.ParseDuration(text)
 }
+
+// Duration is a length of time, written like 90s, 15m or 7d.
+type Duration time.Duration
+
+func (d Duration) String() string { return time.Duration(d).String() }
+
+// MarshalText implements [encoding.TextMarshaler].
+func (d Duration) MarshalText() ([]byte, error) { return []byte(d.String()), nil }
+
+// UnmarshalText implements [encoding.TextUnmarshaler].
+func (d *Duration) UnmarshalText(text []byte) error {
+	length, err := parseAge(string(text))
+	if err != nil {
+		return fmt.Errorf("%q is not a duration; write it like 90s, 15m or 7d", text)
+	}
+	*d = Duration(length)
+	return nil
+}

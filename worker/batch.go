@@ -56,6 +56,23 @@ func (all *batcher) add(class core.Class, at core.Position, r *codec.Record) int
 	if b == nil {
 		b = all.open(class)
 	}
+	before := all.makeRoom(b)
+	b.open.Add(at, r)
+	b.routed = store.Routed{Requests: b.routed.Requests + 1, Last: at}
+	return b.open.Size() - before
+}
+
+// addTick queues a tick for a class that has had a request. Any other has nothing to expire.
+func (all *batcher) addTick(class core.Class, at core.Position) {
+	if b := all.byClass[class]; b != nil {
+		all.makeRoom(b)
+		b.open.AddTick(at)
+		b.routed.Last = at
+	}
+}
+
+// makeRoom gives a batch an open frame that can take one more record, and returns its size.
+func (all *batcher) makeRoom(b *batch) int {
 	switch {
 	case !b.waiting:
 		b.waiting, all.waiting = true, append(all.waiting, b)
@@ -64,10 +81,7 @@ func (all *batcher) add(class core.Class, at core.Position, r *codec.Record) int
 		b.closed = append(b.closed, bytes.Clone(b.open.Bytes()))
 		b.open.Reset(b.routed.Last)
 	}
-	before := b.open.Size()
-	b.open.Add(at, r)
-	b.routed = store.Routed{Requests: b.routed.Requests + 1, Last: at}
-	return b.open.Size() - before
+	return b.open.Size()
 }
 
 // size returns about how much space the waiting frames will take in the stream.
@@ -94,7 +108,7 @@ func (all *batcher) flush(ctx context.Context, t *task) error {
 func (all *batcher) sendFirstFrames(ctx context.Context) (failure error) {
 	frames := make([]*nats.Msg, len(all.waiting))
 	for i, b := range all.waiting {
-		frames[i] = (&nats.Msg{Subject: b.subject, Data: b.open.Bytes()})
+		frames[i] = &nats.Msg{Subject: b.subject, Data: b.open.Bytes()}
 		if len(b.closed) > 0 {
 			frames[i].Data = b.closed[0]
 		}

@@ -22,11 +22,12 @@ import (
 type epoch struct {
 	*Worker
 	store           *store.Store
-	firstCheckpoint store.Checkpoint // as it was when the epoch began
-	recoveries      chan struct{}    // holds a token for each class that is recovering
-	reconnects      uint64           // the connection's count when the epoch began
-	changed         chan struct{}    // the worker's record is out of date
-	snapshotLock    chan struct{}    // holds a token while a snapshot is under way
+	firstCheckpoint store.Checkpoint  // as it was when the epoch began
+	recoveries      chan struct{}     // holds a token for each class that is recovering
+	reconnects      uint64            // the connection's count when the epoch began
+	changed         chan struct{}     // the worker's record is out of date
+	snapshotLock    chan struct{}     // holds a token while a snapshot is under way
+	ticks           chan []core.Class // the classes that are overdue
 	running         sync.WaitGroup
 
 	mu     sync.Mutex
@@ -52,8 +53,8 @@ func (w *Worker) runEpoch(stop context.Context) error {
 	defer conn.RemoveStatusListener(lost)
 	e := &epoch{
 		Worker: w, reconnects: conn.Stats().Reconnects, changed: make(chan struct{}, 1), snapshotLock: make(chan struct{}, 1),
-		recoveries: make(chan struct{}, maxRecoveries),
-		wanted:     map[membership.Duty]bool{}, tasks: map[membership.Duty]*task{},
+		recoveries: make(chan struct{}, maxRecoveries), ticks: make(chan []core.Class),
+		wanted: map[membership.Duty]bool{}, tasks: map[membership.Duty]*task{},
 	}
 	err := e.checkConnection()
 	if err != nil {
@@ -88,6 +89,7 @@ func (w *Worker) runEpoch(stop context.Context) error {
 		return err
 	}
 	defer e.member.Entries.Close()
+	e.running.Go(func() { e.storeTicks(ctx) })
 	return e.run(ctx, stop.Done())
 }
 
@@ -118,6 +120,7 @@ func (e *epoch) run(ctx context.Context, stop <-chan struct{}) error {
 			for _, t := range e.tasks {
 				t.measure()
 			}
+			e.requestTick()
 			e.renew(ctx)
 		case <-e.changed:
 			e.renew(ctx)
@@ -223,7 +226,7 @@ func (e *epoch) reconcile(ctx context.Context) {
 	}
 	if !e.hasJoined() && slices.Contains(e.member.Plan.Members, me) {
 		rules := e.store.Settings.Rules
-		e.log.Info("joined", "namespace", e.bus.Namespace, "r", rules.R, "policy", rules.Policy)
+		e.log.Info("joined", "namespace", e.bus.Namespace, "classify_by", rules.ClassifyBy, "r", rules.R, "policy", rules.Policy)
 		close(e.joined)
 		e.requestRenewal()
 	}

@@ -15,7 +15,7 @@ import (
 type eventLog struct {
 	last bus.LastCommit // the newest commit that is known to be stored
 	// eventStreamSeq locates the newest frame that holds an event. It is below
-	// last.StreamSeq if the trimmer has since moved the fence with an empty frame.
+	// last.StreamSeq if an empty frame has followed.
 	eventStreamSeq uint64
 
 	packer     *packer
@@ -32,9 +32,11 @@ func (l *eventLog) open(p *packer) {
 	l.pending = codec.NewEncoder(codec.Format(p.store.Settings.Rules.EventFormat))
 	l.gauges = p.epoch.metrics.class(p.class)
 	l.gauges.set(p.state.Packer.Stats())
+	p.deadline.Store(p.state.Packer.NextDeadline())
 }
 
 func (l *eventLog) close() {
+	l.packer.deadline.Store(0)
 	l.out.Close()
 	l.packer.epoch.metrics.forget(l.packer.class)
 }
@@ -51,18 +53,26 @@ func (l *eventLog) add(ctx context.Context, e *codec.Event) error {
 
 // commit returns nil once the pending events are stored, exactly once.
 func (l *eventLog) commit(ctx context.Context) error {
-	if l.pending.Len() == 0 {
+	// A tick that expired nothing is committed too, or its frame could never be trimmed.
+	if l.pending.Len() == 0 && l.packer.state.Position == l.last.Position {
 		return nil
 	}
 	p, began := l.packer, time.Now()
 	stats := p.state.Packer.Stats()
-	commit := core.Commit{Seq: p.state.Seq, Position: p.state.Position, Items: stats.Items, Bins: stats.Bins, Fill: stats.Fill, Writer: l.writer}
+	commit := core.Commit{
+		Seq: p.state.Seq, Expired: p.state.Expired, Position: p.state.Position,
+		Items: stats.Items, Bins: stats.Bins, Fill: stats.Fill, Writer: l.writer,
+	}
 	if err := p.retry(ctx, func() error { return l.write(ctx, commit) }); err != nil {
 		return err
 	}
-	p.requests.Add(uint64(l.pending.Len()))
+	if l.pending.Len() > 0 {
+		l.eventStreamSeq = l.last.StreamSeq
+	}
+	p.deadline.Store(p.state.Packer.NextDeadline())
+	p.requests.Add(uint64(l.pending.Len() - l.tally.expired))
 	p.epoch.metrics.commitSeconds.Observe(time.Since(began).Seconds())
-	l.tally.publish(p.epoch.Worker, p.class)
+	l.tally.publish(p)
 	l.gauges.set(stats)
 	l.pending.Reset()
 	return nil
@@ -74,15 +84,15 @@ func (l *eventLog) write(ctx context.Context, commit core.Commit) error {
 	s, class := l.packer.store, l.packer.class
 	streamSeq, err := l.out.Append(ctx, s.EventFrame(class, commit, l.pending.Bytes()), l.last.StreamSeq)
 	if err == nil {
-		l.last, l.eventStreamSeq = bus.LastCommit{Commit: commit, StreamSeq: streamSeq}, streamSeq
+		l.last = bus.LastCommit{Commit: commit, StreamSeq: streamSeq}
 		return nil
 	}
 	last, readErr := s.Assignments.LastCommit(ctx, class)
 	switch {
 	case readErr != nil && last.StreamSeq == 0:
 		return err
-	case last.Seq == commit.Seq && last.Writer == commit.Writer:
-		l.last, l.eventStreamSeq = last, last.StreamSeq // it landed, and only the ack was lost
+	case last.Seq == commit.Seq && last.Position == commit.Position && last.Writer == commit.Writer:
+		l.last = last // it was stored, and only the ack was lost
 		return nil
 	case readErr == nil && last.Seq == l.last.Seq && last.Writer == l.last.Writer:
 		l.last = last // no event was added, though the fence may have been moved

@@ -1,19 +1,22 @@
 package worker
 
 import (
+	"time"
+
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/internal/broker/owner"
-	"github.com/fragpack/fragpack/internal/core"
 )
 
 // lenient reads queries as people type them.
 var lenient = json.JoinOptions(json.MatchCaseInsensitiveNames(true), jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true))
 
-// lookupReply answers an encoded query in at most maxBytes.
-func lookupReply(class core.Class, packer *fit.Packer, request []byte, maxBytes int) []byte {
+// lookupReply answers an encoded query in one message.
+func (p *packer) lookupReply(request []byte) []byte {
+	class, maxBytes := p.class, int(p.store.Conn.MaxPayload())
+	p.blocked.advance(time.Now())
 	var q owner.Query
 	unreadable := json.Unmarshal(request, &q, lenient)
 	for items := owner.MaxItems; ; items /= 2 {
@@ -24,7 +27,8 @@ func lookupReply(class core.Class, packer *fit.Packer, request []byte, maxBytes 
 		case items == 0:
 			a = owner.Answer{Class: class, Error: "the answer does not fit in a message"}
 		default:
-			fillAnswer(&a, packer, q, items)
+			a.Totals, a.Ranked = new(p.cellTotals(q.Cell)), p.rankCells(q)
+			fillAnswer(&a, p.state.Packer, q, items)
 		}
 		if reply, err := json.Marshal(a); err == nil && (len(reply) <= maxBytes || a.Error != "") {
 			return reply
@@ -58,7 +62,7 @@ func fillAnswer(a *owner.Answer, packer *fit.Packer, q owner.Query, items int) {
 			if len(bin.Items) == items/q.Bins {
 				break
 			}
-			bin.Items = append(bin.Items, owner.Item{ID: it.ID, W: it.W, F: it.F})
+			bin.Items = append(bin.Items, owner.Item{ID: it.ID, W: it.W, F: it.F, ExpiresMs: packer.Deadline(q.Cell, it.ID)})
 		}
 		a.Bins = append(a.Bins, bin)
 	}

@@ -2,23 +2,19 @@ package worker
 
 import (
 	"fmt"
-	"slices"
-	"strings"
-	"sync"
-	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/codec"
-	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/core"
 )
 
 var (
-	kinds   = [...]codec.Kind{codec.Assigned, codec.Released, codec.Duplicate, codec.Rejected}
+	kinds   = [...]codec.Kind{codec.Assigned, codec.Released, codec.Updated, codec.Duplicate, codec.Rejected}
 	reasons = [...]codec.Reason{
 		codec.Malformed, codec.Invalid, codec.Infeasible, codec.OutOfRange, codec.TooLarge, codec.IDInUse, codec.UnknownID, codec.ClassFull,
+		codec.Blocked,
 	}
 )
 
@@ -28,6 +24,7 @@ type metrics struct {
 	rejections                                  *prometheus.CounterVec
 	items, bins, lowerBound                     *prometheus.GaugeVec
 	commitSeconds                               prometheus.Histogram
+	moved, expired                              prometheus.Counter
 	ownerChanges, disagreements, snapshotFaults prometheus.Counter
 }
 
@@ -48,6 +45,8 @@ func newMetrics(registry prometheus.Registerer) (*metrics, error) {
 			Namespace: "fragpack", Name: "commit_seconds", Help: "Time to store a frame of events, retries included.",
 			Buckets: prometheus.ExponentialBuckets(0.00025, 2, 15),
 		}),
+		moved:          prometheus.NewCounter(counter("moved_total", "Updates that moved their item to another bin.")),
+		expired:        prometheus.NewCounter(counter("expired_total", "Items released because they were not renewed in time.")),
 		ownerChanges:   prometheus.NewCounter(counter("owner_changes_total", "Times that this worker took up a class or the partitioner.")),
 		disagreements:  prometheus.NewCounter(counter("stream_disagreements_total", "Times that one stream had lost what another vouches for.")),
 		snapshotFaults: prometheus.NewCounter(counter("snapshot_faults_total", "Snapshots that could not be stored or loaded.")),
@@ -62,7 +61,8 @@ func newMetrics(registry prometheus.Registerer) (*metrics, error) {
 		return m, nil
 	}
 	for _, c := range []prometheus.Collector{
-		requests, m.rejections, m.items, m.bins, m.lowerBound, m.commitSeconds, m.ownerChanges, m.disagreements, m.snapshotFaults,
+		requests, m.rejections, m.items, m.bins, m.lowerBound, m.commitSeconds,
+		m.moved, m.expired, m.ownerChanges, m.disagreements, m.snapshotFaults,
 	} {
 		if err := registry.Register(c); err != nil {
 			return nil, fmt.Errorf("register the worker's metrics: %w", err)
@@ -88,55 +88,4 @@ func (g classGauges) set(stats fit.Stats) {
 	g.items.Set(float64(stats.Items))
 	g.bins.Set(float64(stats.Bins))
 	g.lowerBound.Set(stats.Fill)
-}
-
-// tally counts a frame's events, so that the metrics move only once the frame is committed.
-type tally struct {
-	kinds    [len(kinds)]int
-	rejected []codec.Event
-}
-
-func (t *tally) add(e *codec.Event) {
-	t.kinds[slices.Index(kinds[:], e.Kind)]++
-	if e.Kind == codec.Rejected {
-		t.rejected = append(t.rejected, *e)
-	}
-}
-
-func (t *tally) publish(w *Worker, class core.Class) {
-	for i, n := range t.kinds {
-		if n > 0 {
-			w.metrics.requests[i].Add(float64(n))
-		}
-	}
-	for i, e := range t.rejected {
-		w.metrics.rejections.WithLabelValues(string(e.Reason)).Inc()
-		if len(t.rejected)-i <= keptRejections {
-			w.rejections.add(class, e)
-		}
-	}
-	*t = tally{}
-}
-
-const keptRejections = 10
-
-// rejections holds the worker's latest ones, for its membership record.
-type rejections struct {
-	mu   sync.Mutex
-	list []membership.Rejection // newest first
-}
-
-func (r *rejections) add(class core.Class, e codec.Event) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.list = append([]membership.Rejection{{
-		Time: time.Now(), Class: class, ID: strings.Clone(e.ID), Cell: strings.Clone(e.Cell),
-		Reason: strings.Clone(string(e.Reason)), Detail: strings.Clone(e.Detail),
-	}}, r.list[:min(len(r.list), keptRejections-1)]...)
-}
-
-func (r *rejections) latest() []membership.Rejection {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return r.list
 }

@@ -30,7 +30,8 @@ type packer struct {
 	state     *engine.Class
 	events    eventLog
 	snapshots snapshotter
-	stuck     bool // at a gap in the chain of frames
+	blocked   recentCounts // by cell
+	stuck     bool         // at a gap in the chain of frames
 
 	requestBuf [fit.PrefetchItems]frame.Request
 }
@@ -125,6 +126,6 @@ func (p *packer) answer(q *nats.Msg) {
 		p.snapshots.asked = true
 	case bus.AskLookup:
 		// An asker who gets no reply times out, and says so.
-		_ = q.Respond(lookupReply(p.class, p.state.Packer, q.Data, int(p.store.Conn.MaxPayload())))
+		_ = q.Respond(p.lookupReply(q.Data))
 	}
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/trim"
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/engine"
+	"github.com/fragpack/fragpack/internal/core/frame"
 )
 
 const (
@@ -38,19 +39,20 @@ func spacing(frames int, arrivals uint64) time.Duration {
 // waiting, stores one frame for each class that has any, and starts again.
 type partitioner struct {
 	*task
-	store      *store.Store
-	classifier *codec.Classifier
-	at         store.Checkpoint // ahead of what is stored while a round is gathered
-	batches    batcher
-	records    []codec.Record
-	unsaved    int // bytes of arrivals and frames since the last checkpoint
+	store       *store.Store
+	classifier  *codec.Classifier
+	at          store.Checkpoint // ahead of what is stored while a round is gathered
+	batches     batcher
+	tickSubject string
+	records     []codec.Record
+	unsaved     int // bytes of arrivals and frames since the last checkpoint
 }
 
 func runPartitioner(ctx context.Context, t *task) (err error) {
 	if err := t.awaitTurn(ctx); err != nil {
 		return err
 	}
-	p := &partitioner{task: t, store: t.epoch.store}
+	p := &partitioner{task: t, store: t.epoch.store, tickSubject: t.epoch.store.TickSubject()}
 	p.classifier, err = engine.NewClassifier(p.store.Settings.Rules)
 	if err != nil {
 		return err
@@ -69,7 +71,11 @@ func runPartitioner(ctx context.Context, t *task) (err error) {
 	defer cancel()
 	trimming.Go(func() { trim.Run(ctx, p.store, t.epoch.settings.TrimDelay, t.log) })
 
-	arrivals := p.store.Arrivals.Read(ctx, p.store.Subject("arrivals"), p.at.Arrival)
+	subject := p.store.Subject("arrivals")
+	if p.store.Settings.Rules.TTL > 0 {
+		subject = "" // ticks too
+	}
+	arrivals := p.store.Arrivals.Read(ctx, subject, p.at.Arrival)
 	defer arrivals.Close()
 	t.activate()
 	// The first checkpoint fences the previous partitioner, and lets its frames be trimmed.
@@ -149,6 +155,10 @@ func (p *partitioner) route(m bus.Message) (size int, err error) {
 		return 0, err
 	}
 	p.at.Arrival, p.at.Stamp = m.Offset, max(p.at.Stamp, m.Time)
+	if m.Subject == p.tickSubject {
+		p.routeTick(m)
+		return len(m.Data), nil
+	}
 	p.records = codec.DecodeRequests(p.records[:0], m.Data)
 	for i := range p.records {
 		r := &p.records[i]
@@ -157,6 +167,16 @@ func (p *partitioner) route(m bus.Message) (size int, err error) {
 	}
 	p.requests.Add(uint64(len(p.records)))
 	return max(size, len(m.Data)), nil
+}
+
+func (p *partitioner) routeTick(m bus.Message) {
+	classes, err := frame.ReadTick(m.Data)
+	if err != nil {
+		p.log.Warn("skipping a message that is no tick; requests go to the arrivals subject", "subject", m.Subject)
+	}
+	for _, class := range classes {
+		p.batches.addTick(class, core.Position{Stamp: p.at.Stamp, Arrival: m.StreamSeq})
+	}
 }
 
 func (p *partitioner) checkpoint(ctx context.Context) error {

@@ -127,6 +127,6 @@ func (p *packer) replay(ctx context.Context, last bus.LastCommit) error {
 	case p.state.Seq > last.Seq:
 		return fmt.Errorf("the log ends at event %d, not %d: %w", last.Seq, p.state.Seq, bus.ErrRewound)
 	}
-	p.events.last, p.state.Position = last, last.Position
+	p.events.last, p.state.Position, p.state.Expired = last, last.Position, last.Expired
 	return nil
 }

@@ -27,6 +27,7 @@ type task struct {
 	allow, stop       func() // close the channels above, once
 	ended             atomic.Bool
 	requests          atomic.Uint64 // since the last measure
+	deadline          atomic.Int64  // a packer's earliest, in Unix milliseconds; 0 if it has none
 
 	mu     sync.Mutex
 	report membership.Work

@@ -1,7 +1,5 @@
 package fit
 
-import "strings"
-
 // cell holds the bins that its items may share.
 type cell struct {
 	name   string
@@ -13,21 +11,26 @@ type cell struct {
 	free   numberHeap // holds every empty bin, and perhaps some that were filled since
 	wide   wideSums
 	index  index // nil until the next choice
+	// fallback finds any bin that an item fits, for a policy that is choosy when
+	// the budget is spent. It is nil until that happens.
+	fallback index
+	maxBins  int // of the latest request; only for display
 
 	scanned     uint64 // the latest scan that has noted savedActive
 	savedActive int32
 }
 
-// choose returns the bin for an item, which may be a new one.
-func (c *cell) choose(policy Policy, w, f float64) int32 {
+// choose returns the bin for an item, which may be a new one. It returns none
+// if the item fits no bin, and the cell has maxBins already.
+func (c *cell) choose(policy Policy, w, f float64, maxBins int) int32 {
 	if c.index == nil {
-		c.index = policy.newIndex()
-		for number := range c.bins {
-			c.index.update(int32(number), &c.bins[number])
-		}
+		c.index = c.fill(policy.newIndex())
 	}
 	if number := c.index.choose(c, w, f); number != none {
 		return number
+	}
+	if maxBins > 0 && c.used >= maxBins {
+		return c.chooseAnyFit(w, f)
 	}
 	for len(c.free) > 0 {
 		number := c.free.pop()
@@ -38,6 +41,33 @@ func (c *cell) choose(policy Policy, w, f float64) int32 {
 	}
 	return int32(len(c.bins))
 }
+
+// chooseAnyFit returns a bin that the item fits although the policy declined them all, or none.
+func (c *cell) chooseAnyFit(w, f float64) int32 {
+	switch x := c.index.(type) {
+	case *firstFit, *bestFit: // these decline no bin that fits
+		return none
+	case *leastWaste:
+		number, _ := x.cheapest(c, w, f, 0)
+		return number
+	}
+	if c.fallback == nil {
+		c.fallback = c.fill(&firstFit{})
+	}
+	return c.fallback.choose(c, w, f)
+}
+
+// fill enters every bin into an empty index.
+func (c *cell) fill(x index) index {
+	for number := range c.bins {
+		x.update(int32(number), &c.bins[number])
+	}
+	return x
+}
+
+// dropIndexes is for a run of restored items. It is cheaper to build an index
+// once, at the next choice, than to keep it up to date through them all.
+func (c *cell) dropIndexes() { c.index, c.fallback = nil, nil }
 
 // add puts an item in the bin that it names, and returns 1 if that opened the bin.
 func (c *cell) add(all *items, slot int32) (opened int) {
@@ -55,6 +85,7 @@ func (c *cell) add(all *items, slot int32) (opened int) {
 	c.used += opened
 	c.live++
 	b.count++
+	it.child, it.next, it.prev = none, none, none
 	b.top = all.meld(b.top, slot)
 	c.settle(all, it.bin, it.w)
 	return opened
@@ -89,47 +120,15 @@ func (c *cell) settle(all *items, number int32, change float64) {
 	if c.index != nil {
 		c.index.update(number, b)
 	}
+	if c.fallback != nil {
+		c.fallback.update(number, b)
+	}
 }
 
 func (c *cell) markFree(number int32) {
 	if b := &c.bins[number]; !b.listed {
 		b.listed = true
 		c.free.push(number)
-	}
-}
-
-// cells holds the cells that have a live item.
-type cells struct {
-	byName map[string]*cell
-	slab   slab[*cell]
-	recent *cell // requests tend to come in runs of one cell
-}
-
-func (cs *cells) find(name string) *cell {
-	if cs.recent == nil || cs.recent.name != name {
-		cs.recent = cs.byName[name]
-	}
-	return cs.recent
-}
-
-func (cs *cells) open(name string) *cell {
-	if c := cs.find(name); c != nil {
-		return c
-	}
-	if cs.byName == nil {
-		cs.byName = map[string]*cell{}
-	}
-	// The name may be part of a large payload, which it must not keep alive.
-	c := &cell{name: strings.Clone(name), slot: cs.slab.take(), active: none}
-	*cs.slab.at(c.slot), cs.byName[c.name] = c, c
-	return c
-}
-
-func (cs *cells) closeIfEmpty(c *cell) {
-	if c.live == 0 {
-		delete(cs.byName, c.name)
-		cs.slab.give(c.slot)
-		cs.recent = nil
 	}
 }
 

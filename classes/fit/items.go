@@ -81,7 +81,7 @@ func (s *items) insert(hash uint32, id string, value item) int32 {
 	slot := s.take()
 	it := s.at(slot)
 	*it = value
-	it.child, it.next, it.prev, it.idLen = none, none, none, uint16(len(id))
+	it.idLen = uint16(len(id))
 	switch {
 	case len(id) > mediumID:
 		binary.LittleEndian.PutUint32(it.id[:], uint32(s.long.take()))

@@ -30,23 +30,35 @@ type Placement struct {
 	Bin int
 }
 
+// Terms are the conditions of one request. The zero Terms set none.
+type Terms struct {
+	// MaxBins is how many non-empty bins the item's cell may have; 0 is no limit.
+	// At the limit the item takes any bin that it fits, whatever the policy prefers.
+	MaxBins int
+	// Expiry replaces the item's, unless the request is refused.
+	Expiry Expiry
+}
+
 // The reasons for which a [Packer] refuses an item.
 var (
 	ErrInvalid = errors.New("an item needs 0 < w ≤ f ≤ 1e300 and an id of at most 256 bytes")
 	ErrIDInUse = errors.New("a live item has this id, with another weight or fragility")
 	ErrFull    = errors.New("the packer holds as many items as it may")
+	ErrBlocked = errors.New("the item fits no bin, and its cell may not open another")
+	ErrNotLive = errors.New("no live item has this cell and id")
 )
 
 // Packer holds the bins of one class, cell by cell. It is not safe for
 // concurrent use.
 type Packer struct {
-	policy  Policy
-	maxLive int
-	items   items
-	cells   cells
-	bins    int    // non-empty ones, in all cells
-	fill    uint64 // Σ w/f in units of 2^-32; whole numbers do not drift
-	scan    scan
+	policy   Policy
+	maxLive  int
+	items    items
+	cells    cells
+	bins     int    // non-empty ones, in all cells
+	fill     uint64 // Σ w/f in units of 2^-32; whole numbers do not drift
+	scan     scan
+	expiries expiries
 
 	prefetched int32
 }
@@ -62,25 +74,33 @@ func New(policy Policy, maxLive int) *Packer {
 
 // Assign puts an item in a bin and returns the bin's number. If the same item
 // is live already, it returns the bin that it has, and repeat is true.
-func (p *Packer) Assign(it Item) (bin int, repeat bool, err error) {
+func (p *Packer) Assign(it Item) (bin int, repeat bool, err error) { return p.AssignOn(Terms{}, it) }
+
+// AssignOn is Assign on the given terms.
+func (p *Packer) AssignOn(terms Terms, it Item) (bin int, repeat bool, err error) {
 	if !it.valid() {
 		return 0, false, ErrInvalid
 	}
 	c := p.cells.open(it.Cell)
+	c.maxBins = terms.MaxBins
 	hash := p.items.hash(c.slot, it.ID)
 	if slot := p.items.find(hash, c.slot, it.ID); slot != none {
 		live := p.items.at(slot)
 		if live.w != it.W || live.f != it.F {
 			return 0, false, ErrIDInUse
 		}
+		p.renew(slot, terms.Expiry)
 		return int(live.bin), true, nil
 	}
 	if p.items.count >= p.maxLive {
 		p.cells.closeIfEmpty(c)
 		return 0, false, ErrFull
 	}
-	number := c.choose(p.policy, it.W, it.F)
-	p.place(c, hash, it, number)
+	number := c.choose(p.policy, it.W, it.F, terms.MaxBins)
+	if number == none {
+		return 0, false, ErrBlocked
+	}
+	p.renew(p.place(c, hash, it, number), terms.Expiry)
 	c.active = number
 	return int(number), false, nil
 }
@@ -89,18 +109,15 @@ func (p *Packer) Assign(it Item) (bin int, repeat bool, err error) {
 // choosing again. Active says that the bin is next fit's active one, as it is
 // whenever an assignment is replayed.
 func (p *Packer) Restore(pl Placement, active bool) error {
-	if !pl.valid() {
-		return ErrInvalid
-	}
-	if pl.Bin < 0 || pl.Bin >= p.maxLive {
-		return fmt.Errorf("bin %d cannot exist among %d items", pl.Bin, p.maxLive)
+	if err := p.check(pl); err != nil {
+		return err
 	}
 	c := p.cells.open(pl.Cell)
 	hash := p.items.hash(c.slot, pl.ID)
 	if p.items.find(hash, c.slot, pl.ID) != none {
 		return fmt.Errorf("item %q is live already", pl.ID)
 	}
-	c.index = nil // cheaper to build once, at the next choice, than to keep up
+	c.dropIndexes()
 	p.place(c, hash, pl.Item, int32(pl.Bin))
 	if active {
 		c.active = int32(pl.Bin)
@@ -108,11 +125,39 @@ func (p *Packer) Restore(pl Placement, active bool) error {
 	return nil
 }
 
-func (p *Packer) place(c *cell, hash uint32, it Item, number int32) {
+func (p *Packer) check(pl Placement) error {
+	if !pl.valid() {
+		return ErrInvalid
+	}
+	if pl.Bin < 0 || pl.Bin >= p.maxLive {
+		return fmt.Errorf("bin %d cannot exist among %d items", pl.Bin, p.maxLive)
+	}
+	return nil
+}
+
+// place stores a new item, and returns its slot.
+func (p *Packer) place(c *cell, hash uint32, it Item, number int32) int32 {
 	p.scan.touch(c)
-	slot := p.items.insert(hash, it.ID, item{w: it.W, f: it.F, cell: c.slot, bin: number, round: p.scan.round})
+	slot := p.items.insert(hash, it.ID, item{cell: c.slot, round: p.scan.round})
+	p.putIn(c, slot, it.W, it.F, number)
+	return slot
+}
+
+// putIn gives a stored item that is in no bin its size and its bin.
+func (p *Packer) putIn(c *cell, slot int32, w, f float64, number int32) {
+	it := p.items.at(slot)
+	it.w, it.f, it.bin = w, f, number
 	p.bins += c.add(&p.items, slot)
-	p.fill += share(it.W, it.F)
+	p.fill += share(w, f)
+}
+
+// takeOut takes an item out of its bin, and leaves it stored.
+func (p *Packer) takeOut(c *cell, slot int32) {
+	it := p.items.at(slot)
+	p.scan.touch(c)
+	p.save(slot)
+	p.bins -= c.remove(&p.items, slot)
+	p.fill -= share(it.w, it.f)
 }
 
 // Release takes a live item out of its bin, or returns false if there is none.
@@ -123,10 +168,8 @@ func (p *Packer) Release(cellName, id string) (Placement, bool) {
 	}
 	it := p.items.at(slot)
 	gone := Placement{Item{cellName, id, it.w, it.f}, int(it.bin)}
-	p.scan.touch(c)
-	p.save(it)
-	p.bins -= c.remove(&p.items, slot)
-	p.fill -= share(it.w, it.f)
+	p.takeOut(c, slot)
+	p.expiries.remove(slot)
 	p.items.remove(hash, slot)
 	p.cells.closeIfEmpty(c)
 	return gone, true

@@ -22,11 +22,14 @@ const (
 	// RefinedFit keeps to bins whose limit is near the item's fragility, and
 	// narrows what counts as near as the cell fills.
 	RefinedFit Policy = "refined-fit"
+	// LeastWaste takes the bin where the item uses up the least beyond its own
+	// share, and opens a new one if that is too much for the room that lies idle.
+	LeastWaste Policy = "least-waste"
 )
 
 // Policies lists every policy, the default first.
 func Policies() []Policy {
-	return []Policy{FirstFit, NextFit, BestFit, SameFragility, RefinedFit}
+	return []Policy{FirstFit, NextFit, BestFit, SameFragility, RefinedFit, LeastWaste}
 }
 
 // ParsePolicy returns the policy of the given name.
@@ -56,6 +59,8 @@ func (p Policy) newIndex() index {
 		return &sameFragility{}
 	case RefinedFit:
 		return &refinedFit{}
+	case LeastWaste:
+		return &leastWaste{}
 	default:
 		return &firstFit{}
 	}

@@ -13,10 +13,7 @@ const (
 // refinedFit takes the fitting bin with the nearest limit at or below the
 // item's fragility or, failing that, above it. A wide reach wastes a share of
 // every bin and a narrow one keeps more bins open; at 1/√bins the two balance.
-type refinedFit struct {
-	down treap // -limit, with -room as value
-	up   treap // limit, with the load as value
-}
+type refinedFit struct{ limitOrder }
 
 func (x *refinedFit) choose(c *cell, w, f float64) int32 {
 	scale := math.Sqrt(float64(c.used + 1))
@@ -29,7 +26,13 @@ func (x *refinedFit) choose(c *cell, w, f float64) int32 {
 	return none
 }
 
-func (x *refinedFit) update(number int32, b *bin) {
+// limitOrder finds the bins that an item fits, outwards from its fragility.
+type limitOrder struct {
+	down treap // -limit, with -room as value
+	up   treap // limit, with the load as value
+}
+
+func (x *limitOrder) update(number int32, b *bin) {
 	x.down.set(number, b.count > 0, -b.limit, -b.room())
 	x.up.set(number, b.count > 0, b.limit, b.load)
 }

@@ -1,18 +1,19 @@
 package fit
 
 // Saved is a live item as a scan reports it. Giving each one to
-// [Packer.Restore] rebuilds the packer.
+// [Packer.Restore] and [Packer.Renew] rebuilds the packer.
 type Saved struct {
 	Cell   string
 	ID     []byte // valid only during the call
 	W, F   float64
 	Bin    int
 	Active bool
+	Expiry Expiry
 }
 
 // scan is the state of a walk over the items that were live when it began. It skips
-// the items that arrived since, and reports an item early if it is about to be
-// released. So it sees the packer exactly as it was at the start.
+// the items that arrived since, and reports an item early if it is about to change. So
+// it sees the packer exactly as it was at the start.
 type scan struct {
 	emit   func(Saved) // nil unless a scan is running
 	number uint64
@@ -20,10 +21,9 @@ type scan struct {
 	next   int32
 }
 
-// StartScan begins to report every item that is live now to emit. The packer
-// stays usable: [Packer.ContinueScan] does the work, a little at a time, and a
-// release reports its item if the scan has not got to it. A scan that is still
-// running is finished first.
+// StartScan begins to report every item that is live now to emit. The packer stays
+// usable: [Packer.ContinueScan] does the work, a little at a time, and an item that is
+// about to change is reported at once. A scan that is still running is finished first.
 func (p *Packer) StartScan(emit func(Saved)) {
 	p.ContinueScan(maxItems)
 	p.scan = scan{emit: emit, number: p.scan.number + 1, round: !p.scan.round}
@@ -33,8 +33,8 @@ func (p *Packer) StartScan(emit func(Saved)) {
 func (p *Packer) ContinueScan(n int) (done bool) {
 	s := &p.scan
 	for ; s.emit != nil && n > 0 && s.next < p.items.size; s.next, n = s.next+1, n-1 {
-		if it := p.items.at(s.next); it.w != 0 {
-			p.save(it)
+		if p.items.at(s.next).w != 0 {
+			p.save(s.next)
 		}
 	}
 	if s.next == p.items.size {
@@ -43,14 +43,15 @@ func (p *Packer) ContinueScan(n int) (done bool) {
 	return s.emit == nil
 }
 
-func (p *Packer) save(it *item) {
+func (p *Packer) save(slot int32) {
+	it := p.items.at(slot)
 	if it.round == p.scan.round {
 		return
 	}
 	it.round = p.scan.round
 	c := *p.cells.slab.at(it.cell)
 	p.scan.touch(c)
-	p.scan.emit(Saved{c.name, p.items.idOf(it), it.w, it.f, int(it.bin), it.bin == c.savedActive})
+	p.scan.emit(Saved{c.name, p.items.idOf(it), it.w, it.f, int(it.bin), it.bin == c.savedActive, p.expiries.of(slot)})
 }
 
 // touch notes which bin was active when the scan began, before that can change.

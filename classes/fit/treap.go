@@ -36,6 +36,27 @@ func (t *treap) search(at int32, from, bound float64) int32 {
 	return 0
 }
 
+// walk offers take the bins that first would return one after another, until it
+// has taken most of them.
+func (t *treap) walk(from, bound float64, most int, take func(number int32) bool) {
+	t.walkUnder(t.root, from, bound, most, take)
+}
+
+// walkUnder returns how many more bins are wanted.
+func (t *treap) walkUnder(at int32, from, bound float64, wanted int, take func(int32) bool) int {
+	for at != 0 && wanted > 0 && t.nodes[at].least <= bound {
+		n := &t.nodes[at]
+		if n.key >= from {
+			wanted = t.walkUnder(n.left, from, bound, wanted, take)
+			if wanted > 0 && n.value <= bound && take(at-1) {
+				wanted--
+			}
+		}
+		at = n.right
+	}
+	return wanted
+}
+
 func (t *treap) key(number int32) float64 { return t.nodes[number+1].key }
 
 // set enters a bin with a new key and value, or takes it out.

@@ -41,6 +41,21 @@ func (p *Packer) Cells() iter.Seq2[string, int] {
 	}
 }
 
+// CellStats sums up a cell.
+type CellStats struct {
+	Items, Bins int
+	MaxBins     int // of the latest request that this packer decided there
+}
+
+// Cell returns the totals of one cell, which are zero if it has no live item.
+func (p *Packer) Cell(name string) CellStats {
+	c := p.cells.find(name)
+	if c == nil {
+		return CellStats{}
+	}
+	return CellStats{c.live, c.used, c.maxBins}
+}
+
 // Bins yields a cell's non-empty bins in order, from the given number on.
 func (p *Packer) Bins(cellName string, from int) iter.Seq[Bin] {
 	return func(yield func(Bin) bool) {

@@ -11,11 +11,15 @@ const commitVersion = "1"
 // frame's header.
 type Commit struct {
 	Seq         uint64   // of the class's latest event
-	Position    Position // of the request that it answers
+	Position    Position // every request up to here is answered
 	Items, Bins int
 	Fill        float64 // Σ w/f
 	Writer      string  // a random token, by which a packer recognizes its own commits
+	Expired     uint64  // how many of the events up to Seq were expiries, which answer no request
 }
+
+// Requests returns how many requests the class has answered.
+func (c Commit) Requests() uint64 { return c.Seq - c.Expired }
 
 // Text returns the commit in its stored form: the version, then the fields, with spaces between.
 func (c Commit) Text() string {
@@ -25,7 +29,11 @@ func (c Commit) Text() string {
 	} {
 		b = strconv.AppendUint(append(b, ' '), n, 10)
 	}
-	return string(append(append(b, ' '), c.Writer...))
+	b = append(append(b, ' '), c.Writer...)
+	if c.Expired > 0 { // readers that do not know this field pass over it
+		b = strconv.AppendUint(append(b, ' '), c.Expired, 10)
+	}
+	return string(b)
 }
 
 // ParseCommit reads what [Commit.Text] wrote.
@@ -45,8 +53,12 @@ func ParseCommit(text string) (Commit, error) {
 			return Commit{}, ErrForeign
 		}
 	}
+	var expired uint64
+	if len(parts) > 9 {
+		expired, _ = strconv.ParseUint(parts[9], 10, 64) // only reports use it
+	}
 	return Commit{
 		Seq: n[0], Position: Position{int64(n[1]), n[2], uint32(n[3])},
-		Items: int(n[4]), Bins: int(n[5]), Fill: float64(n[6]) / 1000, Writer: parts[8],
+		Items: int(n[4]), Bins: int(n[5]), Fill: float64(n[6]) / 1000, Writer: parts[8], Expired: expired,
 	}, nil
 }

@@ -3,6 +3,8 @@ package core
 import (
 	"cmp"
 	"fmt"
+	"math"
+	"time"
 )
 
 // Position is a request's place in the order of arrivals.
@@ -24,3 +26,14 @@ func (p Position) After(q Position) bool {
 }
 
 func (p Position) String() string { return fmt.Sprintf("arrival %d, record %d", p.Arrival, p.Index) }
+
+// Before returns the position just before p, whether or not a request is there.
+func (p Position) Before() Position {
+	if p.Index == 0 {
+		return Position{p.Stamp, p.Arrival - 1, math.MaxUint32}
+	}
+	return Position{p.Stamp, p.Arrival, p.Index - 1}
+}
+
+// Millis returns the stamp in Unix milliseconds. It is the clock by which items expire.
+func (p Position) Millis() int64 { return p.Stamp / int64(time.Millisecond) }

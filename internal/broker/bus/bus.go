@@ -87,6 +87,10 @@ func (b *Bus) EventSubject(c core.Class) string {
 	return classes.AssignmentsSubject(b.Namespace, int(c))
 }
 
+// TickSubject returns the subject of ticks. They share the arrivals stream, but
+// not its subject, so that a worker needs no right to publish requests.
+func (b *Bus) TickSubject() string { return b.Subject("tick") }
+
 // AllEvents returns the subject that matches the events of every class.
 func (b *Bus) AllEvents() string { return b.Subject("assignments", "*") }
 

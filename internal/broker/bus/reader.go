@@ -46,8 +46,9 @@ type Reader struct {
 	cancel  context.CancelFunc
 }
 
-// Read follows a subject from just after the given offset, until ctx ends or the
-// reader is closed. It stops with ErrRewound if the stream loses what was read.
+// Read follows a subject, or the whole stream if that is empty, from just after the
+// given offset. It goes on until ctx ends or the reader is closed, and stops with
+// ErrRewound if the stream loses what was read.
 func (s *Stream) Read(ctx context.Context, subject string, after Offset) *Reader {
 	ctx, cancel := context.WithCancel(ctx)
 	out := make(chan Message, queueLength)

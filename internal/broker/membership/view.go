@@ -78,6 +78,9 @@ func (v *View) apply(key string, entry bus.Message) *Record {
 
 func (v *View) alive(m *Record) bool { return m != nil && v.now.Sub(m.seen) < Lease }
 
+// Now returns the bus's time, as of the latest entry.
+func (v *View) Now() time.Time { return v.now }
+
 // Members returns the workers whose lease holds, by name.
 func (v *View) Members() (live []*Record) {
 	for _, node := range slices.Sorted(maps.Keys(v.records)) {

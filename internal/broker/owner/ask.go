@@ -8,6 +8,7 @@ import (
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
 	"github.com/nats-io/nats.go"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/core"
@@ -35,4 +36,18 @@ func Ask(ctx context.Context, b *bus.Bus, class core.Class, q Query) (Answer, er
 		return answer, fmt.Errorf("the owner of class %s says: %s", class, answer.Error)
 	}
 	return answer, nil
+}
+
+// AskAll puts one query to many classes. The answer of one that fails is zero.
+func AskAll(ctx context.Context, b *bus.Bus, classes []core.Class, q Query) ([]Answer, error) {
+	answers, errs := make([]Answer, len(classes)), make([]error, len(classes))
+	var group errgroup.Group
+	group.SetLimit(32)
+	for i, class := range classes {
+		group.Go(func() error {
+			answers[i], errs[i] = Ask(ctx, b, class, q)
+			return nil
+		})
+	}
+	return answers, errors.Join(group.Wait(), errors.Join(errs...))
 }

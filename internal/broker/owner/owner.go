@@ -19,6 +19,9 @@ type Query struct {
 	From  int    `json:"from,omitzero"`  // the least bin number
 	Bins  int    `json:"bins,omitzero"`  // how many; 1 if absent
 	Cells bool   `json:"cells,omitzero"` // also list the class's cells
+
+	Top bool     `json:"top,omitzero"` // also rank the class's busiest and most blocked cells
+	Of  []string `json:"of,omitempty"` // also give the totals of these cells
 }
 
 // Answer is what the owner knows, as of its last commit.
@@ -29,6 +32,8 @@ type Answer struct {
 	More      bool       `json:"more,omitzero"` // the cell has bins after these
 	Cells     []Cell     `json:"cells,omitempty"`
 	MoreCells bool       `json:"more_cells,omitzero"`
+	Totals    *Totals    `json:"totals,omitempty"` // of Cell
+	Ranked    []Totals   `json:"ranked,omitempty"` // for Top and Of
 	Error     string     `json:"error,omitempty"`
 }
 
@@ -46,6 +51,8 @@ type Item struct {
 	ID string  `json:"id"`
 	W  float64 `json:"w"`
 	F  float64 `json:"f"`
+
+	ExpiresMs int64 `json:"expires_ms,omitzero"`
 }
 
 // Cell is a cell that has items in the class.

@@ -27,7 +27,7 @@ type Checkpoint struct {
 
 // Routed is what the partitioner has sent to one class.
 type Routed struct {
-	Requests uint64        `json:"requests"`
+	Requests uint64        `json:"requests"` // ticks are not counted
 	Last     core.Position `json:"last"`
 }
 
@@ -42,7 +42,7 @@ func (s *Store) Checkpoint(ctx context.Context) (Checkpoint, error) {
 	m, err := s.Classes.Last(ctx, s.CheckpointSubject())
 	c := Checkpoint{Classes: map[core.Class]Routed{}, Stored: m.Offset}
 	if err == nil && m.StreamSeq > 0 {
-		err = decode(m.Data, &c)
+		err = decode(m.Data, version, &c)
 	}
 	if err != nil {
 		return c, fmt.Errorf("read the partitioner's checkpoint: %w", err)

@@ -98,5 +98,5 @@ func (p *Progress) Lag(c core.Class) uint64 {
 	if !routed.Last.After(last.Position) {
 		return 0
 	}
-	return max(routed.Requests, last.Seq+1) - last.Seq
+	return max(routed.Requests, last.Requests()+1) - last.Requests()
 }

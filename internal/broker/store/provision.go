@@ -11,6 +11,7 @@ import (
 	"github.com/fragpack/fragpack/classes"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core/engine"
 )
 
 // ErrUnsuitable means that the bus can never host the deployment as it is asked for.
@@ -59,14 +60,14 @@ func Provision(ctx context.Context, b *bus.Bus, worker config.Worker) (*Store, e
 	if err := checkPayload(agreed.Rules, b.Conn.MaxPayload()); err != nil {
 		return nil, err
 	}
-	if err := s.ensureStreams(ctx, agreed.Storage); err != nil {
+	if err := s.ensureStreams(ctx, agreed); err != nil {
 		return nil, err
 	}
 	if agreed != stored {
 		if err := s.resize(ctx, agreed.Storage); err != nil {
 			return nil, err
 		}
-		if _, err := state.Update(ctx, settingsKey, encode(settings{version, agreed}), revision); err != nil {
+		if _, err := state.Update(ctx, settingsKey, encode(newSettings(agreed)), revision); err != nil {
 			return nil, fmt.Errorf("store the new settings: %w", err)
 		}
 	}
@@ -87,11 +88,11 @@ func checkVersion(version string) error {
 }
 
 func checkPayload(rules config.Rules, maxPayload int64) error {
-	scheme, err := rules.Scheme()
+	first, last, err := engine.ClassRange(rules)
 	if err != nil {
 		return err
 	}
-	if first, last := scheme.Range(); maxPayload < int64(bus.LeastPayload+bytesPerClass*(last-first)) {
+	if maxPayload < int64(bus.LeastPayload+bytesPerClass*(last-first)) {
 		return fmt.Errorf("%w: its max_payload is %d bytes, and %d classes need %d", ErrUnsuitable, maxPayload, last-first+1, bus.LeastPayload+bytesPerClass*(last-first))
 	}
 	return nil
@@ -107,7 +108,7 @@ func (s *Store) storeFirstSettings(ctx context.Context, d config.Deployment) (ui
 	if err != nil && !errors.Is(err, jetstream.ErrStreamNotFound) {
 		return 0, fmt.Errorf("look for events: %w", err)
 	}
-	revision, err := s.state.Create(ctx, settingsKey, encode(settings{version, d}))
+	revision, err := s.state.Create(ctx, settingsKey, encode(newSettings(d)))
 	if err != nil {
 		return 0, fmt.Errorf("store the deployment's settings: %w", err)
 	}
@@ -117,7 +118,11 @@ func (s *Store) storeFirstSettings(ctx context.Context, d config.Deployment) (ui
 // ensureStreams creates the arrivals stream last, so that a producer who is
 // accepted can count on the rest. The server never drops a message by itself:
 // what may go is decided by package trim alone.
-func (s *Store) ensureStreams(ctx context.Context, storage config.Storage) error {
+func (s *Store) ensureStreams(ctx context.Context, d config.Deployment) error {
+	storage, arrivals := d.Storage, []string{s.Subject("arrivals")}
+	if d.Rules.TTL > 0 {
+		arrivals = append(arrivals, s.TickSubject())
+	}
 	for _, bucket := range []jetstream.KeyValueConfig{
 		{Bucket: s.Name(bus.Membership), Replicas: storage.Replicas, TTL: membershipAge},
 		{Bucket: s.Name(bus.Cursors), Replicas: storage.Replicas, MaxBytes: maxCursorBytes},
@@ -131,7 +136,7 @@ func (s *Store) ensureStreams(ctx context.Context, storage config.Storage) error
 		{Name: s.Name(bus.Snapshots), Subjects: []string{s.Subject("snapshot", "*")}},
 		{Name: s.Name(bus.Assignments), Subjects: []string{s.AllEvents()}},
 		{Name: s.Name(bus.Classes), Subjects: []string{s.Subject("class", "*"), s.CheckpointSubject()}, MaxBytes: backlog},
-		{Name: s.Name(bus.Arrivals), Subjects: []string{s.Subject("arrivals")}, MaxBytes: backlog, Duplicates: dedupeWindow},
+		{Name: s.Name(bus.Arrivals), Subjects: arrivals, MaxBytes: backlog, Duplicates: dedupeWindow},
 	} {
 		stream.Storage, stream.Discard, stream.Replicas = jetstream.FileStorage, jetstream.DiscardNew, storage.Replicas
 		stream.MaxConsumers = maxConsumers

@@ -40,7 +40,7 @@ func TestASnapshotThatIsOnDiskIsAlwaysKept(t *testing.T) {
 }
 
 func TestDocumentsOfALaterReleaseAreRefused(t *testing.T) {
-	if err := decode([]byte(`{"version": 2, "rules": "laid out anew"}`), new(settings)); !errors.Is(err, core.ErrVersion) {
+	if err := decode([]byte(`{"version": 3, "rules": "laid out anew"}`), cellsVersion, new(settings)); !errors.Is(err, core.ErrVersion) {
 		t.Errorf("got %v", err)
 	}
 }

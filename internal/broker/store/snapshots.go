@@ -73,7 +73,7 @@ func (s *Store) manifest(ctx context.Context, c core.Class) ([]Snapshot, uint64,
 	}
 	if err == nil {
 		// A list that is damaged names no snapshot. The log must then stand alone.
-		err = decode(entry.Value(), &m)
+		err = decode(entry.Value(), version, &m)
 		if errors.Is(err, core.ErrForeign) {
 			return nil, entry.Revision(), nil
 		}

@@ -10,13 +10,19 @@ import (
 	"github.com/go-json-experiment/json"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/core"
 )
 
-// version is that of the JSON documents in this package.
-const version = 1
+const (
+	// version is that of checkpoints, of lists of snapshots, and of settings that keep to the first rules.
+	version = 1
+	// cellsVersion is that of settings with any rule that version 1 does not know.
+	// It keeps out the workers that would decide otherwise.
+	cellsVersion = 2
+)
 
 const settingsKey = "settings"
 
@@ -34,6 +40,13 @@ type Store struct {
 type settings struct {
 	Version int `json:"version"`
 	config.Deployment
+}
+
+func newSettings(d config.Deployment) settings {
+	if r := d.Rules; r.ClassifyBy != config.ByFragility || r.TTL != 0 || r.Policy == fit.LeastWaste {
+		return settings{cellsVersion, d}
+	}
+	return settings{version, d}
 }
 
 // Open opens a deployment that a worker has set up.
@@ -76,7 +89,7 @@ func (s *Store) LoadSettings(ctx context.Context) (config.Deployment, uint64, er
 		return stored.Deployment, 0, fmt.Errorf("%w in namespace %q yet", bus.ErrNoDeployment, s.Namespace)
 	}
 	if err == nil {
-		err = decode(entry.Value(), &stored)
+		err = decode(entry.Value(), cellsVersion, &stored)
 	}
 	if err != nil {
 		return stored.Deployment, 0, fmt.Errorf("read the deployment's settings: %w", err)
@@ -90,14 +103,14 @@ type document interface {
 }
 
 // decode looks at a document's version before anything else.
-func decode[T document](data []byte, into *T) error {
+func decode[T document](data []byte, newest int, into *T) error {
 	var prefix struct {
 		Version int `json:"version"`
 	}
 	if err := json.Unmarshal(data, &prefix); err != nil || prefix.Version < 1 {
 		return core.ErrForeign
 	}
-	if prefix.Version > version {
+	if prefix.Version > newest {
 		return core.ErrVersion
 	}
 	if err := json.Unmarshal(data, into); err != nil {

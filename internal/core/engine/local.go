@@ -9,7 +9,11 @@ import (
 // NewClassifier returns the classifier that the rules define.
 func NewClassifier(rules config.Rules) (*codec.Classifier, error) {
 	scheme, err := rules.Scheme()
-	return codec.NewClassifier(scheme, rules.NoiseDBm), err
+	classifier := codec.NewClassifier(scheme, rules.NoiseDBm)
+	if rules.ClassifyBy == config.ByCell {
+		classifier = classifier.ByCell(rules.ClassCount)
+	}
+	return classifier, err
 }
 
 // Route classifies a record, and returns the class that must answer it.
@@ -34,7 +38,7 @@ func NewLocal(rules config.Rules) (*Local, error) {
 	return &Local{rules: rules, classifier: classifier, classes: map[core.Class]*Class{}}, err
 }
 
-// Decide answers the next request.
+// Decide answers the next request. Under a time to live, call Expire first.
 func (l *Local) Decide(at core.Position, r codec.Record) (e codec.Event) {
 	class := Route(l.classifier, &r)
 	c := l.classes[class]
@@ -48,6 +52,18 @@ func (l *Local) Decide(at core.Position, r codec.Record) (e codec.Event) {
 	return e
 }
 
+// Expire releases the items of every class whose deadlines have passed at a position.
+func (l *Local) Expire(at core.Position, emit func(codec.Event)) {
+	for _, c := range l.classes {
+		l.bins -= c.Packer.Stats().Bins
+		_ = c.expire(at.Millis(), func(e *codec.Event) error { // it fails only if this does
+			emit(*e)
+			return nil
+		})
+		l.bins += c.Packer.Stats().Bins
+	}
+}
+
 // Bins returns the number of non-empty bins.
 func (l *Local) Bins() int { return l.bins }
 
@@ -55,4 +71,17 @@ func (l *Local) Bins() int { return l.bins }
 func (l *Local) Reset() {
 	clear(l.classes)
 	l.bins = 0
+}
+
+// ClassRange returns the lowest and the highest class that valid rules allow.
+func ClassRange(rules config.Rules) (first, last int, err error) {
+	if rules.ClassifyBy == config.ByCell {
+		return 0, rules.ClassCount - 1, nil
+	}
+	scheme, err := rules.Scheme()
+	if err != nil {
+		return 0, 0, err
+	}
+	first, last = scheme.Range()
+	return first, last, nil
 }

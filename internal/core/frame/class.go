@@ -1,5 +1,5 @@
-// Package frame holds the two binary formats that only workers write: the
-// frames of requests on class subjects, and the chunks of snapshots.
+// Package frame holds the formats that only workers write: the frames of requests
+// on class subjects, the chunks of snapshots, and ticks.
 package frame
 
 import (
@@ -10,10 +10,11 @@ import (
 )
 
 // A class frame is its magic, its version, its Span, and then records. A
-// record is a byte of flags and the fields that they announce.
+// record is a byte of flags and the fields that they announce. A frame is of
+// version 1 unless a record needs version 2, so the earlier release reads it.
 const (
 	classMagic       = 0xfc
-	classVersion     = 1
+	classVersion     = 2
 	classPrefixBytes = 2 + 2*positionBytes
 )
 
@@ -23,6 +24,11 @@ const (
 	hasRef
 	isRelease
 	isRejected
+	isUpdate
+	hasMaxBins
+	isTick
+
+	sinceVersion2 = isUpdate | hasMaxBins | isTick
 )
 
 // Span places a frame among its class's requests. The frames of a class form a
@@ -34,9 +40,10 @@ type Span struct {
 
 // Builder gathers the requests of one class into a frame.
 type Builder struct {
-	span Span
-	buf  []byte
-	cell string
+	span  Span
+	buf   []byte
+	cell  string
+	flags byte // of all the records together
 }
 
 // Reset starts a frame that follows the request at prev.
@@ -50,12 +57,8 @@ func (b *Builder) Size() int { return len(b.buf) }
 // Add appends a classified or rejected record.
 func (b *Builder) Add(at core.Position, r *codec.Record) {
 	start := len(b.buf)
-	buf, flags := append(b.buf, 0), byte(0)
-	if last := b.span.Last; at.Arrival != last.Arrival || at.Stamp != last.Stamp {
-		flags |= newArrival
-		buf = binary.AppendUvarint(binary.AppendUvarint(buf, uint64(at.Stamp-last.Stamp)), at.Arrival-last.Arrival)
-	}
-	buf = appendText(binary.AppendUvarint(buf, uint64(at.Index)), r.ID)
+	buf, flags := b.begin(at)
+	buf = appendText(buf, r.ID)
 	if r.Cell != b.cell {
 		flags |= newCell
 		buf, b.cell = appendText(buf, r.Cell), r.Cell
@@ -64,31 +67,61 @@ func (b *Builder) Add(at core.Position, r *codec.Record) {
 		flags |= hasRef
 		buf = order.AppendUint64(buf, r.Ref)
 	}
+	if r.MaxBins.Set {
+		flags |= hasMaxBins
+		buf = binary.AppendUvarint(buf, uint64(r.MaxBins.Value))
+	}
 	switch {
 	case r.Reason != "":
 		flags |= isRejected
 		buf = appendText(appendText(buf, string(r.Reason)), r.Detail)
 	case r.Op == codec.Release:
 		flags |= isRelease
+	case r.Op == codec.Update:
+		flags |= isUpdate
+		fallthrough
 	default:
 		buf = appendFloats(buf, r.W, r.F)
 	}
 	buf[start] = flags
-	b.buf, b.span.Last = buf, at
+	b.buf, b.flags = buf, b.flags|flags
+}
+
+// AddTick appends a record that is only a position.
+func (b *Builder) AddTick(at core.Position) {
+	start := len(b.buf)
+	buf, flags := b.begin(at)
+	buf[start] = flags | isTick
+	b.buf, b.flags = buf, b.flags|isTick
+}
+
+// begin appends room for a record's flags, and its position.
+func (b *Builder) begin(at core.Position) (buf []byte, flags byte) {
+	buf = append(b.buf, 0)
+	if last := b.span.Last; at.Arrival != last.Arrival || at.Stamp != last.Stamp {
+		flags |= newArrival
+		buf = binary.AppendUvarint(binary.AppendUvarint(buf, uint64(at.Stamp-last.Stamp)), at.Arrival-last.Arrival)
+	}
+	b.span.Last = at
+	return binary.AppendUvarint(buf, uint64(at.Index)), flags
 }
 
 // Bytes returns the frame, which is valid until the next Reset.
 func (b *Builder) Bytes() []byte {
-	appendPosition(appendPosition(append(b.buf[:0], classMagic, classVersion), b.span.Prev), b.span.Last)
+	version := byte(1)
+	if b.flags&sinceVersion2 != 0 {
+		version = classVersion
+	}
+	appendPosition(appendPosition(append(b.buf[:0], classMagic, version), b.span.Prev), b.span.Last)
 	return b.buf
 }
 
 // SpanOf reads the span of a class frame, and none of its requests.
 func SpanOf(data []byte) (Span, error) {
-	if len(data) < classPrefixBytes || data[0] != classMagic {
+	if len(data) < classPrefixBytes || data[0] != classMagic || data[1] == 0 {
 		return Span{}, core.ErrForeign
 	}
-	if data[1] != classVersion {
+	if data[1] > classVersion {
 		return Span{}, core.ErrVersion
 	}
 	c := cursor{data: string(data[2:classPrefixBytes])}
@@ -97,7 +130,8 @@ func SpanOf(data []byte) (Span, error) {
 
 // Request is one record of a class frame.
 type Request struct {
-	At core.Position
+	At   core.Position
+	Tick bool // it only tells the time, and Record is empty
 	codec.Record
 }
 
@@ -129,7 +163,12 @@ func (d *Decoder) decode(r *Request) {
 		d.at.Arrival += d.varint()
 	}
 	d.at.Index = uint32(d.varint())
-	r.At, r.ID, r.Ref, r.Op, r.Reason = d.at, d.text(), 0, codec.Assign, ""
+	if flags&isTick != 0 {
+		*r = Request{At: d.at, Tick: true}
+		return
+	}
+	r.At, r.Tick, r.ID = d.at, false, d.text()
+	r.Ref, r.Op, r.Reason, r.MaxBins = 0, codec.Assign, "", codec.Optional[int]{}
 	if flags&newCell != 0 {
 		d.cell = d.text()
 	}
@@ -137,11 +176,17 @@ func (d *Decoder) decode(r *Request) {
 	if flags&hasRef != 0 {
 		r.Ref = d.uint64()
 	}
+	if flags&hasMaxBins != 0 {
+		r.MaxBins = codec.Some(int(d.varint()))
+	}
 	switch {
 	case flags&isRejected != 0:
 		r.Reason, r.Detail = codec.Reason(d.text()), d.text()
 	case flags&isRelease != 0:
 		r.Op = codec.Release
+	case flags&isUpdate != 0:
+		r.Op = codec.Update
+		fallthrough
 	default:
 		r.W, r.F = d.float(), d.float()
 	}

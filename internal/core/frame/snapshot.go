@@ -10,15 +10,17 @@ import (
 
 // A snapshot is a run of chunks. Each is a CRC-32C of the rest, the version,
 // the snapshot's Point, the chunk's index, and then whole items. The checksum
-// comes first in every version, which tells a later format from damage.
+// comes first in every version, which tells a later format from damage. A chunk is
+// of version 1 unless one of its items expires.
 const (
-	snapshotVersion = 1
+	snapshotVersion = 2
 	checksumBytes   = 4
 )
 
 const (
 	inActiveBin = 1 << iota
 	inNewCell
+	hasExpiry // since version 2
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
@@ -48,7 +50,7 @@ func NewSnapshot(at Point, chunkBytes int) *Snapshot {
 }
 
 func (s *Snapshot) startChunk(capacity int) {
-	b := append(make([]byte, checksumBytes, checksumBytes+capacity), snapshotVersion)
+	b := append(make([]byte, checksumBytes, checksumBytes+capacity), 1)
 	b = order.AppendUint64(appendPosition(order.AppendUint64(b, s.Seq), s.Position), s.StreamSeq)
 	s.chunks, s.cell = append(s.chunks, order.AppendUint32(b, uint32(len(s.chunks)))), ""
 }
@@ -68,7 +70,13 @@ func (s *Snapshot) Add(it fit.Saved) {
 		b[start] |= inNewCell
 		b, s.cell = appendText(b, it.Cell), it.Cell
 	}
-	*chunk = binary.AppendUvarint(appendFloats(appendText(b, it.ID), it.W, it.F), uint64(it.Bin))
+	b = binary.AppendUvarint(appendFloats(appendText(b, it.ID), it.W, it.F), uint64(it.Bin))
+	if it.Expiry != (fit.Expiry{}) {
+		b[checksumBytes] = snapshotVersion
+		b[start] |= hasExpiry
+		b = binary.AppendUvarint(binary.AppendUvarint(b, uint64(it.Expiry.Deadline)), it.Expiry.Order)
+	}
+	*chunk = b
 	s.Items++
 }
 
@@ -84,6 +92,7 @@ func (s *Snapshot) Chunks() [][]byte {
 type Item struct {
 	fit.Placement
 	Active bool
+	Expiry fit.Expiry
 }
 
 // ReadChunk checks that data is the given chunk of the given snapshot, and
@@ -93,7 +102,7 @@ func ReadChunk(data []byte, at Point, index int, items []Item) ([]Item, error) {
 		return nil, core.ErrDamaged
 	}
 	c := cursor{data: string(data[checksumBytes:])}
-	if c.byte() != snapshotVersion {
+	if c.byte() > snapshotVersion {
 		return nil, core.ErrVersion
 	}
 	if (Point{c.uint64(), c.position(), c.uint64()}) != at || c.uint32() != uint32(index) {
@@ -106,7 +115,11 @@ func ReadChunk(data []byte, at Point, index int, items []Item) ([]Item, error) {
 			pl.Cell = c.text()
 		}
 		pl.ID, pl.W, pl.F, pl.Bin = c.text(), c.float(), c.float(), int(c.varint())
-		items = append(items, Item{pl, flags&inActiveBin != 0})
+		it := Item{Placement: pl, Active: flags&inActiveBin != 0}
+		if flags&hasExpiry != 0 {
+			it.Expiry = fit.Expiry{Deadline: int64(c.varint()), Order: c.varint()}
+		}
+		items = append(items, it)
 	}
 	return items, c.err()
 }

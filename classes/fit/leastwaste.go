@@ -1,0 +1,90 @@
+package fit
+
+import "math"
+
+const (
+	// A cell of up to fewBins has all its bins weighed. In a larger one, the
+	// candidates are the nearestBins that fit on each side of the item's fragility.
+	fewBins     = 64
+	nearestBins = 4
+
+	// The terms of the threshold; docs/algorithms.md has the formula.
+	thresholdScale = 0.8
+	idleWeight     = 4
+	roomWeight     = 0.25
+)
+
+// leastWaste takes the fitting bin of least cost, if that is under a threshold.
+//
+// Its choice depends only on the bins as they are now. So the idle room is a sum
+// of whole numbers, which is the same in any order, and each product is converted
+// before it is added, which keeps some CPUs from fusing the two.
+type leastWaste struct {
+	fills  []uint64 // by bin number: load/limit, in share units
+	filled uint64   // their sum
+	// byLimit is nil while a scan of the bins is quicker.
+	byLimit *limitOrder
+}
+
+func (x *leastWaste) choose(c *cell, w, f float64) int32 {
+	bins := float64(c.used + 1)
+	idle := float64(int64(c.used)*shareUnit-int64(x.filled)) / shareUnit
+	threshold := thresholdScale / math.Sqrt(bins) * (float64(idleWeight*idle) + 1) / bins
+	if number, cost := x.cheapest(c, w, f, threshold*roomWeight); cost < threshold {
+		return number
+	}
+	return none
+}
+
+// cheapest returns the candidate of least cost, and the lowest number on a tie.
+// The cost is the waste, plus roomPrice for each whole bin of room that is left.
+func (x *leastWaste) cheapest(c *cell, w, f, roomPrice float64) (best int32, least float64) {
+	best, least = none, math.Inf(1)
+	need, own := spotFor(w, f), w/f
+	weigh := func(number int32) (fits bool) {
+		b := &c.bins[number]
+		if !b.spot().admits(need) {
+			return false
+		}
+		after := (b.load + w) / min(b.limit, f)
+		cost := (after - b.load/b.limit - own) + float64(roomPrice*(1-after))
+		if cost < least || (cost == least && number < best) {
+			best, least = number, cost
+		}
+		return true
+	}
+	if len(c.bins) <= fewBins {
+		for number := range c.bins {
+			weigh(int32(number))
+		}
+		return best, least
+	}
+	if x.byLimit == nil {
+		x.byLimit = &limitOrder{}
+		for number := range c.bins {
+			x.byLimit.update(int32(number), &c.bins[number])
+		}
+	}
+	most := nearestBins
+	if c.used <= fewBins {
+		most = fewBins
+	}
+	x.byLimit.down.walk(-f, -w, most, weigh)
+	x.byLimit.up.walk(math.Nextafter(f, math.Inf(1)), padded(f)-w, most, weigh)
+	return best, least
+}
+
+func (x *leastWaste) update(number int32, b *bin) {
+	for int(number) >= len(x.fills) {
+		x.fills = append(x.fills, 0)
+	}
+	x.filled -= x.fills[number]
+	x.fills[number] = 0
+	if b.count > 0 {
+		x.fills[number] = share(b.load, b.limit)
+	}
+	x.filled += x.fills[number]
+	if x.byLimit != nil {
+		x.byLimit.update(number, b)
+	}
+}

@@ -1,0 +1,80 @@
+package worker
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/fragpack/fragpack/internal/broker/owner"
+)
+
+// maxCounted bounds the cells that one class counts blocked requests for in one window.
+const maxCounted = 100_000
+
+// recentCounts counts by cell over this window of time and the one before. It is
+// for display only, so it goes by the worker's clock and is never stored.
+type recentCounts struct {
+	current, previous map[string]*int
+	window            int64
+}
+
+func (r *recentCounts) advance(now time.Time) {
+	switch window := now.UnixNano() / int64(owner.BlockedWindow); window {
+	case r.window:
+	case r.window + 1:
+		*r = recentCounts{map[string]*int{}, r.current, window}
+	default:
+		*r = recentCounts{map[string]*int{}, nil, window}
+	}
+}
+
+func (r *recentCounts) add(cell string, now time.Time) {
+	r.advance(now)
+	if n := r.current[cell]; n != nil {
+		*n++
+	} else if len(r.current) < maxCounted {
+		r.current[strings.Clone(cell)] = new(1) // the name is part of a frame, which it must not keep alive
+	}
+}
+
+func (r *recentCounts) of(cell string) (count int) {
+	for _, n := range [...]*int{r.current[cell], r.previous[cell]} {
+		if n != nil {
+			count += *n
+		}
+	}
+	return count
+}
+
+func (p *packer) cellTotals(cell string) owner.Totals {
+	stats := p.state.Packer.Cell(cell)
+	return owner.Totals{
+		Cell: cell, Items: stats.Items, Bins: stats.Bins, Blocked: p.blocked.of(cell),
+		MaxBins: cmp.Or(stats.MaxBins, p.store.Settings.Rules.MaxBins),
+	}
+}
+
+// rankCells returns the totals of the cells that a query asks to have ranked.
+func (p *packer) rankCells(q owner.Query) (ranked []owner.Totals) {
+	for _, cell := range q.Of[:min(len(q.Of), owner.MaxCells)] {
+		ranked = append(ranked, p.cellTotals(cell))
+	}
+	if !q.Top {
+		return ranked
+	}
+	busiest, blocked := owner.Busiest(), owner.MostBlocked()
+	for cell, bins := range p.state.Packer.Cells() {
+		if last, full := busiest.Last(); !full || bins >= last.Bins {
+			busiest.Offer(p.cellTotals(cell))
+		}
+	}
+	for _, counts := range []map[string]*int{p.blocked.current, p.blocked.previous} {
+		for cell := range counts {
+			blocked.Offer(p.cellTotals(cell))
+		}
+	}
+	ranked = slices.Concat(ranked, busiest.Cells, blocked.Cells)
+	slices.SortFunc(ranked, func(a, b owner.Totals) int { return strings.Compare(a.Cell, b.Cell) })
+	return slices.Compact(ranked)
+}
