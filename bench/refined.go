@@ -86,7 +86,7 @@ func (m mix) bins(policy fit.Policy, r string, n, turnovers int) (total float64)
 func refined(*lab) {
 	mixes := []mix{
 		{"loadgen's users", func(seed uint64) func() codec.Request {
-			users := workload.Users("", 1, seed, noiseDBm, nil)
+			users := workload.Users("", workload.Radio{Seed: seed, NoiseDBm: noiseDBm})
 			return func() codec.Request {
 				r, _, err := users.Next()
 				return must(r, err)

@@ -28,7 +28,7 @@ Radio users arrive on an open-loop Poisson schedule, and latency runs from when
 each was due. A file or an adversary runs to its end, at full speed unless --rate
 is given. Each run has cells of its own. Ctrl-C ends the arrivals and still
 reports. The exit status is 1 if anything was lost or duplicated.`,
-		Example: "  loadgen --rate 50k/s --duration 60s\n  loadgen --workload any-fit\n  loadgen --file users.csv --output json",
+		Example: "  loadgen --rate 50k/s --duration 60s\n  loadgen --cells 5000 --drift 3 --vanish 0.05 --release-at-end\n  loadgen --workload any-fit\n  loadgen --file users.csv --output json",
 	}
 	job := load.DefaultJob()
 	var reading itemfile.Options
@@ -40,6 +40,10 @@ reports. The exit status is 1 if anything was lost or duplicated.`,
 	file := flags.String("file", "", "replay this BPPFI, CSV, TSV or JSON `file` in order; - is standard input")
 	flags.DurationVar(&job.Hold, "hold", job.Hold, "mean time until a radio user is released; 0 is never")
 	flags.IntVar(&job.Cells, "cells", job.Cells, "cells to spread radio users over")
+	flags.Float64Var(&job.Drift, "drift", 0, "let each user's signal wander by this many `dB`, and send updates; needs a deployment by cell")
+	flags.DurationVar(&job.UpdateEvery, "update-every", job.UpdateEvery, "with --drift, mean time between a user's updates")
+	flags.Float64Var(&job.Vanish, "vanish", 0, "`share` of users, from 0 to 1, who leave without a release")
+	flags.BoolVar(&job.ReleaseAtEnd, "release-at-end", false, "after the report's figures are taken, release whatever is still live")
 	flags.IntVar(&job.Batch, "batch", 2048, "most records in a message")
 	flags.Uint64Var(&job.Seed, "seed", job.Seed, "seed of the users and their times")
 	flags.IntVar(&job.K, "k", job.K, "ratio of fragilities for any-fit, and for next-fit when r is inf")
@@ -54,6 +58,11 @@ reports. The exit status is 1 if anything was lost or duplicated.`,
 			return cli.Usage(fmt.Errorf("%q is not a flag; to replay a file, use --file", args[0]))
 		} else if *file != "" && flags.Changed("workload") {
 			return cli.Usage(errors.New("give --file or --workload, not both"))
+		}
+		if flags.Changed("update-every") && job.Drift == 0 {
+			return cli.Usage(errors.New("--update-every needs --drift, such as --drift 3"))
+		} else if *file != "" && (job.Drift != 0 || job.Vanish != 0) {
+			return cli.Usage(errors.New("a file is replayed as it stands, so it takes no --drift or --vanish"))
 		}
 		finite := *file != "" || job.Workload != load.Users
 		if finite && !flags.Changed("rate") {

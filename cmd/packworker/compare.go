@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -22,13 +23,17 @@ func compareCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "compare FILE...",
 		Short:   "Compare policies and ratios on files",
-		Long:    "Pack files with every policy and r, and recommend the pair with the fewest bins.\n" + aboutFiles,
-		Example: "  packworker compare --plot bins.svg users.csv\n  packworker tail --count 100000 | packworker compare --r 1.1,1.5,2 -",
+		Long:    "Pack files with every policy, by cell and with each r, and recommend the one with\nthe fewest bins. With --max-bins, also show the share of arrivals that is blocked.\n" + aboutFiles,
+		Example: "  packworker compare --plot bins.svg users.csv\n  packworker compare --classify-by cell --max-bins 8,16,32 calls.csv\n  packworker tail --count 100000 | packworker compare --r 1.1,1.5,2 -",
 	}
 	contest := offline.Contest{Rules: config.DefaultDeployment().Rules}
 	var options itemfile.Options
 	flags, rules := cmd.Flags(), pflag.NewFlagSet("", pflag.ContinueOnError)
 	ratios := flags.StringSlice("r", []string{"1.05", "1.1", "1.25", "1.5", "2", "4", "inf"}, "the ratios to try")
+	ways := flags.StringSlice("classify-by", []string{"fragility", "cell"}, "the ways to classify")
+	flags.IntSliceVar(&contest.Budgets, "max-bins", nil, "the budgets of bins to try, by cell")
+	flags.Int("class-count", 0, "taken as serve takes it, though it changes no bin")
+	flags.Lookup("class-count").Hidden = true
 	policies := flags.StringSlice("policy", nil, "the policies to try (default: all)")
 	plot := flags.String("plot", "", "also draw a chart to this SVG `file`")
 	flags.BoolVar(&contest.Pool, "pool", false, "treat the files as one stream, instead of summing over them")
@@ -40,8 +45,11 @@ func compareCommand() *cobra.Command {
 	output, settings := cli.AddOutput(cmd), cli.AddSettings(cmd)
 	cli.Complete(cmd, "policy", fit.Policies())
 	cmd.RunE = cli.Run(func(cmd *cobra.Command, paths []string) error {
-		if err := contest.Enter(*policies, *ratios); err != nil {
+		if err := contest.Enter(*ways, *policies, *ratios); err != nil {
 			return cli.Usage(err)
+		}
+		if flags.Changed("r") && len(contest.Ratios) == 0 && !slices.Equal(*ratios, []string{"inf"}) {
+			return cli.Usage(errors.New("--r is for --classify-by fragility"))
 		}
 		if err := settings.Load(cmd, &contest, &options); err != nil {
 			return err

@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/tools/cli"
 	"github.com/fragpack/fragpack/internal/tools/demo"
 	"github.com/fragpack/fragpack/internal/tools/load"
@@ -16,18 +17,25 @@ func demoCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "demo",
 		Short:   "Run the whole pipeline for a few seconds, and audit it",
-		Example: "  packworker demo\n  packworker demo --keep-running",
+		Example: "  packworker demo\n  packworker demo --keep-running\n  packworker demo --classify-by cell --max-bins 16 --ttl 3s",
 		Args:    cobra.NoArgs,
 	}
-	var o demo.Options
+	o := demo.Options{Rules: config.DefaultDeployment().Rules}
 	flags := cmd.Flags()
 	flags.TextVar(&o.Rate, "rate", load.Rate(50_000), "`rate` of arrivals")
 	flags.DurationVar(&o.Duration, "duration", 5*time.Second, "how long users arrive")
 	flags.BoolVar(&o.KeepRunning, "keep-running", false, "go on until Ctrl-C, so that there is time to look at the dashboard")
 	flags.StringVar(&o.HTTP, "http", "127.0.0.1:8422", "`address` of the dashboard, or off")
+	flags.IntVar(&o.Cells, "cells", 0, "cells to spread the users over (default: 1 or, by cell, one for each 100 users)")
+	flags.SortFlags = false
+	cli.AddRules(cmd, &o.Rules)
 	cmd.RunE = cli.Run(func(cmd *cobra.Command, _ []string) error {
 		if o.Duration <= 0 {
 			return cli.Usage(errors.New("duration must be positive; use --keep-running for no end"))
+		}
+		o.Rules.Complete(flags.Changed)
+		if err := o.Validate(); err != nil {
+			return cli.Usage(err)
 		}
 		ctx, stop := cli.Interruptible(cmd.Context())
 		defer stop()

@@ -8,7 +8,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/tools/cli"
 	"github.com/fragpack/fragpack/internal/tools/itemfile"
@@ -17,7 +16,7 @@ import (
 
 const aboutFiles = `
 A file is BPPFI, CSV, TSV, JSON or JSON lines, with columns w and f, or signal_dbm
-and min_snr_db, and optionally id, cell and op. "-", or no file, is standard input.
+and min_snr_db, and optionally id, cell, op and max_bins. "-", or no file, is standard input.
 A rejected row is reported and makes the exit status 1; the others are still packed.`
 
 func packCommand() *cobra.Command {
@@ -25,17 +24,16 @@ func packCommand() *cobra.Command {
 		Use:     "pack FILE...",
 		Short:   "Pack files, with no bus",
 		Long:    "Pack each file as a deployment would, with no bus.\n" + aboutFiles,
-		Example: "  packworker pack users.csv\n  packworker pack --r 2 --policy refined-fit --output csv users.csv",
+		Example: "  packworker pack users.csv\n  packworker pack --r 2 --policy refined-fit --output csv users.csv\n  packworker pack --classify-by cell --max-bins 16 calls.csv",
 	}
 	rules := config.DefaultDeployment().Rules
 	var options itemfile.Options
-	rules.AddFlags(cmd.Flags())
+	cli.AddRules(cmd, &rules, "ttl") // a file has no clock
 	cmd.Flags().Lookup("event-format").Hidden = true
 	options.AddFlags(cmd.Flags())
 	output, settings := cli.AddOutput(cmd, "csv"), cli.AddSettings(cmd)
-	cli.Complete(cmd, "policy", fit.Policies())
 	cmd.RunE = cli.Run(func(cmd *cobra.Command, paths []string) error {
-		if err := settings.Load(cmd, &rules, &options); err != nil {
+		if err := settings.LoadWithRules(cmd, &rules, &rules, &options); err != nil {
 			return err
 		}
 		return withFiles(cmd, paths, options, settings.Console, func(ctx context.Context, files offline.Files) error {

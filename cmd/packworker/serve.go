@@ -6,7 +6,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/dial"
 	"github.com/fragpack/fragpack/internal/server/embedded"
@@ -23,7 +22,7 @@ the other workers there. Without, it embeds a bus of its own.
 
 The first worker of a namespace fixes r, the policy and the other rules. Later
 ones adopt them, and are refused if they name other values.`,
-		Example: "  packworker serve\n  packworker serve --nats-url nats://nats-1:4222 --replicas 3 --classes=..-51",
+		Example: "  packworker serve\n  packworker serve --classify-by cell --max-bins 16 --ttl 60s\n  packworker serve --nats-url nats://nats-1:4222 --replicas 3 --classes=..-51",
 		Args:    cobra.NoArgs,
 	}
 	s := serve.Settings{Worker: config.DefaultWorker()}
@@ -31,9 +30,9 @@ ones adopt them, and are refused if they name other values.`,
 	s.Process.AddFlags(cmd.Flags())
 	s.Connection.AddFlags(cmd.Flags())
 	settings := cli.AddSettings(cmd)
-	cli.Complete(cmd, "policy", fit.Policies())
+	cli.CompleteRules(cmd)
 	cmd.RunE = cli.Run(func(cmd *cobra.Command, _ []string) error {
-		if err := settings.Load(cmd, &s.Worker, &s.Process, &s.Connection); err != nil {
+		if err := settings.LoadWithRules(cmd, &s.Worker.Rules, &s.Worker, &s.Process, &s.Connection); err != nil {
 			return err
 		}
 		if err := s.Resolve(settings.Sources); err != nil {

@@ -11,7 +11,7 @@ import (
 func statusCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "status",
-		Short:   "Show the classes with their owner, live items, bins and lag",
+		Short:   "Show each class's owner, bins and lag, and the busiest and most blocked cells",
 		Example: "  packworker status\n  packworker status --output json",
 		Args:    cobra.NoArgs,
 	}
@@ -26,6 +26,7 @@ func statusCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			report.Cells = status.RankCells(cmd.Context(), s.Bus, &report)
 			return output.Print(cmd.OutOrStdout(), &report)
 		})
 	})

@@ -15,7 +15,9 @@ func verifyCommand() *cobra.Command {
 		Use:   "verify",
 		Short: "Audit the stored events",
 		Long: `Audit the stored events: their sequence, each item's class, and every bin's
-feasibility at every step. The exit status is 1 on any violation.`,
+feasibility at every step. Where the rules have them, it also checks the budget of
+bins, that no item was blocked or moved needlessly, and that none expired early.
+The exit status is 1 on any violation.`,
 		Example: "  packworker verify --output json",
 		Args:    cobra.NoArgs,
 	}

@@ -35,17 +35,24 @@ type table map[channel]map[string]float64
 func (t table) apply(e codec.Event) {
 	key := channel{e.Cell, e.Class.Value, e.Bin}
 	switch e.Kind {
+	case codec.Updated:
+		t.remove(channel{e.Cell, e.Class.Value, e.FromBin}, e.ID)
+		fallthrough
 	case codec.Assigned, codec.Duplicate:
 		if t[key] == nil {
 			t[key] = map[string]float64{}
 		}
 		t[key][e.ID] = e.W
-	case codec.Released:
-		delete(t[key], e.ID)
-		if len(t[key]) == 0 {
-			delete(t, key)
-		}
+	case codec.Released: // by a request, or because the user expired
+		t.remove(key, e.ID)
 	case codec.Rejected:
+	}
+}
+
+func (t table) remove(key channel, id string) {
+	delete(t[key], id)
+	if len(t[key]) == 0 {
+		delete(t, key)
 	}
 }
 

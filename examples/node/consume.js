@@ -16,7 +16,9 @@ for await (const frame of await consumer.consume()) {
     if (event.seq > last + 1) console.error(`retention removed events ${last + 1} to ${event.seq - 1} of ${frame.subject}`);
     lastSeq.set(frame.subject, event.seq);
 
-    const outcome = event.kind === "rejected" ? `${event.reason}: ${event.detail}` : `class ${event.class} bin ${event.bin}`;
+    let outcome = event.kind === "rejected" ? `${event.reason}: ${event.detail}` : `class ${event.class} bin ${event.bin}`;
+    if (event.kind === "updated" && event.from_bin !== event.bin) outcome += `, moved from bin ${event.from_bin}`;
+    if (event.cause) outcome += `, ${event.cause}`;
     console.log(`${event.kind} ${JSON.stringify(event.id ?? null)} ${outcome}`);
   }
 }

@@ -6,8 +6,10 @@
 package bound
 
 import (
+	"hash/maphash"
 	"maps"
 	"math"
+	"math/bits"
 	"slices"
 
 	"github.com/fragpack/fragpack/codec"
@@ -27,10 +29,20 @@ const (
 // slack keeps the bound sound against the rounding of its sums.
 const slack = 1e-9
 
-// Tally holds the live items of any number of cells.
+// Tally holds the live items of any number of cells. It knows cells and items by
+// 64-bit hashes, so that it holds no strings for the collector to follow.
 type Tally struct {
 	shift uint
-	cells map[string]map[uint64]group
+	seed  maphash.Seed
+	cells map[uint64]map[uint64]group
+	// items takes the place of cells in a tally that follows updates, because an
+	// update's event does not give the item's old size.
+	items map[uint64]item
+}
+
+type item struct {
+	cell uint64
+	w, f float64
 }
 
 // group is the items whose fragilities agree to the tally's precision.
@@ -39,21 +51,43 @@ type group struct {
 	items             int
 }
 
-// New returns an empty tally.
-func New(p Precision) *Tally { return &Tally{uint(Exact - p), map[string]map[uint64]group{}} }
+// New returns an empty tally, for events that include no update.
+func New(p Precision) *Tally {
+	return &Tally{shift: uint(Exact - p), seed: maphash.MakeSeed(), cells: map[uint64]map[uint64]group{}}
+}
 
-// Apply counts an item that was assigned, or takes back one that was released.
+// NewWithUpdates returns an empty tally that takes memory for each live item.
+// An id must be unique among the live items of its cell.
+func NewWithUpdates() *Tally {
+	t := New(Exact)
+	t.items = map[uint64]item{}
+	return t
+}
+
+// Apply takes in an event.
 func (t *Tally) Apply(e *codec.Event) {
-	switch e.Kind {
-	case codec.Assigned:
-		t.add(e.Cell, e.W, e.F)
-	case codec.Released:
-		t.remove(e.Cell, e.W, e.F)
-	case codec.Duplicate, codec.Rejected:
+	if e.Kind == codec.Duplicate || e.Kind == codec.Rejected {
+		return
+	}
+	cell := maphash.String(t.seed, e.Cell)
+	switch {
+	case t.items != nil && e.Kind == codec.Released:
+		delete(t.items, t.key(cell, e.ID))
+	case t.items != nil:
+		t.items[t.key(cell, e.ID)] = item{cell, e.W, e.F}
+	case e.Kind == codec.Released:
+		t.remove(cell, e.W, e.F)
+	default:
+		t.add(cell, e.W, e.F)
 	}
 }
 
-func (t *Tally) add(cell string, w, f float64) {
+// key is not symmetric, so an item "a" of cell "b" differs from an item "b" of cell "a".
+func (t *Tally) key(cell uint64, id string) uint64 {
+	return bits.RotateLeft64(cell, 1) ^ maphash.String(t.seed, id)
+}
+
+func (t *Tally) add(cell uint64, w, f float64) {
 	groups, key := t.cells[cell], math.Float64bits(f)>>t.shift
 	if groups == nil {
 		groups = map[uint64]group{}
@@ -63,7 +97,7 @@ func (t *Tally) add(cell string, w, f float64) {
 	groups[key] = group{g.weight + w, max(g.fragility, f), g.items + 1}
 }
 
-func (t *Tally) remove(cell string, w, f float64) {
+func (t *Tally) remove(cell uint64, w, f float64) {
 	groups, key := t.cells[cell], math.Float64bits(f)>>t.shift
 	if g := groups[key]; g.items > 1 {
 		groups[key] = group{g.weight - w, g.fragility, g.items - 1}
@@ -77,6 +111,12 @@ func (t *Tally) remove(cell string, w, f float64) {
 
 // Bins returns the bound.
 func (t *Tally) Bins() (bins int) {
+	if t.items != nil {
+		clear(t.cells)
+		for _, it := range t.items {
+			t.add(it.cell, it.w, it.f)
+		}
+	}
 	for _, groups := range t.cells {
 		room := 0.0
 		for i, key := range slices.Sorted(maps.Keys(groups)) {

@@ -33,7 +33,7 @@ type step struct {
 func radioSteps() (filling, steady []step) {
 	classifier := testkit.Must(engine.NewClassifier(testkit.Rules("1.5")))
 	first, _ := testkit.Must(testkit.Rules("1.5").Scheme()).Range()
-	users, random := workload.Users("12345678", 1, 1, -113, nil), rand.New(rand.NewPCG(1, 1))
+	users, random := workload.Users("12345678", workload.Radio{Seed: 1, NoiseDBm: -113}), rand.New(rand.NewPCG(1, 1))
 	arrive := func() step {
 		request, _, _ := users.Next()
 		r := codec.Record{Request: request}

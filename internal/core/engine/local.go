@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/core"
@@ -62,6 +63,14 @@ func (l *Local) Expire(at core.Position, emit func(codec.Event)) {
 		})
 		l.bins += c.Packer.Stats().Bins
 	}
+}
+
+// Lookup returns a live item of a class, or the zero Placement.
+func (l *Local) Lookup(class core.Class, cell, id string) (pl fit.Placement) {
+	if c := l.classes[class]; c != nil {
+		pl, _ = c.Packer.Lookup(cell, id)
+	}
+	return pl
 }
 
 // Bins returns the number of non-empty bins.

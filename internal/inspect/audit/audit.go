@@ -97,7 +97,8 @@ func (a *auditor) checkFrame(ctx context.Context, m bus.Message) (err error) {
 		l.violate(fmt.Sprintf("the next frame cannot be read: %v", err))
 		return nil
 	}
-	commit, _ := m.Commit() // only a frame without events needs its commit
+	commit, _ := m.Commit() // a frame without one is still checked, as of its own storage time
+	l.clock.startFrame(core.Position{Stamp: cmp.Or(commit.Position.Stamp, m.Time)}.Millis())
 	before := cmp.Or(commit.Seq, l.seq)
 	if len(a.events) > 0 {
 		before = a.events[0].Seq - 1
@@ -139,12 +140,13 @@ func (a *auditor) skipTrimmed(ctx context.Context, l *ledger, m bus.Message, to 
 	return nil
 }
 
-// loadSnapshot returns the newest sound snapshot, if it is at event seq or later.
+// loadSnapshot returns the oldest sound snapshot that is at event seq or later.
 func (a *auditor) loadSnapshot(ctx context.Context, class core.Class, seq uint64) (*snapshot, error) {
 	var tried []store.Snapshot
 	for {
 		// The owner may replace snapshots meanwhile, so the list is read for each try.
 		list, err := a.store.Snapshots(ctx, class)
+		slices.Reverse(list)
 		i := slices.IndexFunc(list, func(s store.Snapshot) bool { return s.Seq >= seq && !slices.Contains(tried, s) })
 		if err != nil || i < 0 {
 			return nil, err
@@ -152,7 +154,7 @@ func (a *auditor) loadSnapshot(ctx context.Context, class core.Class, seq uint64
 		loaded := &snapshot{seq: list[i].Seq}
 		err = a.store.ReadSnapshot(ctx, class, list[i], func(items []frame.Item) error {
 			for _, it := range items {
-				loaded.items = append(loaded.items, placed{itemKey{it.Cell, it.ID}, it.W, it.F, it.Bin})
+				loaded.items = append(loaded.items, saved{placed{itemKey{it.Cell, it.ID}, it.W, it.F, it.Bin}, it.Expiry.Deadline})
 			}
 			return nil
 		})

@@ -10,11 +10,14 @@ const (
 	exactBits = 2200
 	// overload is the relative excess that the contract never allows.
 	overload = 1e-12
+	// allowance is the relative excess that it always allows.
+	allowance = 1e-13
 )
 
 type item struct {
 	placed
-	index int // in its bin's heap
+	deadline int64 // in Unix milliseconds; 0 if it has none, or that is not known
+	index    int   // in its bin's heap
 }
 
 // bin is a heap of items by fragility, and their exact load.
@@ -69,6 +72,15 @@ func (p *past) lowerRoom(limit, load *big.Float) {
 	if room := zero().Sub(limit, load); room.Cmp(p.leastRoom) < 0 {
 		p.leastRoom = room
 	}
+}
+
+// surelyTakes reports whether the contract says that an item fits a non-empty bin.
+func (b *bin) surelyTakes(w, f float64) bool {
+	if b.Len() == 0 {
+		return false
+	}
+	load, _ := b.load.Float64()
+	return load+w <= min(b.items[0].f, f)*(1+allowance)
 }
 
 func (b *bin) release(it *item) {

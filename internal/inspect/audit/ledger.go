@@ -3,7 +3,6 @@ package audit
 import (
 	"fmt"
 	"math"
-	"math/big"
 	"strings"
 
 	"github.com/fragpack/fragpack/codec"
@@ -13,15 +12,20 @@ import (
 
 type itemKey struct{ cell, id string }
 
-type binKey struct {
-	cell   string
-	number int
+type cell struct {
+	bins map[int]*bin
+	used int // non-empty ones
 }
 
 // snapshot is the items that were live after event seq.
 type snapshot struct {
 	seq   uint64
-	items []placed
+	items []saved
+}
+
+type saved struct {
+	placed
+	deadline int64
 }
 
 // placed is an item and its bin.
@@ -35,43 +39,27 @@ type placed struct {
 //
 // On a trimmed log it starts without knowing the items that were already live.
 // It learns of each when it is released, or from a snapshot, and then checks
-// the earlier steps again: see bin.reveal.
+// the earlier steps again: see bin.reveal. The checks of budgets and moves need
+// the whole cell, so they begin at the snapshot.
 type ledger struct {
 	class     core.Class
+	rules     config.Rules
 	report    *Report
 	low, high float64 // the class's fragilities, inclusive
 	seq       uint64
 	live      map[itemKey]*item
-	bins      map[binKey]*bin
+	cells     map[string]*cell
 	used      int // non-empty bins
+	clock     clock
 
 	partial  bool      // some live items are unknown
 	snapshot *snapshot // will reveal the rest
 }
 
 func newLedger(class core.Class, rules config.Rules, report *Report) *ledger {
-	l := &ledger{class: class, report: report, low: rules.MinFragility, high: rules.MaxFragility, live: map[itemKey]*item{}, bins: map[binKey]*bin{}}
-	r, finite := new(big.Rat).SetString(rules.R.String())
-	switch {
-	case class == core.Invalid, !finite && class != 0, finite && math.Abs(float64(class)*math.Log10(rules.R.Float64())) > 400:
-		l.high = 0 // no item belongs here
-	case finite:
-		l.low = max(l.low, nearestPower(r, int64(class)))
-		l.high = min(l.high, math.Nextafter(nearestPower(r, int64(class)+1), 0))
-	}
+	l := &ledger{class: class, rules: rules, report: report, live: map[itemKey]*item{}, cells: map[string]*cell{}}
+	l.low, l.high = fragilities(class, rules)
 	return l
-}
-
-// nearestPower returns the float nearest to r^s, by one division of exact integers.
-func nearestPower(r *big.Rat, s int64) float64 {
-	exponent := new(big.Int).Abs(big.NewInt(s))
-	over := new(big.Float).SetInt(new(big.Int).Exp(r.Num(), exponent, nil))
-	under := new(big.Float).SetInt(new(big.Int).Exp(r.Denom(), exponent, nil))
-	if s < 0 {
-		over, under = under, over
-	}
-	f, _ := new(big.Float).SetPrec(53).Quo(over, under).Float64()
-	return f
 }
 
 func (l *ledger) violate(what string) { l.report.violate(l.class, l.seq, what) }
@@ -80,7 +68,7 @@ func (l *ledger) violate(what string) { l.report.violate(l.class, l.seq, what) }
 func (l *ledger) restart(seq uint64, covering *snapshot) {
 	l.seq, l.partial, l.snapshot, l.used = seq, true, covering, 0
 	clear(l.live)
-	clear(l.bins)
+	clear(l.cells)
 	l.settle()
 }
 
@@ -93,29 +81,45 @@ func (l *ledger) check(e *codec.Event) {
 	if e.Class != l.class.Number() {
 		l.violate("the event's class is not that of its subject")
 	}
+	if l.partial {
+		l.report.PartlyChecked++
+	}
+	l.checkCell(e.Cell)
 	p := placed{itemKey{e.Cell, e.ID}, e.W, e.F, e.Bin}
 	known := l.live[p.itemKey]
+	l.checkTime(e, known)
 	switch e.Kind {
 	case codec.Assigned:
 		if known != nil {
 			l.violate(fmt.Sprintf("item %q is assigned while it is live", e.ID))
 		} else {
-			l.add(p, (*bin).assign)
+			l.checkBudget(e)
+			l.add(p, (*bin).assign).renew(e)
 		}
 	case codec.Duplicate:
-		l.recall(p)
+		l.recall(p).renew(e)
+	case codec.Updated:
+		l.checkUpdate(e, known)
+		l.add(p, (*bin).assign).renew(e)
 	case codec.Released:
 		if it := l.recall(p); it != nil {
 			l.remove(it)
 		}
 	case codec.Rejected:
-		if (e.Reason == codec.UnknownID && known != nil) || (e.Reason == codec.IDInUse && known == nil && !l.partial) {
-			l.violate(fmt.Sprintf("item %q is rejected as %s, which it is not", e.ID, e.Reason))
-		}
+		l.checkRejection(e, known)
 	default:
 		l.violate(fmt.Sprintf("there is no kind %q", e.Kind))
 	}
 	l.settle()
+}
+
+func (l *ledger) checkRejection(e *codec.Event, known *item) {
+	switch {
+	case e.Reason == codec.UnknownID && known != nil, e.Reason == codec.IDInUse && known == nil && !l.partial:
+		l.violate(fmt.Sprintf("item %q is rejected as %s, which it is not", e.ID, e.Reason))
+	case e.Reason == codec.Blocked:
+		l.checkBlocked(e, known)
+	}
 }
 
 // recall checks a claim that an item is live, and returns the item.
@@ -141,14 +145,19 @@ func (l *ledger) add(p placed, put func(*bin, *item) bool) *item {
 		l.violate(fmt.Sprintf("item %q has fragility %g, which is not of this class", p.id, p.f))
 	}
 	p.cell, p.id = strings.Clone(p.cell), strings.Clone(p.id)
-	key := binKey{p.cell, p.bin}
-	b := l.bins[key]
+	c := l.cells[p.cell]
+	if c == nil {
+		c = &cell{bins: map[int]*bin{}}
+		l.cells[p.cell] = c
+	}
+	b := c.bins[p.bin]
 	if b == nil {
 		b = newBin(l.partial)
-		l.bins[key] = b
+		c.bins[p.bin] = b
 	}
 	if b.Len() == 0 {
 		l.used++
+		c.used++
 	}
 	it := &item{placed: p}
 	l.live[p.itemKey] = it
@@ -159,16 +168,21 @@ func (l *ledger) add(p placed, put func(*bin, *item) bool) *item {
 }
 
 func (l *ledger) remove(it *item) {
-	key := binKey{it.cell, it.bin}
-	b := l.bins[key]
+	c := l.cells[it.cell]
+	b := c.bins[it.bin]
 	delete(l.live, it.itemKey)
 	b.release(it)
 	if b.Len() > 0 {
 		return
 	}
 	l.used--
-	if !l.partial {
-		delete(l.bins, key)
+	c.used--
+	if l.partial {
+		return // the bin's past is still needed
+	}
+	delete(c.bins, it.bin)
+	if c.used == 0 {
+		delete(l.cells, it.cell)
 	}
 }
 
@@ -177,14 +191,23 @@ func (l *ledger) settle() {
 	if l.snapshot == nil || l.seq != l.snapshot.seq {
 		return
 	}
-	for _, p := range l.snapshot.items {
-		l.recall(p)
+	for _, s := range l.snapshot.items {
+		it := l.recall(s.placed)
+		if it == nil {
+			continue
+		}
+		if it.deadline != 0 && it.deadline != s.deadline {
+			l.violate(fmt.Sprintf("item %q expires at %d, but in the snapshot at %d", s.id, it.deadline, s.deadline))
+		}
+		it.deadline = s.deadline
 	}
 	if len(l.live) != len(l.snapshot.items) {
 		l.violate(fmt.Sprintf("the events leave %d items live, but the snapshot holds %d", len(l.live), len(l.snapshot.items)))
 	}
 	l.partial, l.snapshot = false, nil
-	for _, b := range l.bins {
-		b.past = nil
+	for _, c := range l.cells {
+		for _, b := range c.bins {
+			b.past = nil
+		}
 	}
 }

@@ -14,13 +14,16 @@ const maxListed = 100
 
 // Report is the result of an audit.
 type Report struct {
-	Classes    int      `json:"classes"`
-	Events     uint64   `json:"events"`  // read and checked
-	Trimmed    uint64   `json:"trimmed"` // gone before they could be read
-	LiveItems  int      `json:"live_items"`
-	Bins       int      `json:"bins"`
-	Violations int      `json:"violations"`
-	Details    []string `json:"details"`
+	Classes int    `json:"classes"`
+	Events  uint64 `json:"events"`  // read and checked
+	Trimmed uint64 `json:"trimmed"` // gone before they could be read
+	// PartlyChecked counts the events between the start of a trimmed log and its
+	// snapshot. They are not checked against budgets, nor for needless moves.
+	PartlyChecked uint64   `json:"partly_checked"`
+	LiveItems     int      `json:"live_items"`
+	Bins          int      `json:"bins"`
+	Violations    int      `json:"violations"`
+	Details       []string `json:"details"`
 }
 
 func (r *Report) violate(class core.Class, seq uint64, what string) {

@@ -3,20 +3,18 @@ package lookup
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
-
-	"golang.org/x/sync/errgroup"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/owner"
 	"github.com/fragpack/fragpack/internal/core"
 )
 
-// Found is the bins that answer a search: one for each class that has one.
+// Found is the bins that answer a search.
 type Found struct {
 	Bins []FoundBin `json:"bins"`
+	More bool       `json:"more,omitzero"` // a class has more bins than were asked for
 	id   string
 }
 
@@ -46,31 +44,27 @@ func Classes(ctx context.Context, b *bus.Bus) (all []core.Class, err error) {
 	return all, nil
 }
 
-// Find asks each class for the bin that holds q.ID or, without an ID, for bin
-// q.From. It returns what it found even if some classes did not answer, and
-// an error if it found nothing.
+// Find asks each class for the bin that holds q.ID. Without an ID it asks for bin
+// q.From or, if q.Bins is set, for that many from there on. It returns what it found
+// even if some classes did not answer, and an error if it found nothing.
 func Find(ctx context.Context, b *bus.Bus, classes []core.Class, q owner.Query) (*Found, error) {
-	answers, errs := make([]owner.Answer, len(classes)), make([]error, len(classes))
-	var group errgroup.Group
-	group.SetLimit(32)
-	for i, class := range classes {
-		group.Go(func() error {
-			answers[i], errs[i] = owner.Ask(ctx, b, class, q)
-			return nil
-		})
-	}
-	err := errors.Join(append(errs, group.Wait())...)
+	answers, err := owner.AskAll(ctx, b, classes, q)
 	found := &Found{Bins: []FoundBin{}, id: q.ID}
 	for _, a := range answers {
-		if len(a.Bins) > 0 && (q.ID != "" || a.Bins[0].Bin == q.From) {
-			found.Bins = append(found.Bins, FoundBin{q.Cell, a.Class, a.Bins[0]})
+		for _, bin := range a.Bins {
+			if q.ID != "" || q.Bins > 0 || bin.Bin == q.From {
+				found.Bins = append(found.Bins, FoundBin{q.Cell, a.Class, bin})
+			}
 		}
+		found.More = found.More || (q.Bins > 0 && a.More)
 	}
 	switch {
 	case err != nil || len(found.Bins) > 0:
 		return found, err
 	case q.ID != "":
 		return found, fmt.Errorf("no live item has id %q in cell %q", q.ID, q.Cell)
+	case q.Bins > 0:
+		return found, fmt.Errorf("cell %q has no live item", q.Cell)
 	default:
 		return found, fmt.Errorf("bin %d of cell %q is empty", q.From, q.Cell)
 	}

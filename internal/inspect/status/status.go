@@ -1,5 +1,6 @@
 // Package status describes a whole deployment from what is stored on the bus,
-// so the answer is the same from anywhere, even with no worker running.
+// so the answer is the same from anywhere, even with no worker running. Only the
+// ranking of cells comes from the owners.
 package status
 
 import (
@@ -15,6 +16,7 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
+	"github.com/fragpack/fragpack/internal/core/engine"
 )
 
 const (
@@ -30,6 +32,7 @@ type Report struct {
 	Rules     config.Rules `json:"rules"`
 
 	Requests   uint64  `json:"requests"` // answered, ever
+	Expired    uint64  `json:"expired"`  // items, ever
 	Rate       float64 `json:"rate"`     // requests a second, smoothed over a few seconds
 	LiveItems  int     `json:"live_items"`
 	Bins       int     `json:"bins"`
@@ -43,6 +46,7 @@ type Report struct {
 	Invalid     *Class                 `json:"invalid,omitempty"` // the requests that have no class
 	Workers     []string               `json:"workers"`
 	Rejections  []membership.Rejection `json:"rejections"`
+	Cells       *Cells                 `json:"cells,omitempty"` // only the command adds these, since they take the owners' time
 }
 
 // Duty says who does something, and how that is going.
@@ -67,15 +71,20 @@ type Class struct {
 
 // Source makes reports. Each after the first is cheap. It is not safe for concurrent use.
 type Source struct {
-	store    *store.Store
-	scheme   *classes.Scheme
-	progress store.Progress
+	store           *store.Store
+	scheme          *classes.Scheme
+	lowest, highest int // of the classes
+	progress        store.Progress
 }
 
 // NewSource returns a source of reports on a deployment.
 func NewSource(s *store.Store) (*Source, error) {
 	scheme, err := s.Settings.Rules.Scheme()
-	return &Source{store: s, scheme: scheme}, err
+	if err != nil {
+		return nil, err
+	}
+	lowest, highest, err := engine.ClassRange(s.Settings.Rules)
+	return &Source{store: s, scheme: scheme, lowest: lowest, highest: highest}, err
 }
 
 // Report reads the deployment's present state.
@@ -107,19 +116,22 @@ func (s *Source) Report(ctx context.Context) (Report, error) {
 }
 
 func (s *Source) addClasses(r *Report, view *membership.View) {
-	lowest, highest := s.scheme.Range()
 	fill := 0.0
 	for _, number := range slices.Sorted(maps.Keys(s.progress.Commits)) {
 		last := s.progress.Commits[number]
-		c := Class{Duty: dutyOf(view, membership.DutyOf(number)), Requests: last.Seq, LiveItems: last.Items, Bins: last.Bins, Lag: s.progress.Lag(number)}
-		if n := int(number); lowest <= n && n <= highest {
+		c := Class{Duty: dutyOf(view, membership.DutyOf(number)), Requests: last.Requests(), LiveItems: last.Items, Bins: last.Bins, Lag: s.progress.Lag(number)}
+		if n := int(number); s.lowest <= n && n <= s.highest {
 			c.Class = n
-			c.MinFragility, c.MaxFragility = s.scheme.Bounds(n)
+			c.MinFragility, c.MaxFragility = r.Rules.MinFragility, r.Rules.MaxFragility
+			if r.Rules.ClassifyBy == config.ByFragility {
+				c.MinFragility, c.MaxFragility = s.scheme.Bounds(n)
+			}
 			r.Classes = append(r.Classes, c)
 		} else if number == core.Invalid {
 			r.Invalid = &c
 		}
 		r.Requests, r.Rate, r.Lag = r.Requests+c.Requests, r.Rate+c.Rate, r.Lag+c.Lag
+		r.Expired += last.Expired
 		r.LiveItems, r.Bins, fill = r.LiveItems+c.LiveItems, r.Bins+c.Bins, fill+last.Fill
 	}
 	r.LowerBound = max(int(math.Ceil(fill-1e-6)), min(r.LiveItems, 1))

@@ -8,16 +8,35 @@ import (
 	"text/tabwriter"
 	"time"
 
+	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/human"
 )
+
+// Describe says in a few words how some rules pack.
+func Describe(rules config.Rules) string {
+	text := fmt.Sprintf("r = %s, %s", rules.R, rules.Policy)
+	if rules.ClassifyBy == config.ByCell {
+		text = fmt.Sprintf("by cell in %d classes, %s", rules.ClassCount, rules.Policy)
+	}
+	if rules.MaxBins > 0 {
+		text += fmt.Sprintf(", at most %d bins a cell", rules.MaxBins)
+	}
+	if rules.TTL > 0 {
+		text += ", ttl " + rules.TTL.String()
+	}
+	return text
+}
 
 // WriteText writes the report for a terminal.
 func (r *Report) WriteText(out io.Writer) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-	fmt.Fprintf(w, "namespace\t%s (r = %s, %s)\n", r.Namespace, r.Rules.R, r.Rules.Policy)
+	fmt.Fprintf(w, "namespace\t%s (%s)\n", r.Namespace, Describe(r.Rules))
 	fmt.Fprintf(w, "workers\t%s\n", cmp.Or(strings.Join(r.Workers, ", "), "none; start one with `packworker serve`"))
 	fmt.Fprintf(w, "partitioner\t%s\n", strings.TrimSpace(fmt.Sprintf("%s %s %s", r.Partitioner.Owner, r.Partitioner.State, r.Partitioner.Problem)))
 	fmt.Fprintf(w, "requests\t%s answered, %s a second\n", human.Count(r.Requests), human.Count(r.Rate))
+	if r.Rules.TTL > 0 {
+		fmt.Fprintf(w, "expired\t%s items\n", human.Count(r.Expired))
+	}
 	fmt.Fprintf(w, "lag\t%s requests, and %s messages not yet routed\n", human.Count(r.Lag), human.Count(r.Unrouted))
 	fmt.Fprintf(w, "bins\t%s for %s live items; lower bound %s\n\n", human.Count(r.Bins), human.Count(r.LiveItems), human.Count(r.LowerBound))
 
@@ -37,10 +56,17 @@ func (r *Report) WriteText(out io.Writer) error {
 		fmt.Fprintln(w, "CLASS\tFRAGILITY\tOWNER\tSTATE\tLIVE ITEMS\tBINS\tRATE\tLAG")
 	}
 	for i, c := range r.Classes {
-		row(fmt.Sprint(c.Class), fmt.Sprintf("%.4g to %.4g", c.MinFragility, c.MaxFragility), &r.Classes[i])
+		fragilities := "any"
+		if r.Rules.ClassifyBy == config.ByFragility {
+			fragilities = fmt.Sprintf("%.4g to %.4g", c.MinFragility, c.MaxFragility)
+		}
+		row(fmt.Sprint(c.Class), fragilities, &r.Classes[i])
 	}
 	if r.Invalid != nil {
 		row("invalid", "-", r.Invalid)
+	}
+	if r.Cells != nil {
+		r.Cells.writeText(w)
 	}
 	if len(problems) > 0 {
 		fmt.Fprintf(w, "\nPROBLEMS\n%s\n", strings.Join(problems, "\n"))
@@ -52,4 +78,24 @@ func (r *Report) WriteText(out io.Writer) error {
 		fmt.Fprintf(w, "%s\t%q\t%q\t%s\t%s\n", j.Time.Local().Format(time.TimeOnly), j.ID, j.Cell, j.Reason, j.Detail)
 	}
 	return w.Flush()
+}
+
+func (c *Cells) writeText(w io.Writer) {
+	table := func(title string, cells []Cell) {
+		if len(cells) > 0 {
+			fmt.Fprintf(w, "\n%s\tLIVE ITEMS\tBINS\tBLOCKED LATELY\n", title)
+		}
+		for _, cell := range cells {
+			bins := human.Count(cell.Bins)
+			if cell.MaxBins > 0 {
+				bins += " of " + human.Count(cell.MaxBins)
+			}
+			fmt.Fprintf(w, "%q\t%s\t%s\t%s\n", cell.Cell, human.Count(cell.Items), bins, human.Count(cell.Blocked))
+		}
+	}
+	table("BUSIEST CELLS", c.Busiest)
+	table("MOST BLOCKED CELLS", c.MostBlocked)
+	if c.Partial && len(c.Busiest) > 0 {
+		fmt.Fprintln(w, "The cells of classes whose owners did not answer are left out.")
+	}
 }

@@ -11,6 +11,7 @@ import (
 	"net"
 	"net/http"
 	"net/http/pprof"
+	"slices"
 	"strconv"
 	"sync"
 	"time"
@@ -21,9 +22,12 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"github.com/fragpack/fragpack/classes"
+	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/owner"
 	"github.com/fragpack/fragpack/internal/core"
+	"github.com/fragpack/fragpack/internal/inspect/status"
 )
 
 //go:embed page
@@ -77,7 +81,9 @@ func routes(s *sampler, o Options) http.Handler {
 		fmt.Fprintln(w, "ok")
 	})
 	mux.HandleFunc("GET /api/status", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, s.latest()) })
-	mux.HandleFunc("GET /api/bins", func(w http.ResponseWriter, r *http.Request) { serveBins(w, r, s.bus) })
+	mux.HandleFunc("GET /api/bins", func(w http.ResponseWriter, r *http.Request) { serveBins(w, r, s) })
+	ranker := &ranker{sampler: s}
+	mux.HandleFunc("GET /api/cells", func(w http.ResponseWriter, r *http.Request) { writeJSON(w, ranker.latest(r.Context())) })
 	if o.Pprof {
 		mux.HandleFunc("GET /debug/pprof/", pprof.Index)
 		mux.HandleFunc("GET /debug/pprof/profile", pprof.Profile)
@@ -91,16 +97,23 @@ func routes(s *sampler, o Options) http.Handler {
 	})
 }
 
-func serveBins(w http.ResponseWriter, r *http.Request, b *bus.Bus) {
+func serveBins(w http.ResponseWriter, r *http.Request, s *sampler) {
 	query := r.URL.Query()
 	class, ok := core.ClassOf(query.Get("class"))
+	if report := s.latest().Status; !query.Has("class") && report != nil && report.Rules.ClassifyBy == config.ByCell {
+		class, ok = core.Class(classes.OfCell(query.Get("cell"), report.Rules.ClassCount)), true
+		if !slices.ContainsFunc(report.Classes, func(c status.Class) bool { return c.Class == int(class) }) {
+			writeJSON(w, owner.Answer{Class: class, Cell: query.Get("cell")}) // a class has no owner before its first request
+			return
+		}
+	}
 	if !ok {
 		http.Error(w, "class must be a whole number", http.StatusBadRequest)
 		return
 	}
 	from, _ := strconv.Atoi(query.Get("from")) // absent is 0
 	bins, _ := strconv.Atoi(query.Get("bins"))
-	answer, err := owner.Ask(r.Context(), b, class, owner.Query{Cell: query.Get("cell"), From: from, Bins: bins, Cells: true})
+	answer, err := owner.Ask(r.Context(), s.bus, class, owner.Query{Cell: query.Get("cell"), From: from, Bins: bins, Cells: true})
 	if err != nil {
 		http.Error(w, err.Error(), http.StatusServiceUnavailable)
 		return
@@ -108,7 +121,7 @@ func serveBins(w http.ResponseWriter, r *http.Request, b *bus.Bus) {
 	writeJSON(w, answer)
 }
 
-func writeJSON[T overview | owner.Answer](w http.ResponseWriter, body T) {
+func writeJSON[T overview | owner.Answer | status.Cells](w http.ResponseWriter, body T) {
 	w.Header().Set("Content-Type", "application/json")
 	_ = json.MarshalEncode(jsontext.NewEncoder(w, jsontext.AllowInvalidUTF8(true)), body) // it fails only if the browser has gone
 }

@@ -36,10 +36,21 @@ func AddSettings(cmd *cobra.Command) *Settings {
 }
 
 // Load completes the command's flags, and checks the given parts.
-func (s *Settings) Load(cmd *cobra.Command, parts ...interface{ Validate() error }) (err error) {
+func (s *Settings) Load(cmd *cobra.Command, parts ...part) error {
+	return s.LoadWithRules(cmd, nil, parts...)
+}
+
+// part is some settings that can check themselves.
+type part interface{ Validate() error }
+
+// LoadWithRules is Load for a command that has rules, whose defaults depend on each other.
+func (s *Settings) LoadWithRules(cmd *cobra.Command, rules *config.Rules, parts ...part) (err error) {
 	s.Sources, err = config.Load(cmd.Flags(), os.Getenv, cmp.Or(s.file, os.Getenv("PACKWORKER_CONFIG")))
 	if err != nil {
 		return Usage(err)
+	}
+	if rules != nil {
+		rules.Complete(func(flag string) bool { return s.Sources[flag] != config.FromDefault })
 	}
 	err = s.log.Validate()
 	for _, part := range parts {

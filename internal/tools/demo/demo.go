@@ -2,6 +2,7 @@
 package demo
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -15,7 +16,9 @@ import (
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/dial"
 	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/human"
 	"github.com/fragpack/fragpack/internal/inspect/audit"
+	"github.com/fragpack/fragpack/internal/inspect/status"
 	"github.com/fragpack/fragpack/internal/server/serve"
 	"github.com/fragpack/fragpack/internal/tools/load"
 )
@@ -25,6 +28,8 @@ type Options struct {
 	Rate        load.Rate
 	Duration    time.Duration // unless KeepRunning
 	KeepRunning bool          // until ctx ends
+	Rules       config.Rules
+	Cells       int // 0 lets the demo choose
 	HTTP        string
 	AnyHTTPPort bool
 
@@ -32,6 +37,25 @@ type Options struct {
 	Progress func(string)
 	Log      *slog.Logger
 }
+
+// job returns users who make use of the rules: by cell they drift, and under a ttl some vanish.
+func (o Options) job() load.Job {
+	const hold, usersPerCell = 2 * time.Second, 100
+	job := load.DefaultJob()
+	job.Rate, job.Duration, job.Hold, job.Progress = o.Rate, o.Duration, hold, o.Progress
+	if o.Rules.ClassifyBy == config.ByCell {
+		rate := cmp.Or(float64(o.Rate), 200_000)
+		job.Cells, job.Drift, job.UpdateEvery = min(max(int(rate*hold.Seconds()/usersPerCell), 1), 100_000), 3, hold
+	}
+	if o.Rules.TTL > 0 {
+		job.Vanish = 0.05
+	}
+	job.Cells = cmp.Or(o.Cells, job.Cells)
+	return job
+}
+
+// Validate names a setting that cannot work.
+func (o Options) Validate() error { return errors.Join(o.Rules.Validate(), o.job().Validate()) }
 
 // Run returns an error if anything was lost or the audit fails. If ctx ends
 // early, it still reports on what was sent.
@@ -42,6 +66,7 @@ func Run(ctx context.Context, o Options) (err error) {
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
 	settings := serve.Private(dir, o.HTTP)
+	settings.Worker.Rules = o.Rules
 	settings.AnyHTTPPort, settings.Worker.Storage.Retention.Size = o.AnyHTTPPort, 256<<20
 
 	serving, stop := context.WithCancel(context.WithoutCancel(ctx))
@@ -68,15 +93,18 @@ func (o Options) drive(ctx context.Context, interrupt <-chan struct{}, at serve.
 	if err != nil {
 		return err
 	}
-	job := load.DefaultJob()
-	job.Rate, job.Duration, job.Hold, job.Interrupt, job.Progress = o.Rate, o.Duration, 2*time.Second, interrupt, o.Progress
+	job := o.job()
+	job.Interrupt = interrupt
 	length := "for " + o.Duration.String()
 	if o.KeepRunning {
 		job.Duration, length = 0, "until Ctrl-C"
 	}
 	rate, _ := o.Rate.MarshalText()
-	fmt.Fprintf(o.Out, "Radio users arrive at %s %s, and stay %s on average.\nThey are packed by %s with r = %s, over JetStream at %s.\n",
-		rate, length, job.Hold, s.Settings.Rules.Policy, s.Settings.Rules.R, at.Bus)
+	fmt.Fprintf(o.Out, "Radio users arrive at %s %s, and stay %s on average.\n", rate, length, job.Hold)
+	if job.Drift > 0 {
+		fmt.Fprintf(o.Out, "They are spread over %s cells, and their signals drift by %g dB.\n", human.Count(job.Cells), job.Drift)
+	}
+	fmt.Fprintf(o.Out, "They are packed over JetStream at %s (%s).\n", at.Bus, status.Describe(o.Rules))
 	if at.Dashboard != "" {
 		fmt.Fprintf(o.Out, "Dashboard: %s\n", at.Dashboard)
 	}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"math"
+	"strconv"
 	"strings"
 	"unicode"
 
@@ -26,13 +27,14 @@ const (
 	snrColumn
 	noiseColumn
 	classColumn
+	maxBinsColumn
 	columnCount
 )
 
-var columnNames = [columnCount]string{"", "id", "cell", "op", "kind", "w", "f", "signal_dbm", "min_snr_db", "noise_dbm", "class"}
+var columnNames = [columnCount]string{"", "id", "cell", "op", "kind", "w", "f", "signal_dbm", "min_snr_db", "noise_dbm", "class", "max_bins"}
 
 var columnsByName = map[string]column{
-	"id": idColumn, "cell": cellColumn, "op": opColumn, "kind": kindColumn, "class": classColumn,
+	"id": idColumn, "cell": cellColumn, "op": opColumn, "kind": kindColumn, "class": classColumn, "maxbins": maxBinsColumn,
 	"w": wColumn, "weight": wColumn, "weightw": wColumn, "f": fColumn, "fragility": fColumn, "fragilityf": fColumn,
 	"signaldbm": signalColumn, "signal": signalColumn, "noisedbm": noiseColumn, "noise": noiseColumn,
 	"minsnrdb": snrColumn, "minsnr": snrColumn, "minimumsnrdb": snrColumn, "minimumsnr": snrColumn,
@@ -67,14 +69,18 @@ func (f *fields) record(n *numbers, line int) (r codec.Record, isRequest bool) {
 		return r, false
 	case codec.Released:
 		r.Op = codec.Release
+	case codec.Updated:
+		r.Op = codec.Update
 	case codec.Assigned:
 	}
 	switch op := f.values[opColumn]; strings.ToLower(op) {
 	case "", "assign":
 	case "release":
 		r.Op = codec.Release
+	case "update":
+		r.Op = codec.Update
 	default:
-		reject(fmt.Sprintf("op is %.40q; use assign or release", op))
+		reject(fmt.Sprintf("op is %.40q; use assign, update or release", op))
 	}
 	number := func(c column) codec.Optional[float64] {
 		if f.values[c] == "" {
@@ -90,6 +96,13 @@ func (f *fields) record(n *numbers, line int) (r codec.Record, isRequest bool) {
 	}
 	r.W, r.F = number(wColumn).Value, number(fColumn).Value
 	r.SignalDBm, r.MinSNRDB, r.NoiseDBm = number(signalColumn), number(snrColumn), number(noiseColumn)
+	// As on the bus, -1 leaves it to the classifier whether a bad budget is a fault.
+	if text := f.values[maxBinsColumn]; text != "" {
+		r.MaxBins = codec.Some(-1)
+		if budget, err := strconv.ParseFloat(text, 64); err == nil && budget >= 0 && budget == math.Trunc(budget) {
+			r.MaxBins.Value = int(min(budget, math.MaxInt32))
+		}
+	}
 	// A class holds only under the r that gave it, so it is the last resort.
 	if r.Op == codec.Release && r.F == 0 && !r.SignalDBm.Set {
 		class := number(classColumn)

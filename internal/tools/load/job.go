@@ -12,6 +12,7 @@ import (
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core/bound"
 	"github.com/fragpack/fragpack/internal/core/engine"
 	"github.com/fragpack/fragpack/internal/tools/itemfile"
 	"github.com/fragpack/fragpack/internal/tools/workload"
@@ -20,7 +21,10 @@ import (
 // Users is the name of the radio workload, the only one without an end.
 const Users = "snr"
 
-const maxCells = 1_000_000
+const (
+	maxCells   = 1_000_000
+	maxDriftDB = 30
+)
 
 // Workloads lists the names that a job takes.
 func Workloads() []string { return []string{Users, "lower-bound", "any-fit", "next-fit"} }
@@ -31,6 +35,8 @@ type Job struct {
 	Workload string
 	Cells    int
 	K, N     int // the adversaries' sizes
+	// ReleaseAtEnd releases the items that are still live, once the report is made.
+	ReleaseAtEnd bool
 
 	// File, if set, takes the place of Workload. Reject hears of its bad rows.
 	File   *itemfile.Reader
@@ -40,7 +46,10 @@ type Job struct {
 // DefaultJob returns the job of a bare loadgen.
 func DefaultJob() Job {
 	return Job{
-		Options:  Options{Rate: 1000, Duration: 10 * time.Second, Hold: 10 * time.Second, Seed: 1, Timeout: 15 * time.Second},
+		Options: Options{
+			Rate: 1000, Duration: 10 * time.Second, Hold: 10 * time.Second, Seed: 1, Timeout: 15 * time.Second,
+			UpdateEvery: 10 * time.Second,
+		},
 		Workload: Users, Cells: 1, K: 8, N: 100,
 	}
 }
@@ -56,6 +65,14 @@ func (j Job) Validate() error {
 		return fmt.Errorf("batch is %d; use 1 to %d", j.Batch, codec.MaxRecords)
 	case j.Duration < 0 || j.Hold < 0 || j.Timeout <= 0:
 		return errors.New("duration and hold cannot be negative, and timeout must be positive")
+	case !(0 <= j.Drift && j.Drift <= maxDriftDB) || j.UpdateEvery < time.Millisecond:
+		return fmt.Errorf("drift must be 0 to %d dB, and update-every 1ms or more", maxDriftDB)
+	case !(0 <= j.Vanish && j.Vanish <= 1):
+		return fmt.Errorf("vanish is %g; use a share from 0 to 1, such as 0.05", j.Vanish)
+	case (j.Drift > 0 || j.Vanish > 0) && j.Workload != Users:
+		return errors.New("only radio users can drift or vanish")
+	case j.Vanish > 0 && j.Hold == 0:
+		return errors.New("a user vanishes when its hold ends, so vanish needs a hold above 0")
 	case j.K < 2 || j.N < 1:
 		return errors.New("k must be 2 or more, and n 1 or more")
 	}
@@ -68,9 +85,10 @@ var ErrNotStarted = errors.New("cannot start")
 // Run sends the job to a deployment, in cells of its own.
 func (j Job) Run(ctx context.Context, b *bus.Bus) (Report, error) {
 	var w workload.Workload
+	name := workload.NewRun()
 	rules, err := store.Rules(ctx, b)
 	if err == nil {
-		w, err = j.workload(workload.NewRun(), rules)
+		w, err = j.workload(name, rules)
 	}
 	if err != nil {
 		return Report{}, fmt.Errorf("%w: %w", ErrNotStarted, err)
@@ -80,11 +98,37 @@ func (j Job) Run(ctx context.Context, b *bus.Bus) (Report, error) {
 		return Report{}, fmt.Errorf("%w: %w", ErrNotStarted, err)
 	}
 	defer c.Close()
-	report, err := play(ctx, c, w, j.Options)
+	held := newHoldings(j.tally(rules), j.ReleaseAtEnd)
+	report, err := play(ctx, c, name, w, held, j.Options)
+	if err == nil && j.ReleaseAtEnd {
+		err = j.releaseAll(ctx, c, name, held.items(), &report)
+	}
 	if err == nil && w.Optimum != nil && report.Rejected > 0 {
 		err = fmt.Errorf("the deployment rejected %d of the adversary's items, so there is no ratio; see `packworker status`", report.Rejected)
 	}
 	return report, err
+}
+
+// tally returns the cheapest way to find the lower bound for the job's events.
+func (j Job) tally(rules config.Rules) *bound.Tally {
+	switch {
+	case j.Drift > 0, j.File != nil && rules.ClassifyBy == config.ByCell:
+		return bound.NewWithUpdates()
+	case j.File == nil && j.Workload == Users:
+		return bound.New(bound.Coarse)
+	}
+	return bound.New(bound.Exact)
+}
+
+// releaseAll releases items at full speed, and adds what became of that to a report.
+func (j Job) releaseAll(ctx context.Context, c *client.Client, name string, items []codec.Request, report *Report) error {
+	options := Options{Rate: MaxRate, Timeout: j.Timeout, Progress: j.Progress, Warn: j.Warn}
+	end, err := play(ctx, c, name, workload.Releases(items), newHoldings(bound.NewWithUpdates(), false), options)
+	report.ReleasedAtEnd = end.Answered - end.Rejected // the rest have expired meanwhile
+	report.Lost += end.Lost
+	report.Duplicated += end.Duplicated
+	report.Mismatched += end.Mismatched
+	return err
 }
 
 func (j Job) workload(run string, rules config.Rules) (workload.Workload, error) {
@@ -99,10 +143,13 @@ func (j Job) workload(run string, rules config.Rules) (workload.Workload, error)
 		return workload.NextFit(run, float64(j.K), j.N)
 	case j.Workload == "next-fit":
 		return workload.NextFit(run, rules.R.Float64(), j.N)
-	case j.Hold == 0:
-		return workload.Users(run, j.Cells, j.Seed, rules.NoiseDBm, nil), nil
-	default:
-		classifier, err := engine.NewClassifier(rules)
-		return workload.Users(run, j.Cells, j.Seed, rules.NoiseDBm, classifier), err
+	case j.Drift > 0 && rules.ClassifyBy != config.ByCell:
+		return workload.Workload{}, errors.New("--drift sends updates, which need a deployment with --classify-by cell")
 	}
+	radio := workload.Radio{Cells: j.Cells, Seed: j.Seed, NoiseDBm: rules.NoiseDBm, DriftDB: j.Drift}
+	var err error
+	if j.Hold > 0 && rules.ClassifyBy == config.ByFragility {
+		radio.Classifier, err = engine.NewClassifier(rules)
+	}
+	return workload.Users(run, radio), err
 }

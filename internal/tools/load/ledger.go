@@ -4,41 +4,44 @@ import (
 	"context"
 	"hash/maphash"
 	"math/rand/v2"
+	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/HdrHistogram/hdrhistogram-go"
 
 	"github.com/fragpack/fragpack/codec"
-	"github.com/fragpack/fragpack/internal/core/bound"
 	"github.com/fragpack/fragpack/internal/tools/workload"
 )
 
 // ledger matches answers to requests by their refs. One goroutine opens
 // requests and another answers them.
 type ledger struct {
-	workload workload.Workload
-	start    time.Time
-	firstRef uint64
-	seed     maphash.Seed
-	tickets  []ticket // a ring, whose length is a power of two
-	news     chan struct{}
+	workload  workload.Workload
+	run       string // the prefix of the run's cells
+	start     time.Time
+	firstRef  uint64
+	seed      maphash.Seed
+	tickets   []ticket // a ring, whose length is a power of two
+	news      chan struct{}
+	followsUp bool // users act again after they arrive
 
 	sent, answered atomic.Uint64
 
+	mu      sync.Mutex
+	blocked map[uint64]bool // the tags of users who were turned away, until they would have left
+
 	// The sender's.
-	arrivals, releases uint64
-	finished           bool // the workload has reached its end
+	arrivals, updates, releases uint64
+	finished                    bool // the workload has reached its end
 
 	// The receiver's.
 	tally       Report
 	arrived     uint64 // arrivals answered
 	lastArrival time.Duration
 	latency     *hdrhistogram.Histogram // microseconds
-	bins        map[binGroup]*[]int32   // live items by bin number
-	group       binGroup                // the latest, since a frame is of one class
-	groupBins   *[]int32
-	bound       *bound.Tally
+	held        holdings
 }
 
 // ticket is a request that waits for its answer.
@@ -50,16 +53,11 @@ type ticket struct {
 	op  codec.Op
 }
 
-type binGroup struct {
-	cell  string
-	class int
-}
-
-func newLedger(w workload.Workload, window uint64, precision bound.Precision) *ledger {
+func newLedger(run string, w workload.Workload, window uint64, held holdings) *ledger {
 	return &ledger{
-		workload: w, tickets: make([]ticket, window), news: make(chan struct{}, 1), seed: maphash.MakeSeed(),
+		run: run, workload: w, tickets: make([]ticket, window), news: make(chan struct{}, 1), seed: maphash.MakeSeed(),
 		firstRef: 1 + rand.Uint64N(1<<52), latency: hdrhistogram.New(1, time.Hour.Microseconds(), 3),
-		bins: map[binGroup]*[]int32{}, bound: bound.New(precision), start: time.Now(),
+		held: held, blocked: map[uint64]bool{}, start: time.Now(),
 	}
 }
 
@@ -67,7 +65,7 @@ func (l *ledger) now() time.Duration { return time.Since(l.start) }
 
 func (l *ledger) ticket(number uint64) *ticket { return &l.tickets[number&uint64(len(l.tickets)-1)] }
 
-func (l *ledger) hasRoom() bool { return l.ticket(l.arrivals+l.releases).ref.Load() == 0 }
+func (l *ledger) hasRoom() bool { return l.ticket(l.sent.Load()).ref.Load() == 0 }
 
 func (l *ledger) unanswered() uint64 {
 	answered := l.answered.Load()
@@ -77,9 +75,12 @@ func (l *ledger) unanswered() uint64 {
 // open notes a request, for which there must be room, and returns its ref.
 func (l *ledger) open(r *codec.Request, tag uint64, due time.Duration) uint64 {
 	number := l.sent.Add(1) - 1
-	if r.Op == codec.Assign {
+	switch r.Op {
+	case codec.Assign:
 		l.arrivals++
-	} else {
+	case codec.Update:
+		l.updates++
+	case codec.Release:
 		l.releases++
 	}
 	t := l.ticket(number)
@@ -88,7 +89,27 @@ func (l *ledger) open(r *codec.Request, tag uint64, due time.Duration) uint64 {
 	return l.firstRef + number
 }
 
+// answers reports whether an event of some kind can answer an operation.
+func answers(kind codec.Kind, op codec.Op) bool {
+	switch kind {
+	case codec.Assigned, codec.Duplicate:
+		return op == codec.Assign
+	case codec.Updated:
+		return op == codec.Update
+	case codec.Released:
+		return op == codec.Release
+	case codec.Rejected:
+		return true
+	}
+	return false
+}
+
 func (l *ledger) answer(e *codec.Event, now time.Duration) {
+	if e.Cause == codec.Expired && strings.HasPrefix(e.Cell, l.run) {
+		l.tally.Expired++
+		l.held.apply(e)
+		return
+	}
 	number := e.Ref - l.firstRef
 	if number >= l.sent.Load() {
 		return // another producer's
@@ -99,16 +120,14 @@ func (l *ledger) answer(e *codec.Event, now time.Duration) {
 		return
 	}
 	switch {
-	case t.id != uint32(maphash.String(l.seed, e.ID)), e.Kind != codec.Rejected && (e.Kind == codec.Released) != (t.op == codec.Release):
+	case t.id != uint32(maphash.String(l.seed, e.ID)), !answers(e.Kind, t.op):
 		l.tally.Mismatched++
-	case e.Kind == codec.Assigned:
-		l.place(e, 1)
-	case e.Kind == codec.Released:
-		l.place(e, -1)
 	case e.Kind == codec.Rejected:
-		l.tally.Rejected++
-		if l.workload.Rejected != nil {
-			l.workload.Rejected(t.tag, *e)
+		l.noteRejection(e, t)
+	case e.Kind != codec.Duplicate:
+		l.held.apply(e)
+		if e.Kind == codec.Updated && e.Bin != e.FromBin {
+			l.tally.Moved++
 		}
 	case !l.workload.Repeats:
 		l.tally.Duplicated++
@@ -124,19 +143,35 @@ func (l *ledger) answer(e *codec.Event, now time.Duration) {
 	l.answered.Add(1)
 }
 
-func (l *ledger) place(e *codec.Event, change int32) {
-	l.bound.Apply(e)
-	if group := (binGroup{e.Cell, e.Class.Value}); group != l.group || l.groupBins == nil {
-		l.group, l.groupBins = group, l.bins[group]
-		if l.groupBins == nil {
-			l.groupBins = new([]int32)
-			l.bins[group] = l.groupBins
+func (l *ledger) noteRejection(e *codec.Event, t *ticket) {
+	l.tally.Rejected++
+	if l.workload.Rejected != nil {
+		l.workload.Rejected(t.tag, *e)
+	}
+	switch {
+	case e.Reason != codec.Blocked:
+	case t.op == codec.Update:
+		l.tally.BlockedUpdates++
+	default:
+		l.tally.Blocked++
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		if l.followsUp {
+			l.blocked[t.tag] = true
 		}
 	}
-	for len(*l.groupBins) <= e.Bin {
-		*l.groupBins = append(*l.groupBins, 0)
+}
+
+// wasBlocked reports whether a user is known to have been turned away. Leaving says that
+// it will not be asked about again.
+func (l *ledger) wasBlocked(tag uint64, leaving bool) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	blocked := l.blocked[tag]
+	if leaving {
+		delete(l.blocked, tag)
 	}
-	(*l.groupBins)[e.Bin] += change
+	return blocked
 }
 
 // announce wakes the sender, if it waits for answers.
@@ -162,20 +197,15 @@ func (l *ledger) await(ctx context.Context, done func() bool) bool {
 // report may be called once both goroutines have stopped.
 func (l *ledger) report() Report {
 	r := l.tally
-	r.Arrivals, r.Releases, r.Answered, r.Lost = l.arrivals, l.releases, l.answered.Load(), l.unanswered()
+	r.Arrivals, r.Updates, r.Releases = l.arrivals, l.updates, l.releases
+	r.Answered, r.Lost = l.answered.Load(), l.unanswered()
+	r.BlockedShare = float64(r.Blocked) / float64(max(l.arrived, 1))
 	if l.lastArrival > 0 {
 		r.Rate = round(float64(l.arrived)/l.lastArrival.Seconds(), 10)
 	}
 	ms := func(percentile float64) float64 { return float64(l.latency.ValueAtPercentile(percentile)) / 1000 }
 	r.Latency = Latency{ms(50), ms(90), ms(99), ms(99.9), ms(100)}
-	for _, bins := range l.bins {
-		for _, items := range *bins {
-			if items > 0 {
-				r.Bins++
-			}
-		}
-	}
-	r.LowerBound = l.bound.Bins()
+	r.Bins, r.LowerBound = l.held.binsInUse(), l.held.bound.Bins()
 	if l.workload.Optimum != nil && l.finished && r.Rejected+r.Lost == 0 {
 		r.Optimum = l.workload.Optimum()
 		r.Ratio = float64(r.Bins) / float64(r.Optimum)

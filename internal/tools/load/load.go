@@ -13,7 +13,6 @@ import (
 
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/codec"
-	"github.com/fragpack/fragpack/internal/core/bound"
 	"github.com/fragpack/fragpack/internal/human"
 	"github.com/fragpack/fragpack/internal/tools/workload"
 )
@@ -36,13 +35,16 @@ const (
 
 // Options says how to send a workload.
 type Options struct {
-	Rate     Rate
-	Duration time.Duration // of arrivals; 0 for no limit
-	Count    uint64        // of arrivals; 0 for no limit
-	Hold     time.Duration // mean time until an arrival leaves; 0 for never
-	Batch    int           // most requests in a message; 0 for the producer's default
-	Seed     uint64
-	Timeout  time.Duration // how long to go without any answer
+	Rate        Rate
+	Duration    time.Duration // of arrivals; 0 for no limit
+	Count       uint64        // of arrivals; 0 for no limit
+	Hold        time.Duration // mean time until an arrival leaves; 0 for never
+	Drift       float64       // of a user's signal, in dB; 0 for no updates
+	UpdateEvery time.Duration // mean time between a user's updates, if it drifts
+	Vanish      float64       // the share of leavers who send no release
+	Batch       int           // most requests in a message; 0 for the producer's default
+	Seed        uint64
+	Timeout     time.Duration // how long to go without any answer
 
 	// Interrupt, once closed, ends the arrivals. The answers are still awaited.
 	Interrupt <-chan struct{}
@@ -62,29 +64,28 @@ type run struct {
 	pacer    pacer
 	window   uint64
 	batch    []codec.Request
+	vanished uint64
 }
 
 // play sends a workload and waits for its answers. The report is valid even if
 // there is an error; whatever was not answered by then counts as lost.
-func play(ctx context.Context, c *client.Client, w workload.Workload, options Options) (Report, error) {
+func play(ctx context.Context, c *client.Client, name string, w workload.Workload, held holdings, options Options) (Report, error) {
 	events, err := c.Consume(ctx, client.ConsumerOptions{})
 	if err != nil {
 		return Report{}, fmt.Errorf("%w: %w", ErrNotStarted, err)
 	}
 	r := &run{Options: options, workload: w, window: maxUnanswered, pacer: newPacer(options)}
-	producing, precision := client.ProducerOptions{MaxBatch: r.Batch, Plain: r.Batch == 1, OnRetry: r.Warn}, bound.Exact
-	if w.Leave != nil { // an endless workload, where the order of messages does not matter
-		precision = bound.Coarse
-		if r.Batch > 0 && r.Batch < smallBatch {
-			producing.MaxInFlight = 4 * smallBatch / r.Batch
-		}
+	producing := client.ProducerOptions{MaxBatch: r.Batch, Plain: r.Batch == 1, OnRetry: r.Warn}
+	if w.Leave != nil && r.Batch > 0 && r.Batch < smallBatch { // among radio users, the order of messages does not matter
+		producing.MaxInFlight = 4 * smallBatch / r.Batch
 	}
 	if w.Observe != nil {
 		r.window = 1
 	} else if r.Rate == MaxRate {
 		r.window = maxRateWindow
 	}
-	r.producer, r.ledger = c.NewProducer(producing), newLedger(w, r.window, precision)
+	r.producer, r.ledger = c.NewProducer(producing), newLedger(name, w, r.window, held)
+	r.ledger.followsUp = w.Leave != nil && (r.Hold > 0 || r.Drift > 0)
 
 	ctx, cancel := context.WithCancelCause(ctx)
 	var helpers sync.WaitGroup
@@ -99,7 +100,9 @@ func play(ctx context.Context, c *client.Client, w workload.Workload, options Op
 	helpers.Wait()
 	// Whatever the producer still holds is counted as lost, and the consumer keeps no place.
 	_, _ = r.producer.Close(ctx), events.Close(ctx)
-	return r.ledger.report(), err
+	report := r.ledger.report()
+	report.Vanished = r.vanished
+	return report, err
 }
 
 func (r *run) send(ctx context.Context) (err error) {
@@ -107,9 +110,9 @@ func (r *run) send(ctx context.Context) (err error) {
 	now := r.ledger.now()
 	for due := time.Duration(0); r.Count == 0 || r.ledger.arrivals < r.Count; {
 		at := due
-		leaver, leaves := r.pacer.nextDeparture(due)
-		if leaves {
-			at = leaver.due
+		next, acts := r.pacer.nextAction(due)
+		if acts {
+			at = next.due
 		}
 		if r.Duration > 0 && at >= r.Duration {
 			return nil
@@ -120,8 +123,8 @@ func (r *run) send(ctx context.Context) (err error) {
 			}
 			now = r.ledger.now()
 		}
-		if leaves {
-			r.queue(r.workload.Leave(leaver.tag), 0, at)
+		if acts {
+			r.act(next)
 			continue
 		}
 		request, tag, err := r.workload.Next()
@@ -135,12 +138,31 @@ func (r *run) send(ctx context.Context) (err error) {
 			at = now
 		}
 		r.queue(request, tag, at)
-		if r.Hold > 0 && r.workload.Leave != nil {
-			r.pacer.stay(at, tag)
+		if r.workload.Leave != nil {
+			r.pacer.schedule(at, tag)
 		}
 		due = r.pacer.nextArrival(now)
 	}
 	return nil
+}
+
+// act sends a user's next request. A user who was blocked goes through the same
+// steps and sends nothing, so that the others' requests do not depend on the answers.
+func (r *run) act(a action) {
+	var request codec.Request
+	if a.kind == updates {
+		request = r.workload.Update(a.tag)
+		r.pacer.schedule(a.due, a.tag)
+	} else {
+		request = r.workload.Leave(a.tag)
+	}
+	switch {
+	case r.ledger.wasBlocked(a.tag, a.kind != updates):
+	case a.kind == vanishes:
+		r.vanished++
+	default:
+		r.queue(request, a.tag, a.due)
+	}
 }
 
 func (r *run) queue(request codec.Request, tag uint64, due time.Duration) {

@@ -44,22 +44,30 @@ func (r *Rate) UnmarshalText(text []byte) error {
 // pacer says when things are due, as times since the start. It never looks at
 // the answers, so a slow deployment cannot slow the schedule.
 type pacer struct {
-	rate    Rate
-	hold    time.Duration
-	random  *rand.Rand
-	arrival float64 // nanoseconds
+	rate                  Rate
+	leaveRate, updateRate float64 // of one user, per nanosecond
+	vanish                float64
+	random                *rand.Rand
+	arrival               float64 // nanoseconds
 
-	// Only the departures of the slices up to now are kept in order: a heap of
+	// Only the actions of the slices up to now are kept in order: a heap of
 	// half a million would cost more than all else that the sender does.
-	soon  departures
-	later map[int64][]departure // by slice of time
-	slice int64                 // the first that is in later
+	soon  actions
+	later map[int64][]action // by slice of time
+	slice int64              // the first that is in later
 }
 
 const sliceLength = 50 * time.Millisecond
 
 func newPacer(o Options) pacer {
-	return pacer{rate: o.Rate, hold: o.Hold, random: rand.New(rand.NewPCG(o.Seed, 2)), later: map[int64][]departure{}}
+	p := pacer{rate: o.Rate, vanish: o.Vanish, random: rand.New(rand.NewPCG(o.Seed, 2)), later: map[int64][]action{}}
+	if o.Hold > 0 {
+		p.leaveRate = 1 / float64(o.Hold)
+	}
+	if o.Drift > 0 {
+		p.updateRate = 1 / float64(o.UpdateEvery)
+	}
+	return p
 }
 
 // nextArrival moves the Poisson process on. At MaxRate an arrival is due now.
@@ -71,18 +79,29 @@ func (p *pacer) nextArrival(now time.Duration) time.Duration {
 	return time.Duration(p.arrival)
 }
 
-// stay gives an arrival an exponential holding time.
-func (p *pacer) stay(arrived time.Duration, tag uint64) {
-	d := departure{arrived + time.Duration(min(p.random.ExpFloat64()*float64(p.hold), math.MaxInt64/2)), tag}
-	if slice := int64(d.due / sliceLength); slice < p.slice {
-		p.soon.push(d)
+// schedule plans a user's next action, if it has one. Updates and leaving are both
+// exponential, and so have no memory: each action can be drawn after the one before.
+func (p *pacer) schedule(now time.Duration, tag uint64) {
+	rate := p.leaveRate + p.updateRate
+	if rate == 0 {
+		return
+	}
+	a := action{due: now + time.Duration(min(p.random.ExpFloat64()/rate, math.MaxInt64/2)), tag: tag}
+	switch {
+	case p.updateRate > 0 && p.random.Float64()*rate < p.updateRate:
+		a.kind = updates
+	case p.vanish > 0 && p.random.Float64() < p.vanish:
+		a.kind = vanishes
+	}
+	if slice := int64(a.due / sliceLength); slice < p.slice {
+		p.soon.push(a)
 	} else {
-		p.later[slice] = append(p.later[slice], d)
+		p.later[slice] = append(p.later[slice], a)
 	}
 }
 
-// nextDeparture removes and returns the first departure, if it is due before a given time.
-func (p *pacer) nextDeparture(before time.Duration) (departure, bool) {
+// nextAction removes and returns the first action, if it is due before a given time.
+func (p *pacer) nextAction(before time.Duration) (action, bool) {
 	for ; len(p.soon) == 0 && p.slice <= int64(before/sliceLength); p.slice++ {
 		for _, d := range p.later[p.slice] {
 			p.soon.push(d)
@@ -90,22 +109,32 @@ func (p *pacer) nextDeparture(before time.Duration) (departure, bool) {
 		delete(p.later, p.slice)
 	}
 	if len(p.soon) == 0 || p.soon[0].due >= before {
-		return departure{}, false
+		return action{}, false
 	}
 	return p.soon.pop(), true
 }
 
-type departure struct {
-	due time.Duration
-	tag uint64
+// action is the next thing that a user does.
+type action struct {
+	due  time.Duration
+	tag  uint64
+	kind actionKind
 }
 
-// departures is a min-heap by time; container/heap would box every entry.
-type departures []departure
+type actionKind uint8
+
+const (
+	leaves actionKind = iota
+	updates
+	vanishes // leaves, and sends no release
+)
+
+// actions is a min-heap by time; container/heap would box every entry.
+type actions []action
 
 const fanOut = 4
 
-func (h *departures) push(d departure) {
+func (h *actions) push(d action) {
 	s, i := append(*h, d), len(*h)
 	for ; i > 0 && s[(i-1)/fanOut].due > d.due; i = (i - 1) / fanOut {
 		s[i] = s[(i-1)/fanOut]
@@ -113,7 +142,7 @@ func (h *departures) push(d departure) {
 	s[i], *h = d, s
 }
 
-func (h *departures) pop() departure {
+func (h *actions) pop() action {
 	s := *h
 	first, last, i := s[0], s[len(s)-1], 0
 	for n := len(s) - 1; fanOut*i+1 < n; {

@@ -33,13 +33,13 @@ func TestArrivalsArePoissonAndDeparturesComeInOrder(t *testing.T) {
 			long++
 		}
 		last = at
-		p.stay(0, 0)
+		p.schedule(0, 0)
 	}
 	if math.Abs(last.Seconds()/50-1) > 0.02 || math.Abs(float64(long)/n-1/math.E) > 0.01 {
 		t.Errorf("%d arrivals take %s, and %d gaps are above the mean", n, last, long)
 	}
 	var before, total time.Duration
-	for d, ok := p.nextDeparture(time.Minute); ok; d, ok = p.nextDeparture(time.Minute) {
+	for d, ok := p.nextAction(time.Minute); ok; d, ok = p.nextAction(time.Minute) {
 		due := d.due
 		if due < before {
 			t.Fatalf("%s follows %s", due, before)
@@ -52,7 +52,7 @@ func TestArrivalsArePoissonAndDeparturesComeInOrder(t *testing.T) {
 }
 
 func TestTheLedgerFindsEveryWrongAnswer(t *testing.T) {
-	l := newLedger(workload.Workload{}, 8, bound.Exact)
+	l := newLedger("run", workload.Workload{}, 8, newHoldings(bound.New(bound.Exact), false))
 	ref := func(id string) uint64 { return l.open(&codec.Request{ID: id}, 0, 0) }
 	twice, decidedTwice, swapped := ref("twice"), ref("decided twice"), ref("swapped")
 	ref("lost")

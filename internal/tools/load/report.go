@@ -12,12 +12,21 @@ import (
 // Report is the result of a run.
 type Report struct {
 	Arrivals   uint64 `json:"arrivals"`
+	Updates    uint64 `json:"updates"`
 	Releases   uint64 `json:"releases"`
-	Answered   uint64 `json:"answered"` // of both
+	Answered   uint64 `json:"answered"` // of all three
 	Rejected   uint64 `json:"rejected"`
 	Lost       uint64 `json:"lost"`
 	Duplicated uint64 `json:"duplicated"`
 	Mismatched uint64 `json:"mismatched"` // answers of the wrong id or kind
+
+	Blocked        uint64  `json:"blocked"`       // arrivals
+	BlockedShare   float64 `json:"blocked_share"` // of the arrivals answered
+	BlockedUpdates uint64  `json:"blocked_updates"`
+	Moved          uint64  `json:"moved"`
+	Vanished       uint64  `json:"vanished"`
+	Expired        uint64  `json:"expired"`
+	ReleasedAtEnd  uint64  `json:"released_at_end"` // in none of the other counts
 
 	Rate    float64 `json:"rate"` // arrivals answered a second
 	Latency Latency `json:"latency_ms"`
@@ -51,11 +60,24 @@ func (r Report) WriteText(out io.Writer) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	fmt.Fprintf(w, "sent\t%s arrivals, %s releases\n", human.Count(r.Arrivals), human.Count(r.Releases))
 	fmt.Fprintf(w, "answered\t%s (%s rejected), %s lost, %s duplicated\n", human.Count(r.Answered), human.Count(r.Rejected), human.Count(r.Lost), human.Count(r.Duplicated))
+	if r.Blocked > 0 {
+		fmt.Fprintf(w, "blocked\t%s arrivals, or %.2f%%\n", human.Count(r.Blocked), 100*r.BlockedShare)
+	}
+	if r.Updates > 0 {
+		fmt.Fprintf(w, "updates\t%s sent, of which %s moved (%.1f%%) and %s were blocked\n",
+			human.Count(r.Updates), human.Count(r.Moved), 100*float64(r.Moved)/float64(r.Updates), human.Count(r.BlockedUpdates))
+	}
+	if r.Vanished+r.Expired > 0 {
+		fmt.Fprintf(w, "expired\t%s users; %s vanished without a release\n", human.Count(r.Expired), human.Count(r.Vanished))
+	}
 	fmt.Fprintf(w, "rate\t%s arrivals a second\n", human.Count(r.Rate))
 	fmt.Fprintf(w, "latency\tp50 %.1f ms, p99 %.1f ms, p99.9 %.1f ms, max %.1f ms\n", r.Latency.P50, r.Latency.P99, r.Latency.P999, r.Latency.Max)
 	fmt.Fprintf(w, "bins\t%s, against a lower bound of %s\n", human.Count(r.Bins), human.Count(r.LowerBound))
 	if r.Optimum > 0 {
 		fmt.Fprintf(w, "optimum\t%s, so the ratio is %.3f\n", human.Count(r.Optimum), r.Ratio)
+	}
+	if r.ReleasedAtEnd > 0 {
+		fmt.Fprintf(w, "at end\treleased %s items\n", human.Count(r.ReleasedAtEnd))
 	}
 	return w.Flush()
 }

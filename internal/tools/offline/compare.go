@@ -22,72 +22,31 @@ import (
 	"github.com/fragpack/fragpack/internal/tools/itemfile"
 )
 
-// noLimit lets every contender hold all the items, even in one class.
-const noLimit = 1 << 30
-
-// Contest says what to compare: every policy with every ratio.
-type Contest struct {
-	Rules    config.Rules // for the noise and the range of fragilities
-	Policies []fit.Policy
-	Ratios   []classes.Ratio
-	Pool     bool // treat the files as one stream, instead of summing over them
-}
-
 // Comparison is the result of a contest.
 type Comparison struct {
 	Items    int `json:"items"`
+	Updated  int `json:"updated"`
 	Released int `json:"released"`
 	// LowerBound holds for the moment with the most live items, and so for the peak.
 	LowerBound  int      `json:"lower_bound"`
-	Results     []Result `json:"results"` // by policy, then by ratio
+	Results     []Result `json:"results"` // in the order of Contest.contenders
 	Recommended Result   `json:"recommended"`
 
-	ratios []classes.Ratio
+	contest Contest
 }
 
-// Result is how one policy and ratio did.
+// Result is how one contender did.
 type Result struct {
-	Policy fit.Policy    `json:"policy"`
-	R      classes.Ratio `json:"r"`
-	Bins   int           `json:"bins"`  // the most in use at once
-	Ratio  float64       `json:"ratio"` // to the lower bound
-}
+	ClassifyBy config.ClassifyBy `json:"classify_by"`
+	Policy     fit.Policy        `json:"policy"`
+	R          classes.Ratio     `json:"r"`
+	MaxBins    int               `json:"max_bins,omitzero"`
 
-func (c *Contest) rules(policy fit.Policy, r classes.Ratio) config.Rules {
-	rules := c.Rules
-	rules.Policy, rules.R, rules.MaxLiveItems = policy, r, noLimit
-	return rules
-}
+	Bins  int     `json:"bins"`  // the most in use at once
+	Ratio float64 `json:"ratio"` // to the lower bound
 
-// Enter names the contenders. No policy means all of them.
-func (c *Contest) Enter(policies, ratios []string) error {
-	for _, name := range policies {
-		c.Policies = append(c.Policies, fit.Policy(name))
-	}
-	if len(policies) == 0 {
-		c.Policies = fit.Policies()
-	}
-	for _, text := range ratios {
-		r, err := classes.ParseRatio(text)
-		if err != nil {
-			return err
-		}
-		c.Ratios = append(c.Ratios, r)
-	}
-	return nil
-}
-
-// Validate names a policy or ratio that cannot work.
-func (c *Contest) Validate() error {
-	if len(c.Policies) == 0 || len(c.Ratios) == 0 {
-		return errors.New("name at least one policy and one r")
-	}
-	for i := range max(len(c.Policies), len(c.Ratios)) {
-		if err := c.rules(c.Policies[i%len(c.Policies)], c.Ratios[i%len(c.Ratios)]).Validate(); err != nil {
-			return err
-		}
-	}
-	return nil
+	Blocked      int     `json:"blocked,omitzero"` // arrivals
+	BlockedShare float64 `json:"blocked_share,omitzero"`
 }
 
 // Compare runs a contest. Rejected rows are left out for all contenders alike.
@@ -97,20 +56,13 @@ func Compare(ctx context.Context, files Files, contest Contest) (c *Comparison, 
 		return nil, err
 	}
 	defer func() { err = errors.Join(err, requests.remove()) }()
-	c = &Comparison{ratios: slices.Compact(slices.SortedFunc(slices.Values(contest.Ratios), func(a, b classes.Ratio) int {
-		return cmp.Compare(a.Float64(), b.Float64())
-	}))}
+	c = &Comparison{Results: contest.contenders(), contest: contest}
 	peaks, err := c.record(ctx, files, contest, requests)
 	if err != nil {
 		return nil, err
 	}
 	if c.Items == 0 {
 		return nil, errors.New("there is no item to compare on")
-	}
-	for _, policy := range contest.Policies {
-		for _, r := range c.ratios {
-			c.Results = append(c.Results, Result{Policy: policy, R: r})
-		}
 	}
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(min(runtime.GOMAXPROCS(0), 8)) // each holds all the live items
@@ -127,33 +79,55 @@ func Compare(ctx context.Context, files Files, contest Contest) (c *Comparison, 
 		return nil, err
 	}
 	for i := range c.Results {
-		c.Results[i].Ratio = ratio(c.Results[i].Bins, c.LowerBound)
+		r := &c.Results[i]
+		r.Ratio, r.BlockedShare = ratio(r.Bins, c.LowerBound), float64(r.Blocked)/float64(c.Items)
 	}
-	// On a tie there is no reason to stray from the default r.
-	stray := func(r Result) float64 {
-		return math.Abs(math.Log(math.Log(r.R.Float64()) / math.Log(contest.Rules.R.Float64())))
-	}
-	c.Recommended = slices.MinFunc(c.Results, func(a, b Result) int { return cmp.Or(cmp.Compare(a.Bins, b.Bins), cmp.Compare(stray(a), stray(b))) })
+	c.Recommended = c.best()
 	return c, nil
 }
+
+// best returns the contender with the fewest bins, among those that block nobody
+// by design. On a tie it keeps nearest to the default r, and then to classifying by
+// cell, which scales out as one class cannot. A file with updates needs that anyway.
+func (c *Comparison) best() Result {
+	stray := func(r Result) float64 {
+		return math.Abs(math.Log(math.Log(r.R.Float64()) / math.Log(c.contest.Rules.R.Float64())))
+	}
+	unlimited := slices.DeleteFunc(slices.Clone(c.Results), func(r Result) bool { return r.MaxBins > 0 })
+	return slices.MinFunc(unlimited, func(a, b Result) int {
+		byCellFirst := cmp.Compare(b.ClassifyBy, a.ClassifyBy)
+		if c.Updated > 0 && byCellFirst != 0 {
+			return byCellFirst
+		}
+		return cmp.Or(cmp.Compare(a.Bins, b.Bins), cmp.Compare(stray(a), stray(b)), byCellFirst)
+	})
+}
+
+// beforeUpdate is the ref of a spooled release that is the first half of an update.
+// A contender by fragility cannot update, so it releases the item and assigns it again.
+const beforeUpdate = 1
 
 // record spools the requests that count, as weights and fragilities. For each
 // part it returns how many requests lead up to its most live items.
 func (c *Comparison) record(ctx context.Context, files Files, contest Contest, requests *spool) (peaks []int, err error) {
-	local, err := engine.NewLocal(contest.rules(fit.NextFit, classes.Ratio{}))
+	local, err := engine.NewLocal(contest.rules(Result{ClassifyBy: config.ByCell, Policy: fit.NextFit}))
 	if err != nil {
 		return nil, err
 	}
 	var count, live, most, peak, file int
+	var old fit.Placement // the item that the latest update is for
 	endPart := func() error {
 		peaks, count, live, most, peak = append(peaks, peak), 0, 0, 0, 0
 		local.Reset()
 		return requests.endPart()
 	}
 	decide := func(row *itemfile.Row) codec.Event {
-		row.Class.Value = 0 // the only class here
+		row.MaxBins = codec.Optional[int]{} // each contender has its own
 		if contest.Pool && row.Unnamed {
 			row.ID = fmt.Sprint(file, "-", row.ID)
+		}
+		if row.Op == codec.Update {
+			old = local.Lookup(0, row.Cell, row.ID)
 		}
 		return local.Decide(core.Position{}, row.Record)
 	}
@@ -164,6 +138,9 @@ func (c *Comparison) record(ctx context.Context, files Files, contest Contest, r
 			c.Items, live = c.Items+1, live+1
 		case codec.Released:
 			c.Released, live, r.Op = c.Released+1, live-1, codec.Release
+		case codec.Updated:
+			requests.add(codec.Request{Op: codec.Release, ID: e.ID, Cell: e.Cell, W: old.W, F: old.F, Ref: beforeUpdate})
+			c.Updated, count, r.Op = c.Updated+1, count+1, codec.Update
 		case codec.Duplicate, codec.Rejected:
 			return
 		}
@@ -204,13 +181,20 @@ func (c *Comparison) findBound(ctx context.Context, requests *spool, peaks []int
 }
 
 func (r *Result) pack(ctx context.Context, contest Contest, requests *spool) error {
-	local, err := engine.NewLocal(contest.rules(r.Policy, r.R))
+	local, err := engine.NewLocal(contest.rules(*r))
 	if err != nil {
 		return err
 	}
 	peak := 0
 	return requests.replay(ctx, func(record *codec.Record) {
-		local.Decide(core.Position{}, *record)
+		if byCell := r.ClassifyBy == config.ByCell; byCell && record.Ref == beforeUpdate {
+			return
+		} else if !byCell && record.Op == codec.Update {
+			record.Op = codec.Assign
+		}
+		if e := local.Decide(core.Position{}, *record); e.Reason == codec.Blocked && record.Op == codec.Assign {
+			r.Blocked++
+		}
 		peak = max(peak, local.Bins())
 	}, func() {
 		r.Bins, peak = r.Bins+peak, 0

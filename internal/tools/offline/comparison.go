@@ -11,32 +11,70 @@ import (
 	"github.com/fragpack/fragpack/internal/tools/chart"
 )
 
-// WriteText writes the table, and then the recommendation.
+// tables returns the results by fragility and by cell, each in a row for each policy.
+func (c *Comparison) tables() (byFragility, byCell [][]Result) {
+	split := len(c.contest.Policies) * len(c.contest.Ratios)
+	return slices.Collect(slices.Chunk(c.Results[:split], max(len(c.contest.Ratios), 1))),
+		slices.Collect(slices.Chunk(c.Results[split:], 1+len(c.contest.Budgets)))
+}
+
+// WriteText writes the tables, and then the recommendation.
 func (c *Comparison) WriteText(out io.Writer) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-	fmt.Fprintf(w, "%s items, %s released. No packing takes fewer than %s bins.\n", human.Count(c.Items), human.Count(c.Released), human.Count(c.LowerBound))
-	fmt.Fprint(w, "The most bins in use at once (and their ratio to that bound):\n\nPOLICY")
-	for _, r := range c.ratios {
-		fmt.Fprintf(w, "\tr=%s", r)
+	fmt.Fprintf(w, "%s items, ", human.Count(c.Items))
+	if c.Updated > 0 {
+		fmt.Fprintf(w, "%s updates, ", human.Count(c.Updated))
 	}
-	for row := range slices.Chunk(c.Results, len(c.ratios)) {
+	fmt.Fprintf(w, "%s released. No packing takes fewer than %s bins.\n", human.Count(c.Released), human.Count(c.LowerBound))
+	fmt.Fprint(w, "The most bins in use at once (and their ratio to that bound):")
+	byFragility, byCell := c.tables()
+	if len(byFragility) > 0 {
+		fmt.Fprint(w, "\n\nPOLICY")
+		for _, r := range c.contest.Ratios {
+			fmt.Fprintf(w, "\tr=%s", r)
+		}
+		writeRows(w, byFragility)
+	}
+	if len(byCell) > 0 {
+		fmt.Fprint(w, "\n\nPOLICY\tby cell")
+		for _, budget := range c.contest.Budgets {
+			fmt.Fprintf(w, "\tblocked at max-bins=%d", budget)
+		}
+		writeRows(w, byCell)
+	}
+	c.writeRecommendation(w)
+	return w.Flush()
+}
+
+func writeRows(w io.Writer, rows [][]Result) {
+	for _, row := range rows {
 		fmt.Fprintf(w, "\n%s", row[0].Policy)
 		for _, result := range row {
-			fmt.Fprintf(w, "\t%d (%.2f)", result.Bins, result.Ratio)
+			if result.MaxBins > 0 {
+				fmt.Fprintf(w, "\t%.2f%% (%d)", 100*result.BlockedShare, result.Blocked)
+			} else {
+				fmt.Fprintf(w, "\t%d (%.2f)", result.Bins, result.Ratio)
+			}
 		}
 	}
+}
+
+func (c *Comparison) writeRecommendation(w io.Writer) {
 	best, usual := c.Recommended, config.DefaultDeployment().Rules
-	fmt.Fprintf(w, "\n\nRecommendation: --policy %s --r %s, with %s bins", best.Policy, best.R, human.Count(best.Bins))
+	flags := fmt.Sprintf("--policy %s --r %s", best.Policy, best.R)
+	if best.ClassifyBy == config.ByCell {
+		flags = fmt.Sprintf("--classify-by cell --policy %s", best.Policy)
+	}
+	fmt.Fprintf(w, "\n\nRecommendation: %s, with %s bins", flags, human.Count(best.Bins))
 	for _, result := range c.Results {
 		if result.Policy == usual.Policy && result.R == usual.R && result.Bins > best.Bins {
 			fmt.Fprintf(w, ", %.1f%% fewer than the defaults", 100*(1-float64(best.Bins)/float64(result.Bins)))
 		}
 	}
-	if best.R.IsInf() {
+	if best.R.IsInf() && best.ClassifyBy != config.ByCell {
 		fmt.Fprint(w, " (one class, so it cannot be scaled out)")
 	}
 	fmt.Fprintln(w, ".")
-	return w.Flush()
 }
 
 // Chart returns the ratios to the lower bound as an SVG image.
@@ -47,13 +85,18 @@ func (c *Comparison) Chart() []byte {
 		// A hopeless contender must not flatten the close ones.
 		Ceiling: 1 + 8*max(c.Recommended.Ratio-1, 0.1),
 	}
-	for _, r := range c.ratios {
+	for _, r := range c.contest.Ratios {
 		lines.Steps = append(lines.Steps, r.String())
 	}
-	for row := range slices.Chunk(c.Results, len(c.ratios)) {
-		series := chart.Series{Name: string(row[0].Policy)}
-		for _, result := range row {
-			series.Values = append(series.Values, result.Ratio)
+	if c.contest.ByCell {
+		lines.Steps = append(lines.Steps, "by cell")
+	}
+	for _, policy := range c.contest.Policies {
+		series := chart.Series{Name: string(policy)}
+		for _, result := range c.Results {
+			if result.Policy == policy && result.MaxBins == 0 {
+				series.Values = append(series.Values, result.Ratio)
+			}
 		}
 		lines.Series = append(lines.Series, series)
 	}

@@ -78,7 +78,7 @@ func (f Files) read(ctx context.Context, rows *itemfile.Reader, decide decider, 
 		f.Reporter.Notice(fmt.Sprintf("%s: %s rows repeat a live item, and take no further room", rows.Name, human.Count(repeats)))
 	}
 	if early > 0 {
-		f.Reporter.Notice(fmt.Sprintf("%s: passed over %s releases of items that arrived before the recording began", rows.Name, human.Count(early)))
+		f.Reporter.Notice(fmt.Sprintf("%s: passed over %s releases and updates of items that arrived before the recording began", rows.Name, human.Count(early)))
 	}
 	return nil
 }

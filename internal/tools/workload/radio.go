@@ -34,52 +34,105 @@ var serviceSNRs = [...]float64{-18, -14, -14, -9, -5}
 // coverageTries bounds the search for a user that the deployment can serve.
 const coverageTries = 10_000
 
+// driftMemory is how much of its distance from its first signal a user keeps at each update.
+const driftMemory = 0.7
+
+// Radio describes a population of radio users.
+type Radio struct {
+	Cells    int
+	Seed     uint64
+	NoiseDBm float64
+	// DriftDB, unless 0, lets users update. It is the standard deviation of a
+	// user's signal around the one that it arrived with.
+	DriftDB float64
+	// Classifier lets users leave by class, which is the cheapest release when
+	// classifying by fragility. Without it a release has only a cell and an id.
+	Classifier *codec.Classifier
+}
+
+// population makes the requests of radio users. A user's tag is its number, and
+// below that its class.
+type population struct {
+	Radio
+	run             string
+	cells           []string
+	count           uint32
+	arrivals, drift *rand.Rand
+	signals         map[uint32]signal // of the users who may update
+}
+
+type signal struct{ firstDBm, offsetDB, minSNRDB float32 }
+
 // Users yields radio users for ever, dealt over the cells in turn. The same seed
 // gives the same users. Those who are out of coverage never ask.
-//
-// A classifier lets them leave by class, which is the cheapest release. With
-// nil, the tags must not be given to Leave.
-func Users(run string, cells int, seed uint64, noiseDBm float64, classifier *codec.Classifier) Workload {
-	random := rand.New(rand.NewPCG(seed, 1))
-	names := []string{run}
-	if cells > 1 {
-		names = make([]string, cells)
-		for i := range names {
-			names[i] = cellName(run, strconv.Itoa(i))
+func Users(run string, radio Radio) Workload {
+	p := &population{
+		Radio: radio, run: run, cells: []string{run},
+		arrivals: rand.New(rand.NewPCG(radio.Seed, 1)), drift: rand.New(rand.NewPCG(radio.Seed, 5)),
+	}
+	if radio.Cells > 1 {
+		p.cells = make([]string, radio.Cells)
+		for i := range p.cells {
+			p.cells[i] = cellName(run, strconv.Itoa(i))
 		}
 	}
-	user := func(number uint32) codec.Request {
-		var raw [4]byte
-		binary.BigEndian.PutUint32(raw[:], number)
-		id := hex.AppendEncode(append(make([]byte, 0, 32), run...), raw[:])
-		return codec.Request{ID: string(id), Cell: names[int(number)%len(names)]}
+	w := Workload{Next: p.arrive, Leave: p.leave}
+	if radio.DriftDB > 0 {
+		w.Update, p.signals = p.update, map[uint32]signal{}
 	}
-	var count uint32
-	return Workload{
-		Next: func() (codec.Request, uint64, error) {
-			r := user(count)
-			for range coverageTries {
-				r.SignalDBm, r.MinSNRDB = codec.Some(signalDBm(random)), codec.Some(serviceSNRs[random.IntN(len(serviceSNRs))])
-				if r.SignalDBm.Value-noiseDBm < r.MinSNRDB.Value {
-					continue
-				}
-				tag := uint64(count) << 32
-				count++
-				if classifier != nil {
-					trial := codec.Record{Request: r}
-					classifier.Classify(&trial)
-					tag |= uint64(uint32(trial.Class.Value))
-				}
-				return r, tag, nil
-			}
-			return r, 0, errors.New("the deployment's noise leaves no radio user in coverage")
-		},
-		Leave: func(tag uint64) codec.Request {
-			r := user(uint32(tag >> 32))
-			r.Op, r.Class = codec.Release, codec.Some(int(int32(tag)))
-			return r
-		},
+	return w
+}
+
+func (p *population) user(number uint32) codec.Request {
+	var raw [4]byte
+	binary.BigEndian.PutUint32(raw[:], number)
+	id := hex.AppendEncode(append(make([]byte, 0, 32), p.run...), raw[:])
+	return codec.Request{ID: string(id), Cell: p.cells[int(number)%len(p.cells)]}
+}
+
+func (p *population) arrive() (codec.Request, uint64, error) {
+	r := p.user(p.count)
+	for range coverageTries {
+		r.SignalDBm, r.MinSNRDB = codec.Some(signalDBm(p.arrivals)), codec.Some(serviceSNRs[p.arrivals.IntN(len(serviceSNRs))])
+		if r.SignalDBm.Value-p.NoiseDBm < r.MinSNRDB.Value {
+			continue
+		}
+		tag := uint64(p.count) << 32
+		if p.Classifier != nil {
+			trial := codec.Record{Request: r}
+			p.Classifier.Classify(&trial)
+			tag |= uint64(uint32(trial.Class.Value))
+		}
+		if p.signals != nil {
+			p.signals[p.count] = signal{firstDBm: float32(r.SignalDBm.Value), minSNRDB: float32(r.MinSNRDB.Value)}
+		}
+		p.count++
+		return r, tag, nil
 	}
+	return r, 0, errors.New("the deployment's noise leaves no radio user in coverage")
+}
+
+// update moves a signal by a step of a first-order autoregression, as shadowing
+// does when a user moves. It stops at the edge of coverage.
+func (p *population) update(tag uint64) codec.Request {
+	number := uint32(tag >> 32)
+	s, r := p.signals[number], p.user(number)
+	step := p.DriftDB * math.Sqrt(1-driftMemory*driftMemory) * p.drift.NormFloat64()
+	s.offsetDB = float32(driftMemory*float64(s.offsetDB) + step)
+	p.signals[number] = s
+	r.Op, r.MinSNRDB = codec.Update, codec.Some(float64(s.minSNRDB))
+	r.SignalDBm = codec.Some(max(float64(s.firstDBm+s.offsetDB), p.NoiseDBm+r.MinSNRDB.Value))
+	return r
+}
+
+func (p *population) leave(tag uint64) codec.Request {
+	r := p.user(uint32(tag >> 32))
+	delete(p.signals, uint32(tag>>32))
+	r.Op = codec.Release
+	if p.Classifier != nil {
+		r.Class = codec.Some(int(int32(tag)))
+	}
+	return r
 }
 
 // signalDBm draws the power that the base station receives from a user placed

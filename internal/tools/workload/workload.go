@@ -16,8 +16,10 @@ import (
 type Workload struct {
 	// Next returns the next request, or io.EOF. The tag comes back to Leave and Rejected.
 	Next func() (request codec.Request, tag uint64, err error)
-	// Leave returns the release of an arrival. Without it nobody leaves.
+	// Leave forgets an arrival, and returns its release. Without it nobody leaves.
 	Leave func(tag uint64) codec.Request
+	// Update returns an update of an arrival that has not left. Without it nobody updates.
+	Update func(tag uint64) codec.Request
 	// Observe hears each request's event before Next is called again.
 	Observe func(codec.Event)
 	// Rejected hears of each rejection, from another goroutine than Next's.
@@ -62,6 +64,18 @@ func File(run string, rows *itemfile.Reader, report func(line int, reason codec.
 		}
 	}
 	return Workload{Next: next, Rejected: rejected, Blocks: true, Repeats: true}
+}
+
+// Releases yields the release of each of some items.
+func Releases(items []codec.Request) Workload {
+	return Workload{Next: func() (codec.Request, uint64, error) {
+		if len(items) == 0 {
+			return codec.Request{}, 0, io.EOF
+		}
+		r := items[0]
+		r.Op, items = codec.Release, items[1:]
+		return r, 0, nil
+	}}
 }
 
 // cellName returns one of a run's cells.

@@ -17,6 +17,8 @@ export const svg = (tag, attributes, ...children) =>
 const whole = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });
 export const count = (n) => whole.format(n);
 
+export const plural = (n, word) => `${count(n)} ${word}${n === 1 ? "" : "s"}`;
+
 export const size = (x) => (x >= 1e-3 && x < 1e6 ? String(Number(x.toPrecision(4))) : x.toExponential(2));
 
 export async function getJSON(path) {

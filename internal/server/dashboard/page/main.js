@@ -1,9 +1,9 @@
-import { byId, count, getJSON, html, size } from "./dom.js";
+import { refreshCells } from "./cells.js";
+import { byId, count, getJSON, html, plural, size } from "./dom.js";
 import { chooseClass, chosenClass, offerClasses, refreshStacks } from "./stacks.js";
 import { drawTrend } from "./trend.js";
 
 const say = (id, text) => (byId(id).textContent = text);
-const plural = (n, word) => `${count(n)} ${word}${n === 1 ? "" : "s"}`;
 const failing = (duty) => duty.state === "unserved" || duty.state === "stopped" || duty.problem;
 
 function alertOf(text, stale) {
@@ -25,7 +25,7 @@ function classRow(c) {
     "tr",
     { class: String(c.class) === chosenClass() ? "chosen" : "" },
     html("td", { class: "number" }, String(c.class)),
-    html("td", {}, `${size(c.min_fragility)} to ${size(c.max_fragility)}`),
+    html("td", { class: "by-fragility" }, `${size(c.min_fragility)} to ${size(c.max_fragility)}`),
     html("td", { class: failing(c) ? "bad" : "" }, owner),
     ...[c.live_items, c.bins, c.rate, c.lag].map(number),
   );
@@ -41,7 +41,17 @@ function rejectionEntry(r) {
 
 function show(status, history) {
   const { namespace, rules, workers } = status;
-  say("deployment", `${namespace} · ${rules.policy} · r = ${rules.r} · ${plural(workers.length, "worker")} · ${plural(status.live_items, "live item")}`);
+  const byCell = rules.classify_by === "cell";
+  document.body.classList.toggle("by-cell", byCell);
+  say("deployment", [
+    namespace,
+    rules.policy,
+    byCell ? "by cell" : `r = ${rules.r}`,
+    rules.max_bins && `at most ${plural(rules.max_bins, "bin")} a cell`,
+    rules.ttl && `ttl ${rules.ttl}, ${count(status.expired)} expired`,
+    plural(workers.length, "worker"),
+    plural(status.live_items, "live item"),
+  ].filter(Boolean).join(" · "));
   say("first-request", `nats pub ${namespace}.arrivals '{"id":"a","w":1,"f":4}'`);
   const empty = status.classes.length === 0 && !status.invalid && status.unrouted === 0;
   byId("empty").hidden = !empty;
@@ -76,7 +86,9 @@ async function poll() {
   if (status) show(status, history);
   if (error) return alertOf(`Disconnected: ${error}`, true);
   alertOf(status ? problems(status).join("\n") : "", false);
-  if (status) await refreshStacks();
+  if (!status) return;
+  await refreshCells();
+  await refreshStacks();
 }
 
 for (;;) {

@@ -1,0 +1,82 @@
+package status
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/membership"
+	"github.com/fragpack/fragpack/internal/broker/owner"
+	"github.com/fragpack/fragpack/internal/core"
+)
+
+// rankTimeout keeps a frozen owner from holding up the ranking.
+const rankTimeout = time.Second
+
+// Cells ranks a deployment's cells.
+type Cells struct {
+	Busiest     []Cell `json:"busiest"`          // by bins, then by live items
+	MostBlocked []Cell `json:"most_blocked"`     // lately
+	Partial     bool   `json:"partial,omitzero"` // some class has no owner that answers
+}
+
+// Cell is a cell's totals over all classes.
+type Cell struct {
+	owner.Totals
+	Class int `json:"class"` // the one in which it has the most bins
+	most  int // those bins
+}
+
+// RankCells asks the owners of a report's classes for their leading cells.
+//
+// By cell, that gives the exact ranking. By fragility, a cell is spread over many
+// classes, so those that lead are then asked about in all of them.
+func RankCells(ctx context.Context, b *bus.Bus, r *Report) *Cells {
+	var active []core.Class
+	for _, c := range r.Classes {
+		if c.State == membership.Active {
+			active = append(active, core.Class(c.Class))
+		}
+	}
+	sums, answered := sumCells(ctx, b, active, owner.Query{Top: true})
+	if r.Rules.ClassifyBy == config.ByFragility && len(active) > 1 {
+		leaders := slices.SortedFunc(maps.Keys(sums), func(a, b string) int {
+			return cmp.Or(sums[b].Bins-sums[a].Bins, strings.Compare(a, b))
+		})
+		sums, answered = sumCells(ctx, b, active, owner.Query{Of: leaders[:min(len(leaders), owner.MaxCells)]})
+	}
+	rank := func(ranking *owner.Ranking) (cells []Cell) {
+		for _, sum := range sums {
+			ranking.Offer(sum.Totals)
+		}
+		for _, totals := range ranking.Cells {
+			cells = append(cells, sums[totals.Cell])
+		}
+		return cells
+	}
+	return &Cells{rank(owner.Busiest()), rank(owner.MostBlocked()), !answered || len(active) < len(r.Classes)}
+}
+
+func sumCells(ctx context.Context, b *bus.Bus, classes []core.Class, q owner.Query) (sums map[string]Cell, allAnswered bool) {
+	ctx, cancel := context.WithTimeout(ctx, rankTimeout+time.Duration(len(classes))*time.Millisecond)
+	defer cancel()
+	answers, err := owner.AskAll(ctx, b, classes, q)
+	sums, allAnswered = map[string]Cell{}, err == nil
+	for _, a := range answers {
+		allAnswered = allAnswered && a.Totals != nil // the first release does not rank
+		for _, t := range a.Ranked {
+			sum, known := sums[t.Cell]
+			sum.Totals = owner.Totals{Cell: t.Cell, Items: sum.Items + t.Items, Bins: sum.Bins + t.Bins, MaxBins: t.MaxBins, Blocked: sum.Blocked + t.Blocked}
+			if !known || t.Bins > sum.most {
+				sum.Class, sum.most = int(a.Class), t.Bins
+			}
+			sums[t.Cell] = sum
+		}
+	}
+	return sums, allAnswered
+}
