@@ -1,7 +1,7 @@
 // Bench measures fragpack end to end, with real processes on this machine, and
 // prints the tables of docs/performance.md. It reads /proc, so it needs Linux.
 //
-//	go run ./bench                  # everything but the soak: about 15 minutes
+//	go run ./bench                  # everything but the soak: about 20 minutes
 //	go run ./bench throughput soak  # some sections
 package main
 
@@ -32,7 +32,8 @@ var sections = []struct {
 	run  func(*lab)
 }{
 	{"throughput", throughput}, {"latency", latency}, {"scale", scale}, {"cpu", cpuCosts},
-	{"failover", failover}, {"recovery", recovery}, {"refined", refined}, {"soak", soak},
+	{"failover", failover}, {"recovery", recovery}, {"network", network}, {"expiry", expiry},
+	{"refined", refined}, {"cells", cells}, {"soak", soak},
 }
 
 func main() {

@@ -2,6 +2,7 @@ package engine_test
 
 import (
 	"cmp"
+	"fmt"
 	"math/rand/v2"
 	"runtime"
 	"slices"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/core/engine"
 	"github.com/fragpack/fragpack/internal/testkit"
 	"github.com/fragpack/fragpack/internal/tools/workload"
@@ -115,6 +117,43 @@ func BenchmarkPackers(b *testing.B) {
 				b.ReportMetric((full-empty)/liveItems, "B/live-item")
 				runtime.KeepAlive(packers)
 			}
+		})
+	}
+}
+
+// BenchmarkOneCell shows how least waste's cost per request grows with the bins of
+// a cell. An operation is the release of a random user, and an arrival.
+func BenchmarkOneCell(b *testing.B) {
+	for _, users := range []int{6, 60, 700, 8000, 90_000, 1_000_000} {
+		b.Run(fmt.Sprint("users=", users), func(b *testing.B) {
+			source, random := workload.Users("12345678", workload.Radio{Seed: 1, NoiseDBm: -113}), rand.New(rand.NewPCG(1, 1))
+			local, live := testkit.Must(engine.NewLocal(config.DefaultRules(config.ByCell))), make([]codec.Request, users)
+			pool, drawn := make([]codec.Request, 2*users+10_000), 0 // drawn beforehand, so that it is not timed
+			for i := range pool {
+				pool[i], _, _ = source.Next()
+			}
+			arrive := func(slot *codec.Request) {
+				id := cmp.Or(slot.ID, pool[drawn%len(pool)].ID)
+				*slot = pool[drawn%len(pool)]
+				slot.ID, drawn = id, drawn+1
+				decide(local, *slot)
+			}
+			replace := func() {
+				slot := &live[random.IntN(users)]
+				decide(local, codec.Request{Op: codec.Release, ID: slot.ID, Cell: slot.Cell})
+				arrive(slot)
+			}
+			for i := range live {
+				arrive(&live[i])
+			}
+			for range users {
+				replace()
+			}
+			for b.Loop() {
+				replace()
+			}
+			b.ReportMetric(float64(b.Elapsed())/float64(2*b.N), "ns/request")
+			b.ReportMetric(float64(local.Bins()), "bins")
 		})
 	}
 }
