@@ -7,6 +7,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/nats-io/nats-server/v2/server"
+
 	"github.com/fragpack/fragpack/classes"
 )
 
@@ -103,4 +105,18 @@ func ExampleScheme_Class() {
 	class, _ := scheme.Class(1000)
 	fmt.Println(classes.Subject("pack", class))
 	// Output: pack.class.3
+}
+
+func TestACellsClassIsItsPartitionInNATS(t *testing.T) {
+	for _, count := range []int{1, 16, classes.MaxClasses} {
+		mapping, err := server.NewSubjectTransform("*", fmt.Sprintf("{{partition(%d,1)}}", count))
+		if err != nil {
+			t.Fatal(err)
+		}
+		for _, cell := range []string{"north", "7", "Zoë", "cell-4711"} {
+			if got, want := fmt.Sprint(classes.OfCell(cell, count)), mapping.TransformSubject(cell); got != want {
+				t.Errorf("cell %q of %d is in class %s, want %s", cell, count, got, want)
+			}
+		}
+	}
 }

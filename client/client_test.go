@@ -197,3 +197,20 @@ func TestTheClientDoesNotLinkTheServer(t *testing.T) {
 		t.Errorf("the client depends on:\n%s", deps)
 	}
 }
+
+func TestAnUpdateMovesAnItemOnlyIfItMust(t *testing.T) {
+	_, c := start(t, func(w *config.Worker) { w.Rules = testkit.CellRules(time.Hour) })
+	for _, item := range items(0, 2) {
+		testkit.Must(c.Assign(t.Context(), item))
+	}
+	stayed := testkit.Must(c.Update(t.Context(), codec.Request{ID: "1", W: 3, F: 4}))
+	_, err := c.Update(t.Context(), codec.Request{ID: "1", W: 4, F: 4, MaxBins: codec.Some(1)})
+	moved := testkit.Must(c.Update(t.Context(), codec.Request{ID: "1", W: 4, F: 4}))
+	released := testkit.Must(c.Release(t.Context(), codec.Request{ID: "1"}))
+	if rejected, ok := errors.AsType[*client.RejectedError](err); !ok || rejected.Reason != codec.Blocked {
+		t.Errorf("over the budget, got %v", err)
+	}
+	if stayed.Kind != codec.Updated || stayed.Bin != 0 || stayed.ExpiresMs == 0 || moved.Bin != 1 || moved.FromBin != 0 || released.Bin != 1 {
+		t.Errorf("got %+v, %+v and %+v", stayed, moved, released)
+	}
+}

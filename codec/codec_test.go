@@ -61,6 +61,8 @@ var requestCases = []struct{ json, want string }{
 	{`{"id":"a","w":0,"f":4}`, "invalid a"},
 	{`{"id":"a","w":1,"f":-4}`, "invalid a"},
 	{`{"id":"a","f":4}`, "invalid a"},
+	{`{"id":"a","w":1,"f":4,"op":"update"}`, "invalid a"},
+	{`{"id":"a","w":1,"f":4,"max_bins":[1.5]}`, "assign 2 a"},
 	{`{"id":"a","w":1,"f":4,"op":"move"}`, "invalid a"},
 	{`{"id":"a","w":1,"f":4,"noise_dbm":-100}`, "invalid a"},
 	{`{"id":"a","signal_dbm":-95}`, "invalid a"},
@@ -162,6 +164,9 @@ func TestRadioFieldsBecomeMilliwatts(t *testing.T) {
 var sampleEvents = []codec.Event{
 	{Kind: codec.Assigned, Seq: 1, ID: "a", Class: codec.Some(0), W: 1, F: 4},
 	{Kind: codec.Released, Seq: 1 << 40, ID: strings.Repeat("é", 128), Cell: "\"<\n>", Class: codec.Some(-70000), Bin: 70000, W: 1e-30, F: 1e30, Ref: 300},
+	{Kind: codec.Updated, Seq: 2, ID: "a", Class: codec.Some(5), Bin: 2, FromBin: 1, W: 1, F: 4, ExpiresMs: 1 << 41, MaxBins: codec.Some(0)},
+	{Kind: codec.Released, Cause: codec.Expired, Seq: 3, ID: "a", Class: codec.Some(5), W: 1, F: 4},
+	{Kind: codec.Rejected, Seq: 4, ID: "a", Class: codec.Some(5), Reason: codec.Blocked, W: 1, F: 4, MaxBins: codec.Some(16)},
 	{Kind: codec.Rejected, Seq: 200, Reason: codec.Malformed, Detail: strings.Repeat("d", 40), Arrival: 9, Index: 2},
 }
 

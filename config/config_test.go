@@ -32,6 +32,7 @@ func load(t *testing.T, args string, env map[string]string, file string) (settin
 	for name := range sources {
 		s.Named[name] = true
 	}
+	s.Rules.Complete(func(flag string) bool { return s.Named[flag] })
 	return s, errors.Join(err, s.Validate(), s.connection.Validate())
 }
 
@@ -54,6 +55,15 @@ func TestErrorsNameTheSettingAndTheMend(t *testing.T) {
 		{"--r 1.01", "", "over the limit of 4096; raise r, or narrow min-fragility"},
 		{"--min-fragility 5 --max-fragility 4", "", "min-fragility is 5 and max-fragility is 4"},
 		{"--policy worst-fit", "", "choose one of [first-fit next-fit"},
+		{"--classify-by hash", "", "use fragility or cell"},
+		{"--classify-by cell --r 1.5", "", "so leave r out"},
+		{"--classify-by cell --class-count 0", "", "use 1 to 4096"},
+		{"--classify-by cell --class-count 4097", "", "use 1 to 4096"},
+		{"--classify-by cell --max-bins -1", "", "max-bins is"},
+		{"--max-bins 16", "", "needs --classify-by cell"},
+		{"", "class-count: 8", "needs --classify-by cell"},
+		{"--ttl 60", "", "write it like 90s"},
+		{"--ttl -1s", "", "ttl is"},
 		{"--noise-dbm nan", "", "noise-dbm is"},
 		{"--namespace a.b", "", `namespace is "a.b"; use`},
 		{"--node a*", "", `node is "a*"; use`},
@@ -88,5 +98,31 @@ func TestJoin(t *testing.T) {
 	other, _ := load(t, "--r 1.5", nil, "")
 	if _, err := other.Join(stored); !errors.Is(err, config.ErrMismatch) || !strings.Contains(err.Error(), "r 1.5, but the deployment has r 2") {
 		t.Errorf("a worker that names the default r gets %v", err)
+	}
+}
+
+func TestJoinByCell(t *testing.T) {
+	if plain, _ := load(t, "--classify-by cell", nil, ""); plain.Rules != config.DefaultRules(config.ByCell) || plain.Rules.Policy != "least-waste" {
+		t.Errorf("the defaults by cell are %+v", plain.Rules)
+	}
+	first, err := load(t, "--policy first-fit", map[string]string{"PACKWORKER_TTL": "7d"}, "classify-by: cell\nclass_count: 64\nmax-bins: 8")
+	if err != nil || first.Rules.Policy != "first-fit" || first.Rules.TTL != config.Duration(7*24*time.Hour) {
+		t.Fatalf("got %+v, %v", first.Rules, err)
+	}
+	for args, conflict := range map[string]string{
+		"": "", "--classify-by cell": "", "--classify-by cell --r inf --max-bins 8 --ttl 168h": "",
+		"--classify-by fragility": "classify-by cell", "--classify-by cell --class-count 16": "class-count 64",
+		"--classify-by cell --policy least-waste": "policy first-fit", "--ttl 0": "ttl 168h",
+	} {
+		later, _ := load(t, args, nil, "")
+		got, err := later.Join(first.Deployment)
+		if got != first.Deployment || (err == nil) != (conflict == "") || (err != nil && !strings.Contains(err.Error(), "has "+conflict)) {
+			t.Errorf("%q gets %+v, %v", args, got.Rules, err)
+		}
+	}
+	fromGo := config.DefaultWorker()
+	fromGo.Rules = config.DefaultRules(config.ByCell)
+	if _, err := fromGo.Join(config.DefaultDeployment()); !errors.Is(err, config.ErrMismatch) {
+		t.Errorf("a worker by cell joins a deployment by fragility with %v", err)
 	}
 }

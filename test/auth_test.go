@@ -132,12 +132,14 @@ func TestTheLeastPermissions(t *testing.T) {
 		t.Cleanup(conn.Close)
 		return conn
 	}
-	first, producer := startWorker(t, as("worker")...), connect("producer")
+	first, producer := startWorker(t, as("worker", "--ttl=1h")...), connect("producer")
 	for i := range 2 {
 		testkit.Must(producer.Request("pack.arrivals", fmt.Appendf(nil, `{"id":%d,"w":1,"f":4}`, i), testkit.Timeout))
 		expect(t, command(t, "packworker tail --from-start --durable d --count 1", as("consumer")...), 0, fmt.Sprintf(`"id":"%d"`, i))
 	}
 	expect(t, command(t, "packworker lookup 1", as("consumer")...), 0, "bin 0")
+
+	testkit.Must(connect("worker").Request("pack.tick", []byte("1 3"), testkit.Timeout))
 
 	// Resizing, a handover, snapshots and trimming are part of a worker's job too.
 	startWorker(t, as("worker", "--retention=1s", "--trim-delay=0s")...)
@@ -151,7 +153,7 @@ func TestTheLeastPermissions(t *testing.T) {
 	}
 
 	for _, forbidden := range [][2]string{
-		{"producer", "pack.assignments.3"}, {"producer", "pack.class.3"}, {"producer", "$JS.API.CONSUMER.CREATE.pack_assignments"},
+		{"producer", "pack.tick"}, {"producer", "pack.assignments.3"}, {"producer", "pack.class.3"}, {"producer", "$JS.API.CONSUMER.CREATE.pack_assignments"},
 		{"consumer", "pack.arrivals"}, {"consumer", "$JS.API.STREAM.PURGE.pack_assignments"}, {"consumer", "$KV.pack_state.settings"},
 		{"worker", "pack.arrivals"}, {"worker", "$JS.API.STREAM.DELETE.pack_assignments"},
 	} {

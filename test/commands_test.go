@@ -13,6 +13,7 @@ import (
 	"testing"
 
 	"github.com/fragpack/fragpack/classes/fit"
+	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/inspect/status"
 	"github.com/fragpack/fragpack/internal/testkit"
 	"github.com/fragpack/fragpack/internal/testkit/rig"
@@ -29,18 +30,23 @@ func TestUsage(t *testing.T) {
 	expect(t, command(t, "packworker --version"), 0, "packworker version")
 	expect(t, command(t, "packworker completion bash"), 0, "complete")
 	for line, want := range map[string]string{
-		"packworker frobnicate":                                    "unknown command",
-		"packworker --r 1":                                         "must be greater than 1",
-		"packworker serve --r 1.01":                                "over the limit of 4096",
-		"packworker serve --http off --listen 0.0.0.0:0":           "without authentication",
-		"packworker serve --nats-url nats://localhost --listen :0": "drop one side",
-		"packworker pack":                                          "name a file",
-		"packworker compare --policy worst-fit x":                  "there is no policy",
-		"packworker compare --plot data.csv more.csv":              "ends in .svg",
-		"packworker lookup":                                        "give an id",
-		"packworker status --output yaml":                          "choose one of text, json",
-		"loadgen --rate fast":                                      "is not a rate",
-		"loadgen --workload nice":                                  "there is no workload",
+		"packworker frobnicate":                                     "unknown command",
+		"packworker --r 1":                                          "must be greater than 1",
+		"packworker serve --r 1.01":                                 "over the limit of 4096",
+		"packworker serve --http off --listen 0.0.0.0:0":            "without authentication",
+		"packworker serve --nats-url nats://localhost --listen :0":  "drop one side",
+		"packworker serve --max-bins 16":                            "needs --classify-by cell",
+		"packworker demo --classify-by cell --r 2":                  "leave r out",
+		"packworker pack --ttl 1s x":                                "unknown flag",
+		"packworker compare --classify-by fragility --max-bins 8 x": "needs --classify-by cell",
+		"loadgen --vanish 5":                                        "a share from 0 to 1",
+		"packworker pack":                                           "name a file",
+		"packworker compare --policy worst-fit x":                   "there is no policy",
+		"packworker compare --plot data.csv more.csv":               "ends in .svg",
+		"packworker lookup":                                         "give an id",
+		"packworker status --output yaml":                           "choose one of text, json",
+		"loadgen --rate fast":                                       "is not a rate",
+		"loadgen --workload nice":                                   "there is no workload",
 	} {
 		expect(t, command(t, line), 2, want)
 	}
@@ -200,17 +206,18 @@ func TestTailFeedsCompare(t *testing.T) {
 	chart := filepath.Join(t.TempDir(), "bins.svg")
 	got := parse[offline.Comparison](t, expect(t, command(t, "packworker compare -o json --r 1.5,2 --plot", chart, recording), 0))
 	beaten := slices.ContainsFunc(got.Results, func(r offline.Result) bool { return r.Bins < got.Recommended.Bins })
-	if got.Items != 3000 || len(got.Results) != 10 || got.Results[0].Bins != sent.Bins || beaten || !slices.Contains(got.Results, got.Recommended) {
+	if got.Items != 3000 || len(got.Results) != 18 || got.Results[0].Bins != sent.Bins || beaten || !slices.Contains(got.Results, got.Recommended) {
 		t.Errorf("the bus used %d bins, and compare gives %+v", sent.Bins, got)
 	}
 	var image struct {
 		Lines []struct{} `xml:"g>polyline"`
 	}
-	if err := xml.Unmarshal(testkit.Must(os.ReadFile(chart)), &image); err != nil || len(image.Lines) != 5 {
+	if err := xml.Unmarshal(testkit.Must(os.ReadFile(chart)), &image); err != nil || len(image.Lines) != 6 {
 		t.Errorf("the chart has %d lines: %v", len(image.Lines), err)
 	}
 	lines := strings.Split(strings.TrimSpace(expect(t, command(t, "packworker compare --r 1.5,2", recording), 0)), "\n")
-	if !strings.HasPrefix(lines[len(lines)-1], fmt.Sprintf("Recommendation: --policy %s --r %s,", got.Recommended.Policy, got.Recommended.R)) {
+	if last := lines[len(lines)-1]; !strings.HasPrefix(last, "Recommendation: --") || !strings.Contains(last, "--policy "+string(got.Recommended.Policy)) ||
+		strings.Contains(last, "--r "+got.Recommended.R.String()) == (got.Recommended.ClassifyBy == config.ByCell) {
 		t.Errorf("compare ends with %q", lines[len(lines)-1])
 	}
 }

@@ -24,6 +24,18 @@ func TestTheGoExample(t *testing.T) {
 	}
 }
 
+func TestTheGoExampleFollowsAMove(t *testing.T) {
+	t.Parallel()
+	url, program := startAlone(t, "--classify-by=cell").URL, filepath.Join(t.TempDir(), "channels")
+	expect(t, exec.CommandContext(t.Context(), "go", "build", "-o", program, "../examples/channels"), 0)
+	testkit.At(t, url).Send(`[{"id":"a","w":2,"f":4},{"id":"b","w":2,"f":4},{"op":"update","id":"b","w":3,"f":4},{"op":"release","id":"a"}]`)
+	p := start(t, exec.CommandContext(t.Context(), program, "-url", url))
+	await(t, p, &p.Stdout, "channels in use: 1")
+	if row := strings.Fields(await(t, p, &p.Stdout, `""`)); strings.Join(row, " ") != `"" 5 1 1 3` {
+		t.Errorf("the example prints %q", row)
+	}
+}
+
 func TestTheNodeExamples(t *testing.T) {
 	t.Parallel()
 	node := needs(t, "node")

@@ -5,17 +5,12 @@ package test
 import (
 	"context"
 	"errors"
-	"flag"
 	"fmt"
-	"math/rand/v2"
 	"os"
 	"slices"
 	"strings"
-	"sync"
 	"syscall"
 	"testing"
-
-	"golang.org/x/time/rate"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/membership"
@@ -25,233 +20,148 @@ import (
 	"github.com/fragpack/fragpack/internal/testkit/rig"
 )
 
-var (
-	seed = flag.Uint64("faults.seed", 1, "seed of the traffic, and of where in it the faults strike")
-	long = flag.Bool("faults.long", false, "strike ten times as often")
-)
-
-// scene is a deployment under load. When its test ends well, the events are
-// compared with those of an undisturbed run on the same arrivals.
-type scene struct {
-	*testkit.Deployment
-	t       *testing.T
-	run     *testkit.Run
-	random  *rand.Rand
-	args    []string
-	workers map[string]*rig.Process
-	started int
-	pause   func() // stops the load, until flow
-}
-
-func newScene(t *testing.T, url string, workers int, args ...string) *scene {
-	t.Helper()
-	s := &scene{
-		Deployment: testkit.At(t, url), t: t, random: rand.New(rand.NewPCG(*seed, 7)),
-		args: append(args, "--nats-url", url), workers: map[string]*rig.Process{},
-	}
-	for range workers {
-		s.addWorker()
-	}
-	s.run = s.Record(*seed)
-	s.flow()
-	return s
-}
-
-func (s *scene) addWorker() {
-	s.started++
-	node := fmt.Sprint("w", s.started)
-	s.workers[node] = startWorker(s.t, slices.Concat(s.args, []string{"--node", node})...)
-}
-
-// flow sends some 4,000 requests a second.
-func (s *scene) flow() {
-	ctx, cancel := context.WithCancel(s.t.Context())
-	var sending sync.WaitGroup
-	sending.Go(func() {
-		for pace := rate.NewLimiter(200, 1); pace.Wait(ctx) == nil; {
-			if s.run.Next(s.t.Context()) != nil {
-				return
-			}
-		}
-	})
-	s.pause = func() {
-		cancel()
-		sending.Wait()
-	}
-	s.t.Cleanup(s.pause)
-}
-
-// advance waits until all classes are served, and a random number of events more has come.
-func (s *scene) advance() status.Report {
-	s.t.Helper()
-	goal := s.run.Seen() + 300 + s.random.IntN(1500)
-	return s.AwaitStatus(func(r status.Report) error {
-		for _, duty := range append(r.Classes, status.Class{Duty: r.Partitioner}) {
-			if duty.State != membership.Active || (len(s.workers) > 0 && s.workers[duty.Owner] == nil) {
-				return fmt.Errorf("a duty is %+v", duty)
-			}
-		}
-		return testkit.Want(s.run.Seen() >= goal, "%d events, not %d", goal, s.run.Seen())
-	})
-}
-
-// strike repeats a fault in mid-flow, then checks the events.
-func (s *scene) strike(times int, fault func(status.Report)) {
-	s.t.Helper()
-	if *long {
-		times *= 10
-	}
-	for range times {
-		fault(s.advance())
-	}
-	s.advance()
-	s.pause()
-	s.run.Check()
-}
-
-// take removes a worker from those that the scene counts on.
-func (s *scene) take(node string) *rig.Process {
-	p := s.workers[node]
-	delete(s.workers, node)
-	return p
-}
-
-func (s *scene) someOwner(r status.Report) string {
-	return r.Classes[s.random.IntN(len(r.Classes))].Owner
-}
-
 func TestFaultNone(t *testing.T) {
-	t.Parallel()
-	newScene(t, testkit.New(t).URL, 1).strike(1, func(status.Report) {})
+	underEachRules(t, func(t *testing.T, rules []string) {
+		newScene(t, rules, testkit.New(t).URL, 1).strike(1, func(status.Report) {})
+	})
 }
 
 func TestFaultSIGKILLOfWorkerAndEmbeddedBus(t *testing.T) {
-	t.Parallel()
-	args := []string{"--listen", testkit.Must(rig.FreeAddresses(t.Context(), 1))[0], "--data-dir", t.TempDir()}
-	p := startWorker(t, args...)
-	newScene(t, p.URL, 0).strike(4, func(status.Report) {
-		p.Stop(os.Kill)
-		p = startWorker(t, args...)
+	underEachRules(t, func(t *testing.T, rules []string) {
+		args := append(rules, "--listen", testkit.Must(rig.FreeAddresses(t.Context(), 1))[0], "--data-dir", t.TempDir())
+		p := startWorker(t, args...)
+		newScene(t, rules, p.URL, 0).strike(4, func(status.Report) {
+			p.Stop(os.Kill)
+			p = startWorker(t, args...)
+		})
 	})
 }
 
 func TestFaultSIGKILLOfAnOwner(t *testing.T) {
-	t.Parallel()
-	s := newScene(t, testkit.New(t).URL, 1, "--classes=999") // only the partitioner
-	s.args = append(s.args, "--classes=", "--partitioner=false")
-	s.addWorker()
-	s.strike(1, func(r status.Report) {
+	underEachRules(t, func(t *testing.T, rules []string) {
+		s := newScene(t, rules, testkit.New(t).URL, 1, "--classes=999") // only the partitioner
+		s.args = append(s.args, "--classes=", "--partitioner=false")
 		s.addWorker()
-		s.take(s.someOwner(r)).Stop(os.Kill)
+		s.strike(1, func(r status.Report) {
+			s.addWorker()
+			s.take(s.someOwner(r)).Stop(os.Kill)
+		})
 	})
 }
 
 func TestFaultSIGKILLOfThePartitioner(t *testing.T) {
-	t.Parallel()
-	s := newScene(t, testkit.New(t).URL, 2)
-	s.strike(1, func(r status.Report) {
-		s.take(r.Partitioner.Owner).Stop(os.Kill)
-		s.addWorker()
+	underEachRules(t, func(t *testing.T, rules []string) {
+		s := newScene(t, rules, testkit.New(t).URL, 2)
+		s.strike(1, func(r status.Report) {
+			s.take(r.Partitioner.Owner).Stop(os.Kill)
+			s.addWorker()
+		})
 	})
 }
 
 func TestFaultAWorkerFrozenPastItsLease(t *testing.T) {
-	t.Parallel()
-	s := newScene(t, testkit.New(t).URL, 2)
-	partitioner := false
-	s.strike(2, func(r status.Report) {
-		// A frozen owner wakes to frames that it still takes for its own, and a
-		// frozen partitioner to arrivals.
-		node := r.Partitioner.Owner
-		partitioner = !partitioner
-		if !partitioner {
-			s.AwaitStatus(func(now status.Report) error {
-				for _, c := range now.Classes {
-					node = c.Owner
-					if node != now.Partitioner.Owner && c.State == membership.Active {
-						return nil
+	underEachRules(t, func(t *testing.T, rules []string) {
+		s := newScene(t, rules, testkit.New(t).URL, 2)
+		partitioner := false
+		s.strike(2, func(r status.Report) {
+			// A frozen owner wakes to frames that it still takes for its own, and a
+			// frozen partitioner to arrivals.
+			node := r.Partitioner.Owner
+			partitioner = !partitioner
+			if !partitioner {
+				s.AwaitStatus(func(now status.Report) error {
+					for _, c := range now.Classes {
+						node = c.Owner
+						if node != now.Partitioner.Owner && c.State == membership.Active {
+							return nil
+						}
 					}
-				}
-				return errors.New("the partitioner's worker has every class")
-			})
-		}
-		frozen := s.take(node)
-		testkit.Check(t, frozen.Signal(syscall.SIGSTOP))
-		s.advance()
-		testkit.Check(t, frozen.Signal(syscall.SIGCONT))
-		s.workers[node] = frozen
+					return errors.New("the partitioner's worker has every class")
+				})
+			}
+			frozen := s.take(node)
+			testkit.Check(t, frozen.Signal(syscall.SIGSTOP))
+			s.advance()
+			testkit.Check(t, frozen.Signal(syscall.SIGCONT))
+			s.workers[node] = frozen
+		})
 	})
 }
 
 func TestFaultBetweenACommitAndItsAck(t *testing.T) {
-	t.Parallel()
-	url := testkit.New(t).URL
-	proxy := startProxy(t, url)
-	startWorker(t, "--nats-url", proxy.url)
-	s := newScene(t, url, 0)
-	s.strike(1, func(status.Report) {
-		for _, stream := range []string{"pack_assignments", "pack_classes"} {
-			for _, cut := range []bool{true, false} {
-				<-proxy.loseAck(stream, cut)
-				s.advance()
+	underEachRules(t, func(t *testing.T, rules []string) {
+		url := testkit.New(t).URL
+		proxy := startProxy(t, url)
+		startWorker(t, append(rules, "--nats-url", proxy.url)...)
+		s := newScene(t, rules, url, 0)
+		s.strike(1, func(status.Report) {
+			for _, stream := range []string{"pack_assignments", "pack_classes"} {
+				for _, cut := range []bool{true, false} {
+					<-proxy.loseAck(stream, cut)
+					s.advance()
+				}
 			}
-		}
+		})
 	})
 }
 
 func TestFaultARestartOfTheBus(t *testing.T) {
-	t.Parallel()
-	c := startCluster(t, 1, "")
-	signals := []os.Signal{os.Kill, os.Interrupt}
-	newScene(t, c.URL, 2).strike(2, func(status.Report) {
-		c.Nodes[0].Stop(signals[0])
-		slices.Reverse(signals)
-		testkit.Check(t, c.StartNode(context.Background(), 0))
+	underEachRules(t, func(t *testing.T, rules []string) {
+		c := startCluster(t, 1, "")
+		signals := []os.Signal{os.Kill, os.Interrupt}
+		newScene(t, rules, c.URL, 2).strike(2, func(status.Report) {
+			c.Nodes[0].Stop(signals[0])
+			slices.Reverse(signals)
+			testkit.Check(t, c.StartNode(context.Background(), 0))
+		})
 	})
 }
 
 func TestFaultLossOfTheStreamLeader(t *testing.T) {
-	t.Parallel()
-	c := startCluster(t, 3, "")
-	s := newScene(t, c.URL, 2, "--replicas=3")
-	streams := []*bus.Stream{s.Store().Assignments, s.Store().Arrivals, s.Store().Classes}
-	s.strike(1, func(status.Report) {
-		var leader int
-		testkit.Eventually(t, func() error {
-			info, err := streams[0].Info(t.Context(), "")
-			if err != nil {
-				return err
-			}
-			_, err = fmt.Sscanf(info.Cluster.Leader, "n%d", &leader)
-			return testkit.Want(err == nil && len(info.Cluster.Replicas) == 2 && info.Cluster.Replicas[0].Current && info.Cluster.Replicas[1].Current, "three copies")
+	underEachRules(t, func(t *testing.T, rules []string) {
+		c := startCluster(t, 3, "")
+		s := newScene(t, rules, c.URL, 2, "--replicas=3")
+		streams := []*bus.Stream{s.Store().Assignments, s.Store().Arrivals, s.Store().Classes}
+		s.strike(1, func(status.Report) {
+			var leader int
+			testkit.Eventually(t, func() error {
+				info, err := streams[0].Info(t.Context(), "")
+				if err != nil {
+					return err
+				}
+				_, err = fmt.Sscanf(info.Cluster.Leader, "n%d", &leader)
+				return testkit.Want(err == nil && len(info.Cluster.Replicas) == 2 && info.Cluster.Replicas[0].Current && info.Cluster.Replicas[1].Current, "three copies")
+			})
+			streams = append(streams[1:], streams[0])
+			c.Nodes[leader].Stop(os.Kill)
+			s.advance()
+			testkit.Check(t, c.StartNode(context.Background(), leader))
 		})
-		streams = append(streams[1:], streams[0])
-		c.Nodes[leader].Stop(os.Kill)
-		s.advance()
-		testkit.Check(t, c.StartNode(context.Background(), leader))
 	})
 }
 
 func TestFaultARollingRestart(t *testing.T) {
-	t.Parallel()
-	s := newScene(t, testkit.New(t).URL, 3)
-	s.strike(3, func(status.Report) {
-		if ended := s.take(fmt.Sprint("w", s.started-2)).Stop(syscall.SIGTERM); !ended.Success() {
-			t.Errorf("SIGTERM gives %s", ended)
-		}
-		s.addWorker()
+	underEachRules(t, func(t *testing.T, rules []string) {
+		s := newScene(t, rules, testkit.New(t).URL, 3)
+		s.strike(3, func(status.Report) {
+			if ended := s.take(fmt.Sprint("w", s.started-2)).Stop(syscall.SIGTERM); !ended.Success() {
+				t.Errorf("SIGTERM gives %s", ended)
+			}
+			s.addWorker()
+		})
 	})
 }
 
 func TestFaultARestartAfterIdleClassesHavePassedRetention(t *testing.T) {
-	t.Parallel()
-	s := newScene(t, testkit.New(t).URL, 1, "--retention=1s", "--trim-delay=0s")
-	s.strike(1, func(r status.Report) {
-		s.pause()
-		s.AwaitTrimmed(s.Store().Assignments, uint64(len(s.run.Check())))
-		s.take(r.Partitioner.Owner).Stop(os.Kill)
-		s.addWorker()
-		s.flow()
+	underEachRules(t, func(t *testing.T, rules []string) {
+		s := newScene(t, rules, testkit.New(t).URL, 1, "--retention=1s", "--trim-delay=0s")
+		s.strike(1, func(r status.Report) {
+			s.pause()
+			s.AwaitTrimmed(s.Store().Assignments, uint64(len(s.run.Check())))
+			s.take(r.Partitioner.Owner).Stop(os.Kill)
+			s.addWorker()
+			s.flow()
+		})
 	})
 }
 
@@ -263,24 +173,25 @@ func (s *scene) limit(name bus.Name, bytes func(held uint64) int64) {
 }
 
 func TestFaultFullStreams(t *testing.T) {
-	t.Parallel()
-	s := newScene(t, testkit.New(t).URL, 1)
-	s.strike(1, func(status.Report) {
-		for _, name := range []bus.Name{bus.Assignments, bus.Classes, bus.Arrivals} {
-			s.pause()
-			s.run.Check()
-			s.limit(name, func(held uint64) int64 { return int64(held) + 100_000 })
-			s.flow()
-		}
-		// The stall backs up through all three streams, to the producer.
-		s.AwaitStatus(func(r status.Report) error {
-			return testkit.Want(r.Backlog > 0.98 && strings.Contains(r.Partitioner.Problem, "maximum bytes"), "a full pipeline")
+	underEachRules(t, func(t *testing.T, rules []string) {
+		s := newScene(t, rules, testkit.New(t).URL, 1)
+		s.strike(1, func(status.Report) {
+			for _, name := range []bus.Name{bus.Assignments, bus.Classes, bus.Arrivals} {
+				s.pause()
+				s.run.Check()
+				s.limit(name, func(held uint64) int64 { return int64(held) + 100_000 })
+				s.flow()
+			}
+			// The stall backs up through all three streams, to the producer.
+			s.AwaitStatus(func(r status.Report) error {
+				return testkit.Want(r.Backlog > 0.98 && strings.Contains(r.Partitioner.Problem, "maximum bytes"), "a full pipeline")
+			})
+			if _, err := s.JS.Publish(t.Context(), "pack.arrivals", make([]byte, 100_000)); err == nil {
+				t.Fatal("a full stream accepts more")
+			}
+			s.limit(bus.Assignments, func(uint64) int64 { return -1 })
+			s.AwaitStatus(func(r status.Report) error { return testkit.Want(r.Backlog < 0.5, "room") })
 		})
-		if _, err := s.JS.Publish(t.Context(), "pack.arrivals", make([]byte, 100_000)); err == nil {
-			t.Fatal("a full stream accepts more")
-		}
-		s.limit(bus.Assignments, func(uint64) int64 { return -1 })
-		s.AwaitStatus(func(r status.Report) error { return testkit.Want(r.Backlog < 0.5, "room") })
 	})
 }
 
@@ -298,30 +209,32 @@ func (s *scene) damageSnapshot(class core.Class) {
 }
 
 func TestFaultADamagedSnapshot(t *testing.T) {
-	t.Parallel()
-	s := newScene(t, testkit.New(t).URL, 1, "--retention=1s", "--trim-delay=1s")
-	const class = 6
-	s.strike(1, func(r status.Report) {
-		testkit.Eventually(t, func() error {
-			first, err := s.Store().Assignments.Next(t.Context(), s.EventSubject(class), 1)
-			commit, _ := first.Commit()
-			return testkit.Want(err == nil && commit.Seq > 200, "the log's start to be trimmed")
-		})
-		s.take(r.Partitioner.Owner).Stop(os.Kill)
-		s.damageSnapshot(class)
-		s.addWorker()
-		p := s.workers[fmt.Sprint("w", s.started)]
-		await(t, p, &p.Stderr, "recovered without a snapshot that cannot be used")
-		testkit.Eventually(t, func() error {
-			return testkit.Want(len(testkit.Must(s.Store().Snapshots(t.Context(), class))) >= 2, "two snapshots again")
+	underEachRules(t, func(t *testing.T, rules []string) {
+		s := newScene(t, rules, testkit.New(t).URL, 1, "--retention=1s", "--trim-delay=1s")
+		const class = 6
+		s.strike(1, func(r status.Report) {
+			testkit.Eventually(t, func() error {
+				first, err := s.Store().Assignments.Next(t.Context(), s.EventSubject(class), 1)
+				commit, _ := first.Commit()
+				return testkit.Want(err == nil && commit.Seq > 200, "the log's start to be trimmed")
+			})
+			s.take(r.Partitioner.Owner).Stop(os.Kill)
+			s.damageSnapshot(class)
+			s.addWorker()
+			p := s.workers[fmt.Sprint("w", s.started)]
+			await(t, p, &p.Stderr, "recovered without a snapshot that cannot be used")
+			testkit.Eventually(t, func() error {
+				return testkit.Want(len(testkit.Must(s.Store().Snapshots(t.Context(), class))) >= 2, "two snapshots again")
+			})
 		})
 	})
 }
 
 func TestFaultAWorkerWithAnotherR(t *testing.T) {
-	t.Parallel()
-	s := newScene(t, testkit.New(t).URL, 1)
-	s.strike(1, func(status.Report) {
-		expect(t, command(t, "packworker serve --http=off --r 2 --nats-url", s.URL), 1, "it asks for r 2, but the deployment has r 1.5")
+	underEachRules(t, func(t *testing.T, rules []string) {
+		s := newScene(t, rules, testkit.New(t).URL, 1)
+		s.strike(1, func(status.Report) {
+			expect(t, command(t, "packworker serve --http=off --r 2 --nats-url", s.URL), 1, "it asks for r 2, but the deployment has r "+s.Store().Settings.Rules.R.String())
+		})
 	})
 }

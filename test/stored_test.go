@@ -20,6 +20,8 @@ import (
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/core"
+	"github.com/fragpack/fragpack/internal/core/frame"
 	"github.com/fragpack/fragpack/internal/inspect/status"
 	"github.com/fragpack/fragpack/internal/testkit"
 )
@@ -66,26 +68,31 @@ func TestWriteAFixture(t *testing.T) {
 	}
 	d := testkit.New(t)
 	stop := d.Worker(func(w *config.Worker) {
-		w.Rules, w.Storage.Retention, w.TrimDelay = testkit.Rules("2"), config.Retention{Age: time.Second}, 0
+		w.Rules, w.Storage.Retention, w.TrimDelay = testkit.CellRules(time.Minute), config.Retention{Age: time.Second}, 0
 	})
 	run := d.Record(1)
+	tick := func() { testkit.Must(d.JS.Publish(t.Context(), d.TickSubject(), frame.Tick([]core.Class{1, 2}))) }
 	run.Send(10) // these end up in snapshots
-	run.Check()
+	run.AwaitAnswers()
 	run.Send(10)
-	d.AwaitTrimmed(d.Store().Assignments, uint64(len(run.Check())))
+	d.AwaitTrimmed(d.Store().Assignments, uint64(len(run.AwaitAnswers())))
 	stop()
 	stop = d.Worker(func(w *config.Worker) { w.Storage.Retention = config.Retention{} })
 	run.Send(5) // in the log
-	answered := run.Check()
+	answered := run.AwaitAnswers()
 	reader := testkit.Must(testkit.Must(client.New(d.Conn, "")).Consume(t.Context(), client.ConsumerOptions{Durable: "reader"}))
 	testkit.Check(t, reader.Close(t.Context()))
 	stop()
 	stop = d.Worker(func(w *config.Worker) { w.Classes = testkit.Must(classes.ParseSet("999")) })
+	tick()
 	run.Send(5) // in class frames
 	d.AwaitStatus(func(r status.Report) error { return testkit.Want(r.Unrouted == 0, "all routed") })
 	stop()
+	tick()
 	run.Send(5) // in arrivals
 
+	// When the fixture is opened, every deadline has long passed. So the pending
+	// events are the answers as of their storage times, and then all the expiries.
 	pending, all := codec.NewEncoder(codec.JSON), run.Undisturbed()
 	for _, class := range slices.Sorted(maps.Keys(all)) {
 		for _, e := range all[class][len(answered[class]):] {
@@ -98,7 +105,7 @@ func TestWriteAFixture(t *testing.T) {
 		archive := zip.NewWriter(file)
 		testkit.Check(t, errors.Join(
 			os.WriteFile(filepath.Join(d.DataDir, "pending.json"), pending.Bytes(), mode),
-			os.WriteFile(filepath.Join(d.DataDir, "fragpack.yaml"), []byte("version: 1\nr: 2\npolicy: first-fit\nretention: forever\n"), mode),
+			os.WriteFile(filepath.Join(d.DataDir, "fragpack.yaml"), []byte("version: 1\nclassify-by: cell\nclass-count: 8\nmax-bins: 6\nttl: 1m\nretention: forever\n"), mode),
 			archive.AddFS(os.DirFS(d.DataDir)), archive.Close(), file.Close()))
 	})
 }

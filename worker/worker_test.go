@@ -3,7 +3,6 @@ package worker_test
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"math"
 	"slices"
 	"strings"
@@ -38,12 +37,7 @@ func TestTheContractsTranscript(t *testing.T) {
 		`[{"id": "a", "cell": "north", "w": 1, "f": 4}, {"id": "c", "w": 1, "f": 4}]`,
 		`nonsense`,
 		`[{"op": "release", "id": "a", "class": 3}, {"op": "release", "id": "a", "f": 4}]`)
-	history, got := d.AwaitEvents(9), ""
-	for _, class := range slices.Sorted(maps.Keys(history)) {
-		for _, e := range history[class] {
-			got += fmt.Sprintf("\n%s %s", class, e.AppendJSON(nil))
-		}
-	}
+	got := transcript(d.AwaitEvents(9))
 	const want = `
 invalid {"kind":"rejected","seq":1,"id":"b","reason":"infeasible","detail":"weight 5 exceeds fragility 4","arrival":2,"index":1}
 invalid {"kind":"rejected","seq":2,"reason":"malformed","detail":"the JSON is broken at byte 1","arrival":4,"index":0}

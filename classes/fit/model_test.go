@@ -1,17 +1,11 @@
 package fit_test
 
 import (
-	"errors"
 	"flag"
-	"fmt"
 	"math"
-	"math/rand/v2"
 	"os"
 	"slices"
-	"strings"
 	"testing"
-
-	"pgregory.net/rapid"
 
 	"github.com/fragpack/fragpack/classes/fit"
 )
@@ -28,6 +22,9 @@ func TestMain(m *testing.M) {
 // exact. The packer gets the same numbers as decimals: divided by unit.
 const unit = 1000
 
+// blocked stands for no bin at all.
+const blocked = -1
+
 type modelItem struct {
 	id   string
 	w, f int
@@ -36,203 +33,144 @@ type modelItem struct {
 type modelCell struct {
 	bins   [][]modelItem
 	active int // bin number + 1
+	buffer []modelBin
 }
 
-func (c *modelCell) choose(policy fit.Policy, it modelItem) int {
-	used, best, bestCost := 0, -1, math.MaxInt
-	for _, bin := range c.bins {
-		used += min(len(bin), 1)
-	}
-	for number, bin := range c.bins {
-		load, limit := 0, math.MaxInt
-		for _, other := range bin {
-			load, limit = load+other.w, min(limit, other.f)
+// modelBin sums up a non-empty bin.
+type modelBin struct{ number, load, limit int }
+
+func (b modelBin) room(it modelItem) int { return min(b.limit, it.f) - b.load - it.w }
+
+// used returns the non-empty bins, in a buffer that the next call reuses.
+func (c *modelCell) used() []modelBin {
+	used := c.buffer[:0]
+	for number, items := range c.bins {
+		b := modelBin{number, 0, math.MaxInt}
+		for _, it := range items {
+			b.load, b.limit = b.load+it.w, min(b.limit, it.f)
 		}
-		room := min(limit, it.f) - load - it.w
-		if cost, allowed := c.cost(policy, it, number, limit, room, used); allowed && len(bin) > 0 && room >= 0 && cost < bestCost {
-			best, bestCost = number, cost
+		if len(items) > 0 {
+			used = append(used, b)
 		}
 	}
-	if best < 0 {
-		best = slices.IndexFunc(append(c.bins, nil), func(bin []modelItem) bool { return len(bin) == 0 })
+	c.buffer = used
+	return used
+}
+
+// choose returns the bins that the contract allows. That is one, unless least
+// waste meets costs that are too close for floats to tell apart.
+func (c *modelCell) choose(policy fit.Policy, it modelItem, maxBins int) []int {
+	used := c.used()
+	var fitting []modelBin
+	for _, b := range used {
+		if b.room(it) >= 0 {
+			fitting = append(fitting, b)
+		}
+	}
+	fresh := slices.IndexFunc(append(c.bins, nil), func(bin []modelItem) bool { return len(bin) == 0 })
+	otherwise := []int{fresh}
+	switch {
+	case maxBins == 0 || len(used) < maxBins:
+	case len(fitting) == 0:
+		return []int{blocked}
+	case policy == fit.LeastWaste:
+		otherwise, _ = cheapest(candidates(fitting, len(used), it), it, 0)
+	default:
+		otherwise = []int{fitting[0].number}
+	}
+	if policy == fit.LeastWaste {
+		return leastWaste(used, fitting, it, otherwise)
+	}
+	best, bestCost := otherwise, math.MaxInt
+	for _, b := range fitting {
+		if cost, allowed := c.cost(policy, it, b, len(used)); allowed && cost < bestCost {
+			best, bestCost = []int{b.number}, cost
+		}
 	}
 	return best
 }
 
-func (c *modelCell) cost(policy fit.Policy, it modelItem, number, limit, room, used int) (cost int, allowed bool) {
+func (c *modelCell) cost(policy fit.Policy, it modelItem, b modelBin, used int) (cost int, allowed bool) {
 	switch policy {
 	case fit.NextFit:
-		return 0, number+1 == c.active
+		return 0, b.number+1 == c.active
 	case fit.BestFit:
-		return room, true
+		return b.room(it), true
 	case fit.SameFragility:
-		return 0, limit == it.f
+		return 0, b.limit == it.f
 	case fit.RefinedFit:
-		scale, f, l := math.Sqrt(float64(used+1)), float64(it.f)/unit, float64(limit)/unit
-		if limit <= it.f {
-			return it.f - limit, l*(1+0.8/scale) >= f
+		scale, f, l := math.Sqrt(float64(used+1)), float64(it.f)/unit, float64(b.limit)/unit
+		if b.limit <= it.f {
+			return it.f - b.limit, l*(1+0.8/scale) >= f
 		}
-		return 1<<30 + limit, l <= f*(1+0.4/scale)
+		return 1<<30 + b.limit, l <= f*(1+0.4/scale)
 	default:
 		return 0, true
 	}
 }
 
-// pair keeps a packer and the model in step.
-type pair struct {
-	policy fit.Policy
-	packer *fit.Packer
-	cells  map[string]*modelCell
-	live   []fit.Placement
+// closeCosts is far above the rounding of a cost, and far below any real difference.
+const closeCosts = 1e-9
+
+func leastWaste(used, fitting []modelBin, it modelItem, otherwise []int) (allowed []int) {
+	idle, n := 0.0, float64(len(used)+1)
+	for _, b := range used {
+		idle += 1 - float64(b.load)/float64(b.limit)
+	}
+	tau := 0.8 / math.Sqrt(n) * (4*idle + 1) / n
+	best, cost := cheapest(candidates(fitting, len(used), it), it, tau/4)
+	if cost < tau+closeCosts {
+		allowed = best
+	}
+	if cost > tau-closeCosts {
+		allowed = append(allowed, otherwise...)
+	}
+	return allowed
 }
 
-func newPair(policy fit.Policy) *pair {
-	return &pair{policy: policy, packer: fit.New(policy, 1<<20), cells: map[string]*modelCell{"": {}, "north": {}}}
+// candidates are all the fitting bins of up to 64, or else the four nearest in limit on each side.
+func candidates(fitting []modelBin, used int, it modelItem) (near []modelBin) {
+	if used <= 64 {
+		return fitting
+	}
+	distance := func(b modelBin) int { return max(b.limit-it.f, it.f-b.limit) }
+	taken := map[bool]int{}
+	for _, b := range slices.SortedStableFunc(slices.Values(fitting), func(a, b modelBin) int { return distance(a) - distance(b) }) {
+		taken[b.limit > it.f]++
+		if taken[b.limit > it.f] <= 4 {
+			near = append(near, b)
+		}
+	}
+	return near
 }
 
-func (p *pair) assign(cell string, it modelItem) error {
-	c, item := p.cells[cell], fit.Item{Cell: cell, ID: it.id, W: float64(it.w) / unit, F: float64(it.f) / unit}
-	want := c.choose(p.policy, it)
-	if want == len(c.bins) {
+func cheapest(bins []modelBin, it modelItem, roomPrice float64) (numbers []int, least float64) {
+	cost := func(b modelBin) float64 {
+		w, f, load, m, lowered := float64(it.w), float64(it.f), float64(b.load), float64(b.limit), float64(min(b.limit, it.f))
+		return (w/lowered - w/f) + (load/lowered - load/m) + roomPrice*(1-(load+w)/lowered)
+	}
+	least = math.Inf(1)
+	for _, b := range bins {
+		least = min(least, cost(b))
+	}
+	for _, b := range bins {
+		if cost(b) < least+closeCosts {
+			numbers = append(numbers, b.number)
+		}
+	}
+	return numbers, least
+}
+
+func (c *modelCell) put(number int, it modelItem) {
+	if number == len(c.bins) {
 		c.bins = append(c.bins, nil)
 	}
-	c.bins[want], c.active, p.live = append(c.bins[want], it), want+1, append(p.live, fit.Placement{Item: item, Bin: want})
-	if bin, repeat, err := p.packer.Assign(item); bin != want || repeat || err != nil {
-		return fmt.Errorf("Assign(%+v) = %d, %t, %w; want bin %d", item, bin, repeat, err, want)
-	}
-	return nil
+	c.bins[number] = append(c.bins[number], it)
 }
 
-func (p *pair) repeat(i int) error {
-	pl := p.live[i]
-	if bin, repeat, err := p.packer.Assign(pl.Item); bin != pl.Bin || !repeat || err != nil {
-		return fmt.Errorf("a repeat of %+v gives %d, %t, %w", pl, bin, repeat, err)
-	}
-	pl.W /= 2
-	if _, _, err := p.packer.Assign(pl.Item); !errors.Is(err, fit.ErrIDInUse) {
-		return fmt.Errorf("a changed repeat of %+v gives %w", pl, err)
-	}
-	return nil
-}
-
-func (p *pair) release(i int) error {
-	pl, c := p.live[i], p.cells[p.live[i].Cell]
-	p.live = slices.Delete(p.live, i, i+1)
-	c.bins[pl.Bin] = slices.DeleteFunc(c.bins[pl.Bin], func(it modelItem) bool { return it.id == pl.ID })
-	if len(c.bins[pl.Bin]) == 0 && c.active == pl.Bin+1 {
-		c.active = 0
-	}
-	p.packer.Prefetch([]fit.Item{pl.Item, {Cell: "north", ID: pl.ID}, {Cell: "nowhere"}})
-	got, _ := p.packer.Release(pl.Cell, pl.ID)
-	if _, again := p.packer.Release(pl.Cell, pl.ID); got != pl || again {
-		return fmt.Errorf("releasing %+v gives %+v, and then %t", pl, got, again)
-	}
-	return nil
-}
-
-// recover swaps the packer for one rebuilt from a scan, during which the old one is disturbed.
-func (p *pair) recover(disturb func(old *fit.Packer)) (err error) {
-	fresh := fit.New(p.policy, 1<<20)
-	p.packer.StartScan(func(s fit.Saved) {
-		err = errors.Join(err, fresh.Restore(fit.Placement{Item: fit.Item{Cell: s.Cell, ID: string(s.ID), W: s.W, F: s.F}, Bin: s.Bin}, s.Active))
-	})
-	before := p.packer.Stats()
-	disturb(p.packer)
-	for !p.packer.ContinueScan(3) {
-		disturb(p.packer)
-	}
-	p.packer = fresh
-	if fresh.Stats() != before {
-		return fmt.Errorf("a scan of %+v restores %+v", before, fresh.Stats())
-	}
-	return err
-}
-
-func TestPackersEqualTheModel(t *testing.T) {
-	for _, policy := range fit.Policies() {
-		t.Run(string(policy), rapid.MakeCheck(func(t *rapid.T) {
-			p, count := newPair(policy), 0
-			check := func(err error) {
-				if err != nil {
-					t.Fatal(err)
-				}
-			}
-			someLive := func() int {
-				if len(p.live) == 0 {
-					t.Skip()
-				}
-				return rapid.IntRange(0, len(p.live)-1).Draw(t, "item")
-			}
-			assign := func(t *rapid.T) {
-				count++
-				f := 100 * rapid.IntRange(5, 12).Draw(t, "f") // tenths, so exact fits and ties are common
-				id := fmt.Sprint(count, strings.Repeat("x", rapid.SampledFrom([]int{0, 23, 40, 200}).Draw(t, "padding")))
-				check(p.assign(rapid.SampledFrom([]string{"", "north"}).Draw(t, "cell"), modelItem{id, 100 * rapid.IntRange(1, 5).Draw(t, "w"), f}))
-			}
-			t.Repeat(map[string]func(*rapid.T){
-				"assign": assign, "assign too": assign,
-				"repeat":  func(*rapid.T) { check(p.repeat(someLive())) },
-				"release": func(*rapid.T) { check(p.release(someLive())) },
-				"recover": func(t *rapid.T) {
-					check(p.recover(func(old *fit.Packer) {
-						count++
-						if len(p.live) > 0 {
-							gone := rapid.SampledFrom(p.live).Draw(t, "gone")
-							old.Release(gone.Cell, gone.ID)
-						}
-						if count%2 == 0 {
-							_, _, err := old.Assign(fit.Item{ID: fmt.Sprint("late-", count), W: 1, F: 1})
-							check(err)
-						}
-					}))
-				},
-			})
-		}))
-	}
-}
-
-// A few bins go through so many states that their staircases fill with stale steps.
-func TestFirstFitEqualsTheModelThroughLongChurn(t *testing.T) {
-	p, random := newPair(fit.FirstFit), rand.New(rand.NewPCG(1, 2))
-	for step := range 10_000 {
-		f := 1e6 + random.IntN(1e6)
-		err := p.assign("", modelItem{fmt.Sprint(step), f/2 + 1 - step/5000*random.IntN(5000), f})
-		if err == nil && len(p.live) > 100 {
-			err = p.release(random.IntN(len(p.live)))
-		}
-		if err != nil {
-			t.Fatalf("step %d: %v", step, err)
-		}
-	}
-}
-
-// These runs are long enough to grow the indexes several levels deep.
-func TestPackersEqualTheModelOverManyBins(t *testing.T) {
-	shapes := map[string]func(*rand.Rand) (w, f int){
-		"mixed":          func(r *rand.Rand) (int, int) { return 1 + r.IntN(900), 1000 + r.IntN(1000) },
-		"narrow band":    func(r *rand.Rand) (int, int) { return 480 + r.IntN(60), 1000 + r.IntN(40) },
-		"fine staircase": func(r *rand.Rand) (int, int) { f := 1e6 + r.IntN(1e6); return f/2 + 1 - r.IntN(10)/9*r.IntN(2000), f },
-		"staircase":      func(r *rand.Rand) (int, int) { f := 1000 + r.IntN(1000); return f/2 + r.IntN(4), f },
-	}
-	for _, policy := range fit.Policies() {
-		for name, shape := range shapes {
-			t.Run(string(policy)+"/"+name, func(t *testing.T) {
-				p, random := newPair(policy), rand.New(rand.NewPCG(1, 2))
-				for step := range 5000 {
-					var err error
-					switch w, f := shape(random); {
-					case step == 3000:
-						err = p.recover(func(*fit.Packer) {})
-					case step > 1500 && random.IntN(2) == 0:
-						err = p.release(random.IntN(len(p.live)))
-					default:
-						err = p.assign("", modelItem{fmt.Sprint(step), w, f})
-					}
-					if err != nil {
-						t.Fatalf("step %d: %v", step, err)
-					}
-				}
-			})
-		}
-	}
+func (c *modelCell) take(number int, id string) modelItem {
+	i := slices.IndexFunc(c.bins[number], func(it modelItem) bool { return it.id == id })
+	it := c.bins[number][i]
+	c.bins[number] = slices.Delete(c.bins[number], i, i+1)
+	return it
 }

@@ -68,6 +68,13 @@ func Rules(r string) config.Rules {
 	return rules
 }
 
+// CellRules returns rules that use all that classifying by cell allows.
+func CellRules(ttl time.Duration) config.Rules {
+	rules := config.DefaultRules(config.ByCell)
+	rules.ClassCount, rules.MaxBins, rules.TTL = 8, 6, config.Duration(ttl)
+	return rules
+}
+
 // Instances returns the directory of the public benchmark instances, which the
 // repository does not hold, or skips the test.
 func Instances(t testing.TB) string {

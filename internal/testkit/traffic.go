@@ -4,19 +4,25 @@ import (
 	"bytes"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 
 	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/config"
 )
 
 // Traffic makes seeded payloads of arrivals, repeats, releases and faulty requests.
+// By cell it has many cells, and also updates and budgets of their own.
 type Traffic struct {
 	random *rand.Rand
 	live   []codec.Request
 	count  int
+	byCell bool
 }
 
 // NewTraffic returns the traffic of a seed.
-func NewTraffic(seed uint64) *Traffic { return &Traffic{random: rand.New(rand.NewPCG(seed, 0))} }
+func NewTraffic(seed uint64, rules config.Rules) *Traffic {
+	return &Traffic{random: rand.New(rand.NewPCG(seed, 0)), byCell: rules.ClassifyBy == config.ByCell}
+}
 
 // Payload returns the next payload, of up to the given number of requests.
 func (g *Traffic) Payload(most int) []byte {
@@ -33,7 +39,8 @@ func (g *Traffic) Payload(most int) []byte {
 func (g *Traffic) request() codec.Request {
 	draw := g.random.IntN(100)
 	if draw >= 60 && len(g.live) > 0 {
-		i := g.random.IntN(len(g.live))
+		const recent = 1000 // older ones may have expired
+		i := len(g.live) - 1 - g.random.IntN(min(len(g.live), recent))
 		r := g.live[i]
 		switch {
 		case draw < 63: // a plain repeat
@@ -43,14 +50,30 @@ func (g *Traffic) request() codec.Request {
 			r.W = 2 * r.F
 		case draw < 69:
 			r.Op, r.ID = codec.Release, "nobody"
+		case draw < 84 && g.byCell:
+			r.W, r.F = g.size()
+			g.live[i] = r
+			r.Op = codec.Update
 		default:
-			r.Op, g.live[i], g.live = codec.Release, g.live[len(g.live)-1], g.live[:len(g.live)-1]
+			r.Op, g.live = codec.Release, slices.Delete(g.live, i, i+1)
 		}
 		return r
 	}
 	g.count++
-	f := 1 + 15*g.random.Float64()
-	r := codec.Request{ID: fmt.Sprint("item-", g.count), Cell: []string{"", "north"}[draw%2], W: f * (0.02 + 0.4*g.random.Float64()), F: f}
+	r := codec.Request{ID: fmt.Sprint("item-", g.count), Cell: []string{"", "north"}[draw%2]}
+	r.W, r.F = g.size()
+	if g.byCell {
+		// The first cells are busy enough to block, and the last are not.
+		r.Cell = fmt.Sprint("cell-", g.random.IntN(1+g.random.IntN(40)))
+		if draw%10 == 0 {
+			r.MaxBins = codec.Some(g.random.IntN(8))
+		}
+	}
 	g.live = append(g.live, r)
 	return r
+}
+
+func (g *Traffic) size() (w, f float64) {
+	f = 1 + 15*g.random.Float64()
+	return f * (0.02 + 0.4*g.random.Float64()), f
 }

@@ -176,6 +176,12 @@ func TestTheorem1AsPrintedHasAHole(t *testing.T) {
 	}
 }
 
+func TestLeastWasteEscapesTheorem2(t *testing.T) {
+	if bins, _ := pack(fit.LeastWaste, "inf", itemsOf(workload.AnyFit("", 8, 100))); bins != 102 {
+		t.Errorf("%d bins, want 102 against the optimum of 101", bins)
+	}
+}
+
 func TestTheorem2AnyFitIsNoBetterThanK(t *testing.T) {
 	items := itemsOf(workload.AnyFit("", 8, 100))
 	first, _ := pack(fit.FirstFit, "inf", items)
@@ -322,6 +328,25 @@ func TestEveryRadioUserKeepsItsSNR(t *testing.T) {
 		}
 		if shared == 0 {
 			t.Errorf("%s: no channel was shared", policy)
+		}
+	}
+}
+
+// Tiny items lower a bin's limit in steps that each waste too little to be refused.
+func TestLeastWasteHasNoConstantBound(t *testing.T) {
+	const bins, steps = 32, 1024
+	for _, k := range []float64{4, 16} {
+		var items []item
+		for range bins {
+			tiny := 1.0 / (2 * bins * steps)
+			items = append(items, item{1 - steps*tiny, k})
+			for step := range steps { // 1/f rises evenly to 1, where the bin is exactly full
+				items = append(items, item{tiny, 1 / (1/k + (1-1/k)*float64(step+1)/steps)})
+			}
+		}
+		// The heavy items fit k to a bin, and the tiny ones all in one more.
+		if got, _ := pack(fit.LeastWaste, "inf", items); got != bins || exactBound(items) > bins/int(k)+1 {
+			t.Errorf("k=%g: %d bins, against a lower bound of %d", k, got, exactBound(items))
 		}
 	}
 }

@@ -46,7 +46,10 @@ func TestAClassFrameComesBackWhole(t *testing.T) {
 	if err != nil || spanErr != nil || !slices.Equal(got, want) || span.Prev.Index != 3 || span.Last.Index != 600 {
 		t.Errorf("got %q, %+v, %v, %v; want %q", got, span, err, spanErr, want)
 	}
-	data[1]++
+	if data[1] != 1 {
+		t.Errorf("a frame that the first release could read is of version %d", data[1])
+	}
+	data[1] = 3
 	if _, err := frame.SpanOf(data); !errors.Is(err, core.ErrVersion) {
 		t.Errorf("a later version gives %v", err)
 	}

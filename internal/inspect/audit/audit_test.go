@@ -26,6 +26,7 @@ var logs = []struct{ name, log, want string }{
 	{"moved", "1 assigned a 0 1 4; 2 duplicate a 1 1 4", "has changed"},
 	{"released twice", "1 assigned a 0 1 4; 2 released a 0 1 4; 3 released a 0 1 4", "is not live"},
 	{"beheaded", "7 assigned a 0 1 4", "events 1 to 6 are missing"},
+	{"updated by fragility", "1 assigned a 0 1 4; 2 updated a 0 2 4", "does not classify by cell"},
 	{"trimmed", "7 released old 0 3 4; 8 assigned a 0 3 4; 8 saved a 0 3 4; 8 saved older 0 1 4; 9 assigned b 1 1 4", ""},
 	{"trimmed, overloaded before a release", "7 assigned a 0 3 4; 8 released old 0 3 4; 8 saved a 0 3 4", "is infeasible"},
 	{"trimmed, overloaded before the snapshot", "7 assigned a 0 3 5; 8 released a 0 3 5; 8 saved old 0 1 3.5", "is infeasible"},
@@ -60,10 +61,16 @@ func TestTheAuditOfForgedLogs(t *testing.T) {
 			if saved != nil {
 				testkit.Check(t, s.SaveSnapshot(t.Context(), 3, saved, 0))
 			}
-			report := d.Audit()
-			if found := strings.Join(report.Details, "\n"); (c.want == "") != (report.Err() == nil) || !strings.Contains(found, c.want) {
-				t.Errorf("found %q, want %q", found, c.want)
-			}
+			expectViolation(t, d, c.want)
 		})
+	}
+}
+
+// expectViolation wants none if the text is empty.
+func expectViolation(t *testing.T, d *testkit.Deployment, want string) {
+	t.Helper()
+	report := d.Audit()
+	if found := strings.Join(report.Details, "\n"); (want == "") != (report.Err() == nil) || !strings.Contains(found, want) {
+		t.Errorf("found %q, want %q", found, want)
 	}
 }

@@ -36,6 +36,17 @@ func Build(ctx context.Context, dir string) (Programs, error) {
 	return Programs(dir), nil
 }
 
+// BuildRelease builds the latest release's commands, from the history of the
+// repository that the working directory is in.
+func BuildRelease(ctx context.Context, dir string) (Programs, error) {
+	const script = `cd "$(git rev-parse --show-toplevel)" && git archive --output "$1/source.tar" "$(cat .ci/release)" &&
+		cd "$1" && tar -xf source.tar && go build -buildvcs=false -o bin/ ./cmd/...`
+	if out, err := exec.CommandContext(ctx, "sh", "-c", script, "sh", dir).CombinedOutput(); err != nil {
+		return "", fmt.Errorf("build the latest release: %w\n%s", err, out)
+	}
+	return Programs(filepath.Join(dir, "bin")), nil
+}
+
 // Command prepares a program, with none of the caller's own settings in its environment.
 func (p Programs) Command(ctx context.Context, program string, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, filepath.Join(string(p), program), args...)

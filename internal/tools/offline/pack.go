@@ -17,14 +17,14 @@ import (
 type summary struct {
 	File       string `json:"file"`
 	Items      int    `json:"items"` // assigned
-	Updated    int    `json:"updated"`
-	Moved      int    `json:"moved"` // among the updated
 	Released   int    `json:"released"`
 	Rejected   int    `json:"rejected"`
-	Blocked    int    `json:"blocked"` // among the rejected
 	Bins       int    `json:"bins"`
 	PeakBins   int    `json:"peak_bins"`
 	LowerBound int    `json:"lower_bound"`
+	Updated    int    `json:"updated"`
+	Moved      int    `json:"moved"`           // among the updated
+	Blocked    int    `json:"blocked"`         // among the rejected
 	Error      string `json:"error,omitempty"` // why the file was not read to its end
 }
 

@@ -1,0 +1,77 @@
+//go:build unix
+
+package test
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"os"
+	"os/exec"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+
+	"github.com/fragpack/fragpack/internal/inspect/status"
+	"github.com/fragpack/fragpack/internal/testkit"
+	"github.com/fragpack/fragpack/internal/testkit/rig"
+)
+
+// release returns the latest release's programs, or skips the test outside a clone.
+func release(t *testing.T) rig.Programs {
+	t.Helper()
+	if exec.CommandContext(t.Context(), "git", "cat-file", "-e", strings.TrimSpace(string(testkit.Must(os.ReadFile("../.ci/release"))))).Run() != nil {
+		skip(t, "the latest release is not in this copy's history")
+	}
+	old, err := buildRelease()
+	testkit.Check(t, err)
+	return old
+}
+
+var buildRelease = sync.OnceValues(func() (rig.Programs, error) {
+	return rig.BuildRelease(context.Background(), testkit.Must(os.MkdirTemp(string(programs), "release-")))
+})
+
+func startOldWorker(t *testing.T, args ...string) *rig.Process {
+	t.Helper()
+	p, err := release(t).Worker(context.Background(), args...)
+	return own(t, p, err)
+}
+
+// Each duty passes from the release to this code and back, through snapshots and logs.
+func TestFaultARollingUpgradeAndItsRollback(t *testing.T) {
+	t.Parallel()
+	url := testkit.New(t).URL
+	args := []string{"--nats-url", url, "--retention=1s", "--trim-delay=1s"}
+	first := startOldWorker(t, append(args, "--node=old0")...)
+	s := newScene(t, nil, url, 0, args[2:]...)
+	s.workers["old0"] = first
+	round := 0
+	s.strike(1, func(status.Report) {
+		s.addWorker()
+		s.advance()
+		s.take(fmt.Sprint("old", round)).Stop(syscall.SIGTERM)
+		before := testkit.Must(s.Store().Snapshots(t.Context(), 6))
+		testkit.Eventually(t, func() error {
+			now, err := s.Store().Snapshots(t.Context(), 6)
+			return cmp.Or(err, testkit.Want(!slices.Equal(now, before), "a snapshot by the new worker"))
+		})
+		round++
+		node := fmt.Sprint("old", round)
+		s.workers[node] = startOldWorker(t, append(args, "--node", node)...)
+		s.advance()
+		s.take(fmt.Sprint("w", s.started)).Stop(syscall.SIGTERM)
+	})
+}
+
+func TestANewRuleShutsTheReleaseOut(t *testing.T) {
+	t.Parallel()
+	old, url := release(t), testkit.New(t).URL
+	for i, rule := range []string{"--classify-by=cell", "--ttl=1m", "--policy=least-waste"} {
+		args := []string{"--nats-url", url, fmt.Sprint("--namespace=n", i)}
+		startWorker(t, append(args, rule)...)
+		expect(t, old.Command(t.Context(), "packworker", append(args, "--http=off")...), 1, "written by a later release of fragpack; upgrade")
+	}
+}
