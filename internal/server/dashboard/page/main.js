@@ -62,7 +62,9 @@ function show(status, history) {
   say("lag", count(status.lag));
   say("lag-note", `requests; ${plural(status.unrouted, "message")} to route`);
   say("bins", count(status.bins));
-  say("bins-note", status.bins ? `${(status.bins / status.lower_bound).toFixed(2)} × the lower bound, ${count(status.lower_bound)}` : "");
+  // Over many small cells that bound is far too weak for a ratio to mean much.
+  const ratio = byCell ? "above Σ w/f" : `${(status.bins / status.lower_bound).toFixed(2)} × the lower bound`;
+  say("bins-note", status.bins ? `${ratio}, ${count(status.lower_bound)}` : "");
   drawTrend(byId("rate-chart"), history, "rate");
   drawTrend(byId("lag-chart"), history, "lag");
   drawTrend(byId("bins-chart"), history, "bins", "lower_bound");
