@@ -4,12 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
+	"slices"
 	"time"
 
 	"github.com/fragpack/fragpack/classes"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/owner"
 	"github.com/fragpack/fragpack/internal/core"
 )
 
@@ -26,35 +27,36 @@ type ConsumerOptions struct {
 	// Classes limits the events to some classes. Only the zero Set also takes
 	// the rejections that have no class.
 	Classes classes.Set
+	// Cells, if there are any, limits the events to up to 100 cells.
+	Cells []string
+	// WithState first yields each live item, as an event of kind [codec.Live]. The
+	// events of each class then follow from exactly the Seq of its items. It goes
+	// with neither Durable nor FromStart.
+	WithState bool
 }
 
-// GapError says that retention removed events before the consumer read them.
-// The consumer goes on after them.
-type GapError struct {
-	Class    codec.Optional[int] // absent for the rejections that have no class
-	From, To uint64              // the missed events' Seq, inclusive
-}
-
-func (e *GapError) Error() string {
-	class := core.Invalid
-	if e.Class.Set {
-		class = core.Class(e.Class.Value)
+func (o ConsumerOptions) validate() error {
+	switch {
+	case o.WithState && (o.Durable != "" || o.FromStart):
+		return errors.New("a consumer with the state starts from the present, so it is neither durable nor from the start")
+	case len(o.Cells) > owner.MaxCells:
+		return fmt.Errorf("a consumer may name %d cells, not %d", owner.MaxCells, len(o.Cells))
 	}
-	return fmt.Sprintf("retention has passed this consumer by: events %d to %d of class %s are gone", e.From, e.To, class)
+	return nil
 }
 
-// ErrRewound means that the bus lost events that the consumer had already
-// yielded, as a power cut can. The consumer goes on with what was stored since,
-// whose Seq may repeat.
-var ErrRewound = bus.ErrRewound
+func (o ConsumerOptions) takes(class core.Class) bool {
+	return o.Classes.IsAll() || (class != core.Invalid && o.Classes.Contains(int(class)))
+}
 
 // Consumer yields events one at a time. Each class's come in the order of
 // their Seq, each once, whatever the bus redelivers. It is not safe for
 // concurrent use.
 type Consumer struct {
 	stream  *bus.Stream
-	subject string
-	classes classes.Set
+	bus     *bus.Bus
+	state   stateReader
+	options ConsumerOptions
 	cursor  *cursor
 	reader  *bus.Reader
 
@@ -62,12 +64,16 @@ type Consumer struct {
 	class     core.Class
 	events    []codec.Event
 	next      int    // index in events
-	cell      string // the latest one, to share among events
+	lastSeq   uint64 // of the frame, whose last events may not be among events
 	commitDue <-chan time.Time
+	abandoned bool // by Stop
 }
 
 // Consume starts a consumer, which must be closed. The context covers only the start.
 func (c *Client) Consume(ctx context.Context, options ConsumerOptions) (*Consumer, error) {
+	if err := options.validate(); err != nil {
+		return nil, err
+	}
 	stream, err := c.bus.Stream(ctx, bus.Assignments)
 	if err != nil {
 		return nil, err
@@ -76,17 +82,21 @@ func (c *Client) Consume(ctx context.Context, options ConsumerOptions) (*Consume
 	if err != nil {
 		return nil, err
 	}
-	consumer := &Consumer{stream: stream, subject: c.bus.AllEvents(), classes: options.Classes, cursor: cursor}
+	options.Cells = slices.Clone(options.Cells)
+	consumer := &Consumer{stream: stream, bus: c.bus, options: options, cursor: cursor}
+	if options.WithState {
+		consumer.state.classes = slices.DeleteFunc(cursor.occupied, func(class core.Class) bool { return !options.takes(class) })
+	}
 	consumer.read(ctx)
 	return consumer, nil
 }
 
 func (c *Consumer) read(ctx context.Context) {
-	c.reader = c.stream.Read(context.WithoutCancel(ctx), c.subject, c.cursor.Offset)
+	c.reader = c.stream.Read(context.WithoutCancel(ctx), c.bus.AllEvents(), c.cursor.Offset)
 }
 
-// Next waits for the next event. After a [*GapError], [ErrRewound] or the end
-// of ctx it can be called again.
+// Next waits for the next event. After a [*GapError], [ErrRewound], [ErrNoState]
+// or the end of ctx it can be called again.
 //
 // A durable consumer takes each call to mean that the events before it are dealt
 // with, and stores its place about once a second. So after a crash it repeats
@@ -97,17 +107,18 @@ func (c *Consumer) Next(ctx context.Context) (codec.Event, error) {
 			return codec.Event{}, err
 		}
 	}
+	return c.take(), nil
+}
+
+// take yields an event that is buffered.
+func (c *Consumer) take() codec.Event {
 	e := c.events[c.next]
 	c.next++
 	if c.Buffered() == 0 {
 		c.advanceCursor()
 	}
-	// Copies, so that a kept event does not keep its whole frame.
-	if e.Cell != c.cell {
-		c.cell = strings.Clone(e.Cell)
-	}
-	e.ID, e.Cell, e.Detail = strings.Clone(e.ID), c.cell, strings.Clone(e.Detail)
-	return e, nil
+	core.Detach(&e)
+	return e
 }
 
 // Buffered returns how many events Next can return without waiting or storing
@@ -116,7 +127,9 @@ func (c *Consumer) Buffered() int { return len(c.events) - c.next }
 
 // advanceCursor moves the cursor past the events that were yielded.
 func (c *Consumer) advanceCursor() {
-	if c.next > 0 {
+	if c.Buffered() == 0 && c.lastSeq > 0 {
+		c.cursor.Seqs[c.class] = c.lastSeq
+	} else if c.next > 0 {
 		c.cursor.Seqs[c.class] = c.events[c.next-1].Seq
 	}
 	if c.Buffered() == 0 && c.offset.StreamSeq > 0 {
@@ -125,6 +138,9 @@ func (c *Consumer) advanceCursor() {
 }
 
 func (c *Consumer) fetch(ctx context.Context) error {
+	if c.state.pending() && !c.abandoned {
+		return c.fetchState(ctx)
+	}
 	select {
 	case m, ok := <-c.reader.C:
 		if !ok {
@@ -137,7 +153,7 @@ func (c *Consumer) fetch(ctx context.Context) error {
 	case <-c.commitDue:
 		c.commitDue = nil
 		err := c.Commit(ctx)
-		if err != nil && !errors.Is(err, errShared) {
+		if err != nil && !errors.Is(err, ErrTakenOver) {
 			c.commitDue, err = time.After(commitInterval), nil // the bus is away; that is no reason to stop
 		}
 		return err
@@ -147,14 +163,14 @@ func (c *Consumer) fetch(ctx context.Context) error {
 }
 
 func (c *Consumer) load(m bus.Message) (err error) {
-	c.offset, c.events, c.next = m.Offset, c.events[:0], 0
+	c.offset, c.events, c.next, c.lastSeq = m.Offset, c.events[:0], 0, 0
 	defer c.advanceCursor()
 	class, ok := core.ClassOf(m.Subject)
 	if !ok {
 		return nil
 	}
 	commit, commitErr := m.Commit()
-	if !c.classes.IsAll() && (class == core.Invalid || !c.classes.Contains(int(class))) {
+	if !c.options.takes(class) {
 		if commitErr == nil {
 			c.cursor.Seqs[class] = commit.Seq
 		}
@@ -175,11 +191,17 @@ func (c *Consumer) load(m bus.Message) (err error) {
 		c.cursor.Seqs[class] = before
 	case before > seen:
 		c.cursor.Seqs[class] = before
-		return &GapError{class.Number(), seen + 1, before}
+		err = &GapError{class.Number(), seen + 1, before}
 	default:
 		c.events = c.events[min(seen-before, uint64(len(c.events))):]
 	}
-	return nil
+	if len(c.events) > 0 {
+		c.lastSeq = c.events[len(c.events)-1].Seq
+	}
+	if cells := c.options.Cells; len(cells) > 0 {
+		c.events = slices.DeleteFunc(c.events, func(e codec.Event) bool { return !slices.Contains(cells, e.Cell) })
+	}
+	return err
 }
 
 func (c *Consumer) readerError(ctx context.Context) error {
@@ -191,7 +213,7 @@ func (c *Consumer) readerError(ctx context.Context) error {
 		if err := c.cursor.rewind(ctx, c.stream); err != nil {
 			return err
 		}
-		c.offset, c.events, c.next = bus.Offset{}, nil, 0
+		c.offset, c.events, c.next, c.lastSeq = bus.Offset{}, nil, 0, 0
 		c.read(ctx)
 	}
 	return err
@@ -204,8 +226,20 @@ func (c *Consumer) Commit(ctx context.Context) error {
 	return c.cursor.save(ctx)
 }
 
-// Close commits, and stops the consumer.
+// Close commits, and stops the consumer. Call it only if the last event that Next
+// returned has been dealt with; defer [Consumer.Stop] for the other case.
 func (c *Consumer) Close(ctx context.Context) error {
+	if c.abandoned {
+		return nil
+	}
 	c.reader.Close()
 	return c.Commit(ctx)
+}
+
+// Stop stops the consumer without committing. A durable one then goes on from its
+// last stored place, so an event whose handling failed comes again. After Stop,
+// Close does nothing.
+func (c *Consumer) Stop() {
+	c.abandoned = true
+	c.reader.Close()
 }

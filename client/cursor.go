@@ -24,8 +24,6 @@ const (
 
 var durableName = regexp.MustCompile(`^[\w-]{1,128}$`)
 
-var errShared = errors.New("another consumer has taken over this durable name")
-
 // cursor is a consumer's place in the events. A durable JetStream consumer would not
 // do: it cannot stop inside a frame, nor tell what retention has removed.
 type cursor struct {
@@ -37,6 +35,7 @@ type cursor struct {
 	kv       jetstream.KeyValue // nil unless the consumer is durable
 	name     string
 	revision uint64
+	occupied []core.Class // had live items when the cursor began at the end
 }
 
 func openCursor(ctx context.Context, b *bus.Bus, events *bus.Stream, options ConsumerOptions) (*cursor, error) {
@@ -87,10 +86,7 @@ func (c *cursor) begin(ctx context.Context, events *bus.Stream, subjects string,
 		return err
 	}
 	if !fromStart {
-		c.Offset = bus.Offset{StreamSeq: info.State.LastSeq}
-		if info.State.Msgs > 0 {
-			c.Offset.Time = info.State.LastTime.UnixNano()
-		}
+		c.Offset = bus.End(info)
 	}
 	for subject := range info.State.Subjects {
 		class, ok := core.ClassOf(subject)
@@ -103,6 +99,9 @@ func (c *cursor) begin(ctx context.Context, events *bus.Stream, subjects string,
 		}
 		if last, err := events.LastCommit(ctx, class); err == nil {
 			c.Seqs[class] = last.Seq
+			if last.Items > 0 {
+				c.occupied = append(c.occupied, class)
+			}
 		} else if last.StreamSeq == 0 {
 			return err
 		}
@@ -162,7 +161,7 @@ func (c *cursor) findRevision(ctx context.Context) error {
 	}
 	var stored cursor
 	if json.Unmarshal(entry.Value(), &stored) == nil && stored.Owner != c.Owner && entry.Revision() > c.revision {
-		return errShared
+		return ErrTakenOver
 	}
 	c.revision = entry.Revision()
 	return nil

@@ -71,6 +71,8 @@ const (
 	Released  Kind = "released"
 	Rejected  Kind = "rejected"
 	Updated   Kind = "updated"
+	// Live is in no log. It gives an item that is live as of Seq, to a reader who asks for the state.
+	Live Kind = "live"
 )
 
 // Cause says why an item was released, when no request asked for that.

@@ -202,8 +202,12 @@ func (f *fields) events(dst []Event) ([]Event, error) {
 			return nil, errors.New("an event is not a map")
 		}
 		dst = append(dst, Event{})
-		if err := f.event(&dst[len(dst)-1]); err != nil {
+		e := &dst[len(dst)-1]
+		if err := f.event(e); err != nil {
 			return nil, err
+		}
+		if e.Kind == "" || e.Seq == 0 {
+			return nil, errors.New("an event lacks its kind or its seq")
 		}
 	}
 	return dst, f.end()
@@ -256,9 +260,6 @@ func (f *fields) event(e *Event) error {
 		if !ok {
 			return fmt.Errorf("an event's %s has the wrong type", f.key)
 		}
-	}
-	if f.err == nil && (e.Kind == "" || e.Seq == 0) {
-		return errors.New("an event lacks its kind or its seq")
 	}
 	return f.err
 }

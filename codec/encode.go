@@ -60,8 +60,9 @@ func (e *Encoder) element() *writer {
 }
 
 // AddRequest appends a request.
-func (e *Encoder) AddRequest(r *Request) {
-	w := e.element()
+func (e *Encoder) AddRequest(r *Request) { e.element().request(r) }
+
+func (w *writer) request(r *Request) {
 	w.beginMap()
 	switch r.Op {
 	case Release:
@@ -89,9 +90,6 @@ func (e *Event) AppendJSON(dst []byte) []byte {
 	w.event(e)
 	return w.buf
 }
-
-// MarshalJSON implements [encoding/json.Marshaler].
-func (e Event) MarshalJSON() ([]byte, error) { return e.AppendJSON(nil), nil }
 
 func (w *writer) event(e *Event) {
 	w.beginMap()

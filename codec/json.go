@@ -126,6 +126,8 @@ func (s *jsonScanner) more(*token) bool {
 
 func (*jsonScanner) entry(_, _ *token) (string, bool) { return "", false }
 
+func (s *jsonScanner) text() (string, int) { return s.data, int(s.decoder.InputOffset()) }
+
 func (s *jsonScanner) end() error {
 	if s.err != nil {
 		return s.err

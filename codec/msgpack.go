@@ -127,6 +127,8 @@ func (*msgpackScanner) more(open *token) bool {
 	return open.left >= 0
 }
 
+func (s *msgpackScanner) text() (string, int) { return s.data, s.at }
+
 func (s *msgpackScanner) end() error {
 	if s.at < len(s.data) {
 		return errTrailing

@@ -39,6 +39,8 @@ type scanner interface {
 	// entry reads the next entry of a map if it can do so quickly. Otherwise it
 	// reads nothing, and returns false.
 	entry(open *token, value *token) (key string, ok bool)
+	// text returns the payload, and how much of it has been read.
+	text() (payload string, read int)
 	// end fails if anything follows the payload's one value.
 	end() error
 }
@@ -47,13 +49,49 @@ var errTrailing = errors.New("data follows the first value; send several records
 
 var byteOrderMark = []byte("\ufeff")
 
-// newScanner tells the format by the first byte. None of JSON's can begin a
-// MessagePack map or array.
+// FormatOf tells a payload's format by its first byte. None of JSON's can begin
+// a MessagePack map or array. An empty payload counts as JSON.
+func FormatOf(payload []byte) Format {
+	if text := bytes.TrimPrefix(payload, byteOrderMark); len(payload) == 0 || (len(text) > 0 && text[0] < 0x80) {
+		return JSON
+	}
+	return MessagePack
+}
+
 func newScanner(payload []byte) scanner {
-	if text := bytes.TrimPrefix(payload, byteOrderMark); len(text) > 0 && text[0] < 0x80 {
-		return newJSONScanner(text)
+	if FormatOf(payload) == JSON {
+		return newJSONScanner(bytes.TrimPrefix(payload, byteOrderMark))
 	}
 	return newMsgpackScanner(payload)
+}
+
+// Split returns the encoded records of a payload that is an array, for a program
+// that passes some of them on as they are. It returns nil for any other payload.
+func Split(payload []byte) (records [][]byte) {
+	s := newScanner(payload)
+	var root, value token
+	if s.next(&root) != nil || root.kind != arrayToken {
+		return nil
+	}
+	for s.more(&root) {
+		_, start := s.text()
+		if len(records) == MaxRecords || s.next(&value) != nil {
+			return nil
+		}
+		if _, err := skip(s, &value); err != nil {
+			return nil
+		}
+		text, end := s.text()
+		record := []byte(text[start:end])
+		if FormatOf(payload) == JSON {
+			record = bytes.TrimLeft(record, ", \t\r\n")
+		}
+		records = append(records, record)
+	}
+	if s.end() != nil {
+		return nil
+	}
+	return records
 }
 
 // skip reads past the contents of t, if it has any, and returns how deep they

@@ -21,13 +21,14 @@ type Worker struct {
 	Node        string      // unique among the workers; a random one if empty
 	Classes     classes.Set // the classes that this worker may serve
 	Partitioner bool        // whether it may run the partitioner
+	Ask         bool        // whether it answers calls on pack.ask, if it may publish requests
 	TrimDelay   time.Duration
 	AcceptLoss  bool
 }
 
 // DefaultWorker returns the settings of a worker that names none.
 func DefaultWorker() Worker {
-	return Worker{Deployment: DefaultDeployment(), Partitioner: true, TrimDelay: 5 * time.Second}
+	return Worker{Deployment: DefaultDeployment(), Partitioner: true, Ask: true, TrimDelay: 5 * time.Second}
 }
 
 // AddFlags binds the settings to flags, with their present values as defaults.
@@ -38,6 +39,7 @@ func (w *Worker) AddFlags(flags *pflag.FlagSet) {
 		f.StringVar(&w.Node, "node", w.Node, "this worker's name, unique in its namespace (default: from the host name)")
 		f.TextVar(&w.Classes, "classes", w.Classes, "serve only this `set` of classes, such as ..-51,3,7..9,12..")
 		f.BoolVar(&w.Partitioner, "partitioner", w.Partitioner, "whether this worker may run the partitioner")
+		f.BoolVar(&w.Ask, "ask", w.Ask, "whether this worker answers calls on the ask subject, which takes the right to publish requests")
 		f.DurationVar(&w.TrimDelay, "trim-delay", w.TrimDelay, "how long data must have been stored before what it replaces is trimmed; keep it above the bus's sync interval")
 		f.BoolVar(&w.AcceptLoss, "accept-loss", w.AcceptLoss, "go on past requests that the bus has lost, instead of stopping")
 	})

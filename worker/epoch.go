@@ -12,6 +12,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 
+	"github.com/fragpack/fragpack/internal/broker/ask"
 	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
@@ -36,6 +37,8 @@ type epoch struct {
 	// The rest belongs to the epoch's own goroutine.
 	member                    *membership.Member
 	tasks                     map[membership.Duty]*task
+	ask                       *ask.Service // nil unless it is offered
+	askState                  string
 	leaving                   bool
 	unserved, membershipFault throttle
 }
@@ -84,6 +87,12 @@ func (w *Worker) runEpoch(stop context.Context) error {
 		case <-ctx.Done():
 		}
 	})
+	if err := e.offerAsk(ctx); err != nil {
+		return err
+	}
+	if e.ask != nil {
+		defer e.ask.Close()
+	}
 	e.member, err = membership.Join(ctx, w.bus, w.settings.Node, w.started)
 	if err != nil {
 		return err
@@ -125,6 +134,9 @@ func (e *epoch) run(ctx context.Context, stop <-chan struct{}) error {
 		case <-e.changed:
 			e.renew(ctx)
 		case <-stop:
+			if e.ask != nil {
+				e.ask.Withdraw()
+			}
 			stop, drained = nil, e.drain(ctx)
 		case <-drained:
 			drained, overdue, e.leaving = nil, time.After(handoverTimeout), true
@@ -156,7 +168,7 @@ func (e *epoch) requestRenewal() {
 
 func (e *epoch) renew(ctx context.Context) {
 	me := membership.Record{
-		Classes: e.settings.Classes, Partitioner: e.settings.Partitioner, Leaving: e.leaving,
+		Classes: e.settings.Classes, Partitioner: e.settings.Partitioner, Ask: e.askState, Leaving: e.leaving,
 		Work: map[membership.Duty]membership.Work{}, Rejections: e.rejections.latest(),
 	}
 	maps.DeleteFunc(e.tasks, func(_ membership.Duty, t *task) bool { return t.ended.Load() })

@@ -1,10 +1,12 @@
 package worker
 
 import (
+	"errors"
 	"time"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
+	"github.com/nats-io/nats.go"
 
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/internal/broker/owner"
@@ -13,27 +15,34 @@ import (
 // lenient reads queries as people type them.
 var lenient = json.JoinOptions(json.MatchCaseInsensitiveNames(true), jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true))
 
-// lookupReply answers an encoded query in one message.
-func (p *packer) lookupReply(request []byte) []byte {
-	class, maxBytes := p.class, int(p.store.Conn.MaxPayload())
-	p.blocked.advance(time.Now())
+func (p *packer) lookup(msg *nats.Msg) {
 	var q owner.Query
-	unreadable := json.Unmarshal(request, &q, lenient)
-	for items := owner.MaxItems; ; items /= 2 {
-		a := owner.Answer{Class: class, Cell: q.Cell, Bins: []owner.Bin{}}
-		switch {
-		case unreadable != nil:
-			a = owner.Answer{Class: class, Error: `a query is a JSON object like {"cell": "north", "id": "u7"}`}
-		case items == 0:
-			a = owner.Answer{Class: class, Error: "the answer does not fit in a message"}
-		default:
-			a.Totals, a.Ranked = new(p.cellTotals(q.Cell)), p.rankCells(q)
-			fillAnswer(&a, p.state.Packer, q, items)
-		}
-		if reply, err := json.Marshal(a); err == nil && (len(reply) <= maxBytes || a.Error != "") {
-			return reply
+	if json.Unmarshal(msg.Data, &q, lenient) != nil {
+		p.respond(msg, owner.Answer{Error: `a query is a JSON object like {"cell": "north", "id": "u7"}`})
+		return
+	}
+	if q.State != nil {
+		p.readers.ask(p, msg, q.State)
+		return
+	}
+	p.blocked.advance(time.Now())
+	totals, ranked := p.cellTotals(q.Cell), p.rankCells(q)
+	for items := owner.MaxItems; items > 0; items /= 2 {
+		a := owner.Answer{Cell: q.Cell, Totals: &totals, Ranked: ranked}
+		fillAnswer(&a, p.state.Packer, q, items)
+		if p.respond(msg, a) {
+			return
 		}
 	}
+	p.respond(msg, owner.Answer{Error: "the answer does not fit in a message"})
+}
+
+// respond returns false if the answer is too large. After any other failure the
+// asker times out, and says so.
+func (p *packer) respond(msg *nats.Msg, a owner.Answer) (fits bool) {
+	a.Class = p.class
+	data, err := json.Marshal(a)
+	return err == nil && !errors.Is(msg.Respond(data), nats.ErrMaxPayload)
 }
 
 func fillAnswer(a *owner.Answer, packer *fit.Packer, q owner.Query, items int) {

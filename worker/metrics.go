@@ -21,7 +21,7 @@ var (
 // metrics covers what this worker does. No label holds an id or a cell.
 type metrics struct {
 	requests                                    [len(kinds)]prometheus.Counter
-	rejections                                  *prometheus.CounterVec
+	rejections, asks                            *prometheus.CounterVec
 	items, bins, lowerBound                     *prometheus.GaugeVec
 	commitSeconds                               prometheus.Histogram
 	moved, expired                              prometheus.Counter
@@ -38,6 +38,7 @@ func newMetrics(registry prometheus.Registerer) (*metrics, error) {
 	requests := prometheus.NewCounterVec(counter("requests_total", "Requests answered, by the kind of their event."), []string{"kind"})
 	m := &metrics{
 		rejections: prometheus.NewCounterVec(counter("rejections_total", "Requests rejected, by reason."), []string{"reason"}),
+		asks:       prometheus.NewCounterVec(counter("asks_total", "Calls on the ask subject, by outcome: answered, an error code, or bad_address."), []string{"outcome"}),
 		items:      byClass("live_items", "Live items in each class that this worker owns."),
 		bins:       byClass("bins", "Non-empty bins in each class that this worker owns."),
 		lowerBound: byClass("lower_bound_bins", "Sum of w/f over the live items; no packing takes fewer bins than the total."),
@@ -61,7 +62,7 @@ func newMetrics(registry prometheus.Registerer) (*metrics, error) {
 		return m, nil
 	}
 	for _, c := range []prometheus.Collector{
-		requests, m.rejections, m.items, m.bins, m.lowerBound, m.commitSeconds,
+		requests, m.rejections, m.asks, m.items, m.bins, m.lowerBound, m.commitSeconds,
 		m.moved, m.expired, m.ownerChanges, m.disagreements, m.snapshotFaults,
 	} {
 		if err := registry.Register(c); err != nil {

@@ -19,7 +19,7 @@ import (
 )
 
 // maxQuestions is how many lookups may wait for a class; more are dropped, and time out.
-const maxQuestions = 64
+const maxQuestions = 1024
 
 // packer is the I/O around one class's state machine. It touches nothing of
 // any other class.
@@ -30,6 +30,7 @@ type packer struct {
 	state     *engine.Class
 	events    eventLog
 	snapshots snapshotter
+	readers   stateServer
 	blocked   recentCounts // by cell
 	stuck     bool         // at a gap in the chain of frames
 
@@ -74,6 +75,10 @@ func runPacker(ctx context.Context, t *task, class core.Class) error {
 			p.snapshots.step(ctx, p)
 		case err := <-p.snapshots.saved:
 			p.snapshots.end(p, err)
+		case <-p.readers.busy(p):
+			p.readers.step(p)
+		case <-p.readers.sweep:
+			p.readers.dropUnused()
 		case <-t.stopping:
 			return nil
 		}
@@ -125,7 +130,8 @@ func (p *packer) answer(q *nats.Msg) {
 	case bus.AskSnapshot:
 		p.snapshots.asked = true
 	case bus.AskLookup:
-		// An asker who gets no reply times out, and says so.
-		_ = q.Respond(p.lookupReply(q.Data))
+		if bus.MayReplyTo(q.Reply) {
+			p.lookup(q)
+		}
 	}
 }

@@ -11,8 +11,6 @@ import (
 const (
 	// leastReplay is how many events a recovery may always be left to replay.
 	leastReplay = 100_000
-	// scanStep is the fewest items saved between two frames: a fraction of a millisecond.
-	scanStep = 4096
 	// A class rests this many times as long as its last snapshot took.
 	restFactor = 2
 	leastRest  = 500 * time.Millisecond
@@ -25,12 +23,12 @@ type snapshotter struct {
 	asked     bool           // trimming waits for a snapshot
 	notBefore time.Time
 
-	taking  *frame.Snapshot // nil unless one is under way
-	began   time.Time
-	stepped uint64     // the class's Seq at the latest step
-	saved   chan error // nil unless it is being stored
-	cancel  context.CancelFunc
-	held    <-chan struct{}
+	taking *frame.Snapshot // nil unless one is under way
+	began  time.Time
+	scan   pacedScan
+	saved  chan error // nil unless it is being stored
+	cancel context.CancelFunc
+	held   <-chan struct{}
 }
 
 // lockIfDue returns the channel to send on to begin a snapshot, or nil if none is due.
@@ -40,7 +38,7 @@ func (s *snapshotter) lockIfDue(p *packer) chan<- struct{} {
 	// classes' frames add to that cost, because a recovery must read past them.
 	debt := p.state.Seq - s.last.Seq + 2*(p.events.eventStreamSeq-s.last.StreamSeq)
 	due := s.asked || debt >= uint64(max(leastReplay, s.last.Items))
-	if !due || s.taking != nil || p.state.Seq == 0 || time.Now().Before(s.notBefore) {
+	if !due || s.taking != nil || p.readers.making != nil || p.state.Seq == 0 || time.Now().Before(s.notBefore) {
 		return nil
 	}
 	return p.epoch.snapshotLock
@@ -48,17 +46,10 @@ func (s *snapshotter) lockIfDue(p *packer) chan<- struct{} {
 
 // begin must be called between commits, when all of the state is in the log.
 func (s *snapshotter) begin(p *packer) {
-	s.held, s.began, s.stepped = p.epoch.snapshotLock, time.Now(), p.state.Seq
+	s.held, s.began = p.epoch.snapshotLock, time.Now()
 	s.taking = frame.NewSnapshot(frame.Point{Seq: p.state.Seq, Position: p.state.Position, StreamSeq: p.events.eventStreamSeq}, p.store.FrameBytes())
-	p.state.Packer.StartScan(s.taking.Add)
+	s.scan.start(p.state, s.taking)
 }
-
-// always is a channel that is always ready.
-var always = func() <-chan struct{} {
-	c := make(chan struct{})
-	close(c)
-	return c
-}()
 
 // scanning returns a ready channel while there are items to copy.
 func (s *snapshotter) scanning() <-chan struct{} {
@@ -69,10 +60,7 @@ func (s *snapshotter) scanning() <-chan struct{} {
 }
 
 func (s *snapshotter) step(ctx context.Context, p *packer) {
-	// The scan copies items faster than events add them, so it ends even under load.
-	step := max(scanStep, 4*int(p.state.Seq-s.stepped))
-	s.stepped = p.state.Seq
-	if !p.state.Packer.ContinueScan(step) {
+	if !s.scan.step(p.state) {
 		return
 	}
 	ctx, cancel := context.WithCancel(ctx)

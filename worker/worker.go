@@ -142,11 +142,13 @@ func (w *Worker) fatal(err error) error {
 	return nil
 }
 
+const complaintInterval = 10 * time.Second
+
 // throttle keeps a lasting problem in the log without flooding it.
 type throttle struct{ last time.Time }
 
 func (t *throttle) due() bool {
-	if time.Since(t.last) < 10*time.Second {
+	if time.Since(t.last) < complaintInterval {
 		return false
 	}
 	t.last = time.Now()

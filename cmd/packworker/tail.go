@@ -1,6 +1,8 @@
 package main
 
 import (
+	"errors"
+
 	"github.com/spf13/cobra"
 
 	"github.com/fragpack/fragpack/classes"
@@ -14,7 +16,7 @@ func tailCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "tail",
 		Short:   "Print events as JSON lines",
-		Example: "  packworker tail --from-start --classes=-60..-50\n  packworker tail --count 100000 | packworker compare -",
+		Example: "  packworker tail --from-start --classes=-60..-50\n  packworker tail --with-state --cell north\n  packworker tail --count 100000 | packworker compare -",
 		Args:    cobra.NoArgs,
 	}
 	var options client.ConsumerOptions
@@ -22,9 +24,14 @@ func tailCommand() *cobra.Command {
 	flags.BoolVar(&options.FromStart, "from-start", false, "begin with the oldest stored event, not the next new one")
 	flags.TextVar(&options.Classes, "classes", classes.Set{}, "only this `set` of classes, such as ..-51,3,7..9,12..")
 	flags.StringVar(&options.Durable, "durable", "", "keep the place under this `name`, and go on from there next time")
+	flags.StringArrayVar(&options.Cells, "cell", nil, "only this `cell`; it may be given several times")
+	flags.BoolVar(&options.WithState, "with-state", false, `first print each live item, with the kind "live", and go on from exactly there`)
 	count := flags.Uint64("count", 0, "stop after this many events (default: never)")
 	remote := cli.AddRemote(cmd)
 	cmd.RunE = cli.Run(func(cmd *cobra.Command, _ []string) error {
+		if options.WithState && (options.FromStart || options.Durable != "") {
+			return cli.Usage(errors.New("--with-state starts from the present, so it takes no --from-start or --durable"))
+		}
 		return remote.WithBus(cmd, func(b *bus.Bus) error {
 			c, err := client.New(b.Conn, b.Namespace)
 			if err != nil {

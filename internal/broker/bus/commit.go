@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
@@ -50,4 +51,12 @@ func IsRefused(err error) bool {
 	api, ok := errors.AsType[*jetstream.APIError](err)
 	return ok && (api.ErrorCode == jetstream.JSErrCodeStreamWrongLastSequence ||
 		api.ErrorCode == jetstream.JSErrCodeStreamWrongLastSequenceConstant)
+}
+
+// IsFull reports whether a write was refused for lack of space, in the stream or the account.
+func IsFull(err error) bool {
+	const accountFull, serverFull, storeFailed = 10002, 10023, 10077
+	api, ok := errors.AsType[*jetstream.APIError](err)
+	return ok && (api.ErrorCode == accountFull || api.ErrorCode == serverFull ||
+		(api.ErrorCode == storeFailed && strings.Contains(api.Description, "maximum")))
 }

@@ -10,6 +10,8 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 // query picks one stored message. The client library's own call is not used: it cannot
@@ -70,6 +72,13 @@ func (s *Stream) At(ctx context.Context, streamSeq uint64) (Message, error) {
 func (s *Stream) OffsetAt(ctx context.Context, streamSeq uint64) (Offset, error) {
 	m, err := s.get(ctx, query{StreamSeq: streamSeq}, false)
 	return m.Offset, err
+}
+
+// CommitSince returns the first commit stored at t or later, which is zero if there is none.
+func (s *Stream) CommitSince(ctx context.Context, t time.Time) (core.Commit, error) {
+	m, err := s.get(ctx, query{Next: ">", Since: t.UTC()}, false)
+	commit, _ := m.Commit() // zero if the message is not a worker's
+	return commit, err
 }
 
 // FirstSince returns the sequence of the first message stored at t or later, or 0 if there is none.

@@ -33,6 +33,7 @@ type Publisher struct {
 // Result is what became of one message. After an error it may be stored all the same.
 type Result struct {
 	StreamSeq uint64
+	Duplicate bool // the stream already had its Nats-Msg-Id, at StreamSeq
 	Err       error
 }
 
@@ -126,11 +127,12 @@ func readAck(ack *nats.Msg) (r Result) {
 	var reply struct {
 		apiReply
 		StreamSeq uint64 `json:"seq"`
+		Duplicate bool   `json:"duplicate"`
 	}
 	if json.Unmarshal(ack.Data, &reply) == nil && reply.Error != nil {
 		return Result{Err: reply.Error}
 	}
-	return Result{StreamSeq: reply.StreamSeq}
+	return Result{StreamSeq: reply.StreamSeq, Duplicate: reply.Duplicate}
 }
 
 // Append tries once to store a message, provided that the last one on its

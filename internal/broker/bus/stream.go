@@ -89,6 +89,14 @@ func (s *Stream) Info(ctx context.Context, filter string) (*jetstream.StreamInfo
 	}
 }
 
+// End returns the offset of a stream's newest message. Its time is unknown if that was trimmed.
+func End(info *jetstream.StreamInfo) Offset {
+	if info.State.Msgs == 0 {
+		return Offset{StreamSeq: info.State.LastSeq}
+	}
+	return Offset{info.State.LastSeq, info.State.LastTime.UnixNano()}
+}
+
 // ErrRewound means that a stream has lost messages that were once read from it.
 var ErrRewound = errors.New("the stream has lost its newest messages")
 

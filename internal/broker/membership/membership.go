@@ -59,6 +59,9 @@ type Rejection struct {
 	Detail string     `json:"detail"`
 }
 
+// AskOffered is the Ask of a worker that answers calls.
+const AskOffered = "offered"
+
 // Record is a worker's record.
 type Record struct {
 	Version     int           `json:"version"`
@@ -66,6 +69,7 @@ type Record struct {
 	Started     time.Time     `json:"started"` // tells apart two processes with one name
 	Classes     classes.Set   `json:"classes"`
 	Partitioner bool          `json:"partitioner"`
+	Ask         string        `json:"ask,omitempty"` // AskOffered, or why it is not; empty from the first release
 	Leaving     bool          `json:"leaving,omitzero"`
 	Work        map[Duty]Work `json:"work,omitempty"`
 	Wanted      []Duty        `json:"wanted,omitempty"` // classes that have requests and are not in the plan yet

@@ -1,9 +1,11 @@
 package owner
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
@@ -14,9 +16,16 @@ import (
 	"github.com/fragpack/fragpack/internal/core"
 )
 
+// copyTimeout lets a busy owner finish a snapshot, and then copy millions of items.
+const copyTimeout = 10 * time.Second
+
 // Ask puts a query to the owner of a class.
 func Ask(ctx context.Context, b *bus.Bus, class core.Class, q Query) (Answer, error) {
-	ctx, cancel := context.WithTimeout(ctx, bus.Timeout)
+	timeout := bus.Timeout
+	if q.State != nil && q.State.Page == "" {
+		timeout = copyTimeout
+	}
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	var answer Answer
 	var reply *nats.Msg
@@ -31,7 +40,7 @@ func Ask(ctx context.Context, b *bus.Bus, class core.Class, q Query) (Answer, er
 	case errors.Is(err, nats.ErrNoResponders):
 		return answer, fmt.Errorf("no worker serves class %s", class)
 	case err != nil:
-		return answer, fmt.Errorf("ask the owner of class %s: %w", class, err)
+		return answer, fmt.Errorf("ask the owner of class %s: %w", class, cmp.Or(b.Denial(b.OwnerSubject(class, bus.AskLookup)), err))
 	case answer.Error != "":
 		return answer, fmt.Errorf("the owner of class %s says: %s", class, answer.Error)
 	}

@@ -22,6 +22,8 @@ type Query struct {
 
 	Top bool     `json:"top,omitzero"` // also rank the class's busiest and most blocked cells
 	Of  []string `json:"of,omitempty"` // also give the totals of these cells
+
+	State *StateQuery `json:"state,omitzero"` // instead of all the above
 }
 
 // Answer is what the owner knows, as of its last commit.
@@ -34,6 +36,7 @@ type Answer struct {
 	MoreCells bool       `json:"more_cells,omitzero"`
 	Totals    *Totals    `json:"totals,omitempty"` // of Cell
 	Ranked    []Totals   `json:"ranked,omitempty"` // for Top and Of
+	State     *State     `json:"state,omitempty"`
 	Error     string     `json:"error,omitempty"`
 }
 

@@ -45,6 +45,7 @@ type Report struct {
 	Classes     []Class                `json:"classes"`
 	Invalid     *Class                 `json:"invalid,omitempty"` // the requests that have no class
 	Workers     []string               `json:"workers"`
+	Ask         map[string]string      `json:"ask"` // by worker: "offered", or why it is not
 	Rejections  []membership.Rejection `json:"rejections"`
 	Cells       *Cells                 `json:"cells,omitempty"` // only the command adds these, since they take the owners' time
 }
@@ -103,12 +104,13 @@ func (s *Source) Report(ctx context.Context) (Report, error) {
 	r := Report{
 		Time: time.Now(), Namespace: s.store.Namespace, Rules: s.store.Settings.Rules, Partitioner: dutyOf(view, membership.Partitioner),
 		Unrouted: arrivals.State.LastSeq - min(arrivals.State.LastSeq, s.progress.Checkpoint.Arrival.StreamSeq),
-		Classes:  []Class{}, Workers: []string{}, Rejections: []membership.Rejection{},
+		Classes:  []Class{}, Workers: []string{}, Ask: map[string]string{}, Rejections: []membership.Rejection{},
 	}
 	r.Backlog = max(0, float64(arrivals.State.Bytes)/float64(cmp.Or(arrivals.Config.MaxBytes, -1)))
 	s.addClasses(&r, view)
 	for _, m := range view.Members() {
 		r.Workers, r.Rejections = append(r.Workers, m.Node), append(r.Rejections, m.Rejections...)
+		r.Ask[m.Node] = cmp.Or(m.Ask, "it is of an earlier release")
 	}
 	slices.SortStableFunc(r.Rejections, func(a, b membership.Rejection) int { return b.Time.Compare(a.Time) })
 	r.Rejections = r.Rejections[:min(len(r.Rejections), maxRejections)]

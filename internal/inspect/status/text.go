@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/human"
 )
 
@@ -32,6 +33,11 @@ func (r *Report) WriteText(out io.Writer) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	fmt.Fprintf(w, "namespace\t%s (%s)\n", r.Namespace, Describe(r.Rules))
 	fmt.Fprintf(w, "workers\t%s\n", cmp.Or(strings.Join(r.Workers, ", "), "none; start one with `packworker serve`"))
+	for _, node := range r.Workers {
+		if r.Ask[node] != membership.AskOffered {
+			fmt.Fprintf(w, "no ask\ton %s: %s\n", node, r.Ask[node])
+		}
+	}
 	fmt.Fprintf(w, "partitioner\t%s\n", strings.TrimSpace(fmt.Sprintf("%s %s %s", r.Partitioner.Owner, r.Partitioner.State, r.Partitioner.Problem)))
 	fmt.Fprintf(w, "requests\t%s answered, %s a second\n", human.Count(r.Requests), human.Count(r.Rate))
 	if r.Rules.TTL > 0 {

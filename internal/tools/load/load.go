@@ -98,8 +98,8 @@ func play(ctx context.Context, c *client.Client, name string, w workload.Workloa
 	err = cmp.Or(context.Cause(ctx), sendErr)
 	cancel(nil)
 	helpers.Wait()
-	// Whatever the producer still holds is counted as lost, and the consumer keeps no place.
-	_, _ = r.producer.Close(ctx), events.Close(ctx)
+	events.Stop()
+	_ = r.producer.Close(ctx) // whatever it still holds is counted as lost
 	report := r.ledger.report()
 	report.Vanished = r.vanished
 	return report, err
@@ -209,7 +209,7 @@ func (r *run) receive(ctx context.Context, events *client.Consumer) error {
 	for now := time.Duration(0); ; {
 		newFrame := events.Buffered() == 0
 		e, err := events.Next(ctx)
-		if _, gap := errors.AsType[*client.GapError](err); gap || errors.Is(err, client.ErrRewound) {
+		if errors.Is(err, client.ErrGap) || errors.Is(err, client.ErrRewound) {
 			if r.Warn != nil {
 				r.Warn(err)
 			}

@@ -18,12 +18,13 @@ func Run(ctx context.Context, c *client.Client, options client.ConsumerOptions, 
 	if err != nil {
 		return err
 	}
+	defer events.Stop() // without storing the place, so that what was not printed comes again
 	log.Debug("following the events")
 	w := bufio.NewWriterSize(out, 64<<10)
 	var failure error
 	for printed := uint64(0); failure == nil && ctx.Err() == nil && (count == 0 || printed < count); {
 		e, err := events.Next(ctx)
-		switch _, isGap := errors.AsType[*client.GapError](err); {
+		switch {
 		case err == nil:
 			printed++
 			// A durable consumer stores its place only when it has nothing buffered.
@@ -31,17 +32,15 @@ func Run(ctx context.Context, c *client.Client, options client.ConsumerOptions, 
 			if events.Buffered() == 0 {
 				failure = w.Flush()
 			}
-		case isGap, errors.Is(err, client.ErrRewound):
+		case errors.Is(err, client.ErrNoState):
+			log.Warn("still waiting for a class", "error", err)
+		case errors.Is(err, client.ErrGap), errors.Is(err, client.ErrRewound):
 			log.Warn("events were missed", "error", err)
 		case ctx.Err() == nil:
 			failure = err
 		}
 	}
 	if err := w.Flush(); err != nil {
-		// The place stays where it was last stored, so what was not printed comes again.
-		ended, cancel := context.WithCancel(ctx)
-		cancel()
-		_ = events.Close(ended)
 		return fmt.Errorf("print events: %w", err)
 	}
 	return errors.Join(failure, events.Close(context.WithoutCancel(ctx)))

@@ -1,0 +1,118 @@
+package client
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/cenkalti/backoff/v4"
+	"github.com/nats-io/nats.go"
+
+	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/broker/ask"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+)
+
+// ask sends one request, and tries until it has its event. Every try has the same
+// id, and later ones a receipt, so the request is stored once by whichever way.
+func (c *Client) ask(ctx context.Context, request codec.Request) (codec.Event, error) {
+	if c.life.Err() != nil {
+		return codec.Event{}, ErrClosed
+	}
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	defer context.AfterFunc(c.life, func() { cancel(ErrClosed) })()
+
+	request.Ref = 0
+	call := ask.Request{ID: rand.Text()}
+	call.Payload, _ = request.MarshalMsgpack() // it never fails
+	var events []codec.Event
+	var unanswered error // from the latest try that may have stored the request
+	err := bus.Retry(ctx, func() (err error) {
+		events, call.Receipt, err = c.try(ctx, call)
+		if errors.Is(err, ErrUnanswered) {
+			unanswered = err
+		}
+		if c.isFinal(err) {
+			return backoff.Permanent(err)
+		}
+		return err
+	})
+	switch {
+	case err != nil && !errors.Is(err, ErrUnanswered):
+		return codec.Event{}, errors.Join(err, unanswered)
+	case err != nil:
+		return codec.Event{}, err
+	case len(events) != 1:
+		return codec.Event{}, fmt.Errorf("one request was answered with %d events", len(events))
+	}
+	e := events[0]
+	e.Ref = call.FirstRef() // as it is in the log
+	if e.Kind == codec.Rejected {
+		return e, &RejectedError{e.Reason, e.Detail}
+	}
+	return e, nil
+}
+
+func (c *Client) isFinal(err error) bool {
+	final := []error{ErrClosed, ErrNoDeployment, ask.ErrTooLarge, ask.ErrBadCall, ask.ErrGone, nats.ErrMaxPayload, nats.ErrPermissionViolation}
+	return c.bus.Conn.IsClosed() || slices.ContainsFunc(final, func(one error) bool { return errors.Is(err, one) })
+}
+
+// try asks a worker if it can, and otherwise uses a relay of its own.
+func (c *Client) try(ctx context.Context, call ask.Request) (events []codec.Event, receipt ask.Receipt, err error) {
+	if !c.mayNotAsk.Load() {
+		events, receipt, err = c.askAWorker(ctx, call)
+		switch {
+		case errors.Is(err, nats.ErrPermissionViolation):
+			c.mayNotAsk.Store(true)
+		case !errors.Is(err, nats.ErrNoResponders):
+			return events, receipt, err
+		case c.mayNotRelay.Load():
+			return nil, receipt, c.errNoService()
+		}
+	}
+	events, receipt, err = c.relayItself(ctx, call)
+	// With neither right the call fails, and the next tries both again.
+	if errors.Is(err, nats.ErrPermissionViolation) && !c.mayNotAsk.Swap(false) {
+		c.mayNotRelay.Store(true) // a station, which must wait for a worker
+		err = c.errNoService()
+	}
+	return events, receipt, err
+}
+
+func (c *Client) errNoService() error {
+	return fmt.Errorf("no worker offers %s: %w", c.bus.Subject("ask"), nats.ErrNoResponders)
+}
+
+func (c *Client) askAWorker(ctx context.Context, call ask.Request) ([]codec.Event, ask.Receipt, error) {
+	// A denied call would only time out, so the right is tried first.
+	if !c.mayAsk.Load() {
+		if err := ask.MayAsk(ctx, c.bus); err != nil {
+			return nil, call.Receipt, err
+		}
+		c.mayAsk.Store(true)
+	}
+	return ask.Send(ctx, c.bus, call)
+}
+
+func (c *Client) relayItself(ctx context.Context, call ask.Request) ([]codec.Event, ask.Receipt, error) {
+	c.mu.Lock()
+	if c.relay == nil && c.life.Err() == nil {
+		c.relay = ask.NewRelay(c.bus)
+	}
+	relay := c.relay
+	c.mu.Unlock()
+	if relay == nil {
+		return nil, call.Receipt, ErrClosed
+	}
+	started, err := relay.Start(call)
+	if err != nil {
+		return nil, call.Receipt, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, ask.AnswerTimeout)
+	defer cancel()
+	return started.Wait(ctx)
+}

@@ -1,0 +1,74 @@
+package client
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/broker/ask"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
+)
+
+// The errors that callers may need to tell apart. Match them with [errors.Is].
+var (
+	// ErrNoDeployment means that no worker has ever started in the namespace.
+	ErrNoDeployment = bus.ErrNoDeployment
+	// ErrClosed means that the client, producer, consumer or view was closed.
+	ErrClosed = errors.New("fragpack client: closed")
+
+	// ErrRejected matches every [*RejectedError].
+	ErrRejected = errors.New("the request was rejected")
+	// ErrBlocked matches the rejection of an item for which its cell has no room.
+	ErrBlocked error = &RejectedError{Reason: codec.Blocked, Detail: "the cell is full"}
+	// ErrUnanswered means that a call ended when its request was, or may have been, stored.
+	ErrUnanswered = ask.ErrUnanswered
+	// ErrFull means that the arrivals stream was still full when a call's context ended.
+	ErrFull = ask.ErrFull
+	// ErrOverloaded means that the workers still had too many callers when a call's context ended.
+	ErrOverloaded = ask.ErrOverloaded
+
+	// ErrGap matches every [*GapError].
+	ErrGap = errors.New("events were removed before they were read")
+	// ErrRewound means that the bus lost events that the consumer had already
+	// yielded, as a power cut can. The consumer goes on with what was stored since,
+	// whose Seq may repeat.
+	ErrRewound = bus.ErrRewound
+	// ErrTakenOver means that another consumer has started under the same durable name.
+	ErrTakenOver = errors.New("another consumer has taken over this durable name")
+	// ErrNoState means that a class's live items could not be had for some seconds,
+	// as when no worker serves it. The consumer tries again at the next call.
+	ErrNoState = errors.New("the live items cannot be listed")
+)
+
+// RejectedError is how Assign, Update and Release report a rejected request.
+type RejectedError struct {
+	Reason codec.Reason
+	Detail string
+}
+
+func (e *RejectedError) Error() string { return fmt.Sprintf("rejected as %s: %s", e.Reason, e.Detail) }
+
+// Is matches [ErrRejected], and any RejectedError with the same Reason.
+func (e *RejectedError) Is(target error) bool {
+	other, ok := target.(*RejectedError)
+	return target == ErrRejected || (ok && other.Reason == e.Reason)
+}
+
+// GapError says that retention removed events before the consumer read them.
+// The consumer goes on after them.
+type GapError struct {
+	Class    codec.Optional[int] // absent for the rejections that have no class
+	From, To uint64              // the missed events' Seq, inclusive
+}
+
+func (e *GapError) Error() string {
+	class := core.Invalid
+	if e.Class.Set {
+		class = core.Class(e.Class.Value)
+	}
+	return fmt.Sprintf("retention has passed this consumer by: events %d to %d of class %s are gone", e.From, e.To, class)
+}
+
+// Is matches [ErrGap].
+func (*GapError) Is(target error) bool { return target == ErrGap }

@@ -1,0 +1,103 @@
+// Package ask gives a caller the events of its own requests, and no others.
+//
+// A [Relay] stores each call as an arrival, with refs of its own, and follows the
+// log until events with those refs appear. So an answer is always committed, and
+// it needs nothing of the partitioner or the packers. Each worker runs a relay
+// behind the subject pack.ask, and [Send] is the caller's side of that.
+package ask
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/fragpack/fragpack/internal/broker/bus"
+)
+
+// The headers of a call, and of a reply that has none of its events yet.
+const (
+	idHeader      = jetstream.MsgIDHeader
+	receiptHeader = "Fragpack-Receipt"
+)
+
+// AnswerTimeout is how long a worker waits for a call's events. It is longer than
+// a failover, and shorter than the 5 s for which the nats command waits.
+const AnswerTimeout = 4 * time.Second
+
+// Request is one try of a call.
+type Request struct {
+	Payload []byte
+	// ID, unless empty, makes it safe to try again: the same ID and payload are
+	// stored once within the stream's duplicate window.
+	ID string
+	// Receipt is from an earlier try. With one, the payload is never stored again.
+	Receipt Receipt
+}
+
+// key names a call that has an ID. The payload is part of it, so an ID that is
+// reused by mistake neither loses a request nor fetches another's answer.
+func (r Request) key() (messageID string, firstRef uint64) {
+	sum := sha256.Sum256(append(append([]byte(r.ID), 0), r.Payload...))
+	// Refs stay below 2^53, so that JavaScript reads them whole.
+	return "ask-" + hex.EncodeToString(sum[:12]), 1 + binary.BigEndian.Uint64(sum[12:])>>12
+}
+
+// FirstRef returns the ref that the log gives the first request of a call with an ID.
+func (r Request) FirstRef() uint64 {
+	_, ref := r.key()
+	return ref
+}
+
+// Receipt says that a call is stored, and where its events can be.
+type Receipt struct {
+	Arrival uint64     // 0 if there is no receipt
+	After   bus.Offset // in the log, before any of them
+	Located bool       // whether After is known
+}
+
+func (r Receipt) String() string {
+	if !r.Located {
+		return fmt.Sprint(r.Arrival)
+	}
+	return fmt.Sprint(r.Arrival, r.After.StreamSeq, r.After.Time)
+}
+
+func parseReceipt(text string) (r Receipt, err error) {
+	read, _ := fmt.Sscan(text, &r.Arrival, &r.After.StreamSeq, &r.After.Time)
+	r.Located = read == 3
+	if text != "" && (r.Arrival == 0 || r.String() != text) {
+		return Receipt{}, fmt.Errorf("%w: send the %s header back as it came", ErrBadCall, receiptHeader)
+	}
+	return r, nil
+}
+
+// The ways in which a call fails. After the last two it may be stored.
+var (
+	ErrBadCall     = errors.New("the call is not valid, and nothing was stored")
+	ErrTooLarge    = errors.New("the call is too large, and nothing was stored")
+	ErrOverloaded  = errors.New("too many callers are waiting, and nothing was stored")
+	ErrUnavailable = errors.New("the bus is unavailable, and this try stored nothing")
+	ErrFull        = errors.New("the arrivals stream is full, and nothing was stored")
+	ErrUnanswered  = errors.New("the request is not answered yet")
+	ErrGone        = errors.New("the request was stored, but the log may have lost its answer")
+)
+
+// codes are the service error codes of those failures.
+var codes = map[string]error{
+	"400": ErrBadCall, "413": ErrTooLarge, "429": ErrOverloaded, "503": ErrUnavailable, "507": ErrFull,
+	"504": ErrUnanswered, "410": ErrGone,
+}
+
+func codeOf(err error) string {
+	for code, known := range codes {
+		if errors.Is(err, known) {
+			return code
+		}
+	}
+	return "500"
+}

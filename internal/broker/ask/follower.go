@@ -1,0 +1,89 @@
+package ask
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+)
+
+// follower reads the log's new events for a relay. Only storeCalls uses it.
+type follower struct {
+	relay  *Relay
+	cancel context.CancelFunc
+	done   chan struct{} // nil unless it was started
+}
+
+// ensure starts the follower at the log's end, unless it is running.
+func (f *follower) ensure(ctx context.Context) error {
+	if f.done != nil {
+		select {
+		case <-f.done:
+			f.stop()
+		default:
+			return nil
+		}
+	}
+	r := f.relay
+	log, err := r.bus.Stream(ctx, bus.Assignments)
+	if err != nil {
+		return err
+	}
+	info, err := log.Info(ctx, "")
+	if err != nil {
+		return err
+	}
+	r.mu.Lock()
+	r.read = bus.End(info)
+	r.mu.Unlock()
+	ctx, f.cancel = context.WithCancel(ctx)
+	done := make(chan struct{})
+	f.done = done
+	go func() {
+		defer close(done)
+		r.follow(log.Read(ctx, r.bus.AllEvents(), bus.End(info)))
+	}()
+	return nil
+}
+
+func (f *follower) stop() {
+	if f.done != nil {
+		f.cancel()
+		<-f.done
+		f.done = nil
+	}
+}
+
+func (r *Relay) follow(frames *bus.Reader) {
+	var events []codec.Event
+	for m := range frames.C {
+		events = decode(events, m)
+		r.mu.Lock()
+		r.deliver(events)
+		r.read = m.Offset
+		r.mu.Unlock()
+	}
+	// From here on, a call's events would pass unseen.
+	failure := ErrUnanswered
+	if errors.Is(frames.Err(), bus.ErrRewound) {
+		failure = ErrGone
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for c := range r.calls {
+		if c.stage == sent {
+			r.end(c, fmt.Errorf("%w: %w", failure, frames.Err()))
+		}
+	}
+}
+
+// decode returns the events of a frame in buf, or none if no worker wrote it.
+func decode(buf []codec.Event, m bus.Message) []codec.Event {
+	if _, err := m.Commit(); err != nil {
+		return buf[:0]
+	}
+	events, _ := codec.DecodeEvents(buf[:0], m.Data) // none, on an error
+	return events
+}

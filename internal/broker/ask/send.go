@@ -1,0 +1,54 @@
+package ask
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/nats-io/nats.go/micro"
+
+	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+)
+
+// serviceError is a failure as a worker has described it.
+type serviceError struct {
+	kind error // nil if this release does not know the code
+	text string
+}
+
+func (e serviceError) Error() string { return e.text }
+func (e serviceError) Unwrap() error { return e.kind }
+
+// MayAsk returns [nats.ErrPermissionViolation] if the connection may not publish calls.
+func MayAsk(ctx context.Context, b *bus.Bus) error {
+	if err := b.Conn.Publish(b.Subject("ask"), nil); err != nil {
+		return err
+	}
+	return b.CheckRight(ctx, b.Subject("ask"))
+}
+
+// Send makes one try of a call through any worker, as [Call.Wait] does through a
+// relay. It returns [nats.ErrNoResponders] if no worker offers the service.
+func Send(ctx context.Context, b *bus.Bus, r Request) ([]codec.Event, Receipt, error) {
+	ctx, cancel := context.WithTimeout(ctx, AnswerTimeout+time.Second)
+	defer cancel()
+	m := bus.NewMessage(b.Subject("ask"), idHeader, r.ID, r.Payload)
+	if r.Receipt.Arrival != 0 {
+		m.Header.Set(receiptHeader, r.Receipt.String())
+	}
+	reply, err := b.Conn.RequestMsgWithContext(ctx, m)
+	if err != nil && ctx.Err() != nil {
+		err = cmp.Or(b.Denial(m.Subject), fmt.Errorf("%w: no reply came, so it may or may not be stored", ErrUnanswered))
+	}
+	if err != nil {
+		return nil, r.Receipt, err
+	}
+	if code := reply.Header.Get(micro.ErrorCodeHeader); code != "" {
+		receipt, _ := parseReceipt(reply.Header.Get(receiptHeader)) // zero if there is none
+		return nil, cmp.Or(receipt, r.Receipt), serviceError{codes[code], reply.Header.Get(micro.ErrorHeader)}
+	}
+	events, err := codec.DecodeEvents(nil, reply.Data)
+	return events, r.Receipt, err
+}

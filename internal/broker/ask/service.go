@@ -1,0 +1,169 @@
+package ask
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+	"github.com/nats-io/nats.go/micro"
+
+	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+)
+
+// serviceVersion is that of the protocol.
+const serviceVersion = "1.0.0"
+
+// Service answers calls on pack.ask, as one of any number of workers.
+type Service struct {
+	bus      *bus.Bus
+	relay    *Relay
+	micro    micro.Service
+	observe  func(outcome string)
+	ctx      context.Context //nolint:containedctx // It ends the calls that the library's goroutine starts.
+	replying sync.WaitGroup
+
+	mu       sync.Mutex
+	closed   bool
+	outcomes map[string]int
+	waited   time.Duration // by the calls that were answered
+}
+
+// The outcomes of a call, beside the error codes.
+const (
+	Answered = "answered"
+	// BadAddress is a call that was dropped for its reply address.
+	BadAddress = "bad_address"
+)
+
+// Offer starts the service. It returns [nats.ErrPermissionViolation] if the
+// connection may not store requests or hear calls. Observe hears of each outcome.
+func Offer(ctx context.Context, b *bus.Bus, node string, observe func(outcome string)) (*Service, error) {
+	// The stream refuses this message, since it names another. So it only tries the right.
+	arrivals := b.Subject("arrivals")
+	if err := b.Conn.PublishMsg(bus.NewMessage(arrivals, jetstream.ExpectedStreamHeader, "-", []byte("[]"))); err != nil {
+		return nil, fmt.Errorf("try the right to publish requests: %w", err)
+	}
+	if err := b.CheckRight(ctx, arrivals); err != nil {
+		return nil, err
+	}
+	s := &Service{bus: b, relay: NewRelay(b), observe: observe, ctx: ctx, outcomes: map[string]int{}}
+	var err error
+	s.micro, err = micro.AddService(b.Conn, micro.Config{
+		Name: "fragpack", Version: serviceVersion, Description: "Answers requests with their events",
+		Metadata: map[string]string{"namespace": b.Namespace, "node": node}, StatsHandler: s.stats,
+	})
+	if err == nil {
+		err = s.micro.AddEndpoint("ask", micro.HandlerFunc(s.handle), micro.WithEndpointSubject(b.Subject("ask")))
+	}
+	if err == nil {
+		err = b.CheckRight(ctx, b.Subject("ask"))
+	}
+	if err != nil {
+		s.Close()
+		return nil, err
+	}
+	return s, nil
+}
+
+// Withdraw leaves new calls to the other workers.
+func (s *Service) Withdraw() {
+	if s.micro != nil {
+		_ = s.micro.Stop() // it fails only if the connection is gone
+	}
+}
+
+// Close withdraws the service, and waits for the replies to the calls that it has.
+func (s *Service) Close() {
+	s.Withdraw()
+	s.mu.Lock()
+	s.closed = true
+	s.mu.Unlock()
+	s.replying.Wait()
+	s.relay.Close()
+}
+
+func (s *Service) handle(r micro.Request) {
+	switch address := r.Reply(); {
+	case address == "" && len(r.Data()) == 0: // a caller that tries its right to ask
+		return
+	case address != "" && !bus.MayReplyTo(address):
+		s.count(BadAddress, 0)
+		return
+	}
+	if err := s.start(r); err != nil {
+		s.count(codeOf(err), 0)
+		_ = r.Error(codeOf(err), err.Error(), nil) // a caller that gets no reply times out
+	}
+}
+
+// start leaves the waiting to another goroutine, because the library hands over
+// calls one at a time. That one replies by itself: r is not safe to share.
+func (s *Service) start(r micro.Request) error {
+	receipt, err := parseReceipt(r.Headers().Get(receiptHeader))
+	if err != nil {
+		return err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed {
+		return fmt.Errorf("%w: this worker is stopping", ErrUnavailable)
+	}
+	call, err := s.relay.Start(Request{Payload: r.Data(), ID: r.Headers().Get(idHeader), Receipt: receipt})
+	if err != nil {
+		return err
+	}
+	address := r.Reply()
+	s.replying.Go(func() { s.reply(call, address) })
+	return nil
+}
+
+func (s *Service) reply(call *Call, address string) {
+	began := time.Now()
+	ctx, cancel := context.WithTimeout(s.ctx, AnswerTimeout)
+	defer cancel()
+	events, receipt, err := call.Wait(ctx)
+	reply := nats.NewMsg(address)
+	if err == nil {
+		payload := codec.NewEncoder(call.format)
+		for i := range events {
+			payload.AddEvent(&events[i])
+		}
+		reply.Data = payload.Bytes()
+		s.count(Answered, time.Since(began))
+	} else {
+		reply.Header.Set(micro.ErrorCodeHeader, codeOf(err))
+		reply.Header.Set(micro.ErrorHeader, strings.Join(strings.Fields(err.Error()), " "))
+		if receipt.Arrival != 0 && call.retryable {
+			reply.Header.Set(receiptHeader, receipt.String())
+		}
+		s.count(codeOf(err), 0)
+	}
+	if address != "" {
+		_ = s.bus.Conn.PublishMsg(reply) // a caller that gets no reply times out
+	}
+}
+
+func (s *Service) count(outcome string, waited time.Duration) {
+	s.observe(outcome)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.outcomes[outcome]++
+	s.waited += waited
+}
+
+// stats adds what the library cannot see, since its part ends when a call is queued.
+func (s *Service) stats(*micro.Endpoint) any {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return struct {
+		Waiting     int            `json:"waiting"`
+		Outcomes    map[string]int `json:"outcomes"`
+		AverageWait string         `json:"average_wait"`
+	}{s.relay.Waiting(), maps.Clone(s.outcomes), (s.waited / time.Duration(max(s.outcomes[Answered], 1))).String()}
+}

@@ -1,0 +1,155 @@
+package ask
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+)
+
+const (
+	// roundCalls is the most calls that are sent before their acks are awaited.
+	roundCalls = 1024
+	// idleTime is how long a relay with no call goes on following the log.
+	idleTime = 5 * time.Second
+)
+
+// storeCalls works in rounds of whatever is queued: one call when it is quiet, many under load.
+func (r *Relay) storeCalls(ctx context.Context) {
+	out, log := r.bus.NewPublisher(), follower{relay: r}
+	defer out.Close()
+	defer log.stop()
+	idle := time.NewTimer(idleTime)
+	defer idle.Stop()
+	for {
+		select {
+		case c := <-r.queue:
+			round := []*Call{c}
+			for len(r.queue) > 0 && len(round) < roundCalls {
+				round = append(round, <-r.queue)
+			}
+			if err := log.ensure(ctx); err != nil {
+				r.fail(round, fmt.Errorf("%w: %w", ErrUnavailable, err))
+			} else {
+				r.store(ctx, out, r.claim(round))
+			}
+			idle.Reset(idleTime)
+		case <-idle.C:
+			if r.Waiting() == 0 {
+				log.stop()
+			} else {
+				idle.Reset(idleTime)
+			}
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// claim returns the calls of a round that are to be stored.
+func (r *Relay) claim(round []*Call) (unstored []*Call) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, c := range round {
+		if c.stage == ended {
+			continue
+		}
+		c.stage = sent
+		if c.receipt.Arrival != 0 {
+			r.noteStored(c, c.receipt.Arrival, true)
+		} else {
+			c.receipt.After, c.receipt.Located = r.read, true
+			unstored = append(unstored, c)
+		}
+	}
+	return unstored
+}
+
+// arrival is one message, and the calls in it.
+type arrival struct {
+	calls   []*Call
+	payload codec.Encoder
+}
+
+// merge puts neighbouring calls in one message, since the bus's cost is per message.
+// A call with an ID has its own, because only so can the stream drop a second try.
+func merge(calls []*Call, maxBytes int) (arrivals []*arrival) {
+	var open *arrival
+	size := 0
+	for _, c := range calls {
+		shares := !c.retryable && c.alone == nil
+		if open == nil || !shares || size+c.size > maxBytes {
+			open, size = &arrival{}, 0
+			arrivals = append(arrivals, open)
+		}
+		open.calls, size = append(open.calls, c), size+c.size
+		for i := range c.records {
+			open.payload.AddRequest(c.tagged(i))
+		}
+		if !shares {
+			open = nil
+		}
+	}
+	return arrivals
+}
+
+func (r *Relay) store(ctx context.Context, out *bus.Publisher, calls []*Call) {
+	if len(calls) == 0 {
+		return
+	}
+	subject, arrivals := r.bus.Subject("arrivals"), merge(calls, r.bus.FrameBytes())
+	var messages []*nats.Msg
+	for _, a := range arrivals {
+		first := a.calls[0]
+		m := bus.NewMessage(subject, idHeader, first.messageID, first.alone)
+		if first.alone == nil {
+			m.Data = a.payload.Bytes()
+		}
+		messages = append(messages, m)
+	}
+	results := out.Store(ctx, messages...)
+	denial := r.bus.Denial(subject)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for i, result := range results {
+		for _, c := range arrivals[i].calls {
+			switch err := result.Err; {
+			case err == nil:
+				c.receipt.Located = !result.Duplicate // an earlier try's events may be further back
+				r.noteStored(c, result.StreamSeq, result.Duplicate || c.alone != nil)
+			case bus.IsFull(err):
+				r.end(c, fmt.Errorf("%w: %w", ErrFull, err))
+			case errors.Is(err, nats.ErrMaxPayload):
+				r.end(c, fmt.Errorf("%w: %w", ErrTooLarge, err))
+			case denial == nil && (errors.Is(err, nats.ErrTimeout) || ctx.Err() != nil):
+				// It may be stored all the same, and then its events still come.
+			default:
+				r.end(c, fmt.Errorf("%w: %w", ErrUnavailable, cmp.Or(denial, err)))
+			}
+		}
+	}
+}
+
+// noteStored is called with the lock held. Missed says that the follower may have
+// passed events of the call before they could be recognized.
+func (r *Relay) noteStored(c *Call, arrival uint64, missed bool) {
+	if c.stage == ended {
+		return
+	}
+	c.receipt.Arrival, c.covered = arrival, !missed
+	if c.alone != nil {
+		r.byArrival[arrival] = append(r.byArrival[arrival], c)
+	}
+	if missed {
+		select {
+		case r.searches <- c:
+		default: // the call times out, and its next try searches
+		}
+	}
+}
