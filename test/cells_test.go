@@ -18,7 +18,7 @@ import (
 func TestTheDemoByCell(t *testing.T) {
 	t.Parallel()
 	expect(t, command(t, "packworker demo --classify-by cell --max-bins 4 --ttl 200ms --rate 2k/s --duration 1s --cells 5 --http off"), 0,
-		"at most 4 bins a cell", "\nblocked ", "\nupdates ", "\nexpired ", "0 lost, 0 duplicated", "0 violations")
+		"at most 4 bins a cell", "\nblocked ", "\nupdates ", "\nexpired ", "\nnot live ", "0 lost, 0 duplicated", "0 violations")
 }
 
 func TestANetworkFromTheCommandLine(t *testing.T) {
@@ -61,6 +61,8 @@ func TestANetworkFromTheCommandLine(t *testing.T) {
 		}
 	}
 	expect(t, command(t, "packworker lookup", at, "--cell", "\x1bfull"), 0, "bin 0 of class", "bin 4 of class", "EXPIRES")
+	d.Send(`{"id":"free","cell":"\u001bfull","w":1,"f":1,"max_bins":0}`)
+	awaitPage(t, server.Dashboard+"api/bins?cell=%1bfull", 200, `"live_items":6,"bins":6,"blocked":1000`)
 }
 
 func TestCellsAreRankedOverTheirClassesByFragility(t *testing.T) {
@@ -86,12 +88,14 @@ func TestCompareSizesACell(t *testing.T) {
 	got := parse[offline.Comparison](t, expect(t, command(t, "packworker compare -o json --policy first-fit --r 2 --max-bins 1,2,4", calls), 0))
 	var rows []string
 	for _, r := range got.Results {
-		rows = append(rows, fmt.Sprint(r.ClassifyBy, " ", r.MaxBins, r.Bins, r.BlockedShare))
+		rows = append(rows, fmt.Sprint(r.ClassifyBy, " ", r.MaxBins, r.Bins, r.BlockedShare, r.BlockedUpdates))
 	}
-	if want := "fragility 0 4 0, cell 0 4 0, cell 1 1 0.6, cell 2 2 0.2, cell 4 4 0"; strings.Join(rows, ", ") != want || got.LowerBound != 3 {
+	if want := "fragility 0 4 0 0, cell 0 4 0 0, cell 1 1 0.6 1, cell 2 2 0.2 1, cell 4 4 0 0"; strings.Join(rows, ", ") != want || got.LowerBound != 3 {
 		t.Errorf("got %q and a bound of %d, want %q", rows, got.LowerBound, want)
 	}
-	expect(t, command(t, "packworker compare --max-bins 2", calls), 0, "blocked at max-bins=2", "20.00% (1)", "Recommendation: --classify-by cell")
+	expect(t, command(t, "packworker compare --max-bins 2", calls), 0, "blocked at max-bins=2", "20.00% (1); updates 100.00%", "Recommendation: --classify-by cell")
+	growing := writeFile(t, "growing.csv", "op,id,w,f\n,a,1,10\n,b,1,10\nupdate,a,9,10\nupdate,b,9,10\n")
+	expect(t, command(t, "packworker compare --classify-by fragility", growing), 0, "fewer than 2 bins", "rejects updates")
 	expect(t, command(t, "packworker pack --classify-by cell --max-bins 2 -o csv", calls), 1, "calls.csv:5: blocked", "calls.csv:6: blocked")
 }
 

@@ -1,7 +1,6 @@
 package worker
 
 import (
-	"cmp"
 	"slices"
 	"strings"
 	"time"
@@ -49,10 +48,10 @@ func (r *recentCounts) of(cell string) (count int) {
 
 func (p *packer) cellTotals(cell string) owner.Totals {
 	stats := p.state.Packer.Cell(cell)
-	return owner.Totals{
-		Cell: cell, Items: stats.Items, Bins: stats.Bins, Blocked: p.blocked.of(cell),
-		MaxBins: cmp.Or(stats.MaxBins, p.store.Settings.Rules.MaxBins),
+	if stats.MaxBins < 0 {
+		stats.MaxBins = p.store.Settings.Rules.MaxBins
 	}
+	return owner.Totals{Cell: cell, Items: stats.Items, Bins: stats.Bins, MaxBins: stats.MaxBins, Blocked: p.blocked.of(cell)}
 }
 
 // rankCells returns the totals of the cells that a query asks to have ranked.

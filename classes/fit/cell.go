@@ -14,7 +14,7 @@ type cell struct {
 	// fallback finds any bin that an item fits, for a policy that is choosy when
 	// the budget is spent. It is nil until that happens.
 	fallback index
-	maxBins  int // of the latest request; only for display
+	maxBins  int // of the latest request; -1 before any. Only for display.
 
 	scanned     uint64 // the latest scan that has noted savedActive
 	savedActive int32

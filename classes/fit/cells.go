@@ -24,7 +24,7 @@ func (cs *cells) open(name string) *cell {
 		cs.byName = map[string]*cell{}
 	}
 	// The name may be part of a large payload, which it must not keep alive.
-	c := &cell{name: strings.Clone(name), slot: cs.slab.take(), active: none}
+	c := &cell{name: strings.Clone(name), slot: cs.slab.take(), active: none, maxBins: -1}
 	*cs.slab.at(c.slot), cs.byName[c.name] = c, c
 	return c
 }

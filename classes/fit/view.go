@@ -44,14 +44,14 @@ func (p *Packer) Cells() iter.Seq2[string, int] {
 // CellStats sums up a cell.
 type CellStats struct {
 	Items, Bins int
-	MaxBins     int // of the latest request that this packer decided there
+	MaxBins     int // of the latest request that this packer decided there; -1 if there was none
 }
 
-// Cell returns the totals of one cell, which are zero if it has no live item.
+// Cell returns the totals of one cell, which may have no live item.
 func (p *Packer) Cell(name string) CellStats {
 	c := p.cells.find(name)
 	if c == nil {
-		return CellStats{}
+		return CellStats{MaxBins: -1}
 	}
 	return CellStats{c.live, c.used, c.maxBins}
 }

@@ -149,6 +149,8 @@ func (l *ledger) noteRejection(e *codec.Event, t *ticket) {
 		l.workload.Rejected(t.tag, *e)
 	}
 	switch {
+	case e.Reason == codec.UnknownID:
+		l.tally.NotLive++
 	case e.Reason != codec.Blocked:
 	case t.op == codec.Update:
 		l.tally.BlockedUpdates++

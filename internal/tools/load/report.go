@@ -23,6 +23,7 @@ type Report struct {
 	Blocked        uint64  `json:"blocked"`       // arrivals
 	BlockedShare   float64 `json:"blocked_share"` // of the arrivals answered
 	BlockedUpdates uint64  `json:"blocked_updates"`
+	NotLive        uint64  `json:"not_live"` // updates and releases rejected as unknown_id
 	Moved          uint64  `json:"moved"`
 	Vanished       uint64  `json:"vanished"`
 	Expired        uint64  `json:"expired"`
@@ -69,6 +70,9 @@ func (r Report) WriteText(out io.Writer) error {
 	}
 	if r.Vanished+r.Expired > 0 {
 		fmt.Fprintf(w, "expired\t%s users; %s vanished without a release\n", human.Count(r.Expired), human.Count(r.Vanished))
+	}
+	if r.NotLive > 0 {
+		fmt.Fprintf(w, "not live\t%s updates and releases, of items that had expired or never got a bin\n", human.Count(r.NotLive))
 	}
 	fmt.Fprintf(w, "rate\t%s arrivals a second\n", human.Count(r.Rate))
 	fmt.Fprintf(w, "latency\tp50 %.1f ms, p99 %.1f ms, p99.9 %.1f ms, max %.1f ms\n", r.Latency.P50, r.Latency.P99, r.Latency.P999, r.Latency.Max)

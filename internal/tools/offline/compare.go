@@ -27,7 +27,7 @@ type Comparison struct {
 	Items    int `json:"items"`
 	Updated  int `json:"updated"`
 	Released int `json:"released"`
-	// LowerBound holds for the moment with the most live items, and so for the peak.
+	// LowerBound holds for one busy moment, and so for the most bins in use at once.
 	LowerBound  int      `json:"lower_bound"`
 	Results     []Result `json:"results"` // in the order of Contest.contenders
 	Recommended Result   `json:"recommended"`
@@ -45,8 +45,9 @@ type Result struct {
 	Bins  int     `json:"bins"`  // the most in use at once
 	Ratio float64 `json:"ratio"` // to the lower bound
 
-	Blocked      int     `json:"blocked,omitzero"` // arrivals
-	BlockedShare float64 `json:"blocked_share,omitzero"`
+	Blocked        int     `json:"blocked,omitzero"` // arrivals
+	BlockedShare   float64 `json:"blocked_share,omitzero"`
+	BlockedUpdates int     `json:"blocked_updates,omitzero"`
 }
 
 // Compare runs a contest. Rejected rows are left out for all contenders alike.
@@ -107,17 +108,44 @@ func (c *Comparison) best() Result {
 // A contender by fragility cannot update, so it releases the item and assigns it again.
 const beforeUpdate = 1
 
+// peak finds the moment at which to take the lower bound: that with the most live
+// items or, if updates change their sizes, with the greatest Σ w/f.
+type peak struct {
+	requests, live, mostLive, atMostLive, atFullest int
+	fill, fullest                                   float64
+	updated                                         bool
+}
+
+func (p *peak) add(items int, share float64) {
+	p.requests, p.live, p.fill = p.requests+1, p.live+items, p.fill+share
+	if p.live > p.mostLive {
+		p.mostLive, p.atMostLive = p.live, p.requests
+	}
+	if p.fill > p.fullest {
+		p.fullest, p.atFullest = p.fill, p.requests
+	}
+}
+
+// at returns how many requests lead up to the peak.
+func (p *peak) at() int {
+	if p.updated {
+		return p.atFullest
+	}
+	return p.atMostLive
+}
+
 // record spools the requests that count, as weights and fragilities. For each
-// part it returns how many requests lead up to its most live items.
+// part it returns how many requests lead up to its peak.
 func (c *Comparison) record(ctx context.Context, files Files, contest Contest, requests *spool) (peaks []int, err error) {
 	local, err := engine.NewLocal(contest.rules(Result{ClassifyBy: config.ByCell, Policy: fit.NextFit}))
 	if err != nil {
 		return nil, err
 	}
-	var count, live, most, peak, file int
+	var busiest peak
+	var file int
 	var old fit.Placement // the item that the latest update is for
 	endPart := func() error {
-		peaks, count, live, most, peak = append(peaks, peak), 0, 0, 0, 0
+		peaks, busiest = append(peaks, busiest.at()), peak{}
 		local.Reset()
 		return requests.endPart()
 	}
@@ -135,18 +163,18 @@ func (c *Comparison) record(ctx context.Context, files Files, contest Contest, r
 		r := codec.Request{ID: e.ID, Cell: e.Cell, W: e.W, F: e.F}
 		switch e.Kind {
 		case codec.Assigned:
-			c.Items, live = c.Items+1, live+1
+			c.Items++
+			busiest.add(1, e.W/e.F)
 		case codec.Released:
-			c.Released, live, r.Op = c.Released+1, live-1, codec.Release
+			c.Released, r.Op = c.Released+1, codec.Release
+			busiest.add(-1, -e.W/e.F)
 		case codec.Updated:
 			requests.add(codec.Request{Op: codec.Release, ID: e.ID, Cell: e.Cell, W: old.W, F: old.F, Ref: beforeUpdate})
-			c.Updated, count, r.Op = c.Updated+1, count+1, codec.Update
+			c.Updated, r.Op, busiest.updated = c.Updated+1, codec.Update, true
+			busiest.add(-1, -old.W/old.F)
+			busiest.add(1, e.W/e.F)
 		case codec.Duplicate, codec.Rejected:
 			return
-		}
-		count++
-		if live > most {
-			most, peak = live, count
 		}
 		requests.add(r)
 	}
@@ -185,19 +213,23 @@ func (r *Result) pack(ctx context.Context, contest Contest, requests *spool) err
 	if err != nil {
 		return err
 	}
-	peak := 0
+	most := 0
 	return requests.replay(ctx, func(record *codec.Record) {
 		if byCell := r.ClassifyBy == config.ByCell; byCell && record.Ref == beforeUpdate {
 			return
 		} else if !byCell && record.Op == codec.Update {
 			record.Op = codec.Assign
 		}
-		if e := local.Decide(core.Position{}, *record); e.Reason == codec.Blocked && record.Op == codec.Assign {
+		switch e := local.Decide(core.Position{}, *record); {
+		case e.Reason != codec.Blocked:
+		case record.Op == codec.Update:
+			r.BlockedUpdates++
+		default:
 			r.Blocked++
 		}
-		peak = max(peak, local.Bins())
+		most = max(most, local.Bins())
 	}, func() {
-		r.Bins, peak = r.Bins+peak, 0
+		r.Bins, most = r.Bins+most, 0
 		local.Reset()
 	})
 }

@@ -33,24 +33,26 @@ func (c *Comparison) WriteText(out io.Writer) error {
 		for _, r := range c.contest.Ratios {
 			fmt.Fprintf(w, "\tr=%s", r)
 		}
-		writeRows(w, byFragility)
+		c.writeRows(w, byFragility)
 	}
 	if len(byCell) > 0 {
 		fmt.Fprint(w, "\n\nPOLICY\tby cell")
 		for _, budget := range c.contest.Budgets {
 			fmt.Fprintf(w, "\tblocked at max-bins=%d", budget)
 		}
-		writeRows(w, byCell)
+		c.writeRows(w, byCell)
 	}
 	c.writeRecommendation(w)
 	return w.Flush()
 }
 
-func writeRows(w io.Writer, rows [][]Result) {
+func (c *Comparison) writeRows(w io.Writer, rows [][]Result) {
 	for _, row := range rows {
 		fmt.Fprintf(w, "\n%s", row[0].Policy)
 		for _, result := range row {
-			if result.MaxBins > 0 {
+			if result.MaxBins > 0 && c.Updated > 0 {
+				fmt.Fprintf(w, "\t%.2f%% (%d); updates %.2f%%", 100*result.BlockedShare, result.Blocked, 100*float64(result.BlockedUpdates)/float64(c.Updated))
+			} else if result.MaxBins > 0 {
 				fmt.Fprintf(w, "\t%.2f%% (%d)", 100*result.BlockedShare, result.Blocked)
 			} else {
 				fmt.Fprintf(w, "\t%d (%.2f)", result.Bins, result.Ratio)
@@ -73,6 +75,9 @@ func (c *Comparison) writeRecommendation(w io.Writer) {
 	}
 	if best.R.IsInf() && best.ClassifyBy != config.ByCell {
 		fmt.Fprint(w, " (one class, so it cannot be scaled out)")
+	}
+	if c.Updated > 0 && best.ClassifyBy != config.ByCell {
+		fmt.Fprint(w, ".\nBy fragility a deployment rejects updates; each was tried as a release and a new arrival")
 	}
 	fmt.Fprintln(w, ".")
 }
