@@ -117,7 +117,11 @@ func (l *lab) sleep(d time.Duration) {
 // samples is several runs of one measurement.
 type samples []float64
 
-func (s samples) median() float64 { return slices.Sorted(slices.Values(s))[len(s)/2] }
+func (s samples) median() float64 { return s.quantile(0.5) }
+
+func (s samples) quantile(q float64) float64 {
+	return slices.Sorted(slices.Values(s))[int(q*float64(len(s)))]
+}
 
 func (s samples) rate() string {
 	return fmt.Sprintf("%s (%s to %s)", thousands(s.median()), thousands(slices.Min(s)), thousands(slices.Max(s)))

@@ -32,7 +32,7 @@ var sections = []struct {
 	run  func(*lab)
 }{
 	{"throughput", throughput}, {"latency", latency}, {"scale", scale}, {"cpu", cpuCosts},
-	{"failover", failover}, {"recovery", recovery}, {"network", network}, {"expiry", expiry},
+	{"failover", failover}, {"recovery", recovery}, {"network", network}, {"expiry", expiry}, {"stations", stations}, {"state", state},
 	{"refined", refined}, {"cells", cells}, {"soak", soak},
 }
 

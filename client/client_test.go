@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nats-io/nats.go"
+
 	"github.com/fragpack/fragpack/classes"
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/codec"
@@ -137,7 +139,7 @@ func TestADurableConsumerResumesInsideAFrame(t *testing.T) {
 	expect(t, events, 10, 12)
 
 	rival := testkit.Must(c.Consume(t.Context(), durable))
-	if err := events.Close(t.Context()); err == nil || !strings.Contains(err.Error(), "another consumer has taken over") {
+	if err := events.Close(t.Context()); !errors.Is(err, client.ErrTakenOver) {
 		t.Errorf("a second consumer of the name goes unnoticed: %v", err)
 	}
 	testkit.Check(t, rival.Close(t.Context()))
@@ -163,7 +165,7 @@ func TestAConsumerIsToldWhenRetentionHasPassedIt(t *testing.T) {
 	d.AwaitTrimmed(d.Store().Assignments, 1)
 	events := testkit.Must(c.Consume(t.Context(), durable))
 	_, err := events.Next(t.Context())
-	if gap, ok := errors.AsType[*client.GapError](err); !ok || *gap != (client.GapError{Class: codec.Some(3), From: 1, To: 3}) {
+	if gap, ok := errors.AsType[*client.GapError](err); !ok || *gap != (client.GapError{Class: codec.Some(3), From: 1, To: 3}) || !errors.Is(err, client.ErrGap) {
 		t.Fatalf("got %v", err)
 	}
 	send(t, c, items(3, 4))
@@ -207,10 +209,97 @@ func TestAnUpdateMovesAnItemOnlyIfItMust(t *testing.T) {
 	_, err := c.Update(t.Context(), codec.Request{ID: "1", W: 4, F: 4, MaxBins: codec.Some(1)})
 	moved := testkit.Must(c.Update(t.Context(), codec.Request{ID: "1", W: 4, F: 4}))
 	released := testkit.Must(c.Release(t.Context(), codec.Request{ID: "1"}))
-	if rejected, ok := errors.AsType[*client.RejectedError](err); !ok || rejected.Reason != codec.Blocked {
+	if !errors.Is(err, client.ErrBlocked) || !errors.Is(err, client.ErrRejected) || errors.Is(err, &client.RejectedError{Reason: codec.UnknownID}) {
 		t.Errorf("over the budget, got %v", err)
 	}
 	if stayed.Kind != codec.Updated || stayed.Bin != 0 || stayed.ExpiresMs == 0 || moved.Bin != 1 || moved.FromBin != 0 || released.Bin != 1 {
 		t.Errorf("got %+v, %+v and %+v", stayed, moved, released)
+	}
+}
+
+func TestACallReceivesOnlyItsOwnAnswer(t *testing.T) {
+	d, other := start(t)
+	conn := d.Connect()
+	c := testkit.Must(client.New(conn, ""))
+	defer c.Close()
+	testkit.Must(c.Assign(t.Context(), items(0, 1)[0]))
+	send(t, other, items(1, 1000))
+	testkit.Must(c.Release(t.Context(), items(0, 1)[0]))
+	if got := conn.Stats(); got.InMsgs != 2 || got.InBytes > 300 {
+		t.Errorf("two calls received %d messages of %d bytes", got.InMsgs, got.InBytes)
+	}
+}
+
+// A call that waited for another's lock would end only after that one.
+func TestACallEndsWithItsContextWhileOthersWaitForTheBus(t *testing.T) {
+	t.Parallel()
+	for _, offered := range []bool{true, false} {
+		d := testkit.New(t)
+		d.Worker(func(w *config.Worker) { w.Ask = offered })
+		conn := testkit.Must(nats.Connect(d.URL, nats.MaxReconnects(-1), nats.ReconnectWait(10*time.Millisecond)))
+		c, patient := testkit.Must(client.New(conn, "")), make(chan error)
+		d.RestartBus(func() {
+			go func() {
+				_, err := c.Assign(t.Context(), items(0, 1)[0])
+				patient <- err
+			}()
+			testkit.Eventually(t, func() error {
+				buffered, _ := conn.Buffered()
+				return testkit.Want(buffered > 0, "the first call to have begun")
+			})
+			ctx, cancel := context.WithTimeout(t.Context(), time.Millisecond)
+			defer cancel()
+			if _, err := c.Assign(ctx, items(1, 2)[0]); !errors.Is(err, context.DeadlineExceeded) {
+				t.Errorf("got %v", err)
+			}
+		})
+		testkit.Check(t, <-patient)
+		c.Close()
+		conn.Close()
+	}
+}
+
+func TestACallSaysThatItsRequestIsStored(t *testing.T) {
+	d, c := start(t, func(w *config.Worker) { w.Classes = testkit.Must(classes.ParseSet("999")) })
+	ctx, cancel := context.WithCancel(t.Context())
+	answer := make(chan error)
+	go func() {
+		_, err := c.Assign(ctx, items(0, 1)[0])
+		answer <- err
+	}()
+	d.AwaitStatus(func(r status.Report) error { return testkit.Want(r.Lag == 1, "a request that waits") })
+	cancel()
+	if err := <-answer; !errors.Is(err, client.ErrUnanswered) || !errors.Is(err, context.Canceled) {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestStopLeavesAnEventThatFailedForNextTime(t *testing.T) {
+	_, c := start(t)
+	durable := client.ConsumerOptions{Durable: "billing"}
+	events := testkit.Must(c.Consume(t.Context(), durable))
+	send(t, c, items(0, 3))
+	expect(t, events, 0, 1)
+	testkit.Check(t, events.Commit(t.Context()))
+	expect(t, events, 1, 2)
+	events.Stop()
+	testkit.Check(t, events.Close(t.Context()))
+	events = testkit.Must(c.Consume(t.Context(), durable))
+	defer events.Stop()
+	expect(t, events, 1, 3)
+}
+
+func TestAKeptEventDoesNotKeepItsFrame(t *testing.T) {
+	d, c := start(t, func(w *config.Worker) { w.Rules = testkit.CellRules(100 * time.Millisecond) })
+	events := testkit.Must(c.Consume(t.Context(), client.ConsumerOptions{}))
+	defer events.Stop()
+	d.Send(`[{"id":"a","cell":"n","w":1,"f":4},{"id":"a","cell":"n","w":1,"f":4},{"id":"a","cell":"n","w":2,"f":4}]`)
+	for range 4 {
+		e := testkit.Must(events.Next(t.Context()))
+		for _, text := range []string{string(e.Kind), string(e.Reason), string(e.Cause), e.ID, e.Cell, e.Detail} {
+			if client.SharesMemory(events, text) {
+				t.Errorf("%q of %+v is part of its frame", text, e)
+			}
+		}
 	}
 }

@@ -60,14 +60,33 @@ func Example_producerAndConsumer() {
 
 	events, err := c.Consume(ctx, client.ConsumerOptions{Durable: "billing", FromStart: true})
 	check(err)
+	defer events.Stop() // after a failure, the event in hand comes again next time
 	for range 3 {
 		e, err := events.Next(ctx)
 		check(err)
 		fmt.Println(e.Seq, e.ID, "is in bin", e.Bin)
 	}
-	check(events.Close(ctx))
+	check(events.Close(ctx)) // all went well, so store the place
 	// Output:
 	// 1 a is in bin 0
 	// 2 b is in bin 0
 	// 3 c is in bin 1
+}
+
+func ExampleView() {
+	conn, stop := testkit.Example() // in a program: nats.Connect(nats.DefaultURL)
+	defer stop()
+	ctx := context.Background()
+	c, err := client.New(conn, "pack")
+	check(err)
+	defer c.Close()
+	_, err = c.Assign(ctx, codec.Request{ID: "u7", Cell: "north", W: 1, F: 4})
+	check(err)
+
+	view, err := c.View(ctx, client.ViewOptions{Cells: []string{"north"}})
+	check(err)
+	defer view.Close()
+	item, live := view.Item("north", "u7")
+	fmt.Println(live, "in bin", item.Bin)
+	// Output: true in bin 0
 }

@@ -2,6 +2,7 @@ package codec_test
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"math"
@@ -207,7 +208,11 @@ func FuzzDecodeRequests(f *testing.F) {
 		f.Add([]byte(c.payload[:min(len(c.payload), 200)]))
 	}
 	f.Fuzz(func(t *testing.T, payload []byte) {
-		for _, r := range codec.DecodeRequests(nil, payload) {
+		records := codec.DecodeRequests(nil, payload)
+		if parts := codec.Split(payload); parts != nil && len(parts) != len(records) {
+			t.Fatalf("%d records are split into %d", len(records), len(parts))
+		}
+		for _, r := range records {
 			request := r.Request
 			ok := classifier.Classify(&r)
 			if ok == (r.Reason != "") || len(r.ID) > codec.MaxTextBytes || len(r.Detail) > 256 || (ok && r.Op == codec.Assign && !(0 < r.W && r.W <= r.F)) {
@@ -259,4 +264,37 @@ func BenchmarkDecodeEvents(b *testing.B) {
 		events, _ = codec.DecodeEvents(events[:0], payload)
 	}
 	b.ReportMetric(float64(b.Elapsed())/float64(b.N*len(events)), "ns/event")
+}
+
+func roundTrip[T comparable](t *testing.T, values ...T) {
+	t.Helper()
+	for name, library := range map[string]struct {
+		marshal   func(any) ([]byte, error)
+		unmarshal func([]byte, any) error
+	}{"JSON": {json.Marshal, json.Unmarshal}, "MessagePack": {msgpack.Marshal, msgpack.Unmarshal}} {
+		var got []T
+		data, err := library.marshal(values)
+		if err := cmp.Or(err, library.unmarshal(data, &got)); err != nil || !slices.Equal(got, values) {
+			t.Errorf("%s: %+v comes back as %+v, %v", name, values, got, err)
+		}
+	}
+}
+
+func TestTheLibrariesWriteAndReadTheWiresForm(t *testing.T) {
+	requests := []codec.Request{
+		{ID: "a", W: 1, F: 4, Ref: math.MaxUint64}, {Op: codec.Release, ID: "a", Class: codec.Some(0)},
+		{Op: codec.Update, ID: "u7", Cell: "north", SignalDBm: codec.Some(0.0), MinSNRDB: codec.Some(-14.0), NoiseDBm: codec.Some(-113.0), MaxBins: codec.Some(0)},
+	}
+	roundTrip(t, append(requests, codec.Request{})...)
+	roundTrip(t, append(sampleEvents, codec.Event{})...)
+	roundTrip(t, codec.Record{Request: requests[0], Reason: codec.Invalid, Detail: "why"})
+	for _, marshal := range []func(any) ([]byte, error){json.Marshal, msgpack.Marshal} {
+		payload, _ := marshal(requests)
+		if got := codec.DecodeRequests(nil, payload); !slices.EqualFunc(got, requests, func(a codec.Record, b codec.Request) bool { return a == codec.Record{Request: b} }) {
+			t.Errorf("%q is read as %+v", payload, got)
+		}
+	}
+	if err := json.Unmarshal([]byte(`{"id":"a","w":"1"}`), new(codec.Request)); err == nil || !strings.Contains(err.Error(), "w must be a number") {
+		t.Errorf("a bad field gives %v", err)
+	}
 }

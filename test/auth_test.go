@@ -13,6 +13,7 @@ import (
 	"net"
 	"os"
 	"slices"
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -22,6 +23,8 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nkeys"
 
+	"github.com/fragpack/fragpack/client"
+	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/testkit"
 	"github.com/fragpack/fragpack/internal/testkit/rig"
 )
@@ -118,20 +121,36 @@ func TestSecretsInAURLStayOutOfMessages(t *testing.T) {
 	}
 }
 
+// guarded is a server that knows the roles of a permissions file.
+type guarded struct {
+	*rig.Cluster
+	t       *testing.T
+	denials chan error
+}
+
+func startWithRoles(t *testing.T, file string) guarded {
+	conf := string(testkit.Must(os.ReadFile(file)))
+	for _, role := range []string{"STATION", "PRODUCER", "CONSUMER", "WORKER"} {
+		conf = strings.ReplaceAll(conf, "$"+role+"_PASSWORD", strconv.Quote(secret))
+	}
+	return guarded{startCluster(t, 1, conf), t, make(chan error, 100)}
+}
+
+func (g guarded) as(role string, more ...string) []string {
+	return slices.Concat([]string{"--nats-url", g.URL, "--user", role, "--password", secret, "--inbox-prefix", "_INBOX_" + role}, more)
+}
+
+func (g guarded) connect(role string) *nats.Conn {
+	conn := testkit.Must(nats.Connect(g.URL, nats.UserInfo(role, secret), nats.CustomInboxPrefix("_INBOX_"+role),
+		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { g.denials <- err })))
+	g.t.Cleanup(conn.Close)
+	return conn
+}
+
 func TestTheLeastPermissions(t *testing.T) {
 	t.Parallel()
-	permissions := string(testkit.Must(os.ReadFile("../deploy/nats/permissions.conf")))
-	c := startCluster(t, 1, fmt.Sprintf("PRODUCER_PASSWORD: %[1]q\nCONSUMER_PASSWORD: %[1]q\nWORKER_PASSWORD: %[1]q\n%s", secret, permissions))
-	as := func(role string, more ...string) []string {
-		return slices.Concat([]string{"--nats-url", c.URL, "--user", role, "--password", secret, "--inbox-prefix", "_INBOX_" + role}, more)
-	}
-	denials := make(chan error, 10)
-	connect := func(role string) *nats.Conn {
-		conn := testkit.Must(nats.Connect(c.URL, nats.UserInfo(role, secret), nats.CustomInboxPrefix("_INBOX_"+role),
-			nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { denials <- err })))
-		t.Cleanup(conn.Close)
-		return conn
-	}
+	c := startWithRoles(t, "../deploy/nats/permissions.conf")
+	as, connect, denials := c.as, c.connect, c.denials
 	first, producer := startWorker(t, as("worker", "--ttl=1h")...), connect("producer")
 	for i := range 2 {
 		testkit.Must(producer.Request("pack.arrivals", fmt.Appendf(nil, `{"id":%d,"w":1,"f":4}`, i), testkit.Timeout))
@@ -139,13 +158,17 @@ func TestTheLeastPermissions(t *testing.T) {
 	}
 	expect(t, command(t, "packworker lookup 1", as("consumer")...), 0, "bin 0")
 
+	expect(t, command(t, "packworker tail --with-state --count 2", as("consumer")...), 0, `"kind":"live"`)
+	station := testkit.Must(client.New(connect("station"), ""))
+	defer station.Close()
+	testkit.Must(station.Assign(t.Context(), codec.Request{ID: "u", W: 1, F: 4}))
 	testkit.Must(connect("worker").Request("pack.tick", []byte("1 3"), testkit.Timeout))
 
 	// Resizing, a handover, snapshots and trimming are part of a worker's job too.
 	startWorker(t, as("worker", "--retention=1s", "--trim-delay=0s")...)
 	first.Stop(syscall.SIGTERM)
 	testkit.Eventually(t, func() error {
-		return testkit.Want(strings.Contains(expect(t, command(t, "packworker verify", as("worker")...), 0), "2 older ones were trimmed"), "a trimmed log")
+		return testkit.Want(strings.Contains(expect(t, command(t, "packworker verify", as("worker")...), 0), "3 older ones were trimmed"), "a trimmed log")
 	})
 	expect(t, command(t, "packworker status", as("worker")...), 0)
 	if log := c.Nodes[0].Stderr.String(); strings.Contains(log, "Violation") {
@@ -155,7 +178,9 @@ func TestTheLeastPermissions(t *testing.T) {
 	for _, forbidden := range [][2]string{
 		{"producer", "pack.tick"}, {"producer", "pack.assignments.3"}, {"producer", "pack.class.3"}, {"producer", "$JS.API.CONSUMER.CREATE.pack_assignments"},
 		{"consumer", "pack.arrivals"}, {"consumer", "$JS.API.STREAM.PURGE.pack_assignments"}, {"consumer", "$KV.pack_state.settings"},
-		{"worker", "pack.arrivals"}, {"worker", "$JS.API.STREAM.DELETE.pack_assignments"},
+		{"station", "pack.arrivals"}, {"station", "$JS.API.CONSUMER.CREATE.pack_assignments"}, {"station", "pack.owner.3.lookup"},
+		{"station", "$JS.API.STREAM.MSG.GET.pack_assignments"}, {"station", "$SRV.PING"},
+		{"worker", "$JS.API.STREAM.DELETE.pack_assignments"},
 	} {
 		testkit.Check(t, connect(forbidden[0]).Publish(forbidden[1], nil))
 		select {
@@ -165,4 +190,42 @@ func TestTheLeastPermissions(t *testing.T) {
 			t.Fatalf("a %s may publish to %s", forbidden[0], forbidden[1])
 		}
 	}
+}
+
+// The fixture is the file that the first release documents.
+func TestTheFirstReleasesPermissionsStillDo(t *testing.T) {
+	t.Parallel()
+	conf := string(testkit.Must(os.ReadFile("testdata/permissions-v1.conf")))
+	conf = strings.Replace(conf, "users: [", `users: [{user: both, password: $WORKER_PASSWORD, permissions: $BOTH}`, 1)
+	consumer := conf[strings.Index(conf, "CONSUMER = {"):strings.Index(conf, "# These also suffice")]
+	both := strings.NewReplacer("CONSUMER =", "BOTH =", "publish: [", `publish: ["pack.arrivals",`, "_INBOX_consumer", "_INBOX_both").Replace(consumer)
+	c := startWithRoles(t, writeFile(t, "roles.conf", both+conf))
+
+	w := startWorker(t, c.as("worker")...)
+	await(t, w, &w.Stderr, "this worker offers no ask; it must be allowed to publish to pack.arrivals")
+	expect(t, command(t, "packworker status", c.as("worker")...), 0, "no ask", "must be allowed to publish to pack.arrivals")
+	for role, allowed := range map[string]bool{"both": true, "consumer": false, "producer": false} {
+		caller := testkit.Must(client.New(c.connect(role), ""))
+		e, err := caller.Assign(t.Context(), codec.Request{ID: role, W: 1, F: 4})
+		if (e.Kind == codec.Assigned) != allowed || errors.Is(err, nats.ErrPermissionViolation) == allowed {
+			t.Errorf("a client that is a %s gets %+v, %v", role, e, err)
+		}
+		caller.Close()
+	}
+	expect(t, command(t, "packworker tail --with-state --count 1", c.as("consumer")...), 0, `{"kind":"live","seq":1,"id":"both"`)
+}
+
+func TestAStationWaitsForAWorker(t *testing.T) {
+	t.Parallel()
+	c := startWithRoles(t, "../deploy/nats/permissions.conf")
+	station := testkit.Must(client.New(c.connect("station"), ""))
+	defer station.Close()
+	answer := make(chan error)
+	go func() {
+		_, err := station.Assign(t.Context(), codec.Request{ID: "u", W: 1, F: 4})
+		answer <- err
+	}()
+	<-c.denials // it has tried to do without one
+	startWorker(t, c.as("worker")...)
+	testkit.Check(t, <-answer)
 }

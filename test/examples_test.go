@@ -3,50 +3,87 @@
 package test
 
 import (
+	"fmt"
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
-	"strings"
+	"syscall"
 	"testing"
 
+	"github.com/fragpack/fragpack/internal/inspect/status"
 	"github.com/fragpack/fragpack/internal/testkit"
+	"github.com/fragpack/fragpack/internal/testkit/rig"
 )
 
-func TestTheGoExample(t *testing.T) {
+func TestTheGoExampleNeedsNoOldEvent(t *testing.T) {
 	t.Parallel()
-	url, program := startAlone(t).URL, filepath.Join(t.TempDir(), "channels")
+	url, program := startAlone(t, "--classify-by=cell", "--retention=1s", "--trim-delay=0s").URL, filepath.Join(t.TempDir(), "channels")
 	expect(t, exec.CommandContext(t.Context(), "go", "build", "-o", program, "../examples/channels"), 0)
-	testkit.At(t, url).Send(`[{"id":"a","w":3,"f":4},{"id":"b","w":2,"f":4},{"id":"c","w":2,"f":4},{"op":"release","id":"a","f":4}]`)
+	d := testkit.At(t, url)
+	for _, id := range []string{"a", "b"} {
+		testkit.Must(d.Conn.Request("pack.ask", fmt.Appendf(nil, `{"id":%q,"w":2,"f":4}`, id), testkit.Timeout))
+	}
+	d.AwaitStatus(func(r status.Report) error {
+		return testkit.Want(r.LiveItems == 2 && d.Stored().Len() == 0, "a trimmed log")
+	})
 	p := start(t, exec.CommandContext(t.Context(), program, "-url", url))
-	await(t, p, &p.Stdout, "channels in use: 1")
-	if row := strings.Fields(await(t, p, &p.Stdout, `""`)); strings.Join(row, " ") != `"" 3 1 2 4` || !p.Stop(os.Interrupt).Success() {
-		t.Errorf("the example prints %q and ends with %s", row, p.Wait())
+	await(t, p, &p.Stdout, "live users: 2")
+	d.Send(`[{"op":"update","id":"b","w":3,"f":4},{"op":"release","id":"a"}]`)
+	await(t, p, &p.Stdout, "live users: 1")
+	await(t, p, &p.Stdout, `channel 1: user "b" at 3 mW`)
+	if !p.Stop(os.Interrupt).Success() {
+		t.Errorf("the example ends with %s", p.Wait())
 	}
 }
 
-func TestTheGoExampleFollowsAMove(t *testing.T) {
-	t.Parallel()
-	url, program := startAlone(t, "--classify-by=cell").URL, filepath.Join(t.TempDir(), "channels")
-	expect(t, exec.CommandContext(t.Context(), "go", "build", "-o", program, "../examples/channels"), 0)
-	testkit.At(t, url).Send(`[{"id":"a","w":2,"f":4},{"id":"b","w":2,"f":4},{"op":"update","id":"b","w":3,"f":4},{"op":"release","id":"a"}]`)
-	p := start(t, exec.CommandContext(t.Context(), program, "-url", url))
-	await(t, p, &p.Stdout, "channels in use: 1")
-	if row := strings.Fields(await(t, p, &p.Stdout, `""`)); strings.Join(row, " ") != `"" 5 1 1 3` {
-		t.Errorf("the example prints %q", row)
-	}
-}
-
-func TestTheNodeExamples(t *testing.T) {
-	t.Parallel()
+func nodeExample(t *testing.T, name, url string) *exec.Cmd {
 	node := needs(t, "node")
 	if _, err := os.Stat("../examples/node/node_modules"); err != nil {
 		skip(t, "run npm ci in examples/node")
 	}
+	return exec.CommandContext(t.Context(), node, "../examples/node/"+name, url)
+}
+
+func TestTheNodeExamples(t *testing.T) {
+	t.Parallel()
 	for _, format := range []string{"msgpack", "json"} {
 		url := startAlone(t, "--event-format", format).URL
-		expect(t, exec.CommandContext(t.Context(), node, "../examples/node/produce.js", url), 0, "stored as arrival 2")
-		p := start(t, exec.CommandContext(t.Context(), node, "../examples/node/consume.js", url))
+		expect(t, nodeExample(t, "produce.js", url), 0, "stored as arrival 2")
+		p := start(t, nodeExample(t, "consume.js", url))
 		await(t, p, &p.Stdout, `assigned "u3" class -46 bin 0`)
 		await(t, p, &p.Stdout, `released "u1" class -46 bin 0`)
+	}
+	expect(t, nodeExample(t, "station.js", startAlone(t, "--classify-by=cell").URL), 0, "assigned: channel 0\nupdated: channel 0\nreleased: channel 0\n")
+}
+
+func TestTheNodeConsumerOutlastsAnOutageOrSaysWhyNot(t *testing.T) {
+	t.Parallel()
+	address := testkit.Must(rig.FreeAddresses(t.Context(), 1))[0]
+	args := []string{"--listen", address, "--data-dir", t.TempDir()}
+	w := startWorker(t, args...)
+	d := testkit.At(t, w.URL)
+	d.Send(`{"id":"before","w":1,"f":4}`)
+	p := start(t, nodeExample(t, "consume.js", w.URL))
+	await(t, p, &p.Stdout, `assigned "before"`)
+	w.Stop(syscall.SIGTERM)
+	await(t, p, &p.Stderr, "disconnect")
+	if *long { // for more tries than the library's default of ten
+		door := testkit.Must(new(net.ListenConfig).Listen(t.Context(), "tcp", address))
+		d.Conn.Close()
+		for range 12 {
+			testkit.Check(t, testkit.Must(door.Accept()).Close())
+		}
+		testkit.Check(t, door.Close())
+	}
+	w = startWorker(t, args...)
+	testkit.At(t, w.URL).Send(`{"id":"after","w":1,"f":4}`)
+	await(t, p, &p.Stdout, `assigned "after"`)
+
+	w.Stop(syscall.SIGTERM)
+	startWorker(t, append(args, "--token", secret)...)
+	await(t, p, &p.Stderr, "Authorization")
+	if p.Wait().Success() {
+		t.Error("it ends with the status 0")
 	}
 }

@@ -15,21 +15,31 @@ import (
 	"github.com/fragpack/fragpack/internal/testkit"
 )
 
-// proxy stands between a worker and the bus, and can lose an acknowledgement.
+// proxy stands between a worker and the bus, and can lose a message from the bus.
 type proxy struct {
 	url  string
 	trap atomic.Pointer[trap]
 }
 
 type trap struct {
-	ack    []byte
+	text   []byte // in the message
+	freeze bool   // lose all that follows too
 	cut    bool
 	sprung chan struct{}
 }
 
 // loseAck swallows the next ack from a stream, and cuts the connection too if asked.
 func (p *proxy) loseAck(stream string, cut bool) (lost <-chan struct{}) {
-	next := &trap{[]byte(`{"stream":"` + stream + `"`), cut, make(chan struct{})}
+	return p.set(&trap{text: []byte(`{"stream":"` + stream + `"`), cut: cut})
+}
+
+// freezeAt keeps from the worker the next message that holds some text, and all after it.
+func (p *proxy) freezeAt(text string) (frozen <-chan struct{}) {
+	return p.set(&trap{text: []byte(text), freeze: true})
+}
+
+func (p *proxy) set(next *trap) <-chan struct{} {
+	next.sprung = make(chan struct{})
 	p.trap.Store(next)
 	return next.sprung
 }
@@ -67,9 +77,12 @@ func (p *proxy) relay(worker io.Writer, server *bufio.Reader) {
 			body = make([]byte, testkit.Must(strconv.Atoi(words[len(words)-1]))+len("\r\n"))
 			_, err = io.ReadFull(server, body)
 		}
-		if set := p.trap.Load(); set != nil && bytes.HasPrefix(body, set.ack) && p.trap.CompareAndSwap(set, nil) {
+		if set := p.trap.Load(); set != nil && bytes.Contains(body, set.text) && p.trap.CompareAndSwap(set, nil) {
 			close(set.sprung)
-			if set.cut {
+			if set.freeze {
+				_, _ = io.Copy(io.Discard, server)
+			}
+			if set.cut || set.freeze {
 				return
 			}
 			continue

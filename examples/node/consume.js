@@ -4,7 +4,13 @@ import { decode } from "@msgpack/msgpack";
 import { jetstream } from "@nats-io/jetstream";
 import { connect } from "@nats-io/transport-node";
 
-const connection = await connect({ servers: process.argv[2] ?? "nats://127.0.0.1:4222" });
+// By default the library gives up after some 20 s without the bus, and the loop below just ends.
+const connection = await connect({ servers: process.argv[2] ?? "nats://127.0.0.1:4222", maxReconnectAttempts: -1 });
+(async () => {
+  for await (const { type } of connection.status()) {
+    if (type === "disconnect" || type === "reconnect") console.error(`${type}: ${connection.getServer()}`);
+  }
+})();
 const consumer = await jetstream(connection).consumers.get("pack_assignments"); // an ordered consumer
 const lastSeq = new Map(); // by subject, which is by class
 
@@ -22,3 +28,7 @@ for await (const frame of await consumer.consume()) {
     console.log(`${event.kind} ${JSON.stringify(event.id ?? null)} ${outcome}`);
   }
 }
+
+// The events never end, so this is a failure, such as credentials that the bus no longer takes.
+console.error("the events stopped:", connection.isClosed() ? ((await connection.closed()) ?? "the connection was closed") : "the consumer has ended");
+process.exit(1);

@@ -1,0 +1,16 @@
+package client
+
+import (
+	"slices"
+	"unsafe"
+
+	"github.com/fragpack/fragpack/codec"
+)
+
+// SharesMemory reports whether text is one of the strings that a consumer has decoded from its frame.
+func SharesMemory(c *Consumer, text string) bool {
+	return text != "" && slices.ContainsFunc(c.events, func(e codec.Event) bool {
+		return slices.ContainsFunc([]string{string(e.Kind), string(e.Reason), string(e.Cause), e.ID, e.Cell, e.Detail},
+			func(decoded string) bool { return unsafe.StringData(decoded) == unsafe.StringData(text) })
+	})
+}
