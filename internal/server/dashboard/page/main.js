@@ -52,7 +52,7 @@ function show(status, history) {
     plural(workers.length, "worker"),
     plural(status.live_items, "live item"),
   ].filter(Boolean).join(" · "));
-  say("first-request", `nats pub ${namespace}.arrivals '{"id":"a","w":1,"f":4}'`);
+  say("first-request", `nats req ${namespace}.ask '{"id":"a","w":1,"f":4}'`);
   const empty = status.classes.length === 0 && !status.invalid && status.unrouted === 0;
   byId("empty").hidden = !empty;
   document.querySelector("main").hidden = empty;
