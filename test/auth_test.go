@@ -225,7 +225,9 @@ func TestAStationWaitsForAWorker(t *testing.T) {
 		_, err := station.Assign(t.Context(), codec.Request{ID: "u", W: 1, F: 4})
 		answer <- err
 	}()
-	<-c.denials // it has tried to do without one
+	if err := <-c.denials; !strings.Contains(err.Error(), "pack_assignments") {
+		t.Errorf("it should have tried to do without one, but was denied with %v", err)
+	}
 	startWorker(t, c.as("worker")...)
 	testkit.Check(t, <-answer)
 }

@@ -148,10 +148,10 @@ func before(ctx context.Context, log *bus.Stream, info *jetstream.StreamInfo, ar
 		}
 	}
 	first, err := log.FirstSince(ctx, since.Add(-clockSkew))
-	switch {
-	case first == 0:
+	switch first {
+	case 0:
 		return bus.End(info), err
-	case first == info.State.FirstSeq:
+	case info.State.FirstSeq:
 		return bus.Offset{}, err // whatever was trimmed may have held the events
 	}
 	return bus.Offset{StreamSeq: first - 1}, err

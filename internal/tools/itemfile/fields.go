@@ -71,7 +71,7 @@ func (f *fields) record(n *numbers, line int) (r codec.Record, isRequest bool) {
 		r.Op = codec.Release
 	case codec.Updated:
 		r.Op = codec.Update
-	case codec.Assigned:
+	case codec.Assigned, codec.Live:
 	}
 	switch op := f.values[opColumn]; strings.ToLower(op) {
 	case "", "assign":

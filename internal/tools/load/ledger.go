@@ -98,10 +98,9 @@ func answers(kind codec.Kind, op codec.Op) bool {
 		return op == codec.Update
 	case codec.Released:
 		return op == codec.Release
-	case codec.Rejected:
-		return true
+	default:
+		return kind == codec.Rejected
 	}
-	return false
 }
 
 func (l *ledger) answer(e *codec.Event, now time.Duration) {

@@ -173,7 +173,7 @@ func (c *Comparison) record(ctx context.Context, files Files, contest Contest, r
 			c.Updated, r.Op, busiest.updated = c.Updated+1, codec.Update, true
 			busiest.add(-1, -old.W/old.F)
 			busiest.add(1, e.W/e.F)
-		case codec.Duplicate, codec.Rejected:
+		default:
 			return
 		}
 		requests.add(r)

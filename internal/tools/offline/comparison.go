@@ -50,11 +50,12 @@ func (c *Comparison) writeRows(w io.Writer, rows [][]Result) {
 	for _, row := range rows {
 		fmt.Fprintf(w, "\n%s", row[0].Policy)
 		for _, result := range row {
-			if result.MaxBins > 0 && c.Updated > 0 {
+			switch {
+			case result.MaxBins > 0 && c.Updated > 0:
 				fmt.Fprintf(w, "\t%.2f%% (%d); updates %.2f%%", 100*result.BlockedShare, result.Blocked, 100*float64(result.BlockedUpdates)/float64(c.Updated))
-			} else if result.MaxBins > 0 {
+			case result.MaxBins > 0:
 				fmt.Fprintf(w, "\t%.2f%% (%d)", 100*result.BlockedShare, result.Blocked)
-			} else {
+			default:
 				fmt.Fprintf(w, "\t%d (%.2f)", result.Bins, result.Ratio)
 			}
 		}

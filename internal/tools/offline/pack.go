@@ -44,7 +44,7 @@ func (s *summary) count(e *codec.Event) {
 		if e.Reason == codec.Blocked {
 			s.Blocked++
 		}
-	case codec.Duplicate:
+	default:
 	}
 }
 
