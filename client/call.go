@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/cenkalti/backoff/v4"
 	"github.com/nats-io/nats.go"
@@ -14,6 +15,10 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/ask"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 )
+
+// resendWindow is how long a request that may be stored is sent again. After the
+// stream's duplicate window, which some servers cut to a minute, it would be stored twice.
+const resendWindow = 50 * time.Second
 
 // ask sends one request, and tries until it has its event. Every try has the same
 // id, and later ones a receipt, so the request is stored once by whichever way.
@@ -29,11 +34,28 @@ func (c *Client) ask(ctx context.Context, request codec.Request) (codec.Event, e
 	call := ask.Request{ID: rand.Text()}
 	call.Payload, _ = request.MarshalMsgpack() // it never fails
 	var events []codec.Event
-	var unanswered error // from the latest try that may have stored the request
+	var unanswered error      // from the latest try that may have stored the request
+	var unsureSince time.Time // when the first such try began
 	err := bus.Retry(ctx, func() (err error) {
+		began, connected := time.Now(), c.bus.Conn.IsConnected()
+		if !unsureSince.IsZero() && call.Receipt.Arrival == 0 {
+			if began.Sub(unsureSince) > c.resendWindow || c.bus.Conn.IsClosed() {
+				return backoff.Permanent(fmt.Errorf("%w, and it is too late to send it again safely", unanswered))
+			}
+			if !connected { // the connection could hold a try until after the window
+				return nats.ErrConnectionReconnecting
+			}
+		}
 		events, call.Receipt, err = c.try(ctx, call)
-		if errors.Is(err, ErrUnanswered) {
+		if errors.Is(err, ErrUnanswered) || errors.Is(err, ErrAnswerLost) {
 			unanswered = err
+			if connected && unsureSince.IsZero() {
+				unsureSince = began
+			}
+		}
+		// A 2.11 cluster remembers the id of a message that it had no room for.
+		if errors.Is(err, ErrFull) && unanswered == nil {
+			call.ID = rand.Text()
 		}
 		if c.isFinal(err) {
 			return backoff.Permanent(err)
@@ -41,6 +63,8 @@ func (c *Client) ask(ctx context.Context, request codec.Request) (codec.Event, e
 		return err
 	})
 	switch {
+	case errors.Is(err, ErrAnswerLost):
+		return codec.Event{}, fmt.Errorf("%w: %w", ErrUnanswered, err)
 	case err != nil && !errors.Is(err, ErrUnanswered):
 		return codec.Event{}, errors.Join(err, unanswered)
 	case err != nil:
@@ -57,7 +81,7 @@ func (c *Client) ask(ctx context.Context, request codec.Request) (codec.Event, e
 }
 
 func (c *Client) isFinal(err error) bool {
-	final := []error{ErrClosed, ErrNoDeployment, ask.ErrTooLarge, ask.ErrBadCall, ask.ErrGone, nats.ErrMaxPayload, nats.ErrPermissionViolation}
+	final := []error{ErrClosed, ErrNoDeployment, ErrTooLarge, ask.ErrBadCall, ErrAnswerLost, nats.ErrMaxPayload, nats.ErrPermissionViolation}
 	return c.bus.Conn.IsClosed() || slices.ContainsFunc(final, func(one error) bool { return errors.Is(err, one) })
 }
 

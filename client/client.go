@@ -10,6 +10,7 @@ import (
 	"context"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/nats-io/nats.go"
 
@@ -23,6 +24,8 @@ type Client struct {
 	bus  *bus.Bus
 	life context.Context //nolint:containedctx // It is the client's own lifetime, not a call's.
 	end  context.CancelFunc
+
+	resendWindow time.Duration
 
 	// What the connection's rights are known to be.
 	mayAsk, mayNotAsk, mayNotRelay atomic.Bool
@@ -41,7 +44,7 @@ func New(conn *nats.Conn, namespace string) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Client{bus: b}
+	c := &Client{bus: b, resendWindow: resendWindow}
 	c.life, c.end = context.WithCancel(context.Background())
 	return c, nil
 }
@@ -61,8 +64,11 @@ func (c *Client) Close() {
 // [codec.Assigned] or [codec.Duplicate], or a [*RejectedError] beside the
 // event. The client sets the request's Op and Ref.
 //
-// It waits out a bus or a worker that is away, and never stores the request twice
-// for a lost answer. It needs only a station's rights, and receives no other event.
+// It waits out a bus or a worker that is away, and recovers a lost answer without
+// storing the request twice. If for 50 s it cannot learn whether the request was
+// stored, it returns [ErrUnanswered] rather than risk that.
+//
+// It needs only a station's rights, and receives no other event.
 // If it may not use pack.ask, or no worker offers that, it does the same work itself.
 // That needs a producer's and a consumer's rights, and reads every event meanwhile.
 //

@@ -303,3 +303,28 @@ func TestAKeptEventDoesNotKeepItsFrame(t *testing.T) {
 		}
 	}
 }
+
+func TestACallThatMayBeStoredIsNotSentAgainTooLate(t *testing.T) {
+	t.Parallel()
+	for _, cut := range []string{"window", "connection"} {
+		d := testkit.New(t)
+		mute, conn := testkit.Must(d.Conn.SubscribeSync("pack.ask")), d.Connect()
+		testkit.Check(t, d.Conn.Flush())
+		c, answer := testkit.Must(client.New(conn, "")), make(chan error)
+		client.SetResendWindow(c, time.Second)
+		go func() {
+			_, err := c.Assign(t.Context(), items(0, 1)[0])
+			answer <- err
+		}()
+		for len(testkit.Must(mute.NextMsg(testkit.Timeout)).Data) == 0 {
+			continue // that one only tried the right to ask
+		}
+		if cut == "connection" {
+			conn.Close()
+		}
+		err := <-answer
+		if more, _, _ := mute.Pending(); !errors.Is(err, client.ErrUnanswered) || more > 0 {
+			t.Errorf("after the end of the %s: %v, and %d further tries", cut, err, more)
+		}
+	}
+}

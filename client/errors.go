@@ -23,6 +23,10 @@ var (
 	ErrBlocked error = &RejectedError{Reason: codec.Blocked, Detail: "the cell is full"}
 	// ErrUnanswered means that a call ended when its request was, or may have been, stored.
 	ErrUnanswered = ask.ErrUnanswered
+	// ErrAnswerLost comes beside ErrUnanswered when the bus has lost the request or its event.
+	ErrAnswerLost = ask.ErrGone
+	// ErrTooLarge means that a request does not fit in a call, and was not stored.
+	ErrTooLarge = ask.ErrTooLarge
 	// ErrFull means that the arrivals stream was still full when a call's context ended.
 	ErrFull = ask.ErrFull
 	// ErrOverloaded means that the workers still had too many callers when a call's context ended.

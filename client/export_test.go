@@ -2,6 +2,7 @@ package client
 
 import (
 	"slices"
+	"time"
 	"unsafe"
 
 	"github.com/fragpack/fragpack/codec"
@@ -14,3 +15,6 @@ func SharesMemory(c *Consumer, text string) bool {
 			func(decoded string) bool { return unsafe.StringData(decoded) == unsafe.StringData(text) })
 	})
 }
+
+// SetResendWindow spares a test the wait for the real one.
+func SetResendWindow(c *Client, window time.Duration) { c.resendWindow = window }

@@ -298,3 +298,15 @@ func TestTheLibrariesWriteAndReadTheWiresForm(t *testing.T) {
 		t.Errorf("a bad field gives %v", err)
 	}
 }
+
+func TestJSONWithGoFieldNamesStillDecodes(t *testing.T) {
+	var e codec.Event
+	err := json.Unmarshal([]byte(`{"Kind":"assigned","Seq":1,"ID":"a","Cell":"","Class":{"Value":3,"Set":true},"Bin":2,"W":1,"F":4}`), &e)
+	if err != nil || e.Kind != codec.Assigned || e.ID != "a" || e.Class.Value != 3 || e.Bin != 2 {
+		t.Errorf("got %+v, %v", e, err)
+	}
+	var r codec.Request
+	if err := json.Unmarshal([]byte(`{"ID":"a","Cell":"north","W":1,"F":4}`), &r); err != nil || r != (codec.Request{ID: "a", Cell: "north", W: 1, F: 4}) {
+		t.Errorf("got %+v, %v", r, err)
+	}
+}

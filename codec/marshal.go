@@ -1,6 +1,7 @@
 package codec
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
@@ -10,6 +11,20 @@ import (
 )
 
 // These methods give encoding/json and vmihailenco/msgpack the wire's own form.
+
+// The first release had no such methods, so what its users saved has Go's field names.
+type (
+	namedRequest Request
+	namedEvent   Event
+)
+
+func hasGoNames(data []byte) bool {
+	var keys struct {
+		ID   *string `json:"ID"`
+		Cell *string `json:"Cell"`
+	}
+	return bytes.Contains(data, []byte(`"Cell"`)) && json.Unmarshal(data, &keys) == nil && keys.ID != nil && keys.Cell != nil
+}
 
 func marshal(format Format, write func(*writer)) ([]byte, error) {
 	w := &writer{json: format == JSON}
@@ -48,6 +63,9 @@ func (r Request) MarshalMsgpack() ([]byte, error) {
 // UnmarshalJSON implements [encoding/json.Unmarshaler]. It fails on a field that
 // cannot be read, such as a weight that is text or is negative.
 func (r *Request) UnmarshalJSON(data []byte) error {
+	if hasGoNames(data) {
+		return json.Unmarshal(data, (*namedRequest)(r))
+	}
 	return unmarshal(data, "a request", func(f *fields) error {
 		var record Record
 		if err := f.request(&record); err != nil {
@@ -74,6 +92,9 @@ func (e Event) MarshalMsgpack() ([]byte, error) {
 
 // UnmarshalJSON implements [encoding/json.Unmarshaler].
 func (e *Event) UnmarshalJSON(data []byte) error {
+	if hasGoNames(data) {
+		return json.Unmarshal(data, (*namedEvent)(e))
+	}
 	return unmarshal(data, "an event", func(f *fields) error {
 		*e = Event{}
 		return f.event(e)

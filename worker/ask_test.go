@@ -15,6 +15,7 @@ import (
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/testkit"
 )
 
@@ -149,6 +150,7 @@ func TestRefusedCallsAreToldWhyAndNotStored(t *testing.T) {
 		}
 	}
 	expect("413", "["+strings.Repeat(one+",", 3000)+one+"]")
+	expect("413", one+strings.Repeat(" ", 600<<10))
 	expect("400", one, "Nats-Msg-Id", "mine", "Fragpack-Receipt", "made up")
 	expect("400", one, "Fragpack-Receipt", "1")
 
@@ -196,4 +198,22 @@ func TestNoReplyGoesToASubjectOfTheDeployment(t *testing.T) {
 	if stored := d.Stored().Len(); stored != 2 {
 		t.Errorf("%d requests were stored, want 2", stored)
 	}
+}
+
+func TestACallIsToldWhenTheBusHasLostItsArrival(t *testing.T) {
+	t.Parallel()
+	const payload = `{"id":"a","w":1,"f":4}`
+	d := testkit.New(t)
+	d.Worker(neverTrim)()
+	cut := syncNow(d)
+	stop := d.Worker(node("a", "0"), neverTrim)
+	waiting, _ := call(d, payload, "Nats-Msg-Id", "mine")
+	stop()
+	cut.lose(bus.Arrivals, bus.Classes)
+	d.Worker(neverTrim)
+	call(d, `{"id":"takes its sequence","w":1,"f":4}`)
+	testkit.Eventually(t, func() error {
+		reply, code := call(d, payload, "Nats-Msg-Id", "mine", "Fragpack-Receipt", waiting.Header.Get("Fragpack-Receipt"))
+		return testkit.Want(code == "410", "the code 410, not %v", reply.Header)
+	})
 }

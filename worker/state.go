@@ -20,9 +20,10 @@ const (
 	// directItems is the most items that are listed at once, with no copy.
 	directItems = 1000
 	// A class holds at most maxCopies of its items for readers. One goes when its
-	// readers have finished, or have been silent for copyLife.
-	maxCopies = 4
-	copyLife  = 10 * time.Second
+	// readers have finished, or have been silent for copyLife. That is shorter while
+	// others wait for its place.
+	maxCopies                = 4
+	copyLife, wantedCopyLife = 10 * time.Second, 2 * time.Second
 	// maxStateReaders is how many may wait for the next copy. They all share it.
 	maxStateReaders = 4096
 )
@@ -148,7 +149,11 @@ func (s *stateServer) keep(c *stateCopy) {
 }
 
 func (s *stateServer) dropUnused() {
-	maps.DeleteFunc(s.copies, func(_ string, c *stateCopy) bool { return time.Since(c.used) > copyLife })
+	life := copyLife
+	if len(s.copies) == maxCopies && len(s.waiting) > 0 {
+		life = wantedCopyLife
+	}
+	maps.DeleteFunc(s.copies, func(_ string, c *stateCopy) bool { return time.Since(c.used) > life })
 	s.sweep = nil
 	if len(s.copies) > 0 {
 		s.sweep = time.After(time.Second)

@@ -1,5 +1,6 @@
 // A station: it asks for a channel, reports a new signal, and lets the user go.
 // It needs no JetStream, and only the right to publish to pack.ask.
+// Updates need a deployment by cell: `packworker serve --classify-by cell`.
 //   node station.js [nats://127.0.0.1:4222]
 import { randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";

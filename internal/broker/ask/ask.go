@@ -84,7 +84,7 @@ var (
 	ErrUnavailable = errors.New("the bus is unavailable, and this try stored nothing")
 	ErrFull        = errors.New("the arrivals stream is full, and nothing was stored")
 	ErrUnanswered  = errors.New("the request is not answered yet")
-	ErrGone        = errors.New("the request was stored, but the log may have lost its answer")
+	ErrGone        = errors.New("the request was stored, but the bus has lost it or its answer")
 )
 
 // codes are the service error codes of those failures.

@@ -52,6 +52,10 @@ const (
 )
 
 func newCall(r Request, maxPayload int) (*Call, error) {
+	// This comes before the decoding, which would hold up the callers behind.
+	if len(r.Payload) > maxPayload/2 {
+		return nil, fmt.Errorf("%w: a call may have %d bytes; send fewer records", ErrTooLarge, maxPayload/2)
+	}
 	c := &Call{
 		format: codec.FormatOf(r.Payload), records: codec.DecodeRequests(nil, r.Payload),
 		retryable: r.ID != "", receipt: r.Receipt, done: make(chan struct{}),

@@ -3,9 +3,11 @@ package ask
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
+	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/micro"
 
 	"github.com/fragpack/fragpack/codec"
@@ -41,6 +43,9 @@ func Send(ctx context.Context, b *bus.Bus, r Request) ([]codec.Event, Receipt, e
 	reply, err := b.Conn.RequestMsgWithContext(ctx, m)
 	if err != nil && ctx.Err() != nil {
 		err = cmp.Or(b.Denial(m.Subject), fmt.Errorf("%w: no reply came, so it may or may not be stored", ErrUnanswered))
+	}
+	if errors.Is(err, nats.ErrConnectionClosed) {
+		err = fmt.Errorf("%w: %w", ErrUnanswered, err)
 	}
 	if err != nil {
 		return nil, r.Receipt, err

@@ -2,6 +2,7 @@ package ask
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"strings"
@@ -24,7 +25,7 @@ type Service struct {
 	bus      *bus.Bus
 	relay    *Relay
 	micro    micro.Service
-	observe  func(outcome string)
+	host     Host
 	ctx      context.Context //nolint:containedctx // It ends the calls that the library's goroutine starts.
 	replying sync.WaitGroup
 
@@ -41,9 +42,18 @@ const (
 	BadAddress = "bad_address"
 )
 
+// Host is the worker that offers a service.
+type Host struct {
+	Node    string
+	Observe func(outcome string)
+	// Passed reports whether an arrival can have no further event, and if so, a
+	// stream sequence in the log by which it had them all.
+	Passed func(ctx context.Context, arrival uint64) (by uint64, passed bool)
+}
+
 // Offer starts the service. It returns [nats.ErrPermissionViolation] if the
-// connection may not store requests or hear calls. Observe hears of each outcome.
-func Offer(ctx context.Context, b *bus.Bus, node string, observe func(outcome string)) (*Service, error) {
+// connection may not store requests or hear calls.
+func Offer(ctx context.Context, b *bus.Bus, host Host) (*Service, error) {
 	// The stream refuses this message, since it names another. So it only tries the right.
 	arrivals := b.Subject("arrivals")
 	if err := b.Conn.PublishMsg(bus.NewMessage(arrivals, jetstream.ExpectedStreamHeader, "-", []byte("[]"))); err != nil {
@@ -52,11 +62,11 @@ func Offer(ctx context.Context, b *bus.Bus, node string, observe func(outcome st
 	if err := b.CheckRight(ctx, arrivals); err != nil {
 		return nil, err
 	}
-	s := &Service{bus: b, relay: NewRelay(b), observe: observe, ctx: ctx, outcomes: map[string]int{}}
+	s := &Service{bus: b, relay: NewRelay(b), host: host, ctx: ctx, outcomes: map[string]int{}}
 	var err error
 	s.micro, err = micro.AddService(b.Conn, micro.Config{
 		Name: "fragpack", Version: serviceVersion, Description: "Answers requests with their events",
-		Metadata: map[string]string{"namespace": b.Namespace, "node": node}, StatsHandler: s.stats,
+		Metadata: map[string]string{"namespace": b.Namespace, "node": host.Node}, StatsHandler: s.stats,
 	})
 	if err == nil {
 		err = s.micro.AddEndpoint("ask", micro.HandlerFunc(s.handle), micro.WithEndpointSubject(b.Subject("ask")))
@@ -119,15 +129,23 @@ func (s *Service) start(r micro.Request) error {
 		return err
 	}
 	address := r.Reply()
-	s.replying.Go(func() { s.reply(call, address) })
+	s.replying.Go(func() { s.reply(call, address, receipt.Arrival) })
 	return nil
 }
 
-func (s *Service) reply(call *Call, address string) {
+// reply waits for a call's events. Arrival is from the caller's receipt, if it has one.
+func (s *Service) reply(call *Call, address string, arrival uint64) {
 	began := time.Now()
 	ctx, cancel := context.WithTimeout(s.ctx, AnswerTimeout)
 	defer cancel()
+	by, passed := uint64(0), false
+	if arrival != 0 {
+		by, passed = s.host.Passed(ctx, arrival)
+	}
 	events, receipt, err := call.Wait(ctx)
+	if errors.Is(err, ErrUnanswered) && passed && receipt.Located && receipt.After.StreamSeq >= by {
+		err = fmt.Errorf("%w: no event of arrival %d is in the log, and none can come", ErrGone, arrival)
+	}
 	reply := nats.NewMsg(address)
 	if err == nil {
 		payload := codec.NewEncoder(call.format)
@@ -150,7 +168,7 @@ func (s *Service) reply(call *Call, address string) {
 }
 
 func (s *Service) count(outcome string, waited time.Duration) {
-	s.observe(outcome)
+	s.host.Observe(outcome)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.outcomes[outcome]++
