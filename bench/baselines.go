@@ -62,7 +62,7 @@ func ceiling(l *lab) float64 {
 	server := must(embedded.Start(settings.Process, settings.Connection, quiet))
 	inProcess := must(dial.Connect(settings.Connection, quiet, nats.InProcessServer(server)))
 	l.cleanups = append(l.cleanups, func() { check(server.Close()) }, inProcess.Close)
-	worker := must(store.Provision(l.ctx, must(bus.New(inProcess, config.DefaultNamespace)), settings.Worker))
+	worker := must(store.Provision(l.ctx, must(bus.New(inProcess, config.DefaultNamespace, "")), settings.Worker, quiet))
 	user := must(store.Open(l.ctx, l.connect(server.URL())))
 
 	ctx, cancel := context.WithCancel(l.ctx)

@@ -37,10 +37,16 @@ type Client struct {
 // New returns a client for the deployment in a namespace, "pack" by default.
 // It does not use the connection yet, and never closes it.
 func New(conn *nats.Conn, namespace string) (*Client, error) {
+	return NewWithDomain(conn, namespace, "")
+}
+
+// NewWithDomain is [New] for a deployment in a JetStream domain, such as a hub's when
+// conn is on a leaf node. An empty domain is that of the connection's own server.
+func NewWithDomain(conn *nats.Conn, namespace, domain string) (*Client, error) {
 	if namespace == "" {
 		namespace = "pack"
 	}
-	b, err := bus.New(conn, namespace)
+	b, err := bus.New(conn, namespace, domain)
 	if err != nil {
 		return nil, err
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strconv"
 	"time"
 
 	"github.com/fragpack/fragpack/classes"
@@ -33,6 +34,9 @@ type ConsumerOptions struct {
 	// events of each class then follow from exactly the Seq of its items. It goes
 	// with neither Durable nor FromStart.
 	WithState bool
+	// OnForeign, if set, hears of each message among the events that no worker wrote.
+	// Such a message is passed over.
+	OnForeign func(subject string, streamSeq uint64)
 }
 
 func (o ConsumerOptions) validate() error {
@@ -95,8 +99,8 @@ func (c *Consumer) read(ctx context.Context) {
 	c.reader = c.stream.Read(context.WithoutCancel(ctx), c.bus.AllEvents(), c.cursor.Offset)
 }
 
-// Next waits for the next event. After a [*GapError], [ErrRewound], [ErrNoState]
-// or the end of ctx it can be called again.
+// Next waits for the next event. After a [*GapError], [ErrRewound], [ErrNoState],
+// [ErrUnreadable] or the end of ctx it can be called again.
 //
 // A durable consumer takes each call to mean that the events before it are dealt
 // with, and stores its place about once a second. So after a crash it repeats
@@ -166,7 +170,10 @@ func (c *Consumer) load(m bus.Message) (err error) {
 	c.offset, c.events, c.next, c.lastSeq = m.Offset, c.events[:0], 0, 0
 	defer c.advanceCursor()
 	class, ok := core.ClassOf(m.Subject)
-	if !ok {
+	if !ok || m.IsForeign() {
+		if c.options.OnForeign != nil {
+			c.options.OnForeign(m.Subject, m.StreamSeq)
+		}
 		return nil
 	}
 	commit, commitErr := m.Commit()
@@ -184,14 +191,18 @@ func (c *Consumer) load(m bus.Message) (err error) {
 	if len(c.events) > 0 {
 		before = c.events[0].Seq - 1
 	}
-	seen := c.cursor.Seqs[class]
+	seen, lost := c.cursor.Seqs[class], m.Header.Get(bus.LossHeader) != ""
 	c.class = class
 	switch {
+	case lost && (seen == unknownSeq || before > seen):
+		c.cursor.Seqs[class] = before
+		known, _ := strconv.ParseUint(m.Header.Get(bus.LossHeader), 10, 64)
+		err = &GapError{class.Number(), min(seen, known) + 1, before, true}
 	case seen == unknownSeq:
 		c.cursor.Seqs[class] = before
 	case before > seen:
 		c.cursor.Seqs[class] = before
-		err = &GapError{class.Number(), seen + 1, before}
+		err = &GapError{class.Number(), seen + 1, before, false}
 	default:
 		c.events = c.events[min(seen-before, uint64(len(c.events))):]
 	}
@@ -214,6 +225,8 @@ func (c *Consumer) readerError(ctx context.Context) error {
 			return err
 		}
 		c.offset, c.events, c.next, c.lastSeq = bus.Offset{}, nil, 0, 0
+	}
+	if errors.Is(err, bus.ErrRewound) || errors.Is(err, bus.ErrUnreadable) {
 		c.read(ctx)
 	}
 	return err

@@ -8,6 +8,7 @@ import (
 	"regexp"
 	"time"
 
+	"github.com/cenkalti/backoff/v4"
 	"github.com/go-json-experiment/json"
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/nats-io/nuid"
@@ -35,6 +36,7 @@ type cursor struct {
 	kv       jetstream.KeyValue // nil unless the consumer is durable
 	name     string
 	revision uint64
+	written  uint64       // the revision of this consumer's latest write
 	occupied []core.Class // had live items when the cursor began at the end
 }
 
@@ -115,7 +117,7 @@ func (c *cursor) rewind(ctx context.Context, events *bus.Stream) error {
 	if err != nil {
 		return err
 	}
-	first, err := events.FirstSince(ctx, time.Unix(0, c.Offset.Time+1))
+	first, err := events.FirstSince(ctx, info, time.Unix(0, c.Offset.Time+1))
 	if err != nil {
 		return err
 	}
@@ -135,13 +137,18 @@ func (c *cursor) save(ctx context.Context) error {
 	if !c.durable() {
 		return nil
 	}
-	err := c.write(ctx)
-	if bus.IsRefused(err) {
-		err = c.findRevision(ctx)
-		if err == nil {
-			err = c.write(ctx)
+	// A read may be answered by a replica that is behind, and then the next write is refused too.
+	const tries = 5
+	err := backoff.Retry(func() error {
+		err := c.write(ctx)
+		if !bus.IsRefused(err) {
+			return backoff.Permanent(err)
 		}
-	}
+		if err := c.findRevision(ctx); err != nil {
+			return backoff.Permanent(err)
+		}
+		return err
+	}, backoff.WithMaxRetries(bus.Backoff(ctx), tries))
 	if err != nil {
 		return fmt.Errorf("store the place of durable consumer %q: %w", c.name, err)
 	}
@@ -150,7 +157,8 @@ func (c *cursor) save(ctx context.Context) error {
 
 // findRevision reads the stored revision after a refused write. That may be this
 // consumer's own write whose ack was lost, or an older one if the bus lost writes.
-// Only a newer revision by another owner means that a rival has taken over.
+// Only a revision by another owner after this one's latest means that a rival has taken over.
+// Before its first write, the consumer is the one that takes over.
 func (c *cursor) findRevision(ctx context.Context) error {
 	entry, err := c.kv.Get(ctx, c.name)
 	if errors.Is(err, jetstream.ErrKeyNotFound) {
@@ -160,7 +168,7 @@ func (c *cursor) findRevision(ctx context.Context) error {
 		return err
 	}
 	var stored cursor
-	if json.Unmarshal(entry.Value(), &stored) == nil && stored.Owner != c.Owner && entry.Revision() > c.revision {
+	if json.Unmarshal(entry.Value(), &stored) == nil && stored.Owner != c.Owner && c.written > 0 && entry.Revision() > c.written {
 		return ErrTakenOver
 	}
 	c.revision = entry.Revision()
@@ -179,7 +187,7 @@ func (c *cursor) write(ctx context.Context) error {
 		revision, err = c.kv.Update(ctx, c.name, data, c.revision)
 	}
 	if err == nil {
-		c.revision = revision
+		c.revision, c.written = revision, revision
 	}
 	return err
 }

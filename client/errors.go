@@ -38,6 +38,9 @@ var (
 	// yielded, as a power cut can. The consumer goes on with what was stored since,
 	// whose Seq may repeat.
 	ErrRewound = bus.ErrRewound
+	// ErrUnreadable means that the events could not be read for some seconds, though the bus is
+	// connected, as when their stream was removed. The consumer tries again at the next call.
+	ErrUnreadable = bus.ErrUnreadable
 	// ErrTakenOver means that another consumer has started under the same durable name.
 	ErrTakenOver = errors.New("another consumer has taken over this durable name")
 	// ErrNoState means that a class's live items could not be had for some seconds,
@@ -59,17 +62,23 @@ func (e *RejectedError) Is(target error) bool {
 	return target == ErrRejected || (ok && other.Reason == e.Reason)
 }
 
-// GapError says that retention removed events before the consumer read them.
-// The consumer goes on after them.
+// GapError says that retention removed events before the consumer read them, or
+// that the bus lost some. The consumer goes on after them.
 type GapError struct {
 	Class    codec.Optional[int] // absent for the rejections that have no class
 	From, To uint64              // the missed events' Seq, inclusive
+	// Lost says that the class went on after an operator accepted a loss. It may have
+	// forgotten events that were yielded, and not every Seq up to To was ever used.
+	Lost bool
 }
 
 func (e *GapError) Error() string {
 	class := core.Invalid
 	if e.Class.Set {
 		class = core.Class(e.Class.Value)
+	}
+	if e.Lost {
+		return fmt.Sprintf("class %s has gone on after a loss, at event %d; read its live items again", class, e.To+1)
 	}
 	return fmt.Sprintf("retention has passed this consumer by: events %d to %d of class %s are gone", e.From, e.To, class)
 }

@@ -70,7 +70,9 @@ func TestErrorsNameTheSettingAndTheMend(t *testing.T) {
 		{"--replicas 9", "", "replicas is"},
 		{"--retention 10", "", "write an age"},
 		{"--max-backlog 1kB", "", "use 16MiB or more"},
-		{"--user u", "", "user and password go together"},
+		{"--js-domain a.b", "", "js-domain is"},
+		{"--context absent", "", "nats context ls"},
+		{"--password p", "", "user and password go together"},
 		{"", "r: 2\npolcy: next-fit", `fragpack.yaml:2: unknown key "polcy"; the keys are`},
 		{"", "r: 0.5", "fragpack.yaml:1: bad value for r"},
 		{"", "r: 2\nR: 3", "r is given twice"},
@@ -124,5 +126,39 @@ func TestJoinByCell(t *testing.T) {
 	fromGo.Rules = config.DefaultRules(config.ByCell)
 	if _, err := fromGo.Join(config.DefaultDeployment()); !errors.Is(err, config.ErrMismatch) {
 		t.Errorf("a worker by cell joins a deployment by fragility with %v", err)
+	}
+}
+
+func TestAContextFillsInWhatNothingElseGives(t *testing.T) {
+	home := t.TempDir()
+	write := func(name, content string) {
+		path := filepath.Join(home, ".config", "nats", "context", name+".json")
+		if err := errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, []byte(content), 0o600)); err != nil {
+			t.Fatal(err)
+		}
+	}
+	write("hub", `{"url": "nats://hub", "user": "u", "password": "p", "ca": "~/ca.pem", "jetstream_domain": "hub"}`)
+	write("proxied", `{"socks_proxy": "socks5://proxy"}`)
+	write("broken", `{"token": "secret`)
+	hub := config.Connection{URL: "nats://hub", Namespace: "pack", Context: "hub", JSDomain: "hub", User: "u", Password: "p", TLSCA: filepath.Join(home, "ca.pem")}
+	otherUser, otherURL := hub, hub
+	otherUser.User, otherUser.Password, otherUser.Token, otherURL.URL = "", "", "t", "nats://file"
+	for _, c := range []struct {
+		args, file string
+		want       config.Connection
+	}{
+		{"--context hub", "", hub},
+		{"--context hub", "nats-url: nats://file\ncreds: file.creds", hub},
+		{"", "context: hub\nnats-url: nats://file", otherURL},
+		{"--context hub --token t", "", otherUser},
+	} {
+		if s, err := load(t, c.args, map[string]string{"HOME": home}, c.file); err != nil || s.connection != c.want {
+			t.Errorf("%q and %q give %+v, %v", c.args, c.file, s.connection, err)
+		}
+	}
+	for name, want := range map[string]string{"proxied": "socks_proxy", "broken": "is not the JSON"} {
+		if _, err := load(t, "--context "+name, map[string]string{"HOME": home}, ""); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "secret") {
+			t.Errorf("context %s gives %v", name, err)
+		}
 	}
 }

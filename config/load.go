@@ -33,6 +33,7 @@ const (
 var natsVariables = map[string]string{
 	"nats-url": "NATS_URL", "creds": "NATS_CREDS", "nkey": "NATS_NKEY", "user": "NATS_USER", "password": "NATS_PASSWORD",
 	"token": "NATS_TOKEN", "tls-cert": "NATS_CERT", "tls-key": "NATS_KEY", "tls-ca": "NATS_CA",
+	"context": "NATS_CONTEXT",
 }
 
 // addSettings adds flags that [Load] also fills from the environment and the file.
@@ -48,7 +49,8 @@ func addSettings(flags *pflag.FlagSet, define func(*pflag.FlagSet)) {
 
 // Load completes parsed flags. Each setting that no flag gave is taken from
 // the environment or else from the YAML file at path, if path is not empty. It
-// returns the source of each setting that is not at its default, by name.
+// returns the source of each setting that is not at its default, by name. A context
+// of the nats command, if one is named, fills in the rest of the connection.
 //
 // One file serves every command: a key is an error only if no command knows it.
 func Load(flags *pflag.FlagSet, getenv func(string) string, path string) (map[string]Source, error) {
@@ -80,7 +82,7 @@ func Load(flags *pflag.FlagSet, getenv func(string) string, path string) (map[st
 			set(f, FromFile, fmt.Sprintf("%s:%d", path, node.Line), node.Value)
 		}
 	})
-	return sources, errors.Join(errs...)
+	return sources, errors.Join(append(errs, applyContext(flags, sources, getenv))...)
 }
 
 // readFile returns the file's values as they were typed, so r stays a decimal.
@@ -88,17 +90,9 @@ func readFile(path string) (map[string]*yaml.Node, error) {
 	if path == "" {
 		return nil, nil
 	}
-	f, err := os.Open(path)
+	data, err := readBounded(path, "config file")
 	if err != nil {
-		return nil, fmt.Errorf("read the config file: %w", err)
-	}
-	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, maxFileBytes+1))
-	if err != nil {
-		return nil, fmt.Errorf("read the config file: %w", err)
-	}
-	if len(data) > maxFileBytes {
-		return nil, fmt.Errorf("%s is over the limit of %s for a config file", path, Size(maxFileBytes))
+		return nil, err
 	}
 	var document yaml.Node
 	if err := yaml.Unmarshal(data, &document); err != nil {
@@ -118,6 +112,22 @@ func readFile(path string) (map[string]*yaml.Node, error) {
 		}
 	}
 	return values, nil
+}
+
+func readBounded(path, what string) ([]byte, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, fmt.Errorf("read the %s: %w", what, err)
+	}
+	defer f.Close()
+	data, err := io.ReadAll(io.LimitReader(f, maxFileBytes+1))
+	if err != nil {
+		return nil, fmt.Errorf("read the %s: %w", what, err)
+	}
+	if len(data) > maxFileBytes {
+		return nil, fmt.Errorf("%s is over the limit of %s for a %s", path, Size(maxFileBytes), what)
+	}
+	return data, nil
 }
 
 func addEntry(values map[string]*yaml.Node, known []string, key string, value *yaml.Node) error {

@@ -3,7 +3,10 @@ groups:
   - name: fragpack
     rules:
       - alert: FragpackNoWorker
-        expr: absent(fragpack_workers > 0)
+        # Each job that has had a worker in the last day, and has none now; or none at all.
+        expr: >-
+          (max by (job) (max_over_time(fragpack_workers[1d])) unless max by (job) (fragpack_workers > 0))
+          or absent(fragpack_workers > 0)
         for: 1m
         labels: {severity: critical}
         annotations: {summary: No worker is running and connected to the bus.}
@@ -21,6 +24,14 @@ groups:
         expr: sum by (job) (increase(fragpack_stream_disagreements_total[15m])) > 0
         labels: {severity: critical}
         annotations: {summary: The bus has lost stored messages. See the workers' logs.}
+      - alert: FragpackStreamEdited
+        expr: max by (job) (fragpack_stream_hazards) > 0
+        labels: {severity: critical}
+        annotations: {summary: A stream was edited so that the server may drop messages. `packworker status` names it.}
+      - alert: FragpackForeignMessages
+        expr: sum by (job) (increase(fragpack_foreign_messages_total[15m])) > 0
+        labels: {severity: warning}
+        annotations: {summary: "Something else publishes to the workers' own subjects, or stores them. See the workers' logs."}
       - alert: FragpackLagging
         expr: max by (job, class) (fragpack_lag_requests) > 100000
         for: 5m

@@ -12,6 +12,8 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"os/exec"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -46,12 +48,12 @@ func certificate(t *testing.T) []string {
 }
 
 // operatorMode returns a server's configuration, and a credentials file that it accepts.
-func operatorMode(t *testing.T) (conf, creds string) {
+func operatorMode(t *testing.T, limit func(*jwt.OperatorLimits)) (conf, creds string) {
 	operator, account, system, user := testkit.Must(nkeys.CreateOperator()), testkit.Must(nkeys.CreateAccount()),
 		testkit.Must(nkeys.CreateAccount()), testkit.Must(nkeys.CreateUser())
 	public := func(pair nkeys.KeyPair) string { return testkit.Must(pair.PublicKey()) }
 	claims := jwt.NewAccountClaims(public(account))
-	claims.Limits.DiskStorage = jwt.NoLimit
+	limit(&claims.Limits)
 	conf = fmt.Sprintf("operator: %q\nsystem_account: %q\nresolver: MEMORY\nresolver_preload { %[2]s: %q, %s: %q }",
 		testkit.Must(jwt.NewOperatorClaims(public(operator)).Encode(operator)),
 		public(system), testkit.Must(jwt.NewAccountClaims(public(system)).Encode(operator)), public(account), testkit.Must(claims.Encode(operator)))
@@ -75,6 +77,7 @@ func TestTheEmbeddedBusDemandsItsCredentials(t *testing.T) {
 	for name, credentials := range map[string][]string{
 		"password": {"--user", "u", "--password", secret}, "token": {"--token", secret},
 		"nkey": {"--nkey", writeFile(t, "user.nk", seed)}, "mutual TLS": certificate(t),
+		"user alone": {"--user", secret}, "TLS first": append(certificate(t), "--tls-first"),
 	} {
 		t.Run(name, func(t *testing.T) {
 			first := startAlone(t, append(credentials, "--log-level=debug")...)
@@ -94,9 +97,29 @@ func TestTheEmbeddedBusDemandsItsCredentials(t *testing.T) {
 	}
 }
 
+func TestTheHabitsOfTheNATSCommand(t *testing.T) {
+	t.Parallel()
+	files := certificate(t)
+	url := startCluster(t, 1, fmt.Sprintf("authorization { token: %q }\ntls { cert_file: %q, key_file: %q, handshake_first: true }", secret, files[3], files[5])).URL
+	home := t.TempDir()
+	testkit.Check(t, os.MkdirAll(filepath.Join(home, "nats", "context"), 0o700))
+	saved := fmt.Sprintf(`{"description": "", "url": %q, "token": %q, "user": "", "ca": %q, "tls_first": true, "color_scheme": ""}`, url, secret, files[1])
+	testkit.Check(t, os.WriteFile(filepath.Join(home, "nats", "context", "prod.json"), []byte(saved), 0o600))
+	startWorker(t, "--context", filepath.Join(home, "nats", "context", "prod.json"))
+	status := func(line string, variables ...string) *exec.Cmd {
+		cmd := command(t, "packworker status "+line)
+		cmd.Env = append(append(cmd.Env, variables...), "XDG_CONFIG_HOME="+home)
+		return cmd
+	}
+	expect(t, status("--context prod"), 0, "workers")
+	expect(t, status("", "NATS_CONTEXT=prod"), 0, "workers")
+	expect(t, status("--context prod --token wrong"), 1, "Authorization")
+	expect(t, status("--tls-first", "NATS_URL="+url, "NATS_USER="+secret, "NATS_CA="+files[1]), 0, "workers")
+}
+
 func TestACredentialsFile(t *testing.T) {
 	t.Parallel()
-	conf, creds := operatorMode(t)
+	conf, creds := operatorMode(t, func(limits *jwt.OperatorLimits) { limits.DiskStorage = jwt.NoLimit })
 	args := []string{"--nats-url", startCluster(t, 1, conf).URL, "--creds", creds}
 	startWorker(t, args...)
 	everyCommand(t, args...)

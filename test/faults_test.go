@@ -199,7 +199,7 @@ func TestFaultFullStreams(t *testing.T) {
 func (s *scene) damageSnapshot(class core.Class) {
 	ctx := s.t.Context()
 	newest := testkit.Must(s.Store().Snapshots(ctx, class))[0]
-	chunk := testkit.Must(testkit.Must(s.Stream(ctx, bus.Snapshots)).At(ctx, newest.Last))
+	chunk := testkit.Must(testkit.Must(s.Stream(ctx, bus.Snapshots)).Next(ctx, ">", newest.Last))
 	chunk.Data[len(chunk.Data)-3] ^= 1
 	again := testkit.Must(s.JS.PublishMsg(ctx, bus.NewMessage(chunk.Subject, "Fragpack-Snapshot", newest.ID, chunk.Data)))
 	testkit.Check(s.t, testkit.Must(s.JS.Stream(ctx, s.Name(bus.Snapshots))).DeleteMsg(ctx, newest.Last))
@@ -222,7 +222,7 @@ func TestFaultADamagedSnapshot(t *testing.T) {
 			s.damageSnapshot(class)
 			s.addWorker()
 			p := s.workers[fmt.Sprint("w", s.started)]
-			await(t, p, &p.Stderr, "recovered without a snapshot that cannot be used")
+			await(t, p, &p.Stderr, "passing over a snapshot that cannot be used")
 			testkit.Eventually(t, func() error {
 				return testkit.Want(len(testkit.Must(s.Store().Snapshots(t.Context(), class))) >= 2, "two snapshots again")
 			})

@@ -52,12 +52,16 @@ func startAlone(t *testing.T, args ...string) *rig.Process {
 
 func startCluster(t *testing.T, size int, extra string) *rig.Cluster {
 	t.Helper()
-	c, err := programs.Cluster(context.Background(), t.TempDir(), size, extra)
+	return startLayout(t, rig.Layout{Size: size, Extra: extra})
+}
+
+func startLayout(t *testing.T, layout rig.Layout) *rig.Cluster {
+	t.Helper()
+	c, err := programs.ClusterOf(context.Background(), t.TempDir(), layout)
 	testkit.Check(t, err)
 	t.Cleanup(c.Kill)
 	return c
 }
-
 func start(t *testing.T, cmd *exec.Cmd) *rig.Process {
 	t.Helper()
 	p, err := rig.Start(cmd)

@@ -1,28 +1,29 @@
 package worker
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"time"
 
+	"github.com/nats-io/nats.go/jetstream"
+
 	"github.com/fragpack/fragpack/internal/broker/bus"
-	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
-	"github.com/fragpack/fragpack/internal/core/frame"
 )
 
 // A power cut removes the newest messages of each stream, and a different number
 // from each. This file detects that. If an earlier stream still holds the requests,
 // the workers process them again. If none does, the duty that needs them stops.
 
+var errDisagreement = errors.New("the streams disagree")
+
 // handleLoss returns the error that stops a duty for lost requests or, if the
 // operator accepts the loss, only logs it.
 func (t *task) handleLoss(what string) error {
 	if !t.epoch.settings.AcceptLoss {
-		return fmt.Errorf("the streams disagree: %s; restore the bus's data, or run once with --accept-loss", what)
+		return fmt.Errorf("%w: %s; restore the bus's data, or run once with --accept-loss", errDisagreement, what)
 	}
 	t.reportDisagreement("accepting the loss of requests", what)
 	return nil
@@ -65,7 +66,7 @@ func resumePoint(ctx context.Context, t *task) (at store.Checkpoint, err error) 
 	if err != nil {
 		return at, err
 	}
-	atFurthest, err := s.Arrivals.OffsetAt(ctx, max(furthest.Arrival, 1))
+	atFurthest, err := s.Arrivals.OffsetAt(ctx, info, max(furthest.Arrival, 1))
 	if err != nil {
 		return at, err
 	}
@@ -82,7 +83,7 @@ func resumePoint(ctx context.Context, t *task) (at store.Checkpoint, err error) 
 		t.reportDisagreement("going on with the arrivals that are new", fmt.Sprintf("arrival %d was routed, but the arrivals stream has lost it", furthest.Arrival))
 	}
 	if rewound {
-		at.Arrival, err = beforeNewArrivals(ctx, t, at, info.State.LastSeq)
+		at.Arrival, err = beforeNewArrivals(ctx, t, at, info)
 		if err != nil {
 			return at, err
 		}
@@ -97,9 +98,9 @@ func resumePoint(ctx context.Context, t *task) (at store.Checkpoint, err error) 
 }
 
 // beforeNewArrivals finds the last arrival that survives from before the checkpoint.
-func beforeNewArrivals(ctx context.Context, t *task, at store.Checkpoint, last uint64) (bus.Offset, error) {
-	arrivals := t.epoch.store.Arrivals
-	firstNew, err := arrivals.FirstSince(ctx, time.Unix(0, at.Stamp+1))
+func beforeNewArrivals(ctx context.Context, t *task, at store.Checkpoint, info *jetstream.StreamInfo) (bus.Offset, error) {
+	last := info.State.LastSeq
+	firstNew, err := t.epoch.store.Arrivals.FirstSince(ctx, info, time.Unix(0, at.Stamp+1))
 	if err != nil {
 		return bus.Offset{}, err
 	}
@@ -110,41 +111,4 @@ func beforeNewArrivals(ctx context.Context, t *task, at store.Checkpoint, last u
 		err = t.handleLoss("arrivals were stored while the bus's clock was behind, and cannot be told from old ones")
 	}
 	return bus.Offset{StreamSeq: last}, err
-}
-
-// checkRouted fails if the partitioner has sent the class requests that are neither
-// answered nor stored. The next frame would reveal that gap too, but an idle class may
-// not get one for a long time.
-func (p *packer) checkRouted(ctx context.Context) error {
-	routed := p.epoch.firstCheckpoint.Classes[p.class].Last
-	if !routed.After(p.state.Position) {
-		return nil
-	}
-	m, err := p.store.Classes.LastOffset(ctx, p.store.ClassSubject(p.class))
-	if err != nil || m.StreamSeq > 0 {
-		return err
-	}
-	return p.reportGap(frame.Span{Prev: routed})
-}
-
-// handleGap deals with a frame that does not follow the class's last request. The
-// packer keeps reading, since a partitioner that starts again may fill the gap.
-func (p *packer) handleGap(ctx context.Context, next frame.Span) (goOn bool, err error) {
-	if p.stuck {
-		return false, nil
-	}
-	// Perhaps another worker has answered those requests, unnoticed.
-	if last, err := p.store.Assignments.LastCommit(ctx, p.class); err != nil || last.Seq != p.events.last.Seq {
-		return false, cmp.Or(err, store.ErrFenced)
-	}
-	if err := p.reportGap(next); err != nil {
-		p.stuck = true
-		p.reportDisagreement("this class waits", err.Error())
-		p.set(membership.Stopped, err)
-	}
-	return !p.stuck, nil
-}
-
-func (p *packer) reportGap(next frame.Span) error {
-	return p.handleLoss(fmt.Sprintf("class %s has answered up to %s, but its requests from there to %s are gone", p.class, p.state.Position, next.Prev))
 }

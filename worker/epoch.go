@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -63,7 +64,7 @@ func (w *Worker) runEpoch(stop context.Context) error {
 	if err != nil {
 		return err
 	}
-	e.store, err = store.Provision(stop, w.bus, w.settings)
+	e.store, err = w.openStore(stop)
 	if err != nil {
 		return err
 	}
@@ -99,6 +100,7 @@ func (w *Worker) runEpoch(stop context.Context) error {
 	}
 	defer e.member.Entries.Close()
 	e.running.Go(func() { e.storeTicks(ctx) })
+	e.running.Go(func() { cancel(e.watchStreams(ctx)) })
 	return e.run(ctx, stop.Done())
 }
 
@@ -184,7 +186,7 @@ func (e *epoch) renew(ctx context.Context) {
 		}
 		me.Work[duty] = work
 		if work.State == membership.Recovering || work.State == membership.Stopped {
-			unready = fmt.Errorf("duty %s is %s", duty, work.State)
+			unready = errors.New(strings.TrimSuffix(fmt.Sprintf("duty %s is %s: %s", duty, work.State, work.Problem), ": "))
 		}
 	}
 	e.mu.Lock()

@@ -2,8 +2,14 @@ package worker
 
 import (
 	"context"
+	"errors"
+	"fmt"
+	"maps"
 	"time"
 
+	"github.com/nats-io/nats.go"
+
+	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/store"
@@ -58,12 +64,12 @@ func (l *eventLog) commit(ctx context.Context) error {
 		return nil
 	}
 	p, began := l.packer, time.Now()
-	stats := p.state.Packer.Stats()
-	commit := core.Commit{
-		Seq: p.state.Seq, Expired: p.state.Expired, Position: p.state.Position,
-		Items: stats.Items, Bins: stats.Bins, Fill: stats.Fill, Writer: l.writer,
+	// These requests follow the log with no gap, so the log is the way on.
+	if err := p.forgetUseless(ctx); err != nil {
+		return err
 	}
-	if err := p.retry(ctx, func() error { return l.write(ctx, commit) }); err != nil {
+	stats := p.state.Packer.Stats()
+	if err := l.store(ctx, l.nextCommit(stats), nil); err != nil {
 		return err
 	}
 	if l.pending.Len() > 0 {
@@ -78,13 +84,40 @@ func (l *eventLog) commit(ctx context.Context) error {
 	return nil
 }
 
+func (l *eventLog) nextCommit(stats fit.Stats) core.Commit {
+	state := l.packer.state
+	return core.Commit{
+		Seq: state.Seq, Expired: state.Expired, Skipped: l.last.Skipped, Position: state.Position,
+		Items: stats.Items, Bins: stats.Bins, Fill: stats.Fill, Writer: l.writer,
+	}
+}
+
+// errLogFull ends an attempt, because a packer that waits in a commit cannot take
+// the snapshots that would let the log be trimmed.
+var errLogFull = errors.New("the assignments stream or the account is full; this class waits for trimming")
+
+// store writes the pending events with a commit, and with any further headers.
+func (l *eventLog) store(ctx context.Context, commit core.Commit, headers nats.Header) error {
+	const fullTimeout = time.Second // trimming may be about to make room
+	began := time.Now()
+	return l.packer.retry(ctx, func() error {
+		err := l.write(ctx, commit, headers)
+		if bus.IsFull(err) && time.Since(began) > fullTimeout {
+			return fmt.Errorf("%w: %w", errLogFull, err)
+		}
+		return err
+	})
+}
+
 // write tries a commit once. After a failure it reads the class's last commit, to
 // learn whether this one was stored, nothing was, or another writer came first.
-func (l *eventLog) write(ctx context.Context, commit core.Commit) error {
+func (l *eventLog) write(ctx context.Context, commit core.Commit, headers nats.Header) error {
 	s, class := l.packer.store, l.packer.class
-	streamSeq, err := l.out.Append(ctx, s.EventFrame(class, commit, l.pending.Bytes()), l.last.StreamSeq)
+	frame := s.EventFrame(class, commit, l.pending.Bytes())
+	maps.Copy(frame.Header, headers)
+	streamSeq, err := l.out.Append(ctx, frame, l.last.Fence)
 	if err == nil {
-		l.last = bus.LastCommit{Commit: commit, StreamSeq: streamSeq}
+		l.last = bus.LastCommit{Commit: commit, StreamSeq: streamSeq, Fence: streamSeq}
 		return nil
 	}
 	last, readErr := s.Assignments.LastCommit(ctx, class)

@@ -24,7 +24,7 @@ type metrics struct {
 	rejections, asks                            *prometheus.CounterVec
 	items, bins, lowerBound                     *prometheus.GaugeVec
 	commitSeconds                               prometheus.Histogram
-	moved, expired                              prometheus.Counter
+	moved, expired, foreign                     prometheus.Counter
 	ownerChanges, disagreements, snapshotFaults prometheus.Counter
 }
 
@@ -48,6 +48,7 @@ func newMetrics(registry prometheus.Registerer) (*metrics, error) {
 		}),
 		moved:          prometheus.NewCounter(counter("moved_total", "Updates that moved their item to another bin.")),
 		expired:        prometheus.NewCounter(counter("expired_total", "Items released because they were not renewed in time.")),
+		foreign:        prometheus.NewCounter(counter("foreign_messages_total", "Messages on the workers' own subjects that no worker of this deployment wrote.")),
 		ownerChanges:   prometheus.NewCounter(counter("owner_changes_total", "Times that this worker took up a class or the partitioner.")),
 		disagreements:  prometheus.NewCounter(counter("stream_disagreements_total", "Times that one stream had lost what another vouches for.")),
 		snapshotFaults: prometheus.NewCounter(counter("snapshot_faults_total", "Snapshots that could not be stored or loaded.")),
@@ -63,7 +64,7 @@ func newMetrics(registry prometheus.Registerer) (*metrics, error) {
 	}
 	for _, c := range []prometheus.Collector{
 		requests, m.rejections, m.asks, m.items, m.bins, m.lowerBound, m.commitSeconds,
-		m.moved, m.expired, m.ownerChanges, m.disagreements, m.snapshotFaults,
+		m.moved, m.expired, m.foreign, m.ownerChanges, m.disagreements, m.snapshotFaults,
 	} {
 		if err := registry.Register(c); err != nil {
 			return nil, fmt.Errorf("register the worker's metrics: %w", err)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"time"
 
 	"github.com/nats-io/nats.go"
 
@@ -13,6 +14,7 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/broker/trim"
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/engine"
 	"github.com/fragpack/fragpack/internal/core/frame"
@@ -20,6 +22,9 @@ import (
 
 // maxQuestions is how many lookups may wait for a class; more are dropped, and time out.
 const maxQuestions = 1024
+
+// recheckInterval is how often a class that cannot go on looks at the log.
+const recheckInterval = time.Second
 
 // packer is the I/O around one class's state machine. It touches nothing of
 // any other class.
@@ -31,8 +36,9 @@ type packer struct {
 	events    eventLog
 	snapshots snapshotter
 	readers   stateServer
-	blocked   recentCounts // by cell
-	stuck     bool         // at a gap in the chain of frames
+	blocked   recentCounts     // by cell
+	stuck     bool             // at a gap in the chain of frames
+	useless   []store.Snapshot // passed over by recovery, and still listed
 
 	requestBuf [fit.PrefetchItems]frame.Request
 }
@@ -56,11 +62,35 @@ func runPacker(ctx context.Context, t *task, class core.Class) error {
 	defer p.snapshots.abandon()
 	p.events.open(p)
 	defer p.events.close()
-	t.activate()
+	if err := p.checkRouted(ctx); err != nil {
+		return err
+	}
+	if err := t.activate(frames); err != nil {
+		return err
+	}
+	if t.logFull {
+		t.set(membership.Active, errLogFull)
+	}
+	return p.run(ctx, frames, questions)
+}
 
+func (p *packer) run(ctx context.Context, frames *bus.Reader, questions <-chan *nats.Msg) error {
+	var recheck <-chan time.Time
 	for {
+		input := frames.C
+		if p.logFull {
+			input = nil
+		}
+		if recheck == nil && (p.logFull || p.stuck) {
+			recheck = time.After(recheckInterval)
+		}
 		select {
-		case m, ok := <-frames.C:
+		case <-recheck:
+			recheck = nil
+			if err := p.recheck(ctx); err != nil {
+				return err
+			}
+		case m, ok := <-input:
 			if !ok {
 				return frames.Err()
 			}
@@ -79,10 +109,23 @@ func runPacker(ctx context.Context, t *task, class core.Class) error {
 			p.readers.step(p)
 		case <-p.readers.sweep:
 			p.readers.dropUnused()
-		case <-t.stopping:
+		case <-p.stopping:
 			return nil
 		}
 	}
+}
+
+// recheck looks whether what the class waits for has come: a restored log, or room in it.
+func (p *packer) recheck(ctx context.Context) error {
+	if p.stuck {
+		return p.checkLog(ctx)
+	}
+	info, err := p.store.Assignments.Info(ctx, "")
+	if err == nil && !trim.IsNearlyFull(info) {
+		p.logFull = false
+		p.set(membership.Active, nil)
+	}
+	return err
 }
 
 // pack answers m and the frames already waiting behind it, in one commit if they fit.
@@ -102,14 +145,12 @@ func (p *packer) take(ctx context.Context, m bus.Message) error {
 	span, err := frame.SpanOf(m.Data)
 	switch {
 	case errors.Is(err, core.ErrForeign):
-		p.log.Warn("skipping a message that the partitioner did not write; requests go to the arrivals subject", "subject", m.Subject)
+		p.store.NoteForeign(m)
 		return nil
 	case err != nil || !span.Last.After(p.state.Position):
 		return err
 	case span.Prev.After(p.state.Position):
-		if goOn, err := p.handleGap(ctx, span); !goOn {
-			return err
-		}
+		return p.handleGap(ctx, span)
 	case p.stuck:
 		p.stuck = false
 		p.set(membership.Active, nil)

@@ -77,7 +77,9 @@ func runPartitioner(ctx context.Context, t *task) (err error) {
 	}
 	arrivals := p.store.Arrivals.Read(ctx, subject, p.at.Arrival)
 	defer arrivals.Close()
-	t.activate()
+	if err := t.activate(arrivals); err != nil {
+		return err
+	}
 	// The first checkpoint fences the previous partitioner, and lets its frames be trimmed.
 	if err := p.checkpoint(ctx); err != nil {
 		return err
@@ -172,7 +174,7 @@ func (p *partitioner) route(m bus.Message) (size int, err error) {
 func (p *partitioner) routeTick(m bus.Message) {
 	classes, err := frame.ReadTick(m.Data)
 	if err != nil {
-		p.log.Warn("skipping a message that is no tick; requests go to the arrivals subject", "subject", m.Subject)
+		p.store.NoteForeign(m)
 	}
 	for _, class := range classes {
 		p.batches.addTick(class, core.Position{Stamp: p.at.Stamp, Arrival: m.StreamSeq})

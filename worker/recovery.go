@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/bus"
@@ -15,8 +16,7 @@ import (
 // takeOver brings the class's state to the end of its log. Most of the work is
 // done while the last owner, if there is one, still answers.
 func (p *packer) takeOver(ctx context.Context) error {
-	useless, err := p.recover(ctx)
-	if err != nil {
+	if err := p.recover(ctx); err != nil {
 		return err
 	}
 	if !isClosed(p.allowed) {
@@ -27,36 +27,49 @@ func (p *packer) takeOver(ctx context.Context) error {
 			return err
 		}
 	}
-	if err := p.catchUp(ctx); err != nil {
+	return p.catchUp(ctx)
+}
+
+// forgetUseless takes the snapshots that recovery passed over off the list. Until the
+// class is known to be sound they stay, as they may be its only way back.
+func (p *packer) forgetUseless(ctx context.Context) error {
+	if len(p.useless) == 0 {
+		return nil
+	}
+	if err := p.store.ForgetSnapshots(ctx, p.class, p.useless); err != nil {
 		return err
 	}
-	if len(useless) > 0 {
-		if err := p.store.ForgetSnapshots(ctx, p.class, useless); err != nil {
-			return err
-		}
-		p.snapshots.asked = true
-	}
-	return p.checkRouted(ctx)
+	p.useless, p.snapshots.asked = nil, true
+	return nil
+}
+
+// hasSnapshotAhead reports whether a snapshot shows events that the log has lost.
+func (p *packer) hasSnapshotAhead() bool {
+	return slices.ContainsFunc(p.useless, func(s store.Snapshot) bool { return isAhead(s, p.events.last) })
+}
+
+func isAhead(s store.Snapshot, last bus.LastCommit) bool {
+	return s.Seq > last.Seq || s.StreamSeq > last.StreamSeq
 }
 
 // recover loads the newest snapshot that is sound, or none, and replays the
-// events after it. It returns the snapshots that it had to pass over.
-func (p *packer) recover(ctx context.Context) (useless []store.Snapshot, err error) {
+// events after it.
+func (p *packer) recover(ctx context.Context) error {
 	select {
 	case p.epoch.recoveries <- struct{}{}:
 		defer func() { <-p.epoch.recoveries }()
 	case <-ctx.Done():
-		return nil, ctx.Err()
+		return ctx.Err()
 	}
 	// The snapshots are listed before the log is read. Then a snapshot that is ahead of
 	// the log can only mean that the log has lost its end.
 	snapshots, err := p.store.Snapshots(ctx, p.class)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	last, err := p.store.Assignments.LastCommit(ctx, p.class)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	var faults []error
 	from := store.Snapshot{}
@@ -67,9 +80,9 @@ func (p *packer) recover(ctx context.Context) (useless []store.Snapshot, err err
 			break
 		}
 		if !errors.Is(err, core.ErrDamaged) && !errors.Is(err, bus.ErrRewound) {
-			return nil, err
+			return err
 		}
-		useless, faults = append(useless, snapshot), append(faults, err)
+		p.useless, faults = append(p.useless, snapshot), append(faults, err)
 	}
 	if from.ID == "" {
 		p.state = engine.NewClass(p.class, p.store.Settings.Rules)
@@ -78,17 +91,17 @@ func (p *packer) recover(ctx context.Context) (useless []store.Snapshot, err err
 	p.events.last.StreamSeq, p.events.eventStreamSeq = from.StreamSeq, from.StreamSeq
 	p.snapshots.last = from
 	if err := p.replay(ctx, last); err != nil {
-		return nil, fmt.Errorf("class %s cannot be recovered: %w", p.class, errors.Join(append(faults, err)...))
+		return fmt.Errorf("class %s cannot be recovered: %w", p.class, errors.Join(append(faults, err)...))
 	}
 	for _, fault := range faults {
 		p.epoch.metrics.snapshotFaults.Inc()
-		p.log.Error("recovered without a snapshot that cannot be used", "error", fault)
+		p.log.Error("passing over a snapshot that cannot be used", "error", fault)
 	}
-	return useless, nil
+	return nil
 }
 
 func (p *packer) load(ctx context.Context, snapshot store.Snapshot, last bus.LastCommit) error {
-	if snapshot.Seq > last.Seq || snapshot.StreamSeq > last.StreamSeq {
+	if isAhead(snapshot, last) {
 		return fmt.Errorf("a snapshot is at event %d and the log at %d: %w", snapshot.Seq, last.Seq, bus.ErrRewound)
 	}
 	p.state = engine.NewClass(p.class, p.store.Settings.Rules)
@@ -107,6 +120,10 @@ func (p *packer) catchUp(ctx context.Context) error {
 func (p *packer) replay(ctx context.Context, last bus.LastCommit) error {
 	var events []codec.Event
 	apply := func(m bus.Message) (err error) {
+		if m.IsForeign() {
+			p.store.NoteForeign(m)
+			return nil
+		}
 		events, err = codec.DecodeEvents(events[:0], m.Data)
 		if err != nil {
 			return fmt.Errorf("frame %d: %w", m.StreamSeq, err)

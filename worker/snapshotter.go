@@ -38,7 +38,7 @@ func (s *snapshotter) lockIfDue(p *packer) chan<- struct{} {
 	// classes' frames add to that cost, because a recovery must read past them.
 	debt := p.state.Seq - s.last.Seq + 2*(p.events.eventStreamSeq-s.last.StreamSeq)
 	due := s.asked || debt >= uint64(max(leastReplay, s.last.Items))
-	if !due || s.taking != nil || p.readers.making != nil || p.state.Seq == 0 || time.Now().Before(s.notBefore) {
+	if !due || s.taking != nil || p.readers.making != nil || p.state.Seq == 0 || len(p.useless) > 0 || time.Now().Before(s.notBefore) {
 		return nil
 	}
 	return p.epoch.snapshotLock

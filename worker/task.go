@@ -29,6 +29,10 @@ type task struct {
 	requests          atomic.Uint64 // since the last measure
 	deadline          atomic.Int64  // a packer's earliest, in Unix milliseconds; 0 if it has none
 
+	// These belong to the task's own goroutine.
+	isRetry bool // an attempt has failed
+	logFull bool // the last one did with errLogFull, and there is no room yet
+
 	mu     sync.Mutex
 	report membership.Work
 }
@@ -81,6 +85,7 @@ func (t *task) runUntilStopped(ctx context.Context, attempt func(context.Context
 		if err == nil || ctx.Err() != nil || t.isStopping() {
 			return nil
 		}
+		t.isRetry, t.logFull = true, errors.Is(err, errLogFull)
 		if mustRecover(err) {
 			t.log.Info("starting again from what is stored", "reason", err)
 			t.set(membership.Recovering, nil)
@@ -99,7 +104,7 @@ func (t *task) runUntilStopped(ctx context.Context, attempt func(context.Context
 
 // mustRecover reports whether an error means that the task's state may be out of date.
 func mustRecover(err error) bool {
-	return errors.Is(err, store.ErrFenced) || errors.Is(err, errDisconnected)
+	return errors.Is(err, store.ErrFenced) || errors.Is(err, errDisconnected) || errors.Is(err, errLogFull) || errors.Is(err, errLossAccepted)
 }
 
 func (t *task) isStopping() bool { return isClosed(t.stopping) }
@@ -127,20 +132,30 @@ func (t *task) awaitTurn(ctx context.Context) error {
 	}
 }
 
-func (t *task) activate() {
+// activate waits until the duty's reader works, so that a lasting failure never shows as active.
+func (t *task) activate(input *bus.Reader) error {
+	if err := input.AwaitOpen(); err != nil {
+		return err
+	}
 	t.set(membership.Active, nil)
 	t.epoch.metrics.ownerChanges.Inc()
 	t.log.Debug("active")
+	return nil
 }
 
 func (t *task) set(state membership.State, problem error) {
+	if problem == nil {
+		t.setText(state, "")
+	} else {
+		t.setText(state, problem.Error())
+	}
+}
+
+func (t *task) setText(state membership.State, problem string) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	before := t.report
-	t.report.State, t.report.Problem = state, ""
-	if problem != nil {
-		t.report.Problem = problem.Error()[:min(len(problem.Error()), maxProblemBytes)]
-	}
+	t.report.State, t.report.Problem = state, problem[:min(len(problem), maxProblemBytes)]
 	if t.report != before {
 		t.epoch.requestRenewal()
 	}
@@ -166,7 +181,7 @@ func (t *task) measure() {
 // trouble meanwhile. A full stream is waited out here.
 func (t *task) retry(ctx context.Context, write func() error) error {
 	var complaint throttle
-	troubled := false
+	troubled, before := false, t.work()
 	err := bus.Retry(ctx, func() error {
 		err := write()
 		switch {
@@ -176,14 +191,14 @@ func (t *task) retry(ctx context.Context, write func() error) error {
 			return err
 		}
 		troubled = true
-		t.set(membership.Active, err)
+		t.set(before.State, err)
 		if complaint.due() {
 			t.log.Warn("cannot write; retrying", "error", err)
 		}
 		return err
 	})
 	if troubled {
-		t.set(membership.Active, nil)
+		t.setText(before.State, before.Problem) // a class may commit while it is stopped at a gap
 	}
 	return err
 }

@@ -6,6 +6,7 @@
 package worker
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -31,10 +32,12 @@ import (
 // joinTimeout is how long a worker tries to join, as a cluster may still be forming.
 const joinTimeout = 30 * time.Second
 
-// Options says where a worker reports. Both fields may be nil.
+// Options says where a worker reports, and where its deployment is. All of it may be left out.
 type Options struct {
 	Logger  *slog.Logger
 	Metrics prometheus.Registerer
+	// JSDomain is the deployment's JetStream domain, if that is not the one of the connection's server.
+	JSDomain string
 }
 
 // Worker is one member of a deployment.
@@ -47,6 +50,8 @@ type Worker struct {
 	rejections rejections
 	joined     chan struct{}
 	unready    atomic.Pointer[error]
+	foreign    foreignLog
+	lastStore  *store.Store // nil until the deployment has been opened once
 }
 
 // New returns a worker that has not started. Its connection should reconnect
@@ -56,7 +61,7 @@ func New(conn *nats.Conn, namespace string, settings config.Worker, options Opti
 	if err := settings.Validate(); err != nil {
 		return nil, err
 	}
-	b, err := bus.New(conn, namespace)
+	b, err := bus.New(conn, namespace, options.JSDomain)
 	if err != nil {
 		return nil, err
 	}
@@ -71,6 +76,7 @@ func New(conn *nats.Conn, namespace string, settings config.Worker, options Opti
 		started: time.Now(), joined: make(chan struct{}),
 	}
 	w.setUnready(errors.New("the worker has not joined yet"))
+	b.OnForeign = w.noteForeign
 	w.metrics, err = newMetrics(options.Metrics)
 	return w, err
 }
@@ -102,7 +108,7 @@ func (w *Worker) hasJoined() bool { return isClosed(w.joined) }
 // member at all, such as [config.ErrMismatch]. Call it once.
 func (w *Worker) Run(ctx context.Context) error {
 	pace := bus.Backoff(ctx)
-	var complaint throttle
+	var complaint, loss throttle
 	err := backoff.Retry(func() error {
 		began := time.Now()
 		err := w.runEpoch(ctx)
@@ -113,7 +119,9 @@ func (w *Worker) Run(ctx context.Context) error {
 			return backoff.Permanent(fatal)
 		}
 		w.setUnready(err)
-		if complaint.due() {
+		if missing := errors.Is(err, bus.ErrMissing); missing && loss.due() {
+			w.log.Error("waiting for a stream", "error", err)
+		} else if !missing && complaint.due() {
 			w.log.Warn("waiting for the bus", "error", err)
 		}
 		if time.Since(began) > membership.Lease {
@@ -125,7 +133,19 @@ func (w *Worker) Run(ctx context.Context) error {
 		w.setUnready(errors.New("the worker has stopped"))
 		return nil
 	}
+	w.setUnready(fmt.Errorf("the worker has failed: %w", err))
 	return err
+}
+
+// openStore applies the worker's own settings only the first time.
+func (w *Worker) openStore(ctx context.Context) (s *store.Store, err error) {
+	if w.lastStore == nil {
+		s, err = store.Provision(ctx, w.bus, w.settings, w.log)
+	} else {
+		s, err = w.lastStore.Rejoin(ctx, w.settings, w.log)
+	}
+	w.lastStore = cmp.Or(s, w.lastStore)
+	return s, err
 }
 
 // fatal returns the error that ends Run after an epoch has failed, or nil if another try may work.

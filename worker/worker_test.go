@@ -209,14 +209,3 @@ func TestWorkersThatCannotBeMembersAreRefused(t *testing.T) {
 		t.Errorf("a second worker with the same name gets %v", err)
 	}
 }
-
-func TestStrayMessagesOnAClassSubjectAreSkipped(t *testing.T) {
-	t.Parallel()
-	d := testkit.New(t)
-	d.Worker()
-	run := d.Record(4)
-	run.Send(10)
-	testkit.Must(d.JS.Publish(t.Context(), "pack.class.3", []byte(`{"id":"lost tourist","w":1,"f":4}`)))
-	run.Send(10)
-	run.Check()
-}

@@ -33,11 +33,14 @@ func tailCommand() *cobra.Command {
 			return cli.Usage(errors.New("--with-state starts from the present, so it takes no --from-start or --durable"))
 		}
 		return remote.WithBus(cmd, func(b *bus.Bus) error {
-			c, err := client.New(b.Conn, b.Namespace)
+			c, err := client.NewWithDomain(b.Conn, b.Namespace, b.Domain)
 			if err != nil {
 				return err
 			}
 			defer c.Close()
+			options.OnForeign = func(subject string, streamSeq uint64) {
+				remote.Log.Warn("skipping a message that no worker wrote", "subject", subject, "stream_seq", streamSeq)
+			}
 			ctx, stop := cli.Interruptible(cmd.Context())
 			defer stop()
 			return tail.Run(ctx, c, options, *count, cmd.OutOrStdout(), remote.Log)

@@ -15,6 +15,11 @@ const consumer = await jetstream(connection).consumers.get("pack_assignments"); 
 const lastSeq = new Map(); // by subject, which is by class
 
 for await (const frame of await consumer.consume()) {
+  if (!frame.headers?.has("Fragpack-Commit")) {
+    console.error(`skipping a message on ${frame.subject} that no worker wrote`);
+    continue;
+  }
+  if (frame.headers.has("Fragpack-Loss")) console.error(`${frame.subject} has gone on after a loss`);
   const isJSON = frame.data[0] === "[".charCodeAt(0);
   for (const event of isJSON ? frame.json() : decode(frame.data)) {
     const last = lastSeq.get(frame.subject) ?? event.seq - 1;

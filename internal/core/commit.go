@@ -16,10 +16,11 @@ type Commit struct {
 	Fill        float64 // Σ w/f
 	Writer      string  // a random token, by which a packer recognizes its own commits
 	Expired     uint64  // how many of the events up to Seq were expiries, which answer no request
+	Skipped     uint64  // how many numbers up to Seq were left out after a loss
 }
 
 // Requests returns how many requests the class has answered.
-func (c Commit) Requests() uint64 { return c.Seq - c.Expired }
+func (c Commit) Requests() uint64 { return c.Seq - c.Expired - c.Skipped }
 
 // Text returns the commit in its stored form: the version, then the fields, with spaces between.
 func (c Commit) Text() string {
@@ -30,8 +31,12 @@ func (c Commit) Text() string {
 		b = strconv.AppendUint(append(b, ' '), n, 10)
 	}
 	b = append(append(b, ' '), c.Writer...)
-	if c.Expired > 0 { // readers that do not know this field pass over it
+	// Readers that do not know the last two fields pass over them.
+	if c.Expired > 0 || c.Skipped > 0 {
 		b = strconv.AppendUint(append(b, ' '), c.Expired, 10)
+	}
+	if c.Skipped > 0 {
+		b = strconv.AppendUint(append(b, ' '), c.Skipped, 10)
 	}
 	return string(b)
 }
@@ -53,12 +58,12 @@ func ParseCommit(text string) (Commit, error) {
 			return Commit{}, ErrForeign
 		}
 	}
-	var expired uint64
-	if len(parts) > 9 {
-		expired, _ = strconv.ParseUint(parts[9], 10, 64) // only reports use it
+	var optional [2]uint64
+	for i, text := range parts[9:min(len(parts), 9+len(optional))] {
+		optional[i], _ = strconv.ParseUint(text, 10, 64) // only reports use them
 	}
 	return Commit{
 		Seq: n[0], Position: Position{int64(n[1]), n[2], uint32(n[3])},
-		Items: int(n[4]), Bins: int(n[5]), Fill: float64(n[6]) / 1000, Writer: parts[8], Expired: expired,
+		Items: int(n[4]), Bins: int(n[5]), Fill: float64(n[6]) / 1000, Writer: parts[8], Expired: optional[0], Skipped: optional[1],
 	}, nil
 }

@@ -72,6 +72,9 @@ func (d *Deployment) Stored() History {
 	info, err := events.Info(d.T.Context(), "")
 	Check(d.T, err)
 	Check(d.T, events.Scan(d.T.Context(), d.AllEvents(), 1, info.State.LastSeq, func(m bus.Message) (err error) {
+		if m.IsForeign() {
+			return nil
+		}
 		class, _ := core.ClassOf(m.Subject)
 		h[class], err = codec.DecodeEvents(h[class], m.Data)
 		return err

@@ -3,6 +3,7 @@ package testkit
 import (
 	"cmp"
 	"context"
+	"errors"
 	"maps"
 	"math"
 	"sync"
@@ -36,6 +37,9 @@ func (d *Deployment) Record(seed uint64) *Run {
 	s := d.Store()
 	r := &Run{d: d, rules: s.Settings.Rules, traffic: NewTraffic(seed, s.Settings.Rules), seen: History{}}
 	r.follow(s.Assignments, func(m bus.Message) (err error) {
+		if m.IsForeign() {
+			return nil
+		}
 		class, _ := core.ClassOf(m.Subject)
 		r.seen[class], err = codec.DecodeEvents(r.seen[class], m.Data)
 		return err
@@ -56,10 +60,14 @@ func (r *Run) follow(stream *bus.Stream, visit func(bus.Message) error) {
 	ctx, stop := context.WithCancel(context.Background())
 	var reading sync.WaitGroup
 	reading.Go(func() {
-		for m := range stream.Read(ctx, "", bus.Offset{}).C {
-			r.mu.Lock()
-			r.fault = cmp.Or(r.fault, visit(m))
-			r.mu.Unlock()
+		for last, err := (bus.Offset{}), bus.ErrUnreadable; errors.Is(err, bus.ErrUnreadable); {
+			reader := stream.Read(ctx, "", last)
+			for m := range reader.C {
+				r.mu.Lock()
+				r.fault, last = cmp.Or(r.fault, visit(m)), m.Offset
+				r.mu.Unlock()
+			}
+			err = reader.Err()
 		}
 	})
 	r.d.T.Cleanup(func() {

@@ -112,7 +112,7 @@ func NewAt(t testing.TB, dataDir string) *Deployment {
 	d.startBus("127.0.0.1:0")
 	t.Cleanup(func() { Check(t, d.server.Close()) })
 	d.URL = d.server.URL()
-	d.Bus = Must(bus.New(d.Connect(), config.DefaultNamespace))
+	d.Bus = Must(bus.New(d.Connect(), config.DefaultNamespace, ""))
 	return d
 }
 
@@ -120,7 +120,7 @@ func NewAt(t testing.TB, dataDir string) *Deployment {
 func At(t testing.TB, url string) *Deployment {
 	t.Helper()
 	d := &Deployment{T: t, URL: url}
-	d.Bus = Must(bus.New(d.Connect(), config.DefaultNamespace))
+	d.Bus = Must(bus.New(d.Connect(), config.DefaultNamespace, ""))
 	return d
 }
 

@@ -138,7 +138,7 @@ func (r *Relay) locate(ctx context.Context, log *bus.Stream, calls []*Call) (aft
 func before(ctx context.Context, log *bus.Stream, info *jetstream.StreamInfo, arrival uint64) (bus.Offset, error) {
 	since := info.TimeStamp.Add(-oldestDuplicate)
 	for age := time.Second; age < oldestDuplicate; age *= 2 {
-		commit, err := log.CommitSince(ctx, info.TimeStamp.Add(-age))
+		commit, err := log.CommitSince(ctx, info, info.TimeStamp.Add(-age))
 		if err != nil {
 			return bus.Offset{}, err
 		}
@@ -147,7 +147,7 @@ func before(ctx context.Context, log *bus.Stream, info *jetstream.StreamInfo, ar
 			break
 		}
 	}
-	first, err := log.FirstSince(ctx, since.Add(-clockSkew))
+	first, err := log.FirstSince(ctx, info, since.Add(-clockSkew))
 	switch first {
 	case 0:
 		return bus.End(info), err

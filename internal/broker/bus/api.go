@@ -2,6 +2,8 @@ package bus
 
 import (
 	"context"
+	"errors"
+	"slices"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
@@ -24,6 +26,20 @@ func (r *apiReply) failure() error {
 // libraryTypes reads the client library's types, which are written for encoding/json.
 var libraryTypes = json.JoinOptions(jsonv1.FormatDurationAsNano(true), jsontext.AllowInvalidUTF8(true))
 
+// apiPrefix returns what the subjects of the JetStream API begin with.
+func (b *Bus) apiPrefix() string {
+	if b.Domain == "" {
+		return jetstream.DefaultAPIPrefix
+	}
+	return "$JS." + b.Domain + ".API."
+}
+
+// HasCode reports whether err is the JetStream API's error with one of the codes.
+func HasCode(err error, codes ...jetstream.ErrorCode) bool {
+	api, ok := errors.AsType[*jetstream.APIError](err)
+	return ok && slices.Contains(codes, api.ErrorCode)
+}
+
 // call makes one request of the JetStream API, and decodes the reply.
 func call[Request query | infoQuery](ctx context.Context, b *Bus, api string, request Request, reply interface{ failure() error }) error {
 	ctx, cancel := context.WithTimeout(ctx, Timeout)
@@ -32,7 +48,7 @@ func call[Request query | infoQuery](ctx context.Context, b *Bus, api string, re
 	if err != nil {
 		return err
 	}
-	m, err := b.Conn.RequestWithContext(ctx, jetstream.DefaultAPIPrefix+api, data)
+	m, err := b.Conn.RequestWithContext(ctx, b.apiPrefix()+api, data)
 	if err != nil {
 		return err
 	}

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -43,26 +44,53 @@ const (
 	Cursors    Name = "cursors" // bucket: durable consumers
 )
 
-// ErrNoDeployment means that no worker has ever started in the namespace.
-var ErrNoDeployment = errors.New("no deployment")
+var (
+	// ErrNoDeployment means that no worker has ever started in the namespace.
+	ErrNoDeployment = errors.New("no deployment")
+	// ErrMissing means that a deployment lacks one of its streams or buckets.
+	ErrMissing = errors.New("the deployment has lost a stream")
+)
+
+// Missing returns the ErrMissing of a stream.
+func Missing(stream string) error {
+	return fmt.Errorf("%w: %s does not exist; restore it from a backup", ErrMissing, stream)
+}
 
 // Bus is one namespace on one connection.
 type Bus struct {
 	Conn      *nats.Conn
 	JS        jetstream.JetStream
 	Namespace string
+	Domain    string // of JetStream; empty for that of the server that Conn is on
+	// OnForeign, if it is set before the bus is used, hears of each message on the
+	// workers' subjects that is passed over. It may hear of one several times.
+	OnForeign func(Message)
+
+	ackDomain       atomic.Pointer[string] // that acks must come from; nil for any
+	rival           atomic.Pointer[string] // the latest stream to ack in the place of ours
+	inheritReplicas atomic.Bool            // the account allows no consumer with one replica
 }
 
 // New returns the namespace's view of a connection.
-func New(conn *nats.Conn, namespace string) (*Bus, error) {
+func New(conn *nats.Conn, namespace, domain string) (*Bus, error) {
 	if namespace == "" || strings.ContainsAny(namespace, ".*> \t\r\n/\\") {
 		return nil, fmt.Errorf("namespace %q is not a single subject token", namespace)
 	}
-	js, err := jetstream.New(conn, jetstream.WithDefaultTimeout(Timeout))
+	if strings.ContainsAny(domain, ".*> \t\r\n") {
+		return nil, fmt.Errorf("JetStream domain %q is not a single subject token", domain)
+	}
+	b := &Bus{Conn: conn, Namespace: namespace, Domain: domain}
+	var err error
+	if domain == "" {
+		b.JS, err = jetstream.New(conn, jetstream.WithDefaultTimeout(Timeout))
+	} else {
+		b.JS, err = jetstream.NewWithDomain(conn, domain, jetstream.WithDefaultTimeout(Timeout))
+		b.ExpectDomain(domain)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("open JetStream: %w", err)
 	}
-	return &Bus{conn, js, namespace}, nil
+	return b, nil
 }
 
 // Name returns the full name of a stream or bucket.
@@ -106,8 +134,20 @@ func (b *Bus) OwnerSubject(c core.Class, ask string) string {
 }
 
 // FrameBytes returns the size at which a frame must be closed.
-func (b *Bus) FrameBytes() int {
-	return min(maxFrameBytes, max(int(b.Conn.MaxPayload()), LeastPayload)-frameSlack)
+func (b *Bus) FrameBytes() int { return min(maxFrameBytes, b.FetchableBytes()-frameSlack) }
+
+// FetchableBytes returns the size of the largest message that the JetStream API can
+// return. It does so in base64, and a reply over max_payload breaks a leaf node's link.
+func (b *Bus) FetchableBytes() int {
+	const envelope = 1 << 10
+	return max(int(b.Conn.MaxPayload()), LeastPayload)/4*3 - envelope
+}
+
+// NoteForeign tells OnForeign of a message.
+func (b *Bus) NoteForeign(m Message) {
+	if b.OnForeign != nil {
+		b.OnForeign(m)
+	}
 }
 
 // Bucket opens one of the namespace's key-value buckets.
@@ -122,9 +162,11 @@ func (b *Bus) Explain(name string, err error) error {
 	case err == nil:
 		return nil
 	case errors.Is(err, jetstream.ErrStreamNotFound), errors.Is(err, jetstream.ErrBucketNotFound):
-		return fmt.Errorf("%w in namespace %q on this bus", ErrNoDeployment, b.Namespace)
+		return fmt.Errorf("%w in namespace %q on this bus: it has no %s", ErrNoDeployment, b.Namespace, name)
+	case errors.Is(err, nats.ErrNoResponders) && b.Domain != "":
+		err = fmt.Errorf("JetStream domain %q does not answer; is that its name, and is it linked to this server? (%w)", b.Domain, err)
 	case errors.Is(err, nats.ErrNoResponders):
-		err = fmt.Errorf("JetStream does not answer; is it enabled on this server? (%w)", err)
+		err = fmt.Errorf("JetStream does not answer; is it enabled on this server, or in another domain? (%w)", err)
 	case errors.Is(b.Conn.LastError(), nats.ErrPermissionViolation):
 		err = b.Conn.LastError() // the request itself only times out
 	}

@@ -2,7 +2,6 @@ package bus
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"strings"
 
@@ -12,13 +11,20 @@ import (
 	"github.com/fragpack/fragpack/internal/core"
 )
 
-const commitHeader = "Fragpack-Commit"
+const (
+	commitHeader = "Fragpack-Commit"
+	// LossHeader marks the empty frame with which a class goes on after an accepted loss.
+	LossHeader = "Fragpack-Loss"
+)
 
 // LastCommit is the commit in a class's newest frame of events. It is zero if the
 // class has none.
 type LastCommit struct {
 	core.Commit
 	StreamSeq uint64 // of that frame, in the assignments stream
+	// Fence is the stream sequence that the next frame must follow. It is above
+	// StreamSeq if foreign messages have come since.
+	Fence uint64
 }
 
 // Commit reads the commit in the header of a frame of events.
@@ -30,14 +36,17 @@ func (m Message) Commit() (core.Commit, error) {
 	return commit, nil
 }
 
+// IsForeign reports whether a message on a subject of events is not a worker's frame.
+func (m Message) IsForeign() bool { return m.Header.Get(commitHeader) == "" }
+
 // LastCommit reads a class's last commit from the assignments stream.
 func (s *Stream) LastCommit(ctx context.Context, c core.Class) (LastCommit, error) {
-	m, err := s.get(ctx, query{Last: s.bus.EventSubject(c)}, false)
+	m, fence, err := s.lastOwn(ctx, s.bus.EventSubject(c), false, Message.IsForeign)
 	if err != nil || m.StreamSeq == 0 {
-		return LastCommit{}, err
+		return LastCommit{Fence: fence}, err
 	}
 	commit, err := m.Commit()
-	return LastCommit{commit, m.StreamSeq}, err
+	return LastCommit{commit, m.StreamSeq, fence}, err
 }
 
 // EventFrame returns a frame of events, to be stored with [Publisher.Append].
@@ -48,15 +57,11 @@ func (b *Bus) EventFrame(c core.Class, commit core.Commit, events []byte) *nats.
 // IsRefused reports whether a write failed because it expected the wrong last
 // sequence. In a cluster that includes a rival write that is still in flight.
 func IsRefused(err error) bool {
-	api, ok := errors.AsType[*jetstream.APIError](err)
-	return ok && (api.ErrorCode == jetstream.JSErrCodeStreamWrongLastSequence ||
-		api.ErrorCode == jetstream.JSErrCodeStreamWrongLastSequenceConstant)
+	return HasCode(err, jetstream.JSErrCodeStreamWrongLastSequence, jetstream.JSErrCodeStreamWrongLastSequenceConstant)
 }
 
 // IsFull reports whether a write was refused for lack of space, in the stream or the account.
 func IsFull(err error) bool {
 	const accountFull, serverFull, storeFailed = 10002, 10023, 10077
-	api, ok := errors.AsType[*jetstream.APIError](err)
-	return ok && (api.ErrorCode == accountFull || api.ErrorCode == serverFull ||
-		(api.ErrorCode == storeFailed && strings.Contains(api.Description, "maximum")))
+	return HasCode(err, accountFull, serverFull) || (HasCode(err, storeFailed) && strings.Contains(err.Error(), "maximum"))
 }

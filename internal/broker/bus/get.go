@@ -3,25 +3,23 @@ package bus
 import (
 	"context"
 	"errors"
-	"fmt"
 	"time"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
-
-	"github.com/fragpack/fragpack/internal/core"
 )
 
-// query picks one stored message. The client library's own call is not used: it cannot
-// search by time, it may be answered by a replica that is behind, and it decodes a
+// query picks one stored message, which only the stream's leader may give. The client
+// library's own call may be answered by a replica that is behind, and it decodes a
 // large payload even when only the header is wanted.
+//
+// The reply holds the payload, so this is not for arrivals: see [Bus.FetchableBytes].
 type query struct {
-	StreamSeq uint64    `json:"seq,omitzero"`
-	Last      string    `json:"last_by_subj,omitzero"`
-	Next      string    `json:"next_by_subj,omitzero"`
-	Since     time.Time `json:"start_time,omitzero"`
+	StreamSeq uint64 `json:"seq,omitzero"`
+	Last      string `json:"last_by_subj,omitzero"`
+	Next      string `json:"next_by_subj,omitzero"`
 }
 
 // storedMessage is a message as the JetStream API describes it.
@@ -52,39 +50,9 @@ func (s *Stream) Last(ctx context.Context, subject string) (Message, error) {
 	return s.get(ctx, query{Last: subject}, true)
 }
 
-// LastOffset is Last without the payload.
-func (s *Stream) LastOffset(ctx context.Context, subject string) (Offset, error) {
-	m, err := s.get(ctx, query{Last: subject}, false)
-	return m.Offset, err
-}
-
 // Next returns a subject's first message from streamSeq on, which is zero if there is none.
 func (s *Stream) Next(ctx context.Context, subject string, streamSeq uint64) (Message, error) {
 	return s.get(ctx, query{Next: subject, StreamSeq: streamSeq}, true)
-}
-
-// At returns the message with the given sequence, which is zero if there is none.
-func (s *Stream) At(ctx context.Context, streamSeq uint64) (Message, error) {
-	return s.get(ctx, query{StreamSeq: streamSeq}, true)
-}
-
-// OffsetAt is At without the payload.
-func (s *Stream) OffsetAt(ctx context.Context, streamSeq uint64) (Offset, error) {
-	m, err := s.get(ctx, query{StreamSeq: streamSeq}, false)
-	return m.Offset, err
-}
-
-// CommitSince returns the first commit stored at t or later, which is zero if there is none.
-func (s *Stream) CommitSince(ctx context.Context, t time.Time) (core.Commit, error) {
-	m, err := s.get(ctx, query{Next: ">", Since: t.UTC()}, false)
-	commit, _ := m.Commit() // zero if the message is not a worker's
-	return commit, err
-}
-
-// FirstSince returns the sequence of the first message stored at t or later, or 0 if there is none.
-func (s *Stream) FirstSince(ctx context.Context, t time.Time) (uint64, error) {
-	m, err := s.get(ctx, query{Next: ">", Since: t.UTC()}, false)
-	return m.StreamSeq, err
 }
 
 func (s *Stream) get(ctx context.Context, q query, withData bool) (Message, error) {
@@ -98,8 +66,37 @@ func (s *Stream) get(ctx context.Context, q query, withData bool) (Message, erro
 	if errors.Is(err, jetstream.ErrMsgNotFound) {
 		return Message{}, nil
 	} else if err != nil {
-		return Message{}, fmt.Errorf("read from %s: %w", s, err)
+		return Message{}, s.explain(err)
 	}
 	header, _ := nats.DecodeHeadersMsg(stored.Header) // nil if there is none, or if it cannot be parsed
 	return Message{Offset{stored.StreamSeq, stored.Time.UnixNano()}, stored.Subject, header, stored.Data.data}, nil
+}
+
+// LastOwn returns a subject's last message that is not foreign, which is zero if there
+// is none, and the stream sequence of its very last one.
+func (s *Stream) LastOwn(ctx context.Context, subject string, isForeign func(Message) bool) (own Message, last uint64, err error) {
+	return s.lastOwn(ctx, subject, true, isForeign)
+}
+
+func (s *Stream) lastOwn(ctx context.Context, subject string, withData bool, isForeign func(Message) bool) (own Message, last uint64, err error) {
+	newest, err := s.get(ctx, query{Last: subject}, withData)
+	if err != nil || newest.StreamSeq == 0 || !isForeign(newest) {
+		return newest, newest.StreamSeq, err
+	}
+	s.bus.NoteForeign(newest)
+	// A stream cannot be read backwards, so read ever longer stretches before the last.
+	for end, length := newest.StreamSeq, uint64(256); err == nil && own.StreamSeq == 0 && end > 1; length *= 16 {
+		start := end - min(length, end-1)
+		err = s.Scan(ctx, subject, start, end-1, func(m Message) error {
+			if !isForeign(m) {
+				own = m
+			}
+			return nil
+		})
+		end = start
+	}
+	if err != nil {
+		return Message{}, 0, err
+	}
+	return own, newest.StreamSeq, nil
 }

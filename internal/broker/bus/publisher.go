@@ -1,7 +1,6 @@
 package bus
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -10,7 +9,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/go-json-experiment/json"
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 )
@@ -22,7 +20,7 @@ import (
 // a JSON decode on every message, which is a tenth of all the work when messages
 // are small. Here one timer and one set of subjects serve every call.
 type Publisher struct {
-	conn    *nats.Conn
+	bus     *Bus
 	sub     *nats.Subscription // nil after Close; the next call subscribes again
 	acks    chan *nats.Msg
 	replies []string // the reply subject for each message of a call
@@ -39,7 +37,7 @@ type Result struct {
 
 // NewPublisher returns a publisher, which must be closed.
 func (b *Bus) NewPublisher() *Publisher {
-	return &Publisher{conn: b.Conn, timer: time.NewTimer(Timeout)}
+	return &Publisher{bus: b, timer: time.NewTimer(Timeout)}
 }
 
 // Close stops listening for acks. The publisher can be used again.
@@ -56,13 +54,13 @@ func (p *Publisher) listen(messages int) (err error) {
 		return nil
 	}
 	p.Close()
-	inbox := p.conn.NewInbox() + "."
+	inbox := p.bus.Conn.NewInbox() + "."
 	p.replies = make([]string, max(2*messages-1, len(p.replies)))
 	for i := range p.replies {
 		p.replies[i] = inbox + strconv.Itoa(i)
 	}
 	p.acks = make(chan *nats.Msg, len(p.replies))
-	p.sub, err = p.conn.ChanSubscribe(inbox+"*", p.acks)
+	p.sub, err = p.bus.Conn.ChanSubscribe(inbox+"*", p.acks)
 	return err
 }
 
@@ -73,14 +71,14 @@ func (p *Publisher) Store(ctx context.Context, messages ...*nats.Msg) []Result {
 	sent := 0
 	for err == nil && sent < len(messages) {
 		messages[sent].Reply = p.replies[sent]
-		err = p.conn.PublishMsg(messages[sent])
+		err = p.bus.Conn.PublishMsg(messages[sent])
 		if err == nil {
 			sent++
 		} else if errors.Is(err, nats.ErrReconnectBufExceeded) {
 			err = nats.ErrConnectionReconnecting
 		}
 	}
-	if waitErr := p.await(ctx, sent); waitErr != nil {
+	if waitErr := p.await(ctx, messages[:sent]); waitErr != nil {
 		err = waitErr
 		p.Close() // a late ack must not pass for that of a later message
 	}
@@ -93,46 +91,30 @@ func (p *Publisher) Store(ctx context.Context, messages ...*nats.Msg) []Result {
 	return p.results
 }
 
-func (p *Publisher) await(ctx context.Context, outstanding int) error {
+func (p *Publisher) await(ctx context.Context, sent []*nats.Msg) error {
 	p.timer.Reset(Timeout)
 	defer p.timer.Stop()
-	for outstanding > 0 {
+	timeout := nats.ErrTimeout
+	for outstanding := len(sent); outstanding > 0; {
 		select {
-		case ack := <-p.acks:
-			place, err := strconv.Atoi(ack.Subject[strings.LastIndexByte(ack.Subject, '.')+1:])
-			// Anyone who subscribes to the subject may reply too, and is ignored.
-			if result := readAck(ack); err == nil && place < len(p.results) && p.results[place] == (Result{}) && result != (Result{}) {
-				p.results[place] = result
+		case reply := <-p.acks:
+			place, err := strconv.Atoi(reply.Subject[strings.LastIndexByte(reply.Subject, '.')+1:])
+			ack := readAck(reply)
+			switch {
+			case err != nil, place >= len(sent), ack.Result == Result{}: // anyone who subscribes to the subject may reply
+			case !p.bus.isOurs(ack, sent[place].Subject):
+				timeout = fmt.Errorf("%w: only %s answered", nats.ErrTimeout, p.bus.noteRival(ack))
+			case p.results[place] == Result{}:
+				p.results[place] = ack.Result
 				outstanding--
 			}
 		case <-p.timer.C:
-			return nats.ErrTimeout
+			return timeout
 		case <-ctx.Done():
 			return ctx.Err()
 		}
 	}
 	return nil
-}
-
-func readAck(ack *nats.Msg) (r Result) {
-	if len(ack.Data) == 0 && ack.Header.Get("Status") == "503" {
-		return Result{Err: jetstream.ErrNoStreamResponse}
-	}
-	// The usual ack is {"stream":"name","seq":7}.
-	if _, digits, ok := bytes.Cut(ack.Data, []byte(`,"seq":`)); ok && bytes.HasPrefix(ack.Data, []byte(`{"stream":`)) {
-		if streamSeq, err := strconv.ParseUint(string(bytes.TrimSuffix(digits, []byte("}"))), 10, 64); err == nil {
-			return Result{StreamSeq: streamSeq}
-		}
-	}
-	var reply struct {
-		apiReply
-		StreamSeq uint64 `json:"seq"`
-		Duplicate bool   `json:"duplicate"`
-	}
-	if json.Unmarshal(ack.Data, &reply) == nil && reply.Error != nil {
-		return Result{Err: reply.Error}
-	}
-	return Result{StreamSeq: reply.StreamSeq, Duplicate: reply.Duplicate}
 }
 
 // Append tries once to store a message, provided that the last one on its

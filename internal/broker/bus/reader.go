@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/http"
 	"sync"
 	"time"
 
@@ -20,9 +21,13 @@ const (
 	// A reader holds at most pullBytes from the server, and queueLength messages for its user.
 	pullBytes   = 2 << 20
 	queueLength = 64
-	// openTimeout is how long a reader tries before its first success.
-	openTimeout = 10 * time.Second
+	// A reader stops when it has failed for this long on a working connection. Silence
+	// gets longer than a refusal, since a cluster is silent while it elects a leader.
+	refusalTimeout, silenceTimeout = 5 * time.Second, 20 * time.Second
 )
+
+// ErrUnreadable means that a stream could not be read for some time, though the bus is connected.
+var ErrUnreadable = errors.New("the stream cannot be read")
 
 // Reader delivers a stream's messages in order, each once.
 //
@@ -41,23 +46,34 @@ type Reader struct {
 	stream  *Stream
 	subject string
 	last    Offset
-	opened  bool
+	opened  chan error // gets nil with the first consumer, or else the reader's error
 	err     error
 	cancel  context.CancelFunc
 }
 
 // Read follows a subject, or the whole stream if that is empty, from just after the
 // given offset. It goes on until ctx ends or the reader is closed, and stops with
-// ErrRewound if the stream loses what was read.
+// ErrRewound if the stream loses what was read, or with ErrUnreadable.
 func (s *Stream) Read(ctx context.Context, subject string, after Offset) *Reader {
 	ctx, cancel := context.WithCancel(ctx)
 	out := make(chan Message, queueLength)
-	r := &Reader{C: out, stream: s, subject: subject, last: after, cancel: cancel}
+	r := &Reader{C: out, stream: s, subject: subject, last: after, opened: make(chan error, 1), cancel: cancel}
 	go func() {
 		defer close(out)
 		r.err = r.run(ctx, out)
+		r.noteOpen(r.err)
 	}()
 	return r
+}
+
+// AwaitOpen returns nil once the reader has a consumer, or why it has stopped without one. Call it once at most.
+func (r *Reader) AwaitOpen() error { return <-r.opened }
+
+func (r *Reader) noteOpen(err error) {
+	select {
+	case r.opened <- err:
+	default: // only the first counts
+	}
 }
 
 // Err returns why the reader stopped. Call it only after C is closed.
@@ -72,42 +88,54 @@ func (r *Reader) Close() {
 }
 
 func (r *Reader) run(ctx context.Context, out chan<- Message) error {
-	began, pace := time.Now(), Backoff(ctx)
+	conn, pace := r.stream.bus.Conn, Backoff(ctx)
+	worked := time.Now()
 	return backoff.Retry(func() error {
-		before := r.last
-		err := r.consume(ctx, out)
+		before, reconnects := r.last, conn.Stats().Reconnects
+		lasted, err := r.consume(ctx, out)
 		if r.last != before {
 			pace.Reset()
 		}
-		switch {
+		// A consumer that outlived its heartbeats was working, though it had nothing to deliver.
+		if r.last != before || lasted > 3*r.stream.heartbeat || !conn.IsConnected() || conn.Stats().Reconnects != reconnects {
+			worked = time.Now()
+		}
+		switch failing := time.Since(worked); {
 		case ctx.Err() != nil:
 			return ctx.Err()
-		case r.stream.bus.Conn.IsClosed():
+		case conn.IsClosed():
 			return backoff.Permanent(nats.ErrConnectionClosed)
-		case errors.Is(err, ErrRewound), !r.opened && time.Since(began) > openTimeout:
+		case errors.Is(err, ErrRewound):
 			return backoff.Permanent(err)
+		case failing > silenceTimeout, failing > refusalTimeout && isRefusal(err):
+			return backoff.Permanent(fmt.Errorf("%w: %w", ErrUnreadable, err))
 		}
 		return err
 	}, pace)
 }
 
-// consume delivers from one consumer until anything at all goes wrong.
-func (r *Reader) consume(ctx context.Context, out chan<- Message) error {
-	if err := r.stream.Check(ctx, r.last); err != nil {
-		return err
+// isRefusal reports whether the server has said no, rather than nothing or "not now".
+func isRefusal(err error) bool {
+	api, ok := errors.AsType[*jetstream.APIError](err)
+	return errors.Is(err, ErrMissing) || errors.Is(err, nats.ErrPermissionViolation) || (ok && api.Code < http.StatusInternalServerError)
+}
+
+// consume delivers from one consumer until anything at all goes wrong, and says how long that took.
+func (r *Reader) consume(ctx context.Context, out chan<- Message) (lasted time.Duration, err error) {
+	s, name := r.stream, nuid.Next()
+	if err := s.Check(ctx, r.last); err != nil {
+		return 0, err
 	}
-	b, name := r.stream.bus, nuid.Next()
-	defer r.discard(name)
-	consumer, err := r.stream.stream.CreateConsumer(ctx, jetstream.ConsumerConfig{
-		Name: name, FilterSubject: r.subject,
-		DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: r.last.StreamSeq + 1,
-		AckPolicy: jetstream.AckNonePolicy, MemoryStorage: true, Replicas: 1, InactiveThreshold: 30 * time.Second,
+	defer s.discard(name)
+	consumer, err := s.createConsumer(ctx, jetstream.ConsumerConfig{
+		Name: name, FilterSubject: r.subject, DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: r.last.StreamSeq + 1,
 	})
 	if err != nil {
-		return b.Explain(r.stream.String(), err)
+		return 0, s.explain(err)
 	}
-	r.opened = true
+	r.noteOpen(nil)
 
+	began := time.Now()
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
 	var delivered uint64
@@ -115,37 +143,29 @@ func (r *Reader) consume(ctx context.Context, out chan<- Message) error {
 	consuming, err := consumer.Consume(func(msg jetstream.Msg) {
 		delivering.Lock()
 		defer delivering.Unlock()
-		meta, err := msg.Metadata()
+		m, delivery, ok := toMessage(msg)
 		delivered++
-		if err != nil || meta.Sequence.Consumer != delivered {
+		if !ok || delivery != delivered {
 			fail(errors.New("a message went missing on the way"))
 		}
-		if ctx.Err() != nil {
+		if ctx.Err() != nil || m.StreamSeq <= r.last.StreamSeq { // a replica that is behind may start early
 			return
 		}
-		m := Message{Offset{meta.Sequence.Stream, meta.Timestamp.UnixNano()}, msg.Subject(), msg.Headers(), msg.Data()}
 		select {
 		case out <- m:
 			r.last = m.Offset
 		case <-ctx.Done():
 		}
-	}, jetstream.PullMaxBytes(max(pullBytes, 2*int(b.Conn.MaxPayload()))), jetstream.PullHeartbeat(r.stream.heartbeat),
+	}, s.pullLimit(consumer), jetstream.PullHeartbeat(s.heartbeat),
 		jetstream.ConsumeErrHandler(func(_ jetstream.ConsumeContext, err error) { fail(err) }))
 	if err != nil {
-		return fmt.Errorf("consume %s: %w", r.subject, err)
+		return 0, s.explain(err)
 	}
 	<-ctx.Done()
 	consuming.Stop()
 	delivering.Lock() // waits for a delivery under way; later ones find ctx done
 	defer delivering.Unlock()
-	return context.Cause(ctx)
-}
-
-// discard asks the server to drop a consumer, without waiting: one that is
-// missed expires by itself.
-func (r *Reader) discard(consumer string) {
-	b := r.stream.bus
-	_ = b.Conn.PublishRequest(jetstream.DefaultAPIPrefix+"CONSUMER.DELETE."+r.stream.String()+"."+consumer, b.Conn.NewInbox(), nil)
+	return time.Since(began), s.explain(context.Cause(ctx))
 }
 
 // Scan visits what is stored on a subject with sequences from first to last.

@@ -30,9 +30,6 @@ func (b *Bus) CheckRight(ctx context.Context, subject string) error {
 	return b.Denial(subject)
 }
 
-// ownTokens are the second tokens of a namespace's subjects.
-var ownTokens = []string{"arrivals", "tick", "class", "checkpoint", "assignments", "snapshot", "owner", "ask"}
-
 // MayReplyTo reports whether a worker may publish to a reply address. The caller
 // chooses that, and could otherwise write with the worker's rights: to the
 // subjects of this or another namespace, to a bucket, or to the JetStream API.
@@ -44,5 +41,5 @@ func MayReplyTo(address string) bool {
 	case slices.Contains(tokens, "API"): // JetStream's, as another account exports it
 		return false
 	}
-	return len(tokens) < 2 || !slices.Contains(ownTokens, tokens[1])
+	return len(tokens) < 2 || (streamsByToken[tokens[1]] == "" && tokens[1] != "owner" && tokens[1] != "ask")
 }

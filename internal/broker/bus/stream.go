@@ -59,6 +59,14 @@ func (b *Bus) stream(ctx context.Context, name string) (*Stream, error) {
 // String returns the stream's full name.
 func (s *Stream) String() string { return s.name }
 
+// explain is [Bus.Explain] for a stream that is known to have existed.
+func (s *Stream) explain(err error) error {
+	if errors.Is(err, jetstream.ErrStreamNotFound) {
+		return Missing(s.name)
+	}
+	return s.bus.Explain(s.name, err)
+}
+
 // infoQuery asks for a stream's state, and for one page of its subjects.
 type infoQuery struct {
 	Filter string `json:"subjects_filter,omitzero"`
@@ -77,7 +85,7 @@ func (s *Stream) Info(ctx context.Context, filter string) (*jetstream.StreamInfo
 			Total int `json:"total"`
 		}
 		if err := call(ctx, s.bus, "STREAM.INFO."+s.name, infoQuery{filter, skip}, &reply); err != nil {
-			return nil, s.bus.Explain(s.name, err)
+			return nil, s.explain(err)
 		}
 		page := reply.State.Subjects
 		maps.Copy(subjects, page)
@@ -105,14 +113,13 @@ func (s *Stream) Check(ctx context.Context, offset Offset) error {
 	if offset.Time == 0 {
 		return nil
 	}
-	stored, err := s.OffsetAt(ctx, offset.StreamSeq)
-	if err != nil || stored == offset {
+	info, err := s.Info(ctx, "")
+	if err != nil {
 		return err
 	}
-	if stored.StreamSeq == 0 {
-		if info, err := s.Info(ctx, ""); err != nil || info.State.FirstSeq > offset.StreamSeq || info.State.LastSeq > offset.StreamSeq {
-			return err
-		}
+	stored, err := s.OffsetAt(ctx, info, offset.StreamSeq)
+	if err != nil || stored == offset || (stored.StreamSeq == 0 && info.State.LastSeq >= offset.StreamSeq) {
+		return err
 	}
 	return fmt.Errorf("%s, at sequence %d: %w", s, offset.StreamSeq, ErrRewound)
 }
@@ -126,4 +133,19 @@ func (s *Stream) Purge(ctx context.Context, subject string, streamSeq uint64) er
 		return fmt.Errorf("trim %s: %w", s, err)
 	}
 	return nil
+}
+
+// PurgeAll removes the messages before streamSeq from a stream whose subjects all match
+// filter. Info is the stream's recent state.
+func (s *Stream) PurgeAll(ctx context.Context, info *jetstream.StreamInfo, filter string, streamSeq uint64) error {
+	last := info.State.LastSeq
+	if streamSeq <= last {
+		return s.Purge(ctx, "", streamSeq)
+	}
+	// A 2.11 server that is told to purge past its last message empties the whole
+	// stream, with any message that arrives meanwhile. By subject, it does not.
+	if err := s.Purge(ctx, "", last); err != nil {
+		return err
+	}
+	return s.Purge(ctx, filter, streamSeq)
 }

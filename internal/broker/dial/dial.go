@@ -69,6 +69,8 @@ func credentials(c config.Connection) (options []nats.Option, err error) {
 			return nil, fmt.Errorf("read the nkey file: %w", err)
 		}
 		options = append(options, option)
+	case c.User != "" && c.Password == "": // as the nats command has it
+		options = append(options, nats.Token(c.User))
 	case c.User != "":
 		options = append(options, nats.UserInfo(c.User, c.Password))
 	case c.Token != "":
@@ -79,6 +81,9 @@ func credentials(c config.Connection) (options []nats.Option, err error) {
 	}
 	if c.TLSCert != "" {
 		options = append(options, nats.ClientCert(c.TLSCert, c.TLSKey))
+	}
+	if c.TLSFirst {
+		options = append(options, nats.TLSHandshakeFirst())
 	}
 	if c.TLSCA != "" {
 		options = append(options, nats.RootCAs(c.TLSCA))
@@ -102,7 +107,7 @@ func Open(c config.Connection, log *slog.Logger) (*bus.Bus, error) {
 	if err != nil {
 		return nil, err
 	}
-	b, err := bus.New(conn, c.Namespace)
+	b, err := bus.New(conn, c.Namespace, c.JSDomain)
 	if err != nil {
 		conn.Close()
 	}

@@ -62,6 +62,9 @@ func (m *Member) HasSeenItself() bool { return !m.lastRenewed.IsZero() }
 
 // Apply takes in one of Entries.
 func (m *Member) Apply(entry bus.Message) error {
+	if err := checkVersion(entry); err != nil {
+		return err
+	}
 	if written := time.Unix(0, entry.Time); written.Before(m.now) {
 		m.shiftClockBack(m.now.Sub(written))
 	}

@@ -2,6 +2,7 @@ package membership
 
 import (
 	"context"
+	"fmt"
 	"maps"
 	"slices"
 	"strings"
@@ -10,6 +11,7 @@ import (
 	"github.com/go-json-experiment/json"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 const (
@@ -46,9 +48,23 @@ func Load(ctx context.Context, b *bus.Bus) (*View, error) {
 		if err != nil {
 			return nil, err
 		}
+		if err := checkVersion(m); err != nil {
+			return nil, err
+		}
 		v.apply(strings.TrimPrefix(subject, prefix), m)
 	}
 	return v, nil
+}
+
+// checkVersion refuses an entry in a later format, whose writer counts on rules that this release does not know.
+func checkVersion(entry bus.Message) error {
+	var prefix struct {
+		Version int `json:"version"`
+	}
+	if json.Unmarshal(entry.Data, &prefix) == nil && prefix.Version > version {
+		return fmt.Errorf("read %s, which has version %d: %w", entry.Subject, prefix.Version, core.ErrVersion)
+	}
+	return nil
 }
 
 // apply takes in one entry, and returns the record that it holds, if any. An entry

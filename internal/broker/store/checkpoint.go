@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/go-json-experiment/json"
 	"github.com/nats-io/nats.go"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
@@ -23,6 +24,7 @@ type Checkpoint struct {
 
 	// Stored is the checkpoint's own place in the classes stream; zero if there is none yet.
 	Stored bus.Offset `json:"-"`
+	fence  uint64     // what the next checkpoint must follow: Stored, or a foreign message since
 }
 
 // Routed is what the partitioner has sent to one class.
@@ -39,8 +41,8 @@ func (s *Store) CheckpointSubject() string { return s.Subject("checkpoint") }
 
 // Checkpoint returns the latest checkpoint.
 func (s *Store) Checkpoint(ctx context.Context) (Checkpoint, error) {
-	m, err := s.Classes.Last(ctx, s.CheckpointSubject())
-	c := Checkpoint{Classes: map[core.Class]Routed{}, Stored: m.Offset}
+	m, fence, err := s.Classes.LastOwn(ctx, s.CheckpointSubject(), isNoCheckpoint)
+	c := Checkpoint{Classes: map[core.Class]Routed{}, Stored: m.Offset, fence: fence}
 	if err == nil && m.StreamSeq > 0 {
 		err = decode(m.Data, version, &c)
 	}
@@ -50,20 +52,31 @@ func (s *Store) Checkpoint(ctx context.Context) (Checkpoint, error) {
 	return c, nil
 }
 
+// isNoCheckpoint looks for the keys that a checkpoint of any version has.
+func isNoCheckpoint(m bus.Message) bool {
+	var keys struct {
+		Version int    `json:"version"`
+		Writer  string `json:"writer"`
+	}
+	return json.Unmarshal(m.Data, &keys) != nil || keys.Version < 1 || keys.Writer == ""
+}
+
 // SaveCheckpoint tries once to store c as the successor of c.Stored, which it
 // moves on. It returns ErrFenced if another writer's checkpoint came between.
 func (s *Store) SaveCheckpoint(ctx context.Context, out *bus.Publisher, c *Checkpoint) error {
 	c.Version = version
-	seq, err := out.Append(ctx, &nats.Msg{Subject: s.CheckpointSubject(), Data: encode(*c)}, c.Stored.StreamSeq)
+	seq, err := out.Append(ctx, &nats.Msg{Subject: s.CheckpointSubject(), Data: encode(*c)}, c.fence)
 	if err == nil {
-		c.Stored = bus.Offset{StreamSeq: seq}
+		c.Stored, c.fence = bus.Offset{StreamSeq: seq}, seq
 		return nil
 	}
-	if latest, readErr := s.Checkpoint(ctx); readErr == nil && latest.Stored.StreamSeq != c.Stored.StreamSeq {
-		if latest.Writer != c.Writer || latest.Stored.StreamSeq < c.Stored.StreamSeq {
-			return ErrFenced
-		}
-		c.Stored = latest.Stored // an earlier try landed after all
+	latest, readErr := s.Checkpoint(ctx)
+	if readErr != nil {
+		return err
 	}
+	if latest.Stored.StreamSeq < c.Stored.StreamSeq || (latest.Stored.StreamSeq > c.Stored.StreamSeq && latest.Writer != c.Writer) {
+		return ErrFenced
+	}
+	c.Stored, c.fence = latest.Stored, latest.fence // an earlier try may have landed after all
 	return err
 }

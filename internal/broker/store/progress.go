@@ -20,12 +20,17 @@ type Progress struct {
 	Commits    map[core.Class]bus.LastCommit // of every class with a request or an event
 	Events     *jetstream.StreamInfo         // the assignments stream, just before the commits were read
 
-	busy bool // the latest refresh saw new events, so the next need not ask whether anything changed
+	classesEnd bus.Offset // of the classes stream, just before the checkpoint was read
+	busy       bool       // the latest refresh saw new events, so the next need not ask whether anything changed
 }
 
 // Refresh brings p, which may be zero, up to date.
 func (p *Progress) Refresh(ctx context.Context, s *Store) error {
-	if unchanged, err := p.unchanged(ctx, s); unchanged || err != nil {
+	classes, err := s.Classes.Info(ctx, "")
+	if err != nil {
+		return err
+	}
+	if unchanged, err := p.unchanged(ctx, s, bus.End(classes)); unchanged || err != nil {
 		return err
 	}
 	checkpoint, err := s.Checkpoint(ctx)
@@ -37,8 +42,9 @@ func (p *Progress) Refresh(ctx context.Context, s *Store) error {
 		return err
 	}
 	commits := map[core.Class]bus.LastCommit{}
-	if p.Events != nil && p.Events.State.LastSeq <= events.State.LastSeq {
+	if p.Events != nil && !LostEvents(p.Events, events) {
 		maps.Copy(commits, p.Commits)
+		maps.DeleteFunc(commits, func(c core.Class, _ bus.LastCommit) bool { return events.State.Subjects[s.EventSubject(c)] == 0 })
 	}
 	var stale []core.Class
 	for subject := range events.State.Subjects {
@@ -59,7 +65,9 @@ func (p *Progress) Refresh(ctx context.Context, s *Store) error {
 			last, err := s.Assignments.LastCommit(ctx, c)
 			mu.Lock()
 			defer mu.Unlock()
-			commits[c] = last
+			if last.StreamSeq > 0 { // or else the subject has only foreign messages
+				commits[c] = last
+			}
 			if errors.Is(err, core.ErrForeign) {
 				return nil // its owner reports that; the other classes go on
 			}
@@ -70,19 +78,15 @@ func (p *Progress) Refresh(ctx context.Context, s *Store) error {
 		return err
 	}
 	busy := p.Events != nil && p.Events.State.LastSeq != events.State.LastSeq
-	*p = Progress{checkpoint, commits, events, busy}
+	*p = Progress{checkpoint, commits, events, bus.End(classes), busy}
 	return nil
 }
 
 // unchanged reports whether nothing was stored since the last refresh. That
 // takes two requests, where a refresh may take one for each class.
-func (p *Progress) unchanged(ctx context.Context, s *Store) (bool, error) {
-	if p.Events == nil || p.busy || len(p.Commits) < len(p.Events.State.Subjects) {
+func (p *Progress) unchanged(ctx context.Context, s *Store, classesEnd bus.Offset) (bool, error) {
+	if p.Events == nil || p.busy || classesEnd != p.classesEnd || len(p.Commits) < len(p.Events.State.Subjects) {
 		return false, nil
-	}
-	checkpoint, err := s.Classes.LastOffset(ctx, s.CheckpointSubject())
-	if err != nil || checkpoint != p.Checkpoint.Stored {
-		return false, err
 	}
 	events, err := s.Assignments.Info(ctx, "")
 	if err != nil || events.State.LastSeq != p.Events.State.LastSeq || events.State.Msgs != p.Events.State.Msgs {
@@ -90,6 +94,12 @@ func (p *Progress) unchanged(ctx context.Context, s *Store) (bool, error) {
 	}
 	p.Events.TimeStamp = events.TimeStamp
 	return true, nil
+}
+
+// LostEvents reports whether the assignments stream was emptied, replaced or set back
+// between two readings. Trimming does none of that.
+func LostEvents(before, now *jetstream.StreamInfo) bool {
+	return now.State.LastSeq < before.State.LastSeq || (now.State.Msgs == 0 && before.State.Msgs > 0)
 }
 
 // Lag returns how many requests were routed to a class and not yet answered.

@@ -4,187 +4,249 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
+	"log/slog"
 
-	"github.com/nats-io/nats.go/jetstream"
-
-	"github.com/fragpack/fragpack/classes"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
-	"github.com/fragpack/fragpack/internal/core/engine"
 )
 
 // ErrUnsuitable means that the bus can never host the deployment as it is asked for.
 var ErrUnsuitable = errors.New("this bus is unsuitable")
 
-const (
-	// dedupeWindow is how long the arrivals stream remembers a Nats-Msg-Id.
-	dedupeWindow = 2 * time.Minute
-	// membershipAge removes the records of workers that were killed.
-	membershipAge = time.Minute
-	// Cursors are written by consumers, so their bucket is bounded.
-	maxCursorBytes = 64 << 20
-	// Each packer holds a consumer, and a server's default limit is a thousand.
-	maxConsumers = 4 * classes.MaxClasses
-	// bytesPerClass is what a class adds to the checkpoint, the plan or a worker's record, at most.
-	bytesPerClass = 160
-)
-
-// Provision opens the deployment for a worker, and creates whatever it lacks.
-// Any number of workers may do so at once; the losers of a race get an error
-// and succeed on their next try.
-func Provision(ctx context.Context, b *bus.Bus, worker config.Worker) (*Store, error) {
-	if err := checkVersion(b.Conn.ConnectedServerVersion()); err != nil {
+// Provision opens the deployment for a worker's first join. It creates whatever is
+// lacking, and applies the storage settings that the worker names. Any number of workers
+// may do so at once; the losers of a race get an error, and succeed on their next try.
+func Provision(ctx context.Context, b *bus.Bus, worker config.Worker, log *slog.Logger) (*Store, error) {
+	p := provisioner{Store: &Store{Bus: b}, worker: worker, log: log}
+	if err := p.survey(ctx); err != nil {
 		return nil, err
 	}
-	if worker.Storage.Replicas > 1 && b.Conn.ConnectedClusterName() == "" && b.Conn.IsConnected() {
-		return nil, fmt.Errorf("%w: replicas is %d, but the server is not in a cluster; use --replicas 1", ErrUnsuitable, worker.Storage.Replicas)
-	}
-	state, err := ensureBucket(ctx, b, jetstream.KeyValueConfig{Bucket: b.Name(bus.State), Replicas: worker.Storage.Replicas})
-	if err != nil {
+	if err := p.checkAlone(ctx); err != nil {
 		return nil, err
 	}
-	s := &Store{Bus: b, state: state}
-	stored, revision, err := s.LoadSettings(ctx)
-	if errors.Is(err, bus.ErrNoDeployment) {
-		stored = worker.Deployment
-		revision, err = s.storeFirstSettings(ctx, stored)
+	if err := p.loadOrFound(ctx); err != nil {
+		return nil, err
+	}
+	agreed, err := worker.Join(p.stored.Deployment)
+	if err == nil {
+		err = p.account.check(agreed, p.streams)
+	}
+	if err == nil {
+		err = p.complete(ctx)
+	}
+	if err == nil {
+		err = p.applyChanges(ctx)
 	}
 	if err != nil {
 		return nil, err
-	}
-	agreed, err := worker.Join(stored)
-	if err != nil {
-		return nil, err
-	}
-	if err := checkPayload(agreed.Rules, b.Conn.MaxPayload()); err != nil {
-		return nil, err
-	}
-	if err := s.ensureStreams(ctx, agreed); err != nil {
-		return nil, err
-	}
-	if agreed != stored {
-		if err := s.resize(ctx, agreed.Storage); err != nil {
-			return nil, err
-		}
-		if _, err := state.Update(ctx, settingsKey, encode(newSettings(agreed)), revision); err != nil {
-			return nil, fmt.Errorf("store the new settings: %w", err)
-		}
 	}
 	return Open(ctx, b)
 }
 
-// checkVersion refuses servers whose expected-sequence check, the fence, is not
-// reliable in a cluster.
-func checkVersion(version string) error {
-	var major, minor int
-	if _, err := fmt.Sscanf(version, "%d.%d", &major, &minor); err != nil {
-		return fmt.Errorf("read the server's version %q: %w", version, err)
+// Rejoin opens the deployment again for a worker that has joined before. It changes no
+// setting, since a later worker may have. It creates no stream that holds data, since an
+// empty one would stand in the way of a restore, unless the bus has lost them all.
+func (s *Store) Rejoin(ctx context.Context, worker config.Worker, log *slog.Logger) (*Store, error) {
+	p := provisioner{Store: &Store{Bus: s.Bus}, worker: worker, log: log}
+	if err := p.survey(ctx); err != nil {
+		return nil, err
 	}
-	if major < 2 || (major == 2 && minor < 11) {
-		return fmt.Errorf("%w: it runs nats-server %s, and exactly-once commits need 2.11 or later", ErrUnsuitable, version)
+	if len(p.streams) == 0 {
+		log.Error("the bus has none of the deployment's streams; starting it anew, with no live item")
+		worker.Deployment = s.Settings
+		return Provision(ctx, s.Bus, worker, log)
 	}
-	return nil
+	if err := p.streams.checkEssential(s.Bus); err != nil {
+		return nil, err
+	}
+	if err := p.load(ctx); err != nil {
+		return nil, err
+	}
+	if _, err := worker.Join(p.stored.Deployment); err != nil {
+		return nil, err
+	}
+	if err := p.create(ctx, bus.Membership); err != nil {
+		return nil, err
+	}
+	return Open(ctx, s.Bus)
 }
 
-func checkPayload(rules config.Rules, maxPayload int64) error {
-	first, last, err := engine.ClassRange(rules)
+// provisioner is one try at setting a deployment up.
+type provisioner struct {
+	*Store
+	worker config.Worker
+	log    *slog.Logger
+
+	account  account
+	streams  streams // those that exist
+	stored   settings
+	revision uint64
+}
+
+func (p *provisioner) survey(ctx context.Context) (err error) {
+	p.account, err = readAccount(ctx, p.Bus)
+	if err == nil {
+		p.streams, err = findStreams(ctx, p.Bus)
+	}
+	return err
+}
+
+// checkAlone refuses to set up streams on subjects that another stream stores. Within a
+// JetStream domain the server would too, but across a leaf node's link nothing does.
+func (p *provisioner) checkAlone(ctx context.Context) error {
+	if p.streams[bus.Classes] != nil {
+		return nil
+	}
+	err := CheckNoRival(ctx, p.Bus)
+	if errors.Is(err, ErrElsewhere) {
+		return fmt.Errorf("%w: %w, or choose another --namespace", ErrUnsuitable, err)
+	}
+	return err
+}
+
+// ErrElsewhere means that a namespace's subjects lead to a stream that is not its own here.
+var ErrElsewhere = errors.New("another deployment or stream answers on this namespace's subjects")
+
+// CheckNoRival returns ErrElsewhere if the namespace's subjects are stored, but not by its streams in this domain.
+func CheckNoRival(ctx context.Context, b *bus.Bus) error {
+	stream, err := b.WhoStores(ctx)
+	if err != nil || stream == "" {
+		return err
+	}
+	// Another worker may have just created it.
+	if _, err := b.Stream(ctx, bus.Classes); !errors.Is(err, bus.ErrNoDeployment) {
+		return err
+	}
+	return fmt.Errorf("%w (%s.*, stream %q); if that is a deployment in another JetStream domain, name the domain with --js-domain",
+		ErrElsewhere, b.Namespace, stream)
+}
+
+func (p *provisioner) load(ctx context.Context) (err error) {
+	p.state, err = p.Bucket(ctx, bus.State)
+	if err == nil {
+		p.stored, p.revision, err = p.loadSettings(ctx)
+	}
+	return err
+}
+
+// loadOrFound reads the settings, and stores the worker's if there are none.
+func (p *provisioner) loadOrFound(ctx context.Context) error {
+	err := p.load(ctx)
+	if !errors.Is(err, bus.ErrNoDeployment) {
+		return err
+	}
+	// Those events may have been decided under other rules.
+	if events := p.streams[bus.Assignments]; events != nil && events.State.Msgs > 0 {
+		return fmt.Errorf("%w: %s holds events, but %s has no settings; restore that bucket from a backup",
+			ErrUnsuitable, p.Name(bus.Assignments), p.Name(bus.State))
+	}
+	first := p.worker.Deployment
+	if !p.isNamed("replicas") {
+		first.Storage.Replicas = p.account.usualReplicas()
+	}
+	if err := p.account.check(first, p.streams); err != nil {
+		return err
+	}
+	p.stored, err = p.account.fit(first, p.account.room(first.Storage.Replicas, p.streams), p.isNamed)
 	if err != nil {
 		return err
 	}
-	if maxPayload < int64(bus.LeastPayload+bytesPerClass*(last-first)) {
-		return fmt.Errorf("%w: its max_payload is %d bytes, and %d classes need %d", ErrUnsuitable, maxPayload, last-first+1, bus.LeastPayload+bytesPerClass*(last-first))
+	if err := p.create(ctx, bus.State); err != nil {
+		return p.explainRefusal(err)
+	}
+	p.state, err = p.Bucket(ctx, bus.State)
+	if err != nil {
+		return err
+	}
+	return p.save(ctx, p.stored)
+}
+
+// isNamed reports whether the worker's user chose a storage setting, which then may not be cut to fit.
+func (p *provisioner) isNamed(flag string) bool {
+	mine, usual := p.worker.Storage, config.DefaultDeployment().Storage
+	differs := map[string]bool{
+		"replicas": mine.Replicas != usual.Replicas, "retention": mine.Retention != usual.Retention, "max-backlog": mine.MaxBacklog != usual.MaxBacklog,
+	}
+	return p.worker.Named[flag] || differs[flag]
+}
+
+func (p *provisioner) save(ctx context.Context, next settings) (err error) {
+	if p.revision == 0 {
+		p.revision, err = p.state.Create(ctx, settingsKey, encode(next))
+	} else {
+		p.revision, err = p.state.Update(ctx, settingsKey, encode(next), p.revision)
+	}
+	if err != nil {
+		return fmt.Errorf("store the deployment's settings: %w", err)
+	}
+	p.stored = next
+	return nil
+}
+
+// complete creates the streams that are lacking. A server does not tell an account of
+// its own limit on storage, so a new deployment asks for less until it fits.
+func (p *provisioner) complete(ctx context.Context) error {
+	events := p.streams[bus.Assignments]
+	isNew := p.streams[bus.Arrivals] == nil && (events == nil || events.State.LastSeq == 0)
+	for _, name := range allStreams {
+		if p.streams[name] == nil && !isNew {
+			p.log.Error("the deployment has lost a stream; creating it anew, empty", "stream", streamName(p.Bus, name))
+		}
+		err := p.create(ctx, name)
+		for isNew && isOutOfRoom(err) {
+			if err := p.shrink(ctx); err != nil {
+				return err
+			}
+			err = p.create(ctx, name)
+		}
+		if err != nil {
+			return p.explainRefusal(err)
+		}
+	}
+	if storage := p.stored.Storage; isNew && p.stored.Quota != (quota{}) {
+		p.log.Info("fitted the deployment to the bus's limits", "max_backlog", storage.MaxBacklog, "retention", storage.Retention, "reserved", p.stored.reserved())
 	}
 	return nil
 }
 
-// storeFirstSettings stores the settings of a new deployment. It refuses if the
-// namespace already has events, since they may have been decided under other rules.
-func (s *Store) storeFirstSettings(ctx context.Context, d config.Deployment) (uint64, error) {
-	events, err := s.JS.Stream(ctx, s.Name(bus.Assignments))
-	if err == nil && events.CachedInfo().State.Msgs > 0 {
-		return 0, fmt.Errorf("%s holds events, but %s has no settings; restore that bucket from a backup", s.Name(bus.Assignments), s.Name(bus.State))
+func (p *provisioner) shrink(ctx context.Context) error {
+	smaller, err := p.account.fit(p.stored.Deployment, p.stored.reserved(), p.isNamed)
+	if err == nil {
+		err = p.save(ctx, smaller)
 	}
-	if err != nil && !errors.Is(err, jetstream.ErrStreamNotFound) {
-		return 0, fmt.Errorf("look for events: %w", err)
+	if err == nil {
+		err = p.resize(ctx, smaller)
 	}
-	revision, err := s.state.Create(ctx, settingsKey, encode(newSettings(d)))
-	if err != nil {
-		return 0, fmt.Errorf("store the deployment's settings: %w", err)
+	if isOutOfRoom(err) {
+		return nil // the next round asks for less again
 	}
-	return revision, nil
+	return err
 }
 
-// ensureStreams creates the arrivals stream last, so that a producer who is
-// accepted can count on the rest. The server never drops a message by itself:
-// what may go is decided by package trim alone.
-func (s *Store) ensureStreams(ctx context.Context, d config.Deployment) error {
-	storage, arrivals := d.Storage, []string{s.Subject("arrivals")}
-	if d.Rules.TTL > 0 {
-		arrivals = append(arrivals, s.TickSubject())
+// applyChanges gives the deployment the storage settings that the worker names.
+func (p *provisioner) applyChanges(ctx context.Context) error {
+	before := p.stored.Storage
+	agreed, err := p.worker.Join(p.stored.Deployment)
+	if err != nil || agreed.Storage == before {
+		return err
 	}
-	for _, bucket := range []jetstream.KeyValueConfig{
-		{Bucket: s.Name(bus.Membership), Replicas: storage.Replicas, TTL: membershipAge},
-		{Bucket: s.Name(bus.Cursors), Replicas: storage.Replicas, MaxBytes: maxCursorBytes},
-	} {
-		if _, err := ensureBucket(ctx, s.Bus, bucket); err != nil {
+	next := newSettings(agreed)
+	// A deployment that reserves nothing for its events goes on so, unless the account has a quota.
+	if room := p.account.room(agreed.Storage.Replicas, p.streams); room != unlimited || p.stored.Quota != (quota{}) {
+		if room == unlimited { // then the limit is the server's, and all that is known to fit is what is reserved
+			room = max(p.stored.reserved()*4/3, leastRoom(agreed.Storage))
+		}
+		next, err = p.account.fit(agreed, room, func(string) bool { return true })
+		if err != nil {
 			return err
 		}
 	}
-	backlog := int64(storage.MaxBacklog)
-	for _, stream := range []jetstream.StreamConfig{
-		{Name: s.Name(bus.Snapshots), Subjects: []string{s.Subject("snapshot", "*")}},
-		{Name: s.Name(bus.Assignments), Subjects: []string{s.AllEvents()}},
-		{Name: s.Name(bus.Classes), Subjects: []string{s.Subject("class", "*"), s.CheckpointSubject()}, MaxBytes: backlog},
-		{Name: s.Name(bus.Arrivals), Subjects: arrivals, MaxBytes: backlog, Duplicates: dedupeWindow},
-	} {
-		stream.Storage, stream.Discard, stream.Replicas = jetstream.FileStorage, jetstream.DiscardNew, storage.Replicas
-		stream.MaxConsumers = maxConsumers
-		_, err := s.JS.Stream(ctx, stream.Name)
-		if errors.Is(err, jetstream.ErrStreamNotFound) {
-			_, err = s.JS.CreateStream(ctx, stream)
-		}
-		if err != nil {
-			return fmt.Errorf("set up stream %s: %w", stream.Name, err)
-		}
+	if err := p.resize(ctx, next); err != nil {
+		return p.explainRefusal(err)
 	}
-	return nil
-}
-
-func ensureBucket(ctx context.Context, b *bus.Bus, bucket jetstream.KeyValueConfig) (jetstream.KeyValue, error) {
-	kv, err := b.JS.KeyValue(ctx, bucket.Bucket)
-	if errors.Is(err, jetstream.ErrBucketNotFound) {
-		kv, err = b.JS.CreateKeyValue(ctx, bucket)
+	if err := p.save(ctx, next); err != nil {
+		return err
 	}
-	if err != nil {
-		return nil, b.Explain(bucket.Bucket, err)
-	}
-	return kv, nil
-}
-
-// resize applies new storage settings to the streams that exist.
-func (s *Store) resize(ctx context.Context, storage config.Storage) error {
-	for _, name := range []string{
-		s.Name(bus.Arrivals), s.Name(bus.Classes), s.Name(bus.Assignments), s.Name(bus.Snapshots),
-		"KV_" + s.Name(bus.State), "KV_" + s.Name(bus.Membership), "KV_" + s.Name(bus.Cursors),
-	} {
-		stream, err := s.JS.Stream(ctx, name)
-		if err != nil {
-			return s.Explain(name, err)
-		}
-		info := stream.CachedInfo()
-		info.Config.Replicas = storage.Replicas
-		if backlog := int64(storage.MaxBacklog); name == s.Name(bus.Arrivals) || name == s.Name(bus.Classes) {
-			// The server would drop the oldest messages to meet a lower limit.
-			if backlog < info.Config.MaxBytes && int64(info.State.Bytes) > backlog/2 {
-				return fmt.Errorf("%w: %s holds %s, too near the new max-backlog of %s; let it drain first",
-					ErrUnsuitable, name, config.Size(info.State.Bytes), storage.MaxBacklog)
-			}
-			info.Config.MaxBytes = backlog
-		}
-		if _, err := s.JS.UpdateStream(ctx, info.Config); err != nil {
-			return fmt.Errorf("resize stream %s: %w", name, err)
-		}
-	}
+	p.log.Info("changed the deployment's storage settings", "from", fmt.Sprintf("%+v", before), "to", fmt.Sprintf("%+v", next.Storage))
 	return nil
 }

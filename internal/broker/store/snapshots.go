@@ -11,6 +11,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/nats-io/nuid"
 
+	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/frame"
@@ -26,7 +27,7 @@ type Snapshot struct {
 	Items int    `json:"items"`
 	First uint64 `json:"first"` // its first and last chunk in the snapshots stream
 	Last  uint64 `json:"last"`
-	Time  int64  `json:"time"` // when it was complete, in Unix nanoseconds
+	Time  int64  `json:"time"` // when it was complete, in Unix nanoseconds by [Store.SnapshotClock]
 }
 
 // Settled reports whether the snapshot, and the events that it follows, were
@@ -110,6 +111,9 @@ func (s *Store) SaveSnapshot(ctx context.Context, c core.Class, snapshot *frame.
 	saved := Snapshot{Point: snapshot.Point, ID: nuid.Next(), Items: snapshot.Items}
 	out := s.NewPublisher()
 	defer out.Close()
+	if err := s.checkRoom(ctx, snapshot); err != nil {
+		return fmt.Errorf("store a snapshot of class %s: %w", c, err)
+	}
 	for _, chunk := range snapshot.Chunks() {
 		stored := out.Store(ctx, bus.NewMessage(s.snapshotSubject(c), snapshotHeader, saved.ID, chunk))[0]
 		if stored.Err != nil {
@@ -117,13 +121,43 @@ func (s *Store) SaveSnapshot(ctx context.Context, c core.Class, snapshot *frame.
 		}
 		saved.First, saved.Last = cmp.Or(saved.First, stored.StreamSeq), stored.StreamSeq
 	}
-	now := time.Now()
+	now, err := s.SnapshotClock(ctx)
+	if err != nil {
+		return err
+	}
 	saved.Time = now.UnixNano()
 	list = worthKeeping(slices.Insert(list, 0, saved), now.Add(-settleTime))
 	if err := s.saveManifest(ctx, c, list, revision); err != nil {
 		return err
 	}
 	return s.snapshots.Purge(ctx, s.snapshotSubject(c), min(saved.First, list[len(list)-1].First))
+}
+
+// checkRoom spares a stream with a limit the first chunks of a snapshot that cannot be
+// finished. They would take the room of other classes' snapshots.
+func (s *Store) checkRoom(ctx context.Context, snapshot *frame.Snapshot) error {
+	info, err := s.snapshots.Info(ctx, "")
+	if err != nil || info.Config.MaxBytes <= 0 {
+		return err
+	}
+	size := int64(info.State.Bytes)
+	for _, chunk := range snapshot.Chunks() {
+		size += int64(len(chunk))
+	}
+	if size > info.Config.MaxBytes {
+		return fmt.Errorf("%s is at its limit of %s, which is too little for so many live items", s.snapshots, config.Size(info.Config.MaxBytes))
+	}
+	return nil
+}
+
+// SnapshotClock returns the time on the server that stores the snapshots. One worker
+// stores a snapshot and another may judge its age, so neither's own clock will do.
+func (s *Store) SnapshotClock(ctx context.Context) (time.Time, error) {
+	info, err := s.snapshots.Info(ctx, "")
+	if err != nil {
+		return time.Time{}, err
+	}
+	return info.TimeStamp, nil
 }
 
 // ForgetSnapshots takes snapshots off the class's list, so that trimming no
@@ -142,7 +176,10 @@ func (s *Store) ReadSnapshot(ctx context.Context, c core.Class, snapshot Snapsho
 	var chunk []frame.Item
 	chunks, items := 0, 0
 	err := s.snapshots.Scan(ctx, s.snapshotSubject(c), snapshot.First, snapshot.Last, func(m bus.Message) (err error) {
-		if m.Header.Get(snapshotHeader) != snapshot.ID {
+		if id := m.Header.Get(snapshotHeader); id != snapshot.ID {
+			if id == "" {
+				s.NoteForeign(m)
+			}
 			return nil
 		}
 		chunk, err = frame.ReadChunk(m.Data, snapshot.Point, chunks, chunk[:0])

@@ -40,18 +40,24 @@ type Store struct {
 type settings struct {
 	Version int `json:"version"`
 	config.Deployment
+	Quota quota `json:"quota,omitzero"` // the first release passes over it
 }
 
 func newSettings(d config.Deployment) settings {
 	if r := d.Rules; r.ClassifyBy != config.ByFragility || r.TTL != 0 || r.Policy == fit.LeastWaste {
-		return settings{cellsVersion, d}
+		return settings{Version: cellsVersion, Deployment: d}
 	}
-	return settings{version, d}
+	return settings{Version: version, Deployment: d}
 }
 
 // Open opens a deployment that a worker has set up.
 func Open(ctx context.Context, b *bus.Bus) (*Store, error) {
 	s, err := openSettings(ctx, b)
+	if errors.Is(err, bus.ErrNoDeployment) {
+		if _, eventsErr := b.Stream(ctx, bus.Assignments); eventsErr == nil {
+			return nil, bus.Missing(streamName(b, bus.State))
+		}
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -59,6 +65,9 @@ func Open(ctx context.Context, b *bus.Bus) (*Store, error) {
 		bus.Arrivals: &s.Arrivals, bus.Classes: &s.Classes, bus.Assignments: &s.Assignments, bus.Snapshots: &s.snapshots,
 	} {
 		*stream, err = b.Stream(ctx, name)
+		if errors.Is(err, bus.ErrNoDeployment) {
+			return nil, bus.Missing(b.Name(name))
+		}
 		if err != nil {
 			return nil, err
 		}
@@ -83,18 +92,22 @@ func openSettings(ctx context.Context, b *bus.Bus) (s *Store, err error) {
 
 // LoadSettings returns the settings as they are stored now, and their revision.
 func (s *Store) LoadSettings(ctx context.Context) (config.Deployment, uint64, error) {
-	var stored settings
+	stored, revision, err := s.loadSettings(ctx)
+	return stored.Deployment, revision, err
+}
+
+func (s *Store) loadSettings(ctx context.Context) (stored settings, revision uint64, err error) {
 	entry, err := s.state.Get(ctx, settingsKey)
 	if errors.Is(err, jetstream.ErrKeyNotFound) {
-		return stored.Deployment, 0, fmt.Errorf("%w in namespace %q yet", bus.ErrNoDeployment, s.Namespace)
+		return stored, 0, fmt.Errorf("%w in namespace %q yet", bus.ErrNoDeployment, s.Namespace)
 	}
 	if err == nil {
 		err = decode(entry.Value(), cellsVersion, &stored)
 	}
 	if err != nil {
-		return stored.Deployment, 0, fmt.Errorf("read the deployment's settings: %w", err)
+		return stored, 0, fmt.Errorf("read the deployment's settings: %w", err)
 	}
-	return stored.Deployment, entry.Revision(), nil
+	return stored, entry.Revision(), nil
 }
 
 // document is one of the JSON formats.

@@ -26,9 +26,15 @@ type events struct {
 	frames  purger
 	covered map[core.Class]store.Snapshot // the covering snapshots, as last seen
 	delay   time.Duration
+	seen    *jetstream.StreamInfo // in the last round
 }
 
 func (e *events) trim(ctx context.Context, p *store.Progress) error {
+	if e.seen != nil && store.LostEvents(e.seen, p.Events) {
+		clear(e.covered)
+		e.frames.purged, e.frames.each = 0, nil
+	}
+	e.seen = p.Events
 	state := p.Events.State
 	if state.Msgs <= state.NumSubjects {
 		return nil // nothing but fences
@@ -41,23 +47,27 @@ func (e *events) trim(ctx context.Context, p *store.Progress) error {
 	if err != nil || cutoff <= state.FirstSeq {
 		return err
 	}
+	now, err := e.store.SnapshotClock(ctx)
+	if err != nil {
+		return err
+	}
 	floors := map[string]uint64{}
 	var errs []error
 	for subject := range state.Subjects {
-		floors[subject] = cutoff
-		if class, ok := core.ClassOf(subject); ok {
-			floors[subject], err = e.floor(ctx, p, class, cutoff)
+		floors[subject] = min(cutoff, state.LastSeq) // for one that has only foreign messages; see [bus.Stream.PurgeAll]
+		if class, ok := core.ClassOf(subject); ok && p.Commits[class].Fence > 0 {
+			floors[subject], err = e.floor(ctx, p, class, cutoff, now.Add(-e.delay))
 			errs = append(errs, err)
 		}
 	}
-	return errors.Join(append(errs, e.frames.purge(ctx, floors, false))...)
+	return errors.Join(append(errs, e.frames.purge(ctx, floors, IsNearlyFull(p.Events)))...)
 }
 
 // cutoff returns the stream sequence from which the retention keeps frames.
 func (e *events) cutoff(ctx context.Context, keep config.Retention, info *jetstream.StreamInfo) (cutoff uint64, err error) {
 	state := info.State
 	if oldest := info.TimeStamp.Add(-keep.Age); keep.Age > 0 && state.FirstTime.Before(oldest) {
-		cutoff, err = e.store.Assignments.FirstSince(ctx, oldest)
+		cutoff, err = e.store.Assignments.FirstSince(ctx, info, oldest)
 		if err != nil {
 			return 0, err
 		}
@@ -95,7 +105,7 @@ func (e *events) cutoffBySize(ctx context.Context, state jetstream.StreamState, 
 // floor returns the stream sequence from which a class needs its frames. If that is
 // below the cutoff, it asks the owner for a snapshot or moves the fence, so that a
 // later round can trim more.
-func (e *events) floor(ctx context.Context, p *store.Progress, class core.Class, cutoff uint64) (uint64, error) {
+func (e *events) floor(ctx context.Context, p *store.Progress, class core.Class, cutoff uint64, settledBy time.Time) (uint64, error) {
 	last := p.Commits[class]
 	reaches := func(s store.Snapshot) bool { return s.StreamSeq+1 >= cutoff || s.Seq == last.Seq }
 	if !reaches(e.covered[class]) {
@@ -104,7 +114,11 @@ func (e *events) floor(ctx context.Context, p *store.Progress, class core.Class,
 			return 0, err
 		}
 		spares := list[min(1, len(list)):]
-		if i := slices.IndexFunc(spares, func(s store.Snapshot) bool { return s.Settled(time.Now().Add(-e.delay)) }); i >= 0 {
+		// One that is ahead of the log is from before a loss, and covers nothing of this log.
+		covers := func(s store.Snapshot) bool {
+			return s.Settled(settledBy) && s.Seq <= last.Seq && s.StreamSeq <= last.StreamSeq
+		}
+		if i := slices.IndexFunc(spares, covers); i >= 0 {
 			e.covered[class] = spares[i]
 		}
 		if !slices.ContainsFunc(spares, reaches) {
@@ -128,15 +142,20 @@ func (e *events) floor(ctx context.Context, p *store.Progress, class core.Class,
 func (e *events) moveFence(ctx context.Context, p *store.Progress, class core.Class, cutoff uint64) (uint64, error) {
 	last := p.Commits[class]
 	empty := codec.NewEncoder(codec.Format(e.store.Settings.Rules.EventFormat)).Bytes()
-	streamSeq, err := e.out.Append(ctx, e.store.EventFrame(class, last.Commit, empty), last.StreamSeq)
+	streamSeq, err := e.out.Append(ctx, e.store.EventFrame(class, last.Commit, empty), last.Fence)
 	if err != nil {
 		delete(p.Commits, class)
-		if bus.IsRefused(err) {
-			err = nil // the owner has just committed
+		if bus.IsRefused(err) || bus.IsFull(err) {
+			err = nil // the owner has just committed, or the other classes must make room first
 		}
 		return last.StreamSeq, err
 	}
-	last.StreamSeq = streamSeq
+	last.StreamSeq, last.Fence = streamSeq, streamSeq
 	p.Commits[class] = last
 	return cutoff, nil
+}
+
+// IsNearlyFull reports whether a stream has used nine tenths of its limit.
+func IsNearlyFull(info *jetstream.StreamInfo) bool {
+	return info.Config.MaxBytes > 0 && int64(info.State.Bytes) > info.Config.MaxBytes/10*9
 }

@@ -88,7 +88,7 @@ func (r *requests) trimArrivals(ctx context.Context, c, newest trimPoint) error 
 	if err := r.store.Arrivals.Check(ctx, c.arrival); err != nil {
 		return err
 	}
-	return r.store.Arrivals.Purge(ctx, "", c.arrival.StreamSeq+1)
+	return r.store.Arrivals.PurgeAll(ctx, info, r.store.Subject("*"), c.arrival.StreamSeq+1)
 }
 
 func (r *requests) trimClasses(ctx context.Context, c, newest trimPoint) error {

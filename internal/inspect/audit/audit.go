@@ -62,6 +62,9 @@ func Run(ctx context.Context, s *store.Store, progress func(string)) (Report, er
 		}
 		a.report.LiveItems += len(l.live)
 		a.report.Bins += l.used
+		if l.skipped > 0 {
+			a.report.Losses = append(a.report.Losses, class.String())
+		}
 	}
 	return a.report, nil
 }
@@ -71,7 +74,7 @@ func Run(ctx context.Context, s *store.Store, progress func(string)) (Report, er
 func (a *auditor) followTrimmed(ctx context.Context) error {
 	for class, l := range a.ledgers {
 		if l.snapshot != nil {
-			last, err := a.store.Assignments.LastOffset(ctx, a.store.EventSubject(class))
+			last, err := a.store.Assignments.LastCommit(ctx, class)
 			if err != nil {
 				return err
 			}
@@ -83,6 +86,13 @@ func (a *auditor) followTrimmed(ctx context.Context) error {
 
 func (a *auditor) checkFrame(ctx context.Context, m bus.Message) (err error) {
 	class, ok := core.ClassOf(m.Subject)
+	a.events, err = codec.DecodeEvents(a.events[:0], m.Data)
+	// Workers pass over a foreign message. One that looks like events is checked all the
+	// same, since a consumer of another make may have believed it.
+	if m.IsForeign() && (err != nil || !slices.ContainsFunc(a.events, func(e codec.Event) bool { return e.Seq > 0 })) {
+		a.report.Foreign++
+		return nil
+	}
 	if !ok {
 		a.report.violate(core.Invalid, 0, fmt.Sprintf("subject %q names no class", m.Subject))
 		return nil
@@ -92,16 +102,22 @@ func (a *auditor) checkFrame(ctx context.Context, m bus.Message) (err error) {
 		l = newLedger(class, a.store.Settings.Rules, &a.report)
 		a.ledgers[class] = l
 	}
-	a.events, err = codec.DecodeEvents(a.events[:0], m.Data)
 	if err != nil {
 		l.violate(fmt.Sprintf("the next frame cannot be read: %v", err))
 		return nil
 	}
 	commit, _ := m.Commit() // a frame without one is still checked, as of its own storage time
 	l.clock.startFrame(core.Position{Stamp: cmp.Or(commit.Position.Stamp, m.Time)}.Millis())
+	l.skipped = max(l.skipped, commit.Skipped)
 	before := cmp.Or(commit.Seq, l.seq)
 	if len(a.events) > 0 {
 		before = a.events[0].Seq - 1
+	}
+	if known := m.Header.Get(bus.LossHeader); known != "" {
+		l.violate(fmt.Sprintf("a loss was accepted: the class went on from its items as of event %s, at event %d, and any later decision may be repeated or contradicted", known, before+1))
+		covering, err := a.loadSnapshot(ctx, class, before)
+		l.restart(before, covering)
+		return err
 	}
 	if before > l.seq {
 		if err := a.skipTrimmed(ctx, l, m, before); err != nil {
@@ -123,7 +139,7 @@ func (a *auditor) skipTrimmed(ctx context.Context, l *ledger, m bus.Message, to 
 		return err
 	}
 	covering := l.snapshot
-	if oldest.StreamSeq < m.StreamSeq {
+	if oldest.StreamSeq < m.StreamSeq && !oldest.IsForeign() {
 		covering = nil
 	} else if covering == nil || covering.seq < to {
 		covering, err = a.loadSnapshot(ctx, l.class, to)
@@ -134,7 +150,7 @@ func (a *auditor) skipTrimmed(ctx context.Context, l *ledger, m bus.Message, to 
 	if covering == nil {
 		l.violate(fmt.Sprintf("events %d to %d are missing, and not because they were trimmed to a sound snapshot", l.seq+1, to))
 	} else {
-		a.report.Trimmed += to - l.seq
+		a.report.Trimmed += to - max(l.seq, min(l.skipped, to))
 	}
 	l.restart(to, covering)
 	return nil

@@ -40,7 +40,7 @@ func TestTheAuditOfForgedLogs(t *testing.T) {
 		t.Run(c.name, func(t *testing.T) {
 			d := testkit.At(t, url)
 			d.Namespace = fmt.Sprint("case", i)
-			s := testkit.Must(store.Provision(t.Context(), d.Bus, config.DefaultWorker()))
+			s := testkit.Must(store.Provision(t.Context(), d.Bus, config.DefaultWorker(), testkit.Log(t)))
 			var saved *frame.Snapshot
 			for line := range strings.SplitSeq(c.log, ";") {
 				var seq uint64

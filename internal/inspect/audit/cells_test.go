@@ -63,7 +63,7 @@ func TestTheAuditOfForgedCells(t *testing.T) {
 			d, settings := testkit.At(t, url), config.DefaultWorker()
 			d.Namespace, settings.Rules = fmt.Sprint("case", i), testkit.CellRules(100*time.Millisecond)
 			settings.Rules.ClassCount, settings.Rules.MaxBins = 2, 2
-			testkit.Must(store.Provision(t.Context(), d.Bus, settings))
+			testkit.Must(store.Provision(t.Context(), d.Bus, settings, testkit.Log(t)))
 			commit := core.Commit{Writer: "forger"}
 			for frame := range strings.SplitSeq(c.log, ";") {
 				at, briefs, _ := strings.Cut(strings.TrimSpace(frame), ":")

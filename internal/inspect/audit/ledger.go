@@ -47,6 +47,7 @@ type ledger struct {
 	report    *Report
 	low, high float64 // the class's fragilities, inclusive
 	seq       uint64
+	skipped   uint64 // numbers that were left out after losses
 	live      map[itemKey]*item
 	cells     map[string]*cell
 	used      int // non-empty bins

@@ -22,6 +22,8 @@ type Report struct {
 	PartlyChecked uint64   `json:"partly_checked"`
 	LiveItems     int      `json:"live_items"`
 	Bins          int      `json:"bins"`
+	Foreign       uint64   `json:"foreign"`          // messages that no worker wrote, and that hold no event
+	Losses        []string `json:"losses,omitempty"` // the classes that have ever gone on after an accepted loss
 	Violations    int      `json:"violations"`
 	Details       []string `json:"details"`
 }
@@ -49,6 +51,12 @@ func (r Report) WriteText(out io.Writer) error {
 	}
 	if r.Trimmed > 0 {
 		trimmed = fmt.Sprintf(" (%s older ones were trimmed)", human.Count(r.Trimmed))
+	}
+	if r.Foreign > 0 {
+		verdict = fmt.Sprintf("passed over %s messages that no worker wrote\n%s", human.Count(r.Foreign), verdict)
+	}
+	if len(r.Losses) > 0 {
+		verdict = fmt.Sprintf("a loss was once accepted in these classes: %s\n%s", strings.Join(r.Losses, ", "), verdict)
 	}
 	_, err := fmt.Fprintf(out, "%s: %s events in %d classes%s, %d violations; %s live items in %s bins\n", verdict,
 		human.Count(r.Events), r.Classes, trimmed, r.Violations, human.Count(r.LiveItems), human.Count(r.Bins))

@@ -47,6 +47,7 @@ type Report struct {
 	Workers     []string               `json:"workers"`
 	Ask         map[string]string      `json:"ask"` // by worker: "offered", or why it is not
 	Rejections  []membership.Rejection `json:"rejections"`
+	Hazards     []string               `json:"hazards"`         // of streams that are not as the workers set them up
 	Cells       *Cells                 `json:"cells,omitempty"` // only the command adds these, since they take the owners' time
 }
 
@@ -76,6 +77,8 @@ type Source struct {
 	scheme          *classes.Scheme
 	lowest, highest int // of the classes
 	progress        store.Progress
+	health          store.Health
+	healthRead      time.Time
 }
 
 // NewSource returns a source of reports on a deployment.
@@ -90,6 +93,9 @@ func NewSource(s *store.Store) (*Source, error) {
 
 // Report reads the deployment's present state.
 func (s *Source) Report(ctx context.Context) (Report, error) {
+	if err := s.refreshHealth(ctx); err != nil {
+		return Report{}, err
+	}
 	arrivals, err := s.store.Arrivals.Info(ctx, "")
 	if err != nil {
 		return Report{}, err
@@ -104,7 +110,7 @@ func (s *Source) Report(ctx context.Context) (Report, error) {
 	r := Report{
 		Time: time.Now(), Namespace: s.store.Namespace, Rules: s.store.Settings.Rules, Partitioner: dutyOf(view, membership.Partitioner),
 		Unrouted: arrivals.State.LastSeq - min(arrivals.State.LastSeq, s.progress.Checkpoint.Arrival.StreamSeq),
-		Classes:  []Class{}, Workers: []string{}, Ask: map[string]string{}, Rejections: []membership.Rejection{},
+		Classes:  []Class{}, Workers: []string{}, Ask: map[string]string{}, Rejections: []membership.Rejection{}, Hazards: s.health.Hazards,
 	}
 	r.Backlog = max(0, float64(arrivals.State.Bytes)/float64(cmp.Or(arrivals.Config.MaxBytes, -1)))
 	s.addClasses(&r, view)
@@ -115,6 +121,18 @@ func (s *Source) Report(ctx context.Context) (Report, error) {
 	slices.SortStableFunc(r.Rejections, func(a, b membership.Rejection) int { return b.Time.Compare(a.Time) })
 	r.Rejections = r.Rejections[:min(len(r.Rejections), maxRejections)]
 	return r, nil
+}
+
+// refreshHealth looks at the streams' configuration now and then, since that takes a request for each.
+func (s *Source) refreshHealth(ctx context.Context) (err error) {
+	if time.Since(s.healthRead) < 5*time.Second {
+		return nil
+	}
+	s.health, err = s.store.Health(ctx)
+	if err = cmp.Or(err, s.health.Missing); err == nil {
+		s.healthRead = time.Now()
+	}
+	return err
 }
 
 func (s *Source) addClasses(r *Report, view *membership.View) {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 	"text/tabwriter"
 	"time"
@@ -46,7 +47,7 @@ func (r *Report) WriteText(out io.Writer) error {
 	fmt.Fprintf(w, "lag\t%s requests, and %s messages not yet routed\n", human.Count(r.Lag), human.Count(r.Unrouted))
 	fmt.Fprintf(w, "bins\t%s for %s live items; lower bound %s\n\n", human.Count(r.Bins), human.Count(r.LiveItems), human.Count(r.LowerBound))
 
-	var problems []string
+	problems := slices.Clone(r.Hazards)
 	row := func(name, fragilities string, c *Class) {
 		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s\n", name, fragilities, cmp.Or(c.Owner, "-"), c.State,
 			human.Count(c.LiveItems), human.Count(c.Bins), human.Count(c.Rate), human.Count(c.Lag))

@@ -37,6 +37,7 @@ var embedded embed.FS
 type Options struct {
 	Conn      *nats.Conn
 	Namespace string
+	JSDomain  string
 	Ready     func() error
 	Registry  *prometheus.Registry
 	Pprof     bool
@@ -44,7 +45,7 @@ type Options struct {
 
 // Serve serves until ctx ends.
 func Serve(ctx context.Context, listener net.Listener, o Options) error {
-	b, err := bus.New(o.Conn, o.Namespace)
+	b, err := bus.New(o.Conn, o.Namespace, o.JSDomain)
 	if err != nil {
 		return err
 	}

@@ -44,7 +44,7 @@ type sampler struct {
 	mu  sync.Mutex
 	now overview
 
-	lag, unrouted, backlog, unserved, stopped, workers *prometheus.Desc
+	lag, unrouted, backlog, unserved, stopped, hazards, workers *prometheus.Desc
 }
 
 func newSampler(b *bus.Bus) *sampler {
@@ -58,6 +58,7 @@ func newSampler(b *bus.Bus) *sampler {
 		backlog:  gauge("backlog_ratio", "How full the arrivals stream is; at 1 producers are refused."),
 		unserved: gauge("unserved_duties", "Classes, and the partitioner, that no live worker has."),
 		stopped:  gauge("stopped_duties", "Classes, and the partitioner, that an error has stopped."),
+		hazards:  gauge("stream_hazards", "Streams that were edited so that the server may drop messages."),
 		workers:  gauge("workers", "Workers whose lease holds."),
 	}
 }
@@ -119,7 +120,7 @@ func (s *sampler) latest() overview {
 
 // Describe implements [prometheus.Collector].
 func (s *sampler) Describe(out chan<- *prometheus.Desc) {
-	for _, d := range []*prometheus.Desc{s.lag, s.unrouted, s.backlog, s.unserved, s.stopped, s.workers} {
+	for _, d := range []*prometheus.Desc{s.lag, s.unrouted, s.backlog, s.unserved, s.stopped, s.hazards, s.workers} {
 		out <- d
 	}
 }
@@ -147,5 +148,6 @@ func (s *sampler) Collect(out chan<- prometheus.Metric) {
 	gauge(s.backlog, r.Backlog)
 	gauge(s.unserved, states[status.Unserved])
 	gauge(s.stopped, states[membership.Stopped])
+	gauge(s.hazards, float64(len(r.Hazards)))
 	gauge(s.workers, float64(len(r.Workers)))
 }

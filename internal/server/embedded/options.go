@@ -33,7 +33,7 @@ func newOptions(process config.Process, auth config.Connection) (*server.Options
 	o := &server.Options{
 		Host: host, NoSigs: true, JetStream: true, StoreDir: process.DataDir,
 		JetStreamMaxStore: unlimitedStore, JetStreamMaxMemory: 64 << 20, DisableJetStreamBanner: true,
-		SyncAlways: process.SyncInterval == "always",
+		SyncAlways: process.SyncInterval == "always", JetStreamDomain: auth.JSDomain,
 	}
 	if interval, err := time.ParseDuration(process.SyncInterval); err == nil {
 		o.SyncInterval = max(interval/syncSteps, time.Millisecond)
@@ -59,6 +59,9 @@ func newOptions(process config.Process, auth config.Connection) (*server.Options
 // secure makes the bus demand what a client with the same settings would present.
 func secure(o *server.Options, auth config.Connection) (err error) {
 	o.Username, o.Password, o.Authorization = auth.User, auth.Password, auth.Token
+	if auth.User != "" && auth.Password == "" {
+		o.Username, o.Authorization = "", auth.User
+	}
 	if auth.Creds != "" {
 		return errors.New("a credentials file needs a bus with an operator; name that bus with --nats-url")
 	}
@@ -70,12 +73,12 @@ func secure(o *server.Options, auth config.Connection) (err error) {
 		o.Nkeys = []*server.NkeyUser{{Nkey: public}}
 	}
 	if auth.TLSCert == "" {
-		if auth.TLSCA != "" {
-			return errors.New("tls-ca needs tls-cert and tls-key, for the bus to present")
+		if auth.TLSCA != "" || auth.TLSFirst {
+			return errors.New("tls-ca and tls-first need tls-cert and tls-key, for the bus to present")
 		}
 		return nil
 	}
-	o.TLS, o.TLSVerify = true, auth.TLSCA != ""
+	o.TLS, o.TLSVerify, o.TLSHandshakeFirst = true, auth.TLSCA != "", auth.TLSFirst
 	o.TLSConfig, err = server.GenTLSConfig(&server.TLSConfigOpts{CertFile: auth.TLSCert, KeyFile: auth.TLSKey, CaFile: auth.TLSCA, Verify: o.TLSVerify})
 	return err
 }

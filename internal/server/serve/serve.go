@@ -85,7 +85,8 @@ func Run(ctx context.Context, s Settings, log *slog.Logger, ready func(Addresses
 		}
 		defer func() { err = errors.Join(err, bus.Close()) }()
 		at.Bus, inProcess = bus.URL(), []nats.Option{nats.InProcessServer(bus)}
-		s.Connection.URL, s.Connection.TLSCert, s.Connection.TLSCA = at.Bus, "", "" // those are the bus's, and no socket is crossed
+		// The TLS settings are the bus's, and no socket is crossed.
+		s.Connection.URL, s.Connection.TLSCert, s.Connection.TLSCA, s.Connection.TLSFirst = at.Bus, "", "", false
 		if s.Worker.Node == "" {
 			s.Worker.Node = "embedded" // the same after a crash, so no lease has to run out
 		}
@@ -98,7 +99,7 @@ func Run(ctx context.Context, s Settings, log *slog.Logger, ready func(Addresses
 
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	w, err := worker.New(conn, s.Connection.Namespace, s.Worker, worker.Options{Logger: log, Metrics: registry})
+	w, err := worker.New(conn, s.Connection.Namespace, s.Worker, worker.Options{Logger: log, Metrics: registry, JSDomain: s.Connection.JSDomain})
 	if err != nil {
 		return err
 	}
@@ -113,7 +114,8 @@ func Run(ctx context.Context, s Settings, log *slog.Logger, ready func(Addresses
 	if listener != nil {
 		group.Go(func() error {
 			return dashboard.Serve(working, listener, dashboard.Options{
-				Conn: conn, Namespace: s.Connection.Namespace, Ready: w.Ready, Registry: registry, Pprof: s.Process.Pprof,
+				Conn: conn, Namespace: s.Connection.Namespace, JSDomain: s.Connection.JSDomain,
+				Ready: w.Ready, Registry: registry, Pprof: s.Process.Pprof,
 			})
 		})
 	}

@@ -17,20 +17,32 @@ type Cluster struct {
 	dir      string
 }
 
+// Layout says how a cluster's servers are configured. All but Size may be left out.
+type Layout struct {
+	Size      int
+	JetStream string // goes into each one's jetstream block
+	Extra     string // goes at the top level
+	// Via returns the address by which one server reaches another's route port. The
+	// one from a server to itself is what it tells the others.
+	Via func(from, to int, address string) string
+}
+
 // Cluster starts servers with JetStream in dir. Extra goes into each one's configuration.
 func (p Programs) Cluster(ctx context.Context, dir string, size int, extra string) (*Cluster, error) {
-	addresses, err := FreeAddresses(ctx, 2*size)
+	return p.ClusterOf(ctx, dir, Layout{Size: size, Extra: extra})
+}
+
+// ClusterOf is Cluster with more to choose.
+func (p Programs) ClusterOf(ctx context.Context, dir string, l Layout) (*Cluster, error) {
+	addresses, err := FreeAddresses(ctx, 2*l.Size)
 	if err != nil {
 		return nil, err
 	}
-	clients, routes := addresses[:size], addresses[size:]
-	c := &Cluster{URL: "nats://" + strings.Join(clients, ",nats://"), Nodes: make([]*Process, size), programs: p, dir: dir}
-	for i := range size {
-		conf := fmt.Sprintf("server_name: n%d\nlisten: %q\njetstream { store_dir: %q, sync_interval: 1s }\n%s\n",
-			i, clients[i], filepath.Join(dir, fmt.Sprint("n", i)), extra)
-		if size > 1 {
-			conf += fmt.Sprintf("cluster { name: rig, listen: %q, routes: [\"nats://%s\"] }\n", routes[i], strings.Join(routes, `", "nats://`))
-		}
+	clients, routes := addresses[:l.Size], addresses[l.Size:]
+	c := &Cluster{URL: "nats://" + strings.Join(clients, ",nats://"), Nodes: make([]*Process, l.Size), programs: p, dir: dir}
+	for i := range l.Size {
+		conf := fmt.Sprintf("server_name: n%d\nlisten: %q\njetstream {\nstore_dir: %q\nsync_interval: 1s\n%s\n}\n%s\n%s",
+			i, clients[i], filepath.Join(dir, fmt.Sprint("n", i)), l.JetStream, l.Extra, l.clusterBlock(i, routes))
 		err = os.WriteFile(c.conf(i), []byte(conf), 0o600)
 		if err == nil {
 			err = c.StartNode(ctx, i)
@@ -43,6 +55,22 @@ func (p Programs) Cluster(ctx context.Context, dir string, size int, extra strin
 	return c, nil
 }
 
+func (l Layout) clusterBlock(node int, routes []string) string {
+	if l.Size == 1 {
+		return ""
+	}
+	peers, hide := routes, ""
+	if l.Via != nil {
+		// A server that learns another's real address would go around Via.
+		peers, hide = nil, fmt.Sprintf("no_advertise: true, advertise: %q,", l.Via(node, node, routes[node]))
+		for other, address := range routes {
+			if other != node {
+				peers = append(peers, l.Via(node, other, address))
+			}
+		}
+	}
+	return fmt.Sprintf("cluster { name: rig, listen: %q, %s routes: [\"nats://%s\"] }\n", routes[node], hide, strings.Join(peers, `", "nats://`))
+}
 func (c *Cluster) conf(node int) string { return filepath.Join(c.dir, fmt.Sprintf("n%d.conf", node)) }
 
 // StartNode starts a server that is not running, on the data that it had.

@@ -4,6 +4,7 @@ package rig
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -26,7 +27,8 @@ const startTimeout = 90 * time.Second
 // Programs is a directory with packworker, loadgen and nats-server in it.
 type Programs string
 
-// Build builds the programs into a directory.
+// Build builds the programs into a directory. If FRAGPACK_NATS_SERVER names a
+// nats-server, that one is used for every bus that is not embedded.
 func Build(ctx context.Context, dir string) (Programs, error) {
 	out, err := exec.CommandContext(ctx, "go", "build", "-o", dir+string(filepath.Separator),
 		"github.com/fragpack/fragpack/cmd/...", "github.com/nats-io/nats-server/v2").CombinedOutput()
@@ -49,7 +51,11 @@ func BuildRelease(ctx context.Context, dir string) (Programs, error) {
 
 // Command prepares a program, with none of the caller's own settings in its environment.
 func (p Programs) Command(ctx context.Context, program string, args ...string) *exec.Cmd {
-	cmd := exec.CommandContext(ctx, filepath.Join(string(p), program), args...)
+	path := filepath.Join(string(p), program)
+	if program == "nats-server" {
+		path = cmp.Or(os.Getenv("FRAGPACK_NATS_SERVER"), path)
+	}
+	cmd := exec.CommandContext(ctx, path, args...)
 	for _, variable := range os.Environ() {
 		if !strings.HasPrefix(variable, "NATS_") && !strings.HasPrefix(variable, "PACKWORKER_") {
 			cmd.Env = append(cmd.Env, variable)

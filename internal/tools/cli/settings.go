@@ -99,7 +99,7 @@ func advise(err error) error {
 	case errors.Is(err, dial.ErrUnreachable):
 		return fmt.Errorf("%w; start a deployment with `packworker serve`, or point --nats-url at one", err)
 	case errors.Is(err, bus.ErrNoDeployment):
-		return fmt.Errorf("%w; start one with `packworker serve`", err)
+		return fmt.Errorf("%w; start one with `packworker serve`, or if it is in another JetStream domain, name that with --js-domain", err)
 	}
 	return err
 }
@@ -108,6 +108,9 @@ func advise(err error) error {
 func (r *Remote) WithStore(cmd *cobra.Command, body func(*store.Store) error) error {
 	return r.WithBus(cmd, func(b *bus.Bus) error {
 		s, err := store.Open(cmd.Context(), b)
+		if errors.Is(err, bus.ErrNoDeployment) {
+			return cmp.Or(store.CheckNoRival(cmd.Context(), b), err)
+		}
 		if err != nil {
 			return err
 		}

@@ -93,7 +93,7 @@ func (j Job) Run(ctx context.Context, b *bus.Bus) (Report, error) {
 	if err != nil {
 		return Report{}, fmt.Errorf("%w: %w", ErrNotStarted, err)
 	}
-	c, err := client.New(b.Conn, b.Namespace)
+	c, err := client.NewWithDomain(b.Conn, b.Namespace, b.Domain)
 	if err != nil {
 		return Report{}, fmt.Errorf("%w: %w", ErrNotStarted, err)
 	}

@@ -9,7 +9,10 @@ import (
 	"io"
 	"log/slog"
 
+	"github.com/nats-io/nats.go"
+
 	"github.com/fragpack/fragpack/client"
+	"github.com/fragpack/fragpack/internal/broker/bus"
 )
 
 // Run prints events until ctx ends or, unless it is 0, count of them are printed.
@@ -34,6 +37,8 @@ func Run(ctx context.Context, c *client.Client, options client.ConsumerOptions, 
 			}
 		case errors.Is(err, client.ErrNoState):
 			log.Warn("still waiting for a class", "error", err)
+		case errors.Is(err, client.ErrUnreadable) && !errors.Is(err, bus.ErrMissing) && !errors.Is(err, nats.ErrPermissionViolation):
+			log.Warn("still waiting for the events", "error", err)
 		case errors.Is(err, client.ErrGap), errors.Is(err, client.ErrRewound):
 			log.Warn("events were missed", "error", err)
 		case ctx.Err() == nil:

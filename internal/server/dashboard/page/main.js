@@ -15,6 +15,7 @@ function alertOf(text, stale) {
 function problems(status) {
   const duties = [["The partitioner", status.partitioner], ...status.classes.map((c) => [`Class ${c.class}`, c])];
   const lines = duties.filter(([, duty]) => failing(duty)).map(([name, duty]) => `${name}: ${duty.problem ?? "no worker serves it."}`);
+  lines.push(...status.hazards);
   return lines.length > 4 ? [...lines.slice(0, 3), `And ${lines.length - 3} more.`] : lines;
 }
 

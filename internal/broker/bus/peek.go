@@ -1,0 +1,77 @@
+package bus
+
+import (
+	"context"
+	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
+	"github.com/nats-io/nuid"
+
+	"github.com/fragpack/fragpack/internal/core"
+)
+
+// This file finds messages' sequences, times and headers without their payloads.
+
+// OffsetAt returns the offset of the message with a stream sequence, which is zero if
+// there is none. Info is the stream's recent state.
+func (s *Stream) OffsetAt(ctx context.Context, info *jetstream.StreamInfo, streamSeq uint64) (Offset, error) {
+	switch state := info.State; {
+	case state.Msgs == 0, streamSeq < state.FirstSeq, streamSeq > state.LastSeq:
+		return Offset{}, nil
+	case streamSeq == state.FirstSeq:
+		return Offset{streamSeq, state.FirstTime.UnixNano()}, nil
+	case streamSeq == state.LastSeq:
+		return End(info), nil
+	}
+	m, err := s.peek(ctx, jetstream.ConsumerConfig{DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: streamSeq})
+	if m.StreamSeq != streamSeq {
+		return Offset{}, err
+	}
+	return m.Offset, err
+}
+
+// FirstSince returns the sequence of the first message stored at t or later, or 0 if
+// there is none. Info is the stream's recent state.
+func (s *Stream) FirstSince(ctx context.Context, info *jetstream.StreamInfo, t time.Time) (uint64, error) {
+	if info.State.Msgs > 0 && !info.State.FirstTime.Before(t) {
+		return info.State.FirstSeq, nil
+	}
+	m, err := s.peekSince(ctx, info, t)
+	return m.StreamSeq, err
+}
+
+// CommitSince returns the first commit stored at t or later, which is zero if there is none.
+func (s *Stream) CommitSince(ctx context.Context, info *jetstream.StreamInfo, t time.Time) (core.Commit, error) {
+	m, err := s.peekSince(ctx, info, t)
+	commit, _ := m.Commit() // zero if the message is not a worker's
+	return commit, err
+}
+
+func (s *Stream) peekSince(ctx context.Context, info *jetstream.StreamInfo, t time.Time) (Message, error) {
+	if info.State.Msgs == 0 || info.State.LastTime.Before(t) {
+		return Message{}, nil
+	}
+	return s.peek(ctx, jetstream.ConsumerConfig{DeliverPolicy: jetstream.DeliverByStartTimePolicy, OptStartTime: new(t.UTC())})
+}
+
+// peek returns the first message from a consumer's start on, without its payload. There
+// must be one: the consumer may be on a replica that is behind, so it has to wait.
+func (s *Stream) peek(ctx context.Context, start jetstream.ConsumerConfig) (Message, error) {
+	ctx, cancel := context.WithTimeout(ctx, Timeout)
+	defer cancel()
+	start.Name, start.HeadersOnly = nuid.Next(), true
+	defer s.discard(start.Name)
+	consumer, err := s.createConsumer(ctx, start)
+	for err == nil {
+		var msg jetstream.Msg
+		msg, err = consumer.Next(jetstream.FetchContext(ctx))
+		if err != nil {
+			break
+		}
+		m, _, ok := toMessage(msg)
+		if ok && m.StreamSeq >= start.OptStartSeq && (start.OptStartTime == nil || m.Time >= start.OptStartTime.UnixNano()) {
+			return m, nil
+		}
+	}
+	return Message{}, s.explain(err)
+}

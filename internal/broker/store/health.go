@@ -1,0 +1,57 @@
+package store
+
+import (
+	"context"
+	"fmt"
+	"strings"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/fragpack/fragpack/internal/broker/bus"
+)
+
+// Health is what an operator may have done to a deployment's streams.
+type Health struct {
+	// Missing is [bus.ErrMissing] for a stream without which the workers cannot go on.
+	Missing error
+	// Hazards describes what lets the server drop messages, or consumers lose their place.
+	Hazards []string
+	// Events is the state of the assignments stream, unless it is missing.
+	Events *jetstream.StreamInfo
+}
+
+// Health looks at every stream's configuration.
+func (s *Store) Health(ctx context.Context) (Health, error) {
+	found, err := findStreams(ctx, s.Bus)
+	if err != nil {
+		return Health{}, err
+	}
+	h := Health{Missing: found.checkEssential(s.Bus), Hazards: []string{}, Events: found[bus.Assignments]}
+	if found[bus.Cursors] == nil {
+		h.Hazards = append(h.Hazards, streamName(s.Bus, bus.Cursors)+" does not exist, so there can be no durable consumer; restore it, or start a worker to create it empty")
+	}
+	for _, name := range allStreams {
+		if found[name] == nil || name == bus.Membership { // whose entries are meant to age out
+			continue
+		}
+		if limits := droppingLimits(found[name].Config, isBucket(name)); len(limits) > 0 {
+			h.Hazards = append(h.Hazards, fmt.Sprintf("%s has %s, so the server may drop messages that are still needed; undo that with `nats stream edit`",
+				streamName(s.Bus, name), strings.Join(limits, " and ")))
+		}
+	}
+	return h, nil
+}
+
+func droppingLimits(c jetstream.StreamConfig, isBucket bool) (limits []string) {
+	note := func(drops bool, what string) {
+		if drops {
+			limits = append(limits, what)
+		}
+	}
+	note(c.MaxAge > 0, "max_age "+c.MaxAge.String())
+	note(c.Discard == jetstream.DiscardOld && (c.MaxBytes > 0 || c.MaxMsgs > 0), "a limit with discard old")
+	note(c.MaxMsgsPerSubject > 0 && !c.DiscardNewPerSubject && !isBucket, fmt.Sprint("max_msgs_per_subject ", c.MaxMsgsPerSubject))
+	note(c.Retention != jetstream.LimitsPolicy, "retention "+c.Retention.String())
+	note(c.Storage == jetstream.MemoryStorage, "memory storage")
+	return limits
+}

@@ -1,0 +1,183 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/fragpack/fragpack/classes"
+	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+)
+
+const (
+	// membershipAge removes the records of workers that were killed.
+	membershipAge = time.Minute
+	// Cursors are written by consumers, so their bucket is always bounded.
+	maxCursorBytes = 64 << 20
+	// Each packer holds a consumer, and a server's default limit is a thousand.
+	maxConsumers = 4 * classes.MaxClasses
+)
+
+// allStreams is in the order of creation. Arrivals come last, so that a producer who
+// is accepted can count on the rest.
+var allStreams = []bus.Name{bus.State, bus.Membership, bus.Cursors, bus.Snapshots, bus.Assignments, bus.Classes, bus.Arrivals}
+
+func isBucket(name bus.Name) bool {
+	return name == bus.State || name == bus.Membership || name == bus.Cursors
+}
+
+func streamName(b *bus.Bus, name bus.Name) string {
+	if isBucket(name) {
+		return "KV_" + b.Name(name)
+	}
+	return b.Name(name)
+}
+
+// streams holds the state of each of a deployment's streams that exists.
+type streams map[bus.Name]*jetstream.StreamInfo
+
+func findStreams(ctx context.Context, b *bus.Bus) (streams, error) {
+	found := streams{}
+	for _, name := range allStreams {
+		stream, err := b.JS.Stream(ctx, streamName(b, name))
+		if err == nil {
+			found[name] = stream.CachedInfo()
+		} else if !errors.Is(err, jetstream.ErrStreamNotFound) {
+			return nil, b.Explain(streamName(b, name), err)
+		}
+	}
+	return found, nil
+}
+
+// checkEssential returns [bus.ErrMissing] for a stream that the workers cannot do without.
+func (found streams) checkEssential(b *bus.Bus) error {
+	for _, name := range allStreams {
+		if found[name] == nil && name != bus.Membership && name != bus.Cursors {
+			return bus.Missing(streamName(b, name))
+		}
+	}
+	return nil
+}
+
+// maxBytes returns the size at which a stream refuses more, or 0 for none.
+func (s settings) maxBytes(name bus.Name) int64 {
+	return int64(map[bus.Name]config.Size{
+		bus.Arrivals: s.Storage.MaxBacklog, bus.Classes: s.Storage.MaxBacklog, bus.Assignments: s.Quota.Events, bus.Snapshots: s.Quota.Snapshots,
+		bus.State: s.Quota.Bucket, bus.Membership: s.Quota.Bucket, bus.Cursors: cmp.Or(s.Quota.Bucket, maxCursorBytes),
+	}[name])
+}
+
+// reserved returns the room that the streams claim on each replica.
+func (s settings) reserved() (total config.Size) {
+	for _, name := range allStreams {
+		total += config.Size(s.maxBytes(name))
+	}
+	return total
+}
+
+// streamConfig describes a stream from which the server never drops a message by itself:
+// what may go is decided by package trim alone. The duplicate window is left to the
+// server, whose default is two minutes or its own limit.
+//
+// Buckets are created as streams too, because the client library would name a window.
+func (p *provisioner) streamConfig(name bus.Name) jetstream.StreamConfig {
+	c := jetstream.StreamConfig{
+		Name: streamName(p.Bus, name), Storage: jetstream.FileStorage, Discard: jetstream.DiscardNew,
+		Replicas: p.stored.Storage.Replicas, MaxBytes: p.stored.maxBytes(name),
+	}
+	if isBucket(name) {
+		c.Subjects, c.MaxMsgsPerSubject = []string{"$KV." + p.Name(name) + ".>"}, 1
+		c.AllowRollup, c.DenyDelete, c.AllowDirect = true, true, true
+		if name == bus.Membership {
+			c.MaxAge = membershipAge
+		}
+		return c
+	}
+	c.Subjects = map[bus.Name][]string{
+		bus.Snapshots: {p.Subject("snapshot", "*")}, bus.Assignments: {p.AllEvents()},
+		bus.Classes: {p.Subject("class", "*"), p.CheckpointSubject()}, bus.Arrivals: {p.Subject("arrivals")},
+	}[name]
+	if name == bus.Arrivals && p.stored.Rules.TTL > 0 {
+		c.Subjects = append(c.Subjects, p.TickSubject())
+	}
+	// This keeps out a foreign message that is too large to fetch. Under a smaller
+	// max_payload it would also keep out the frames of the first release.
+	if name != bus.Arrivals && p.Conn.MaxPayload() >= 512<<10 {
+		c.MaxMsgSize = int32(p.FetchableBytes())
+	}
+	c.MaxConsumers = maxConsumers
+	if limit := p.account.tier(c.Replicas).Limits.MaxConsumers; limit > 0 {
+		c.MaxConsumers = min(maxConsumers, limit)
+	}
+	return c
+}
+
+// create creates a stream, unless it exists.
+func (p *provisioner) create(ctx context.Context, name bus.Name) error {
+	if p.streams[name] != nil {
+		return nil
+	}
+	stream, err := p.JS.CreateStream(ctx, p.streamConfig(name))
+	if err != nil {
+		return fmt.Errorf("set up stream %s: %w", streamName(p.Bus, name), cmp.Or(p.Denial("$JS.API.STREAM.CREATE."+streamName(p.Bus, name)), err))
+	}
+	p.streams[name] = stream.CachedInfo()
+	return nil
+}
+
+// resize applies storage settings to the streams that exist.
+func (p *provisioner) resize(ctx context.Context, next settings) error {
+	var changes []jetstream.StreamConfig
+	for _, name := range allStreams {
+		info, limit := p.streams[name], next.maxBytes(name)
+		if info == nil {
+			continue
+		}
+		c := info.Config
+		c.Replicas, c.MaxBytes = next.Storage.Replicas, cmp.Or(limit, c.MaxBytes)
+		lowered := limit > 0 && (limit < info.Config.MaxBytes || info.Config.MaxBytes <= 0)
+		// The server would drop the oldest messages to meet a lower limit.
+		if lowered && int64(info.State.Bytes) > limit/2 {
+			return fmt.Errorf("%w: %s holds %s, too near its new limit of %s; let it drain first, or raise --max-backlog or --retention",
+				ErrUnsuitable, c.Name, config.Size(info.State.Bytes), config.Size(limit))
+		}
+		if limit < info.Config.MaxBytes { // it goes first, to make room for the others
+			changes = slices.Insert(changes, 0, c)
+		} else {
+			changes = append(changes, c)
+		}
+	}
+	for _, c := range changes {
+		if _, err := p.JS.UpdateStream(ctx, c); err != nil {
+			return fmt.Errorf("resize stream %s: %w", c.Name, err)
+		}
+	}
+	return nil
+}
+
+// isOutOfRoom reports whether the account or the server has too little storage left to reserve.
+func isOutOfRoom(err error) bool {
+	const insufficientStorage, noSuitablePeers = 10047, 10005
+	return bus.HasCode(err, insufficientStorage) || (bus.HasCode(err, noSuitablePeers) && strings.Contains(err.Error(), "insufficient storage"))
+}
+
+// explainRefusal makes an error final, if it is the server's refusal of a stream's configuration.
+func (p *provisioner) explainRefusal(err error) error {
+	const tooManyConsumers, tooManyStreams, invalid, subjectsOverlap, noCluster, needsMaxBytes, noSuchTier, tooLarge = 10026, 10027, 10052, 10065, 10074, 10113, 10120, 10122
+	switch {
+	case isOutOfRoom(err):
+		return fmt.Errorf("%w: the account's or the server's max_file has no room for these settings; lower --max-backlog or --retention (%w)", ErrUnsuitable, err)
+	case bus.HasCode(err, subjectsOverlap):
+		return fmt.Errorf("%w: another stream stores some of %s.>; choose another --namespace (%w)", ErrUnsuitable, p.Namespace, err)
+	case bus.HasCode(err, tooManyConsumers, tooManyStreams, invalid, noCluster, needsMaxBytes, noSuchTier, tooLarge):
+		return fmt.Errorf("%w: %w", ErrUnsuitable, err)
+	}
+	return err
+}

@@ -1,0 +1,79 @@
+package worker
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/fragpack/fragpack/classes"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/store"
+)
+
+// watchInterval is how often a worker looks at its streams' configuration.
+const watchInterval = 3 * time.Second
+
+var errEventsLost = errors.New("the assignments stream was emptied or set back")
+
+// watchStreams logs what is hazardous, and returns an error once the streams have changed
+// so that the epoch cannot go on. An idle duty would not notice that by itself.
+func (e *epoch) watchStreams(ctx context.Context) error {
+	ticker := time.NewTicker(watchInterval)
+	defer ticker.Stop()
+	var before store.Health
+	for {
+		if rival := e.bus.TakeRival(); rival != "" {
+			e.metrics.foreign.Inc()
+			e.log.Error("another stream stores this deployment's subjects too; remove it, or give it another namespace", "other", rival)
+		}
+		now, err := e.store.Health(ctx)
+		switch {
+		case err != nil: // the duties report a bus that does not answer
+		case now.Missing != nil:
+			return now.Missing
+		case before.Events != nil && store.LostEvents(before.Events, now.Events):
+			return errEventsLost
+		default:
+			for _, hazard := range now.Hazards {
+				if !slices.Contains(before.Hazards, hazard) {
+					e.log.Error("a stream is not as the workers set it up", "found", hazard)
+				}
+			}
+			before = now
+		}
+		select {
+		case <-ticker.C:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+// foreignLog remembers which foreign messages were reported, since each is met many times.
+type foreignLog struct {
+	mu        sync.Mutex
+	newest    map[string]int64 // storage times, by subject
+	complaint *rate.Limiter
+}
+
+func (w *Worker) noteForeign(m bus.Message) {
+	const mostSubjects = 4 * classes.MaxClasses
+	f := &w.foreign
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if m.Time <= f.newest[m.Subject] {
+		return
+	}
+	if f.newest == nil || len(f.newest) == mostSubjects {
+		f.newest, f.complaint = map[string]int64{}, rate.NewLimiter(1, 10)
+	}
+	f.newest[m.Subject] = m.Time
+	w.metrics.foreign.Inc()
+	if f.complaint.Allow() {
+		w.log.Warn("skipping a message that no worker wrote; requests go to the arrivals subject", "subject", m.Subject, "stream_seq", m.StreamSeq)
+	}
+}
