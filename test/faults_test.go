@@ -22,7 +22,7 @@ import (
 
 func TestFaultNone(t *testing.T) {
 	underEachRules(t, func(t *testing.T, rules []string) {
-		newScene(t, rules, testkit.New(t).URL, 1).strike(1, func(status.Report) {})
+		newScene(t, rules, startBus(t), 1).strike(1, func(status.Report) {})
 	})
 }
 
@@ -39,7 +39,7 @@ func TestFaultSIGKILLOfWorkerAndEmbeddedBus(t *testing.T) {
 
 func TestFaultSIGKILLOfAnOwner(t *testing.T) {
 	underEachRules(t, func(t *testing.T, rules []string) {
-		s := newScene(t, rules, testkit.New(t).URL, 1, "--classes=999") // only the partitioner
+		s := newScene(t, rules, startBus(t), 1, "--classes=999") // only the partitioner
 		s.args = append(s.args, "--classes=", "--partitioner=false")
 		s.addWorker()
 		s.strike(1, func(r status.Report) {
@@ -51,7 +51,7 @@ func TestFaultSIGKILLOfAnOwner(t *testing.T) {
 
 func TestFaultSIGKILLOfThePartitioner(t *testing.T) {
 	underEachRules(t, func(t *testing.T, rules []string) {
-		s := newScene(t, rules, testkit.New(t).URL, 2)
+		s := newScene(t, rules, startBus(t), 2)
 		s.strike(1, func(r status.Report) {
 			s.take(r.Partitioner.Owner).Stop(os.Kill)
 			s.addWorker()
@@ -61,7 +61,7 @@ func TestFaultSIGKILLOfThePartitioner(t *testing.T) {
 
 func TestFaultAWorkerFrozenPastItsLease(t *testing.T) {
 	underEachRules(t, func(t *testing.T, rules []string) {
-		s := newScene(t, rules, testkit.New(t).URL, 2)
+		s := newScene(t, rules, startBus(t), 2)
 		partitioner := false
 		s.strike(2, func(r status.Report) {
 			// A frozen owner wakes to frames that it still takes for its own, and a
@@ -90,7 +90,7 @@ func TestFaultAWorkerFrozenPastItsLease(t *testing.T) {
 
 func TestFaultBetweenACommitAndItsAck(t *testing.T) {
 	underEachRules(t, func(t *testing.T, rules []string) {
-		url := testkit.New(t).URL
+		url := startBus(t)
 		proxy := startProxy(t, url)
 		startWorker(t, append(rules, "--nats-url", proxy.url)...)
 		s := newScene(t, rules, url, 0)
@@ -142,7 +142,7 @@ func TestFaultLossOfTheStreamLeader(t *testing.T) {
 
 func TestFaultARollingRestart(t *testing.T) {
 	underEachRules(t, func(t *testing.T, rules []string) {
-		s := newScene(t, rules, testkit.New(t).URL, 3)
+		s := newScene(t, rules, startBus(t), 3)
 		s.strike(3, func(status.Report) {
 			if ended := s.take(fmt.Sprint("w", s.started-2)).Stop(syscall.SIGTERM); !ended.Success() {
 				t.Errorf("SIGTERM gives %s", ended)
@@ -154,7 +154,7 @@ func TestFaultARollingRestart(t *testing.T) {
 
 func TestFaultARestartAfterIdleClassesHavePassedRetention(t *testing.T) {
 	underEachRules(t, func(t *testing.T, rules []string) {
-		s := newScene(t, rules, testkit.New(t).URL, 1, "--retention=1s", "--trim-delay=0s")
+		s := newScene(t, rules, startBus(t), 1, "--retention=1s", "--trim-delay=0s")
 		s.strike(1, func(r status.Report) {
 			s.pause()
 			s.AwaitTrimmed(s.Store().Assignments, uint64(len(s.run.Check())))
@@ -174,7 +174,7 @@ func (s *scene) limit(name bus.Name, bytes func(held uint64) int64) {
 
 func TestFaultFullStreams(t *testing.T) {
 	underEachRules(t, func(t *testing.T, rules []string) {
-		s := newScene(t, rules, testkit.New(t).URL, 1)
+		s := newScene(t, rules, startBus(t), 1)
 		s.strike(1, func(status.Report) {
 			for _, name := range []bus.Name{bus.Assignments, bus.Classes, bus.Arrivals} {
 				s.pause()
@@ -210,7 +210,7 @@ func (s *scene) damageSnapshot(class core.Class) {
 
 func TestFaultADamagedSnapshot(t *testing.T) {
 	underEachRules(t, func(t *testing.T, rules []string) {
-		s := newScene(t, rules, testkit.New(t).URL, 1, "--retention=1s", "--trim-delay=1s")
+		s := newScene(t, rules, startBus(t), 1, "--retention=1s", "--trim-delay=1s")
 		const class = 6
 		s.strike(1, func(r status.Report) {
 			testkit.Eventually(t, func() error {
@@ -232,7 +232,7 @@ func TestFaultADamagedSnapshot(t *testing.T) {
 
 func TestFaultAWorkerWithAnotherR(t *testing.T) {
 	underEachRules(t, func(t *testing.T, rules []string) {
-		s := newScene(t, rules, testkit.New(t).URL, 1)
+		s := newScene(t, rules, startBus(t), 1)
 		s.strike(1, func(status.Report) {
 			expect(t, command(t, "packworker serve --http=off --r 2 --nats-url", s.URL), 1, "it asks for r 2, but the deployment has r "+s.Store().Settings.Rules.R.String())
 		})

@@ -55,6 +55,15 @@ func startCluster(t *testing.T, size int, extra string) *rig.Cluster {
 	return startLayout(t, rig.Layout{Size: size, Extra: extra})
 }
 
+// startBus starts a lone server and returns its URL. It is an embedded one, unless another version is under test.
+func startBus(t *testing.T) string {
+	t.Helper()
+	if os.Getenv("FRAGPACK_NATS_SERVER") != "" {
+		return startCluster(t, 1, "").URL
+	}
+	return testkit.New(t).URL
+}
+
 func startLayout(t *testing.T, layout rig.Layout) *rig.Cluster {
 	t.Helper()
 	c, err := programs.ClusterOf(context.Background(), t.TempDir(), layout)

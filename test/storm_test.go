@@ -166,8 +166,8 @@ func supervise(t *testing.T, args []string) *supervised {
 	return s
 }
 
-// TestFaultStorm strikes in bursts of overlapping faults, and lets the events flow between bursts.
-func TestFaultStorm(t *testing.T) {
+// TestAStorm strikes in bursts of overlapping faults, and lets the events flow between bursts.
+func TestAStorm(t *testing.T) {
 	if !*long {
 		t.Skip("it takes minutes; give -faults.long")
 	}

@@ -43,7 +43,7 @@ func startOldWorker(t *testing.T, args ...string) *rig.Process {
 // Each duty passes from the release to this code and back, through snapshots and logs.
 func TestFaultARollingUpgradeAndItsRollback(t *testing.T) {
 	t.Parallel()
-	url := testkit.New(t).URL
+	url := startBus(t)
 	args := []string{"--nats-url", url, "--retention=1s", "--trim-delay=1s"}
 	first := startOldWorker(t, append(args, "--node=old0")...)
 	s := newScene(t, nil, url, 0, args[2:]...)
@@ -68,7 +68,7 @@ func TestFaultARollingUpgradeAndItsRollback(t *testing.T) {
 
 func TestANewRuleShutsTheReleaseOut(t *testing.T) {
 	t.Parallel()
-	old, url := release(t), testkit.New(t).URL
+	old, url := release(t), startBus(t)
 	for i, rule := range []string{"--classify-by=cell", "--ttl=1m", "--policy=least-waste"} {
 		args := []string{"--nats-url", url, fmt.Sprint("--namespace=n", i)}
 		startWorker(t, append(args, rule)...)

@@ -66,9 +66,9 @@ type Bus struct {
 	// workers' subjects that is passed over. It may hear of one several times.
 	OnForeign func(Message)
 
-	ackDomain       atomic.Pointer[string] // that acks must come from; nil for any
-	rival           atomic.Pointer[string] // the latest stream to ack in the place of ours
-	inheritReplicas atomic.Bool            // the account allows no consumer with one replica
+	ackDomain    atomic.Pointer[string] // that acks must come from; nil for any
+	rival        atomic.Pointer[string] // the latest stream to ack in the place of ours
+	lacksTierOne atomic.Bool            // the account allows no consumer with one replica
 }
 
 // New returns the namespace's view of a connection.

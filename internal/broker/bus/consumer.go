@@ -7,20 +7,21 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 )
 
-// createConsumer creates a consumer that the server forgets soon after its last use.
+// createConsumer creates a consumer that the server forgets soon after its last use. One
+// replica is enough, unless the account has a tier only for the stream's number of them.
 func (s *Stream) createConsumer(ctx context.Context, config jetstream.ConsumerConfig) (jetstream.Consumer, error) {
 	const noSuchTier = 10120
 	config.AckPolicy, config.MemoryStorage, config.InactiveThreshold = jetstream.AckNonePolicy, true, 30*time.Second
-	if !s.bus.inheritReplicas.Load() {
+	if !s.bus.lacksTierOne.Load() {
 		config.Replicas = 1
+		consumer, err := s.stream.CreateConsumer(ctx, config)
+		if !HasCode(err, noSuchTier) {
+			return consumer, err
+		}
+		s.bus.lacksTierOne.Store(true)
 	}
-	consumer, err := s.stream.CreateConsumer(ctx, config)
-	if HasCode(err, noSuchTier) && config.Replicas == 1 {
-		s.bus.inheritReplicas.Store(true)
-		config.Replicas = 0
-		return s.stream.CreateConsumer(ctx, config)
-	}
-	return consumer, err
+	config.Replicas = s.stream.CachedInfo().Config.Replicas
+	return s.stream.CreateConsumer(ctx, config)
 }
 
 // discard asks the server to drop a consumer, without waiting: one that is
