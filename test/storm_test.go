@@ -177,7 +177,8 @@ func TestAStorm(t *testing.T) {
 			t.Parallel()
 			url, targets := stormTargets(t, append(rules, "--replicas=3", "--retention=30s", "--trim-delay=20s"))
 			s, random := newScene(t, nil, url, 0), rand.New(rand.NewPCG(*seed, 11))
-			for range bursts {
+			for i := range bursts {
+				t.Logf("burst %d, after %d events", i, s.run.Seen())
 				s.advance()
 				burst(random, targets, faultsInBurst)
 			}

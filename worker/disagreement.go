@@ -76,6 +76,9 @@ func resumePoint(ctx context.Context, t *task) (at store.Checkpoint, err error) 
 		return at, err
 	}
 	if rewound || furthest.Arrival > info.State.LastSeq || (furthest.Arrival > 0 && atFurthest.Time > furthest.Stamp) {
+		if err := bus.CheckLeader(info); err != nil {
+			return at, err
+		}
 		// New arrivals now reuse old sequences, and only their stamps set them apart.
 		if !info.TimeStamp.After(time.Unix(0, furthest.Stamp)) {
 			return at, errors.New("the streams disagree, and the bus's clock has gone back; set the clock right")

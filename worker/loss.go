@@ -89,6 +89,13 @@ func (p *packer) goOnFrom(ctx context.Context, to core.Position) error {
 // The snapshot is stored before the frame that tells of the jump. If the worker dies in
 // between, that snapshot is one more that is ahead of the log, and all this is repeated.
 func (p *packer) acceptLoss(ctx context.Context, to core.Position) error {
+	events, err := p.store.Assignments.Info(ctx, "")
+	if err == nil {
+		err = bus.CheckLeader(events) // or the loss may only seem to be one
+	}
+	if err != nil {
+		return err
+	}
 	p.snapshots.abandon()
 	p.snapshots = snapshotter{}
 	earlier, err := p.store.Snapshots(ctx, p.class)

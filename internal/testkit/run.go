@@ -68,6 +68,9 @@ func (r *Run) follow(stream *bus.Stream, visit func(bus.Message) error) {
 				r.mu.Unlock()
 			}
 			err = reader.Err()
+			if errors.Is(err, bus.ErrRewound) {
+				r.d.T.Errorf("the recording ends: %v", err)
+			}
 		}
 	})
 	r.d.T.Cleanup(func() {

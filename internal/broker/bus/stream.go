@@ -105,6 +105,25 @@ func End(info *jetstream.StreamInfo) Offset {
 	return Offset{info.State.LastSeq, info.State.LastTime.UnixNano()}
 }
 
+// CheckLeader fails if a stream's state may come from a leader that has been replaced and
+// does not know it yet, as after a freeze. Such a state looks as if messages were lost.
+func CheckLeader(info *jetstream.StreamInfo) error {
+	const beforeAnElection = 3 * time.Second // the others wait at least 4 s
+	if info.Cluster == nil || info.Config.Replicas <= 1 {
+		return nil
+	}
+	inTouch := 1
+	for _, peer := range info.Cluster.Replicas {
+		if 0 < peer.Active && peer.Active < beforeAnElection {
+			inTouch++
+		}
+	}
+	if info.Cluster.Leader == "" || inTouch <= info.Config.Replicas/2 {
+		return fmt.Errorf("%s has no leader that is in touch with its replicas", info.Config.Name)
+	}
+	return nil
+}
+
 // ErrRewound means that a stream has lost messages that were once read from it.
 var ErrRewound = errors.New("the stream has lost its newest messages")
 
@@ -119,6 +138,9 @@ func (s *Stream) Check(ctx context.Context, offset Offset) error {
 	}
 	stored, err := s.OffsetAt(ctx, info, offset.StreamSeq)
 	if err != nil || stored == offset || (stored.StreamSeq == 0 && info.State.LastSeq >= offset.StreamSeq) {
+		return err
+	}
+	if err := CheckLeader(info); err != nil {
 		return err
 	}
 	return fmt.Errorf("%s, at sequence %d: %w", s, offset.StreamSeq, ErrRewound)
