@@ -222,7 +222,7 @@ func TestFaultADamagedSnapshot(t *testing.T) {
 			s.damageSnapshot(class)
 			s.addWorker()
 			p := s.workers[fmt.Sprint("w", s.started)]
-			await(t, p, &p.Stderr, "passing over a snapshot that cannot be used")
+			await(t, p, &p.Stderr, "passing over a snapshot")
 			testkit.Eventually(t, func() error {
 				return testkit.Want(len(testkit.Must(s.Store().Snapshots(t.Context(), class))) >= 2, "two snapshots again")
 			})

@@ -83,6 +83,7 @@ func TestAWorkerThatCannotRunSaysWhichLimit(t *testing.T) {
 		{limited("max_file: 10MB"), "", []string{"max_file leaves at most 10MiB", "needs 50MiB"}},
 		{limited("max_file: 1GB"), "--max-backlog=1GiB", []string{"max_file leaves at most 1GiB", "--max-backlog"}},
 		{limited("max_file: 1GB"), "--retention=10GiB", []string{"max_file", "--retention"}},
+		{limited("max_file: 1GB"), "--retention=forever", []string{"max_file", "--retention"}},
 		{limited("max_consumers: 10"), "--classify-by=cell", []string{"max_consumers is 10", "--class-count"}},
 		{rig.Layout{Size: 1, JetStream: "max_file_store: 1GB"}, "--max-backlog=2GiB", []string{"max_file", "--max-backlog"}},
 	} {
@@ -97,7 +98,7 @@ func TestAWorkerThatCannotRunSaysWhichLimit(t *testing.T) {
 func TestASmallQuotaThatFillsIsTrimmed(t *testing.T) {
 	t.Parallel()
 	url := startLayout(t, limited("max_file: 50MB")).URL
-	startWorker(t, "--nats-url", url, "--trim-delay=1s")
+	startWorker(t, "--nats-url", url, "--trim-delay=0s", "--retention=1h")
 	d, payload := testkit.At(t, url), codec.NewEncoder(codec.MessagePack)
 	for i := range 1000 {
 		request := codec.Request{ID: fmt.Sprintf("%0200d", i), W: 1, F: float64(2 + i%9)}
@@ -117,6 +118,28 @@ func TestASmallQuotaThatFillsIsTrimmed(t *testing.T) {
 		return testkit.Want(r.Requests == 2000*payloads, "every answer, not %+v", r)
 	})
 	testkit.Check(t, d.Audit().Err())
+}
+
+func TestLiveItemsThatOutgrowTheQuotaGoOnWhenItIsRaised(t *testing.T) {
+	t.Parallel()
+	c := startLayout(t, limited("max_file: 50MB"))
+	w := startWorker(t, "--nats-url", c.URL, "--r=inf", "--trim-delay=0s")
+	d := testkit.At(t, c.URL)
+	const payloads, each = 45, 1000
+	for n := range payloads {
+		payload := codec.NewEncoder(codec.MessagePack)
+		for i := range each {
+			payload.AddRequest(&codec.Request{ID: fmt.Sprintf("%0250d", n*each+i), W: 1, F: 4})
+		}
+		d.Send(string(payload.Bytes()))
+	}
+	awaitPage(t, w.Dashboard+"readyz", 503, "outgrown the room for snapshots", "max_file")
+	w.Stop(os.Kill)
+	testkit.Check(t, c.Reconfigure(context.Background(), "max_file: 50MB", "max_file: 100GB"))
+	startWorker(t, "--nats-url", c.URL)
+	d.AwaitStatus(func(r status.Report) error {
+		return testkit.Want(r.LiveItems == payloads*each, "every item, not %d", r.LiveItems)
+	})
 }
 
 func TestFaultAFullArrivalsStreamInACluster(t *testing.T) {

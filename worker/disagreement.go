@@ -23,7 +23,7 @@ var errDisagreement = errors.New("the streams disagree")
 // operator accepts the loss, only logs it.
 func (t *task) handleLoss(what string) error {
 	if !t.epoch.settings.AcceptLoss {
-		return fmt.Errorf("%w: %s; restore the bus's data, or run once with --accept-loss", errDisagreement, what)
+		return fmt.Errorf("%w: %s; restore the bus's data, or restart every worker once with --accept-loss", errDisagreement, what)
 	}
 	t.reportDisagreement("accepting the loss of requests", what)
 	return nil

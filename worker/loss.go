@@ -43,6 +43,18 @@ func (p *packer) checkRouted(ctx context.Context) (err error) {
 	return p.goOnFrom(ctx, routed)
 }
 
+// wouldStartEmpty reports whether a class has lost its whole log, and a frame does not begin
+// its history again. The chain of frames cannot show that if the checkpoint was lost too.
+func (p *packer) wouldStartEmpty(m bus.Message) bool {
+	if p.state.Seq > 0 || len(p.useless) == 0 {
+		return false
+	}
+	decoder := frame.NewDecoder(m.Data)
+	first, _ := decoder.Next(p.requestBuf[:1]) // an error comes again when the frame is packed
+	// Once the partitioner has accepted a loss, a frame may begin in the middle of that history.
+	return p.epoch.settings.AcceptLoss || (len(first) > 0 && first[0].At.After(p.useless[0].Position))
+}
+
 // handleGap deals with a frame that does not follow the class's last request. The
 // packer keeps reading, since a partitioner that starts again may fill the gap.
 func (p *packer) handleGap(ctx context.Context, next frame.Span) error {
@@ -77,7 +89,11 @@ func (p *packer) goOnFrom(ctx context.Context, to core.Position) error {
 	if err := p.checkLog(ctx); err != nil {
 		return err
 	}
-	if err := p.handleLoss(fmt.Sprintf("class %s has answered up to %s, but its requests from there to %s are gone", p.class, p.state.Position, to)); err != nil {
+	what := fmt.Sprintf("class %s has answered up to %s, but its requests from there to %s are gone", p.class, p.state.Position, to)
+	if p.hasSnapshotAhead() {
+		what = fmt.Sprintf("the log of class %s ends at event %d and a snapshot is at %d, and the requests between are gone", p.class, p.state.Seq, p.useless[0].Seq)
+	}
+	if err := p.handleLoss(what); err != nil {
 		return err
 	}
 	return p.acceptLoss(ctx, to)

@@ -19,6 +19,7 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
+	"github.com/fragpack/fragpack/internal/core/frame"
 	"github.com/fragpack/fragpack/internal/inspect/status"
 	"github.com/fragpack/fragpack/internal/testkit"
 	"github.com/fragpack/fragpack/internal/testkit/rig"
@@ -84,6 +85,9 @@ func TestABackupHelpsAfterTheLogWasPurged(t *testing.T) {
 	purge(d, "pack_assignments")
 	sendItems(d, "b", 1)
 	w.await(d, "the streams disagree")
+	if d.Audit().Err() == nil {
+		t.Error("the audit finds nothing wrong with a purged log")
+	}
 	backup.lose(bus.Assignments)
 	d.AwaitStatus(func(r status.Report) error {
 		return testkit.Want(r.LiveItems == 5 && r.Bins == 2, "five items, not %+v", r)
@@ -143,6 +147,45 @@ func TestAnAcceptedLossKeepsTheSnapshotAndReusesNoSeq(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestAClassNeverStartsEmptyBesideItsSnapshot(t *testing.T) {
+	t.Parallel()
+	d := testkit.New(t)
+	stop := d.Worker()
+	sendItems(d, "a", 4)
+	d.AwaitEvents(4)
+	snapshot(d, 3)
+	stop()
+	for _, stream := range []string{"pack_assignments", "pack_classes", "pack_arrivals"} {
+		testkit.Check(t, d.JS.DeleteStream(t.Context(), stream))
+	}
+	stop = d.Worker()
+	sendItems(d, "b", 1)
+	d.AwaitStatus(func(r status.Report) error {
+		return testkit.Want(len(r.Classes) == 1 && r.Classes[0].State == membership.Stopped && r.Requests == 0, "a stopped class, not %+v", r.Classes)
+	})
+	stop()
+	d.Worker(func(w *config.Worker) { w.AcceptLoss = true })
+	if e := d.AwaitEvents(1)[3][0]; e.ID != "b0" || e.Bin != 1 || e.Seq <= 4 {
+		t.Errorf("after the loss comes %+v", e)
+	}
+}
+
+func TestPurgedSnapshotsAreTakenAgain(t *testing.T) {
+	t.Parallel()
+	d := testkit.New(t)
+	w := watched(d)
+	sendItems(d, "a", 1)
+	d.AwaitEvents(1)
+	snapshot(d, 3)
+	edit(d, "pack_arrivals", func(c *jetstream.StreamConfig) { c.MaxAge = time.Hour })
+	w.awaitLog(d, "has max_age") // so the worker has seen the snapshots stream since it was filled
+	purge(d, "pack_snapshots")
+	testkit.Eventually(t, func() error {
+		newest := testkit.Must(d.Store().Snapshots(t.Context(), 3))[0]
+		return d.Store().ReadSnapshot(t.Context(), 3, newest, func([]frame.Item) error { return nil })
+	})
 }
 
 func TestARemovedStreamIsNamedEverywhere(t *testing.T) {
@@ -230,6 +273,7 @@ func TestForeignMessagesOnEveryInternalSubjectArePassedOver(t *testing.T) {
 		}
 	}
 	stop := d.Worker()
+	testkit.Must(d.JS.PublishMsg(t.Context(), bus.NewMessage("pack.assignments.3", "Fragpack-Commit", "not a commit", []byte("oops"))))
 	traffic, heard := d.Record(4), 0
 	events := testkit.Must(testkit.Must(client.New(d.Connect(), "")).Consume(t.Context(), client.ConsumerOptions{OnForeign: func(string, uint64) { heard++ }}))
 	defer events.Stop()

@@ -149,7 +149,7 @@ func (p *packer) take(ctx context.Context, m bus.Message) error {
 		return nil
 	case err != nil || !span.Last.After(p.state.Position):
 		return err
-	case span.Prev.After(p.state.Position):
+	case span.Prev.After(p.state.Position), p.wouldStartEmpty(m):
 		return p.handleGap(ctx, span)
 	case p.stuck:
 		p.stuck = false

@@ -93,9 +93,12 @@ func (p *packer) recover(ctx context.Context) error {
 	if err := p.replay(ctx, last); err != nil {
 		return fmt.Errorf("class %s cannot be recovered: %w", p.class, errors.Join(append(faults, err)...))
 	}
+	if len(faults) == 0 || !p.snapshotComplaint.due() {
+		return nil
+	}
 	for _, fault := range faults {
 		p.epoch.metrics.snapshotFaults.Inc()
-		p.log.Error("passing over a snapshot that cannot be used", "error", fault)
+		p.log.Error("passing over a snapshot that is damaged, or ahead of the log", "error", fault)
 	}
 	return nil
 }

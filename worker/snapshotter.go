@@ -2,8 +2,10 @@ package worker
 
 import (
 	"context"
+	"errors"
 	"time"
 
+	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core/frame"
 )
@@ -77,6 +79,12 @@ func (s *snapshotter) end(p *packer, err error) {
 		s.last, s.asked = store.Snapshot{Point: s.taking.Point, Items: s.taking.Items}, false
 	}
 	s.notBefore = time.Now().Add(max(leastRest, restFactor*time.Since(s.began)))
+	if errors.Is(err, store.ErrNoRoom) {
+		s.notBefore = time.Now().Add(complaintInterval)
+		if p.logFull { // then no trimming can come
+			p.set(membership.Stopped, err)
+		}
+	}
 	s.cancel()
 	s.taking, s.saved = nil, nil
 	<-s.held

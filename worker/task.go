@@ -30,8 +30,9 @@ type task struct {
 	deadline          atomic.Int64  // a packer's earliest, in Unix milliseconds; 0 if it has none
 
 	// These belong to the task's own goroutine.
-	isRetry bool // an attempt has failed
-	logFull bool // the last one did with errLogFull, and there is no room yet
+	snapshotComplaint throttle
+	isRetry           bool // an attempt has failed
+	logFull           bool // the last one did with errLogFull, and there is no room yet
 
 	mu     sync.Mutex
 	report membership.Work

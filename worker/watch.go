@@ -12,6 +12,8 @@ import (
 	"github.com/fragpack/fragpack/classes"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core"
+	"github.com/fragpack/fragpack/internal/core/engine"
 )
 
 // watchInterval is how often a worker looks at its streams' configuration.
@@ -43,6 +45,9 @@ func (e *epoch) watchStreams(ctx context.Context) error {
 					e.log.Error("a stream is not as the workers set it up", "found", hazard)
 				}
 			}
+			if before.Snapshots != nil && before.Snapshots.State.Msgs > 0 && now.Snapshots.State.Msgs == 0 {
+				e.replaceSnapshots()
+			}
 			before = now
 		}
 		select {
@@ -50,6 +55,17 @@ func (e *epoch) watchStreams(ctx context.Context) error {
 		case <-ctx.Done():
 			return ctx.Err()
 		}
+	}
+}
+
+// replaceSnapshots has every class store its items again, since they may now be only in memory.
+func (e *epoch) replaceSnapshots() {
+	e.metrics.snapshotFaults.Inc()
+	e.log.Error("the snapshots stream was emptied; taking new snapshots, so keep the workers running")
+	first, last, _ := engine.ClassRange(e.store.Settings.Rules) // the rules are valid
+	_ = e.bus.Conn.Publish(e.bus.OwnerSubject(core.Invalid, bus.AskSnapshot), nil)
+	for class := first; class <= last; class++ {
+		_ = e.bus.Conn.Publish(e.bus.OwnerSubject(core.Class(class), bus.AskSnapshot), nil) // fails only if the connection is gone
 	}
 }
 

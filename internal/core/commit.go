@@ -45,10 +45,10 @@ func (c Commit) Text() string {
 func ParseCommit(text string) (Commit, error) {
 	var n [7]uint64
 	parts := strings.Fields(text)
-	if len(parts) > 0 && parts[0] != commitVersion {
+	if len(parts) > 1 && parts[0] != commitVersion && strings.Trim(parts[0], "0123456789") == "" {
 		return Commit{}, ErrVersion
 	}
-	if len(parts) < len(n)+2 {
+	if len(parts) < len(n)+2 || parts[0] != commitVersion {
 		return Commit{}, ErrForeign
 	}
 	for i := range n {

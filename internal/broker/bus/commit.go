@@ -2,6 +2,7 @@ package bus
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strings"
 
@@ -37,7 +38,10 @@ func (m Message) Commit() (core.Commit, error) {
 }
 
 // IsForeign reports whether a message on a subject of events is not a worker's frame.
-func (m Message) IsForeign() bool { return m.Header.Get(commitHeader) == "" }
+func (m Message) IsForeign() bool {
+	_, err := core.ParseCommit(m.Header.Get(commitHeader))
+	return errors.Is(err, core.ErrForeign)
+}
 
 // LastCommit reads a class's last commit from the assignments stream.
 func (s *Stream) LastCommit(ctx context.Context, c core.Class) (LastCommit, error) {

@@ -64,6 +64,9 @@ func (s *Stream) explain(err error) error {
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
 		return Missing(s.name)
 	}
+	if HasCode(err, jetstream.JSErrCodeMaximumConsumersLimit) {
+		err = fmt.Errorf("%w; each class in use and each consumer needs one, so have max_consumers raised, or use fewer classes with a larger --r", err)
+	}
 	return s.bus.Explain(s.name, err)
 }
 

@@ -16,8 +16,8 @@ type Health struct {
 	Missing error
 	// Hazards describes what lets the server drop messages, or consumers lose their place.
 	Hazards []string
-	// Events is the state of the assignments stream, unless it is missing.
-	Events *jetstream.StreamInfo
+	// These are the states of two streams, unless they are missing.
+	Events, Snapshots *jetstream.StreamInfo
 }
 
 // Health looks at every stream's configuration.
@@ -26,7 +26,7 @@ func (s *Store) Health(ctx context.Context) (Health, error) {
 	if err != nil {
 		return Health{}, err
 	}
-	h := Health{Missing: found.checkEssential(s.Bus), Hazards: []string{}, Events: found[bus.Assignments]}
+	h := Health{Missing: found.checkEssential(s.Bus), Hazards: []string{}, Events: found[bus.Assignments], Snapshots: found[bus.Snapshots]}
 	if found[bus.Cursors] == nil {
 		h.Hazards = append(h.Hazards, streamName(s.Bus, bus.Cursors)+" does not exist, so there can be no durable consumer; restore it, or start a worker to create it empty")
 	}

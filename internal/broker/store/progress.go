@@ -2,7 +2,6 @@ package store
 
 import (
 	"context"
-	"errors"
 	"maps"
 	"sync"
 
@@ -67,9 +66,6 @@ func (p *Progress) Refresh(ctx context.Context, s *Store) error {
 			defer mu.Unlock()
 			if last.StreamSeq > 0 { // or else the subject has only foreign messages
 				commits[c] = last
-			}
-			if errors.Is(err, core.ErrForeign) {
-				return nil // its owner reports that; the other classes go on
 			}
 			return err
 		})

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -126,6 +127,11 @@ func (p *provisioner) load(ctx context.Context) (err error) {
 	if err == nil {
 		p.stored, p.revision, err = p.loadSettings(ctx)
 	}
+	// The first release drops the quota when it changes the settings. The streams still have it.
+	state, events, snapshots := p.streams[bus.State], p.streams[bus.Assignments], p.streams[bus.Snapshots]
+	if p.stored.Quota == (quota{}) && state != nil && events != nil && snapshots != nil && min(state.Config.MaxBytes, events.Config.MaxBytes, snapshots.Config.MaxBytes) > 0 {
+		p.stored.Quota = quota{config.Size(events.Config.MaxBytes), config.Size(snapshots.Config.MaxBytes), config.Size(state.Config.MaxBytes)}
+	}
 	return err
 }
 
@@ -141,13 +147,11 @@ func (p *provisioner) loadOrFound(ctx context.Context) error {
 			ErrUnsuitable, p.Name(bus.Assignments), p.Name(bus.State))
 	}
 	first := p.worker.Deployment
-	if !p.isNamed("replicas") {
-		first.Storage.Replicas = p.account.usualReplicas()
-	}
+	first.Storage.Replicas = cmp.Or(p.named().Replicas, p.account.usualReplicas())
 	if err := p.account.check(first, p.streams); err != nil {
 		return err
 	}
-	p.stored, err = p.account.fit(first, p.account.room(first.Storage.Replicas, p.streams), p.isNamed)
+	p.stored, err = p.account.fit(first, p.account.room(first.Storage.Replicas, p.streams), p.named())
 	if err != nil {
 		return err
 	}
@@ -161,15 +165,20 @@ func (p *provisioner) loadOrFound(ctx context.Context) error {
 	return p.save(ctx, p.stored)
 }
 
-// isNamed reports whether the worker's user chose a storage setting, which then may not be cut to fit.
-func (p *provisioner) isNamed(flag string) bool {
+// named returns the storage settings that the worker's user chose, which may not be cut to fit. The others are zero.
+func (p *provisioner) named() (chosen config.Storage) {
 	mine, usual := p.worker.Storage, config.DefaultDeployment().Storage
-	differs := map[string]bool{
-		"replicas": mine.Replicas != usual.Replicas, "retention": mine.Retention != usual.Retention, "max-backlog": mine.MaxBacklog != usual.MaxBacklog,
+	if p.worker.Named["replicas"] || mine.Replicas != usual.Replicas {
+		chosen.Replicas = mine.Replicas
 	}
-	return p.worker.Named[flag] || differs[flag]
+	if p.worker.Named["retention"] || mine.Retention != usual.Retention {
+		chosen.Retention = mine.Retention
+	}
+	if p.worker.Named["max-backlog"] || mine.MaxBacklog != usual.MaxBacklog {
+		chosen.MaxBacklog = mine.MaxBacklog
+	}
+	return chosen
 }
-
 func (p *provisioner) save(ctx context.Context, next settings) (err error) {
 	if p.revision == 0 {
 		p.revision, err = p.state.Create(ctx, settingsKey, encode(next))
@@ -186,8 +195,8 @@ func (p *provisioner) save(ctx context.Context, next settings) (err error) {
 // complete creates the streams that are lacking. A server does not tell an account of
 // its own limit on storage, so a new deployment asks for less until it fits.
 func (p *provisioner) complete(ctx context.Context) error {
-	events := p.streams[bus.Assignments]
-	isNew := p.streams[bus.Arrivals] == nil && (events == nil || events.State.LastSeq == 0)
+	isUnused := func(name bus.Name) bool { return p.streams[name] == nil || p.streams[name].State.LastSeq == 0 }
+	isNew := p.streams[bus.Arrivals] == nil && isUnused(bus.Assignments) && isUnused(bus.Snapshots)
 	for _, name := range allStreams {
 		if p.streams[name] == nil && !isNew {
 			p.log.Error("the deployment has lost a stream; creating it anew, empty", "stream", streamName(p.Bus, name))
@@ -210,7 +219,7 @@ func (p *provisioner) complete(ctx context.Context) error {
 }
 
 func (p *provisioner) shrink(ctx context.Context) error {
-	smaller, err := p.account.fit(p.stored.Deployment, p.stored.reserved(), p.isNamed)
+	smaller, err := p.account.fit(p.stored.Deployment, p.stored.reserved(), p.named())
 	if err == nil {
 		err = p.save(ctx, smaller)
 	}
@@ -223,30 +232,42 @@ func (p *provisioner) shrink(ctx context.Context) error {
 	return err
 }
 
-// applyChanges gives the deployment the storage settings that the worker names.
+// applyChanges gives the deployment the storage settings that the worker names, and more room if the account has grown.
 func (p *provisioner) applyChanges(ctx context.Context) error {
-	before := p.stored.Storage
-	agreed, err := p.worker.Join(p.stored.Deployment)
-	if err != nil || agreed.Storage == before {
+	before := p.stored
+	agreed, err := p.worker.Join(before.Deployment)
+	if err != nil {
 		return err
 	}
-	next := newSettings(agreed)
-	// A deployment that reserves nothing for its events goes on so, unless the account has a quota.
-	if room := p.account.room(agreed.Storage.Replicas, p.streams); room != unlimited || p.stored.Quota != (quota{}) {
-		if room == unlimited { // then the limit is the server's, and all that is known to fit is what is reserved
-			room = max(p.stored.reserved()*4/3, leastRoom(agreed.Storage))
-		}
-		next, err = p.account.fit(agreed, room, func(string) bool { return true })
-		if err != nil {
-			return err
-		}
+	next, err := p.refit(agreed)
+	hasGrown := err == nil && before.Quota != (quota{}) && (next.Quota == (quota{}) || next.reserved() > before.reserved()/4*5)
+	if agreed.Storage == before.Storage && !hasGrown {
+		return nil
+	}
+	if err != nil || next == before {
+		return err
 	}
 	if err := p.resize(ctx, next); err != nil {
+		if agreed.Storage == before.Storage {
+			return nil // the server has less room than the account; that is no reason not to join
+		}
 		return p.explainRefusal(err)
 	}
 	if err := p.save(ctx, next); err != nil {
 		return err
 	}
-	p.log.Info("changed the deployment's storage settings", "from", fmt.Sprintf("%+v", before), "to", fmt.Sprintf("%+v", next.Storage))
+	p.log.Info("changed the deployment's storage settings", "from", fmt.Sprintf("%+v", before.Storage), "to", fmt.Sprintf("%+v", next.Storage), "reserved", next.reserved())
 	return nil
+}
+
+// refit fits an existing deployment, whose sizes stay as they are given.
+func (p *provisioner) refit(d config.Deployment) (settings, error) {
+	room := p.account.room(d.Storage.Replicas, p.streams)
+	if room == unlimited && p.stored.Quota == (quota{}) {
+		return newSettings(d), nil
+	}
+	if room == unlimited { // any limit is the server's, and all that is known to fit is what is reserved
+		room = max(p.stored.reserved()/3*4, leastRoom(d.Storage))
+	}
+	return p.account.fit(d, room, d.Storage)
 }

@@ -37,19 +37,16 @@ func leastRoom(s config.Storage) config.Size {
 	return (need + need/19 + mib) / mib * mib
 }
 
-// fit returns the settings of a deployment that has the given room. It cuts those that are not named.
-func (a account) fit(d config.Deployment, room config.Size, isNamed func(flag string) bool) (settings, error) {
+// fit returns the settings of a deployment that has the given room. It cuts the sizes
+// that are zero in fixed.
+func (a account) fit(d config.Deployment, room config.Size, fixed config.Storage) (settings, error) {
 	storage, limits := &d.Storage, a.tier(d.Storage.Replicas).Limits
 	wish := 2*storage.MaxBacklog + 3*max(storage.Retention.Size, config.DefaultDeployment().Storage.Retention.Size)
 	if !limits.MaxBytesRequired && limits.StoreMaxStreamBytes <= 0 && room/2 >= wish {
 		return newSettings(d), nil
 	}
-	var fixed config.Storage
-	if isNamed("max-backlog") {
-		fixed.MaxBacklog = storage.MaxBacklog
-	}
-	if isNamed("retention") {
-		fixed.Retention.Size = storage.Retention.Size
+	if storage.Retention == (config.Retention{}) {
+		return settings{}, fmt.Errorf("%w: its max_file or max_bytes_required bounds the events, so they cannot be kept forever; give --retention an age or a size", ErrUnsuitable)
 	}
 	each := unlimited
 	if limits.StoreMaxStreamBytes > 0 {
@@ -73,8 +70,8 @@ func (a account) fit(d config.Deployment, room config.Size, isNamed func(flag st
 	storage.MaxBacklog = cmp.Or(fixed.MaxBacklog, share(10, leastBacklog, storage.MaxBacklog))
 	history := budget - 2*storage.MaxBacklog - 3*q.Bucket
 	q.Events, q.Snapshots = min(history/3*2/mib*mib, each), min(history/3/mib*mib, each)
-	if !isNamed("retention") {
-		storage.Retention.Size = min(storage.Retention.Size, q.Events/2)
+	if fixed.Retention.Size == 0 { // an age alone would let the log fill
+		storage.Retention.Size = min(cmp.Or(storage.Retention.Size, unlimited), q.Events/2)
 	}
 	fitted := newSettings(d)
 	fitted.Quota = q

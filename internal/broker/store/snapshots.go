@@ -133,6 +133,9 @@ func (s *Store) SaveSnapshot(ctx context.Context, c core.Class, snapshot *frame.
 	return s.snapshots.Purge(ctx, s.snapshotSubject(c), min(saved.First, list[len(list)-1].First))
 }
 
+// ErrNoRoom means that there are more live items than the snapshots stream has room for.
+var ErrNoRoom = errors.New("the live items have outgrown the room for snapshots")
+
 // checkRoom spares a stream with a limit the first chunks of a snapshot that cannot be
 // finished. They would take the room of other classes' snapshots.
 func (s *Store) checkRoom(ctx context.Context, snapshot *frame.Snapshot) error {
@@ -145,7 +148,7 @@ func (s *Store) checkRoom(ctx context.Context, snapshot *frame.Snapshot) error {
 		size += int64(len(chunk))
 	}
 	if size > info.Config.MaxBytes {
-		return fmt.Errorf("%s is at its limit of %s, which is too little for so many live items", s.snapshots, config.Size(info.Config.MaxBytes))
+		return fmt.Errorf("%w: %s may hold %s; have the account's max_file raised, and restart a worker", ErrNoRoom, s.snapshots, config.Size(info.Config.MaxBytes))
 	}
 	return nil
 }

@@ -141,7 +141,10 @@ func (p *provisioner) resize(ctx context.Context, next settings) error {
 			continue
 		}
 		c := info.Config
-		c.Replicas, c.MaxBytes = next.Storage.Replicas, cmp.Or(limit, c.MaxBytes)
+		c.Replicas = next.Storage.Replicas
+		if limit > 0 || p.stored.maxBytes(name) > 0 { // any other limit is an operator's
+			c.MaxBytes = cmp.Or(limit, -1)
+		}
 		lowered := limit > 0 && (limit < info.Config.MaxBytes || info.Config.MaxBytes <= 0)
 		// The server would drop the oldest messages to meet a lower limit.
 		if lowered && int64(info.State.Bytes) > limit/2 {

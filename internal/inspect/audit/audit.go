@@ -66,7 +66,33 @@ func Run(ctx context.Context, s *store.Store, progress func(string)) (Report, er
 			a.report.Losses = append(a.report.Losses, class.String())
 		}
 	}
-	return a.report, nil
+	err = a.checkEnds(ctx)
+	return a.report, err
+}
+
+// checkEnds finds the classes whose log has lost its end, or all of it, which reading the log cannot show.
+func (a *auditor) checkEnds(ctx context.Context) error {
+	checkpoint, err := a.store.Checkpoint(ctx)
+	if err != nil {
+		return err
+	}
+	for _, class := range slices.Sorted(maps.Keys(checkpoint.Classes)) {
+		snapshots, err := a.store.Snapshots(ctx, class) // first, since the log only grows
+		if err != nil {
+			return err
+		}
+		if len(snapshots) == 0 || (a.ledgers[class] != nil && a.ledgers[class].seq >= snapshots[0].Seq) {
+			continue
+		}
+		last, err := a.store.Assignments.LastCommit(ctx, class)
+		if err != nil {
+			return err
+		}
+		if last.Seq < snapshots[0].Seq {
+			a.report.violate(class, last.Seq, fmt.Sprintf("the log has lost its end: a snapshot is at event %d", snapshots[0].Seq))
+		}
+	}
+	return nil
 }
 
 // followTrimmed reads on for any class whose frames up to its snapshot were

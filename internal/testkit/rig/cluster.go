@@ -1,6 +1,7 @@
 package rig
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"os"
@@ -82,6 +83,24 @@ func (c *Cluster) StartNode(ctx context.Context, node int) error {
 	c.Nodes[node] = p
 	_, err = p.Await(ctx, &p.Stderr, "Server is ready")
 	return err
+}
+
+// Reconfigure restarts every server, with some text of its configuration replaced.
+func (c *Cluster) Reconfigure(ctx context.Context, from, to string) error {
+	for node, p := range c.Nodes {
+		p.Stop(os.Interrupt)
+		conf, err := os.ReadFile(c.conf(node))
+		if err == nil {
+			err = os.WriteFile(c.conf(node), bytes.ReplaceAll(conf, []byte(from), []byte(to)), 0o600)
+		}
+		if err == nil {
+			err = c.StartNode(ctx, node)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Kill ends every server.

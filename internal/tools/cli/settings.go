@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"strings"
 
 	"github.com/nats-io/nats.go"
 	"github.com/spf13/cobra"
@@ -90,7 +91,14 @@ func (r *Remote) WithBus(cmd *cobra.Command, body func(*bus.Bus) error) error {
 	}
 	defer b.Conn.Close()
 	defer r.Console.Clear()
-	return advise(body(b))
+	err = body(b)
+	// To start a worker is the wrong advice for a deployment that has only lost its log.
+	if errors.Is(err, bus.ErrNoDeployment) {
+		if _, rulesErr := store.Rules(cmd.Context(), b); rulesErr == nil && strings.Contains(err.Error(), b.Name(bus.Assignments)) {
+			return bus.Missing(b.Name(bus.Assignments))
+		}
+	}
+	return advise(err)
 }
 
 // advise adds to an error what to do about it on the command line.
