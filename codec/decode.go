@@ -5,6 +5,9 @@ import (
 	"fmt"
 	"math"
 	"strconv"
+	"strings"
+
+	"github.com/fragpack/fragpack/internal/core/spelling"
 )
 
 // DecodeRequests appends one record to dst for each request of a payload. A
@@ -16,7 +19,9 @@ func DecodeRequests(dst []Record, payload []byte) []Record {
 	if err == nil {
 		err = f.end()
 	}
-	switch {
+	switch packed, _ := f.scanner.(*msgpackScanner); {
+	case err != nil && packed != nil && packed.hasRecords:
+		return append(dst, Record{Reason: Malformed, Detail: "the payload uses msgpackr's record extension (0x72); encode it with useRecords: false"})
 	case len(payload) == 0:
 		return append(dst, Record{Reason: Malformed, Detail: "the payload is empty"})
 	case errors.Is(err, errTooMany):
@@ -59,39 +64,86 @@ func (f *fields) request(r *Record) error {
 	t := &f.value
 	if t.kind != mapToken {
 		depth, err := skip(f.scanner, t)
-		r.reject(Malformed, "a record must be a map")
+		detail := "a record must be a map"
+		if _, packed := f.scanner.(*msgpackScanner); packed {
+			detail += "; encode structs as maps, not as arrays (in Rust, with rmp_serde::to_vec_named)"
+		}
+		r.reject(Malformed, detail)
 		r.checkDepth(depth)
 		return err
 	}
 	f.begin(t)
+	var exact fieldSet
 	for f.advance() {
-		switch f.key {
-		case "id":
-			r.ID = r.text(f.key, t)
-		case "cell":
-			r.Cell = r.text(f.key, t)
-		case "op":
-			r.op(t)
-		case "w":
-			r.W = r.positive(f.key, t)
-		case "f":
-			r.F = r.positive(f.key, t)
-		case "signal_dbm":
-			r.SignalDBm = r.number(f.key, t)
-		case "min_snr_db":
-			r.MinSNRDB = r.number(f.key, t)
-		case "noise_dbm":
-			r.NoiseDBm = r.number(f.key, t)
-		case "class":
-			r.class(t)
-		case "ref":
-			r.ref(t)
-		case "max_bins":
-			r.MaxBins = budget(t)
+		field := exactField(f.key)
+		if field == spelling.None {
+			f.noteLoose()
+			continue
 		}
+		exact |= 1 << field
+		r.set(field, t)
+	}
+	if f.loose != nil {
+		f.loose.apply(r, exact)
 	}
 	r.checkDepth(1 + f.depth)
 	return f.err
+}
+
+func exactField(key string) spelling.Field {
+	switch key {
+	case "id":
+		return spelling.ID
+	case "cell":
+		return spelling.Cell
+	case "op":
+		return spelling.Op
+	case "w":
+		return spelling.W
+	case "f":
+		return spelling.F
+	case "signal_dbm":
+		return spelling.Signal
+	case "min_snr_db":
+		return spelling.MinSNR
+	case "noise_dbm":
+		return spelling.Noise
+	case "class":
+		return spelling.Class
+	case "ref":
+		return spelling.Ref
+	case "max_bins":
+		return spelling.MaxBins
+	}
+	return spelling.None
+}
+
+func (r *Record) set(field spelling.Field, t *token) {
+	switch field {
+	case spelling.ID:
+		r.ID = r.text("id", t)
+	case spelling.Cell:
+		r.Cell = r.text("cell", t)
+	case spelling.Op:
+		r.op(t)
+	case spelling.W:
+		r.W = r.positive("w", t)
+	case spelling.F:
+		r.F = r.positive("f", t)
+	case spelling.Signal:
+		r.SignalDBm = r.number("signal_dbm", t)
+	case spelling.MinSNR:
+		r.MinSNRDB = r.number("min_snr_db", t)
+	case spelling.Noise:
+		r.NoiseDBm = r.number("noise_dbm", t)
+	case spelling.Class:
+		r.class(t)
+	case spelling.Ref:
+		r.ref(t)
+	case spelling.MaxBins:
+		r.MaxBins = budget(t)
+	default:
+	}
 }
 
 func (r *Record) checkDepth(depth int) {
@@ -106,6 +158,13 @@ func (r *Record) text(key string, t *token) string {
 		return strconv.FormatUint(t.natural, 10)
 	case t.kind == intToken && t.negative:
 		return strconv.FormatInt(int64(t.natural), 10)
+	case t.kind == floatToken:
+		text, ok := spelling.WholeFloat(t.number)
+		if ok && !t.rounded {
+			return text
+		}
+		r.reject(Invalid, key+" must be a string or an integer, and this float has a fraction or may have been rounded")
+		return ""
 	case t.kind != intToken && t.kind != stringToken:
 		r.reject(Invalid, key+" must be a string or an integer")
 		return ""
@@ -114,18 +173,21 @@ func (r *Record) text(key string, t *token) string {
 }
 
 func (r *Record) op(t *token) {
-	switch {
-	case t.kind == stringToken && t.text == "assign":
-		r.Op = Assign
-	case t.kind == stringToken && t.text == "release":
-		r.Op = Release
-	case t.kind == stringToken && t.text == "update":
-		r.Op = Update
-	default:
-		r.reject(Invalid, `op must be "assign", "update" or "release"`)
+	if t.kind == stringToken {
+		switch strings.ToLower(t.text) {
+		case "assign":
+			r.Op = Assign
+			return
+		case "release":
+			r.Op = Release
+			return
+		case "update":
+			r.Op = Update
+			return
+		}
 	}
+	r.reject(Invalid, `op must be "assign", "update" or "release"`)
 }
-
 func (r *Record) number(key string, t *token) Optional[float64] {
 	switch {
 	case t.kind != intToken && t.kind != floatToken:
@@ -173,93 +235,4 @@ func (r *Record) ref(t *token) {
 	default:
 		r.reject(Invalid, "ref must be a whole number from 0 to 2^64-1")
 	}
-}
-
-// DecodeEvents appends the events of a payload to dst. It ignores keys that it
-// does not know.
-func DecodeEvents(dst []Event, payload []byte) ([]Event, error) {
-	f := &fields{scanner: newScanner(payload)}
-	out, err := f.events(dst)
-	if err != nil {
-		return dst, fmt.Errorf("decode events: %w", err)
-	}
-	return out, nil
-}
-
-func (f *fields) events(dst []Event) ([]Event, error) {
-	var root token
-	if err := f.next(&root); err != nil {
-		return nil, err
-	}
-	if root.kind != arrayToken {
-		return nil, errors.New("the payload is not an array")
-	}
-	for f.more(&root) {
-		if err := f.next(&f.value); err != nil {
-			return nil, err
-		}
-		if f.value.kind != mapToken {
-			return nil, errors.New("an event is not a map")
-		}
-		dst = append(dst, Event{})
-		e := &dst[len(dst)-1]
-		if err := f.event(e); err != nil {
-			return nil, err
-		}
-		if e.Kind == "" || e.Seq == 0 {
-			return nil, errors.New("an event lacks its kind or its seq")
-		}
-	}
-	return dst, f.end()
-}
-
-func (f *fields) event(e *Event) error {
-	t := &f.value
-	f.begin(t)
-	for f.advance() {
-		ok := t.kind == stringToken
-		isNumber, isNatural := t.kind == intToken || t.kind == floatToken, t.isNatural()
-		switch f.key {
-		case "kind":
-			e.Kind = Kind(t.text)
-		case "id":
-			e.ID = t.text
-		case "cell":
-			e.Cell = t.text
-		case "reason":
-			e.Reason = Reason(t.text)
-		case "cause":
-			e.Cause = Cause(t.text)
-		case "detail":
-			e.Detail = t.text
-		case "seq":
-			e.Seq, ok = t.natural, isNatural
-		case "ref":
-			e.Ref, ok = t.natural, isNatural
-		case "arrival":
-			e.Arrival, ok = t.natural, isNatural
-		case "index":
-			e.Index, ok = int(t.natural), isNatural
-		case "bin":
-			e.Bin, ok = int(t.natural), isNatural
-		case "from_bin":
-			e.FromBin, ok = int(t.natural), isNatural
-		case "expires_ms":
-			e.ExpiresMs, ok = int64(t.natural), isNatural
-		case "max_bins":
-			e.MaxBins, ok = Some(int(t.natural)), isNatural
-		case "class":
-			e.Class, ok = Some(int(t.number)), t.kind == intToken
-		case "w":
-			e.W, ok = t.number, isNumber
-		case "f":
-			e.F, ok = t.number, isNumber
-		default:
-			ok = true
-		}
-		if !ok {
-			return fmt.Errorf("an event's %s has the wrong type", f.key)
-		}
-	}
-	return f.err
 }

@@ -9,6 +9,8 @@ import (
 	"strings"
 
 	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/fragpack/fragpack/internal/core/spelling"
 )
 
 // jsonMaxDepth is where jsontext gives up on a whole payload.
@@ -21,6 +23,7 @@ type jsonScanner struct {
 }
 
 func newJSONScanner(payload []byte) *jsonScanner {
+	payload = spelling.StandardJSON(payload)
 	if len(payload) > jsonMaxDepth {
 		payload = blankDeepValues(payload)
 	}

@@ -4,12 +4,19 @@ import (
 	"errors"
 	"io"
 	"math"
+	"strings"
 
 	"github.com/vmihailenco/msgpack/v5"
 	"github.com/vmihailenco/msgpack/v5/msgpcode"
 )
 
 var errTruncated = errors.New("the payload ends before its last value does")
+
+// These are what msgpackr, JavaScript's usual encoder, adds to MessagePack.
+const (
+	undefined       = "\xd4\x00\x00"
+	recordExtension = 0x72
+)
 
 // msgpackScanner drives the library's low-level decoder, which reads lengths and
 // numbers, and slices strings out of the payload itself. The library would
@@ -18,6 +25,8 @@ type msgpackScanner struct {
 	data    string
 	at      int
 	decoder msgpack.Decoder
+	// hasRecords says that msgpackr's record extension was met. Values follow it that no array or map counts.
+	hasRecords bool
 }
 
 func newMsgpackScanner(payload []byte) *msgpackScanner {
@@ -41,7 +50,7 @@ func (s *msgpackScanner) entry(open, t *token) (key string, ok bool) {
 		t.kind, t.text = stringToken, rest[:code&msgpcode.FixedStrMask]
 		size += len(t.text)
 	case code == msgpcode.Double:
-		t.kind, t.number = floatToken, math.Float64frombits(bigEndian(rest))
+		t.kind, t.number, t.rounded = floatToken, math.Float64frombits(bigEndian(rest)), false
 		size += 8
 	case msgpcode.Uint8 <= code && code <= msgpcode.Uint64:
 		width := 1 << (code - msgpcode.Uint8)
@@ -96,13 +105,17 @@ func (s *msgpackScanner) next(t *token) (err error) {
 	case code == msgpcode.Float, code == msgpcode.Double:
 		t.kind = floatToken
 		t.number, err = d.DecodeFloat64()
-	case msgpcode.IsString(code):
+		t.rounded = code == msgpcode.Float && math.Abs(t.number) > 1<<24
+	case msgpcode.IsString(code), msgpcode.IsBin(code): // the classifier checks that text is UTF-8
 		t.kind = stringToken
 		size, err = d.DecodeBytesLen()
-	case msgpcode.IsBin(code):
-		size, err = d.DecodeBytesLen()
 	case msgpcode.IsExt(code):
-		_, size, err = d.DecodeExtHeader()
+		if strings.HasPrefix(s.data[s.at:], undefined) {
+			t.kind = nullToken
+		}
+		var extension int8
+		extension, size, err = d.DecodeExtHeader()
+		s.hasRecords = s.hasRecords || extension == recordExtension
 	case code == msgpcode.Nil:
 		t.kind = nullToken
 		err = d.DecodeNil()

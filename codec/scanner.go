@@ -8,7 +8,7 @@ import (
 type tokenKind uint8
 
 const (
-	otherToken tokenKind = iota // a boolean, binary data or an extension
+	otherToken tokenKind = iota // a boolean or an extension
 	nullToken
 	stringToken
 	intToken
@@ -25,6 +25,7 @@ type token struct {
 	// natural holds the bits of an integer, if text is empty.
 	natural  uint64
 	negative bool
+	rounded  bool // a float32 too large to hold every whole number
 	// left counts the values that remain in a MessagePack array or map.
 	left int
 }
@@ -124,7 +125,8 @@ type fields struct {
 	open  token
 	key   string // empty if it is not a string
 	value token
-	depth int // the deepest nesting under any key or value
+	loose *looseKeys // nil until a key is spelled loosely
+	depth int        // the deepest nesting under any key or value
 	err   error
 }
 

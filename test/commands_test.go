@@ -221,3 +221,18 @@ func TestTailFeedsCompare(t *testing.T) {
 		t.Errorf("compare ends with %q", lines[len(lines)-1])
 	}
 }
+
+func TestALogOfMeasurementsIsPackedAsItStands(t *testing.T) {
+	t.Parallel()
+	// Device b is blocked at first, so its second row is an arrival and only its third an update.
+	path := writeFile(t, "drive.csv", "Time,UE ID,Cell ID,RSRP\n1,a,7,-60\n2,b,7,-110\n3,a,7,-108\n4,b,7,-109\n5,b,7,-108\n")
+	flags := []string{"--column=signal_dbm=RSRP", "--set=min_snr_db=-14"}
+	expect(t, command(t, "packworker pack "+path, flags...), 1, `not used: "Time"`, "--classify-by cell --updates")
+	flags = append(flags, "--updates")
+	expect(t, command(t, "packworker pack "+path, flags...), 2, "--updates needs --classify-by cell")
+	expect(t, command(t, "packworker pack -o json --classify-by=cell --max-bins=1 "+path, flags...), 1, `"items":2`, `"updated":2`, `"blocked":1`)
+	expect(t, command(t, "packworker compare -o json "+path, flags...), 0, `"updated":3`)
+	url := startAlone(t, "--classify-by=cell", "--max-bins=1").URL
+	expect(t, command(t, "loadgen --file "+path+" --nats-url "+url, flags...), 1, "drive.csv:3: blocked", "rows rejected: 1;", "updates   2 sent")
+	expect(t, command(t, "packworker pack", writeFile(t, "none.csv", "w,f\n9,4\n")), 1, "none was packed")
+}

@@ -64,6 +64,9 @@ reports. The exit status is 1 if anything was lost or duplicated.`,
 		} else if *file != "" && (job.Drift != 0 || job.Vanish != 0) {
 			return cli.Usage(errors.New("a file is replayed as it stands, so it takes no --drift or --vanish"))
 		}
+		if *file == "" && (len(reading.Columns)+len(reading.Constants) > 0 || reading.Updates) {
+			return cli.Usage(errors.New("--column, --set and --updates are for a --file"))
+		}
 		finite := *file != "" || job.Workload != load.Users
 		if finite && !flags.Changed("rate") {
 			job.Rate = load.MaxRate
@@ -103,6 +106,9 @@ func run(cmd *cobra.Command, job load.Job, file string, reading itemfile.Options
 		return err
 	} else if errors.Is(err, context.Canceled) {
 		err = nil // the report tells what that cost
+	}
+	if report.Answered > report.Rejected {
+		remote.Console.Accept()
 	}
 	return errors.Join(err, output.Print(remote.Console.Beside(cmd.OutOrStdout()), report), report.Err(), remote.Console.Rejections())
 }

@@ -51,6 +51,9 @@ func compareCommand() *cobra.Command {
 		if flags.Changed("r") && len(contest.Ratios) == 0 && !slices.Equal(*ratios, []string{"inf"}) {
 			return cli.Usage(errors.New("--r is for --classify-by fragility"))
 		}
+		if options.Updates && !slices.Contains(*ways, "cell") {
+			return cli.Usage(errUpdates)
+		}
 		if err := settings.Load(cmd, &contest, &options); err != nil {
 			return err
 		}

@@ -17,14 +17,18 @@ import (
 const aboutFiles = `
 A file is BPPFI, CSV, TSV, JSON or JSON lines, with columns w and f, or signal_dbm
 and min_snr_db, and optionally id, cell, op and max_bins. "-", or no file, is standard input.
+--column and --set say where the fields are in a file that names them otherwise.
 A rejected row is reported and makes the exit status 1; the others are still packed.`
+
+var errUpdates = errors.New("--updates needs --classify-by cell, since only that takes updates")
 
 func packCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "pack FILE...",
-		Short:   "Pack files, with no bus",
-		Long:    "Pack each file as a deployment would, with no bus.\n" + aboutFiles,
-		Example: "  packworker pack users.csv\n  packworker pack --r 2 --policy refined-fit --output csv users.csv\n  packworker pack --classify-by cell --max-bins 16 calls.csv",
+		Use:   "pack FILE...",
+		Short: "Pack files, with no bus",
+		Long:  "Pack each file as a deployment would, with no bus.\n" + aboutFiles,
+		Example: "  packworker pack users.csv\n  packworker pack --r 2 --policy refined-fit --output csv users.csv\n  packworker pack --classify-by cell --max-bins 16 calls.csv\n" +
+			"  packworker pack --classify-by cell --updates --column signal_dbm=RSRP --set min_snr_db=-14 drive-test.csv",
 	}
 	rules := config.DefaultDeployment().Rules
 	var options itemfile.Options
@@ -35,6 +39,9 @@ func packCommand() *cobra.Command {
 	cmd.RunE = cli.Run(func(cmd *cobra.Command, paths []string) error {
 		if err := settings.LoadWithRules(cmd, &rules, &rules, &options); err != nil {
 			return err
+		}
+		if options.Updates && rules.ClassifyBy != config.ByCell {
+			return cli.Usage(errUpdates)
 		}
 		return withFiles(cmd, paths, options, settings.Console, func(ctx context.Context, files offline.Files) error {
 			return offline.Pack(ctx, files, rules, output.String(), settings.Console.Beside(cmd.OutOrStdout()))

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"github.com/fragpack/fragpack/classes"
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
@@ -71,6 +72,15 @@ func (l *Local) Lookup(class core.Class, cell, id string) (pl fit.Placement) {
 		pl, _ = c.Packer.Lookup(cell, id)
 	}
 	return pl
+}
+
+// MarkUpdate turns an arrival into an update if its item is live. The rules must classify by cell.
+func (l *Local) MarkUpdate(r *codec.Request) {
+	if c := l.classes[core.Class(classes.OfCell(r.Cell, l.rules.ClassCount))]; c != nil && r.Op == codec.Assign {
+		if _, live := c.Packer.Lookup(r.Cell, r.ID); live {
+			r.Op = codec.Update
+		}
+	}
 }
 
 // Bins returns the number of non-empty bins.

@@ -5,6 +5,7 @@ import (
 	"io"
 	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/term"
@@ -21,8 +22,9 @@ const (
 // Console is standard error: messages, and under them one line of progress if
 // it is a terminal. It is safe for concurrent use.
 type Console struct {
-	out   io.Writer
-	width int // 0 unless out is a terminal
+	accepted atomic.Bool
+	out      io.Writer
+	width    int // 0 unless out is a terminal
 
 	mu       sync.Mutex
 	shown    bool
@@ -104,12 +106,18 @@ func (c *Console) Reject(file string, line int, reason codec.Reason, detail stri
 	}
 }
 
+// Accept notes that some row of a file was packed.
+func (c *Console) Accept() { c.accepted.Store(true) }
+
 // Rejections returns an error if any row was rejected.
 func (c *Console) Rejections() error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.rejected == 0 {
 		return nil
+	}
+	if !c.accepted.Load() {
+		return fmt.Errorf("rows rejected: %d, and none was packed", c.rejected)
 	}
 	return fmt.Errorf("rows rejected: %d; the others were packed", c.rejected)
 }

@@ -6,6 +6,8 @@ import (
 	"io"
 	"strconv"
 	"strings"
+
+	"github.com/fragpack/fragpack/internal/core/spelling"
 )
 
 // instance reads the BPPFI format of the public benchmarks: the number of
@@ -64,7 +66,7 @@ func (in *instance) next(f *fields) (int, error) {
 			f.fault = fmt.Sprintf("the line should hold a weight and a fragility, but has %d fields", len(w))
 		default:
 			in.read++
-			f.values[wColumn], f.values[fColumn] = w[0], w[1]
+			f.values[spelling.W], f.values[spelling.F] = w[0], w[1]
 		}
 		return in.lines.number, err
 	}

@@ -14,10 +14,12 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/spf13/pflag"
 
 	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/core/spelling"
 )
 
 const (
@@ -29,13 +31,20 @@ const (
 
 // Options settles what a file leaves open.
 type Options struct {
-	Encoding string       // a WHATWG name; if empty, Unicode or else Windows-1252
-	Decimal  string       // "point" or "comma"; if empty, whichever the file shows
-	Notice   func(string) // hears of a guess; may be nil
+	Encoding  string   // a WHATWG name; if empty, Unicode or else Windows-1252
+	Decimal   string   // "point" or "comma"; if empty, whichever the file shows
+	Columns   []string // each FIELD=NAME, where the name may be a dotted path in JSON
+	Constants []string // each FIELD=VALUE
+	// Updates asks whoever packs the rows to take a later one of a live id for an update.
+	Updates bool
+	Notice  func(string) // hears of guesses, and of what is not used; may be nil
 }
 
 // AddFlags binds the options to flags.
 func (o *Options) AddFlags(flags *pflag.FlagSet) {
+	flags.StringArrayVar(&o.Columns, "column", nil, "take a field from a column, or a dotted path in JSON: `FIELD=NAME`, such as signal_dbm=RSRP; may be repeated")
+	flags.StringArrayVar(&o.Constants, "set", nil, "give a field one value in every row: `FIELD=VALUE`, such as min_snr_db=-14; may be repeated")
+	flags.BoolVar(&o.Updates, "updates", false, "by cell, take a later row of a live id for an update")
 	flags.StringVar(&o.Encoding, "encoding", "", "code page of files that are not Unicode, such as windows-1251 (default windows-1252)")
 	flags.StringVar(&o.Decimal, "decimal", "", "decimal mark of tables, point or comma, where a number like 1,234 leaves it open")
 }
@@ -45,8 +54,9 @@ func (o Options) Validate() error {
 	if _, ok := decimalMarks[o.Decimal]; !ok {
 		return fmt.Errorf("decimal is %q; use point or comma", o.Decimal)
 	}
-	_, err := namedEncoding(o.Encoding)
-	return err
+	_, encodingErr := namedEncoding(o.Encoding)
+	_, mappingErr := newMapping(o)
+	return errors.Join(encodingErr, mappingErr)
 }
 
 // Row is a request and its line. Its Reason is set if it could not be read.
@@ -67,9 +77,14 @@ type format interface {
 
 // Reader reads one file.
 type Reader struct {
-	Name string
+	Name    string
+	Updates bool // as in the options
 
 	format  format
+	mapping *mapping
+	objects *objectReader // nil unless the file is JSON
+	doubts  doubts
+	finish  func() // gives the notices about the whole file, once
 	numbers numbers
 	file    io.Closer
 	source  *counter
@@ -104,7 +119,13 @@ func New(name string, in io.Reader, options Options) (*Reader, error) {
 	if options.Notice == nil {
 		options.Notice = func(string) {}
 	}
-	r := &Reader{Name: name, notice: options.Notice, source: &counter{Reader: in}, numbers: numbers{mark: decimalMarks[options.Decimal]}}
+	r := &Reader{Name: name, Updates: options.Updates, notice: options.Notice, source: &counter{Reader: in}, numbers: numbers{mark: decimalMarks[options.Decimal]}}
+	r.finish = sync.OnceFunc(r.summarize)
+	var err error
+	r.mapping, err = newMapping(options)
+	if err != nil {
+		return nil, err
+	}
 	decoded, err := decode(name, r.source, options)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", name, err)
@@ -118,20 +139,28 @@ func New(name string, in io.Reader, options Options) (*Reader, error) {
 	}
 	lines := strings.Split(string(sample), "\n")
 	title := slices.IndexFunc(lines[:min(len(lines), maxTitleLines)], jsonStart.MatchString) // the lines above any JSON
-	switch header, isTable := findHeader(lines); {
+	switch header, isTable := findHeader(r.mapping, lines); {
 	case len(bytes.TrimSpace(sample)) == 0:
 		err = errors.New("1: the file is empty")
 	case bytes.IndexByte(sample, 0) >= 0:
 		err = errors.New("1: this is not a text file; save a spreadsheet as CSV, and unpack an archive")
 	case title >= 0 && (!isTable || title <= header.line):
 		skipLines(text, lines[:title])
-		r.format, r.numbers = newJSON(text, lines[title:], title), numbers{mark: '.'}
+		r.objects = newObjectReader(r.mapping)
+		r.format, r.numbers = newJSON(text, lines[title:], title, r.objects), numbers{mark: '.'}
+		err = checkKeys(r.mapping, lines[title:], title, len(sample) < sampleBytes)
 	case isTable:
 		r.format, err = newTable(text, lines, header, &r.numbers)
+		if err == nil {
+			r.tell(header.usage(r.mapping))
+		}
 	case looksLikeInstance(lines) || strings.EqualFold(filepath.Ext(name), ".bppfi"):
 		r.format = &instance{lines: lineReader{in: text}}
+		if len(options.Columns) > 0 {
+			err = errors.New("1: a BPPFI file has no columns for --column to name")
+		}
 	default:
-		err = fmt.Errorf("%d: %s", header.line+1, header.lack)
+		err = fmt.Errorf("%d: %s", header.line+1, header.lack(r.mapping))
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%s:%w", name, err)
@@ -152,11 +181,13 @@ func (r *Reader) Next() (Row, error) {
 		var f fields
 		line, err := r.format.next(&f)
 		if errors.Is(err, io.EOF) {
+			r.finish()
 			return Row{}, io.EOF
 		}
 		if err != nil {
 			return Row{}, fmt.Errorf("%s:%d: %w", r.Name, line, err)
 		}
+		r.mapping.fill(&f)
 		record, isRequest := f.record(&r.numbers, line)
 		if r.numbers.conflict != nil {
 			return Row{}, fmt.Errorf("%s:%d: %w", r.Name, line, r.numbers.conflict)
@@ -164,12 +195,28 @@ func (r *Reader) Next() (Row, error) {
 		if !isRequest || r.isTotal(&record, line) {
 			continue
 		}
-		row := Row{line, record, f.values[kindColumn] != "", record.ID == "" && record.Op == codec.Assign}
+		row := Row{line, record, f.values[spelling.Kind] != "", record.ID == "" && record.Op == codec.Assign}
 		r.items++
 		if row.Unnamed {
 			row.ID = fmt.Sprint("item-", r.items)
 		}
+		r.doubts.note(&row)
 		return row, nil
+	}
+}
+
+func (r *Reader) tell(text string) {
+	if text != "" {
+		r.notice(r.Name + ": " + text)
+	}
+}
+
+func (r *Reader) summarize() {
+	if r.objects != nil {
+		r.tell(r.objects.usage())
+	}
+	for _, text := range r.doubts.notices() {
+		r.tell(text)
 	}
 }
 
@@ -190,8 +237,9 @@ func (r *Reader) isTotal(record *codec.Record, line int) bool {
 // It may be called from any goroutine.
 func (r *Reader) Progress() (read, size int64) { return r.source.read.Load(), r.size }
 
-// Close closes the file, if Open opened one.
+// Close closes the file, if Open opened one. If that was not read to its end, it gives the notices so far.
 func (r *Reader) Close() error {
+	r.finish()
 	if r.file == nil {
 		return nil
 	}

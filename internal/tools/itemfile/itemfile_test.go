@@ -97,9 +97,9 @@ func TestRowsAndFaults(t *testing.T) {
 		{content: encode(charmap.Windows1251, "id,w,f\nЯ,1,4"), options: itemfile.Options{Encoding: "windows-1251"}, want: "Я 1 4"},
 		{content: "{\"w\":1,\"f\":\n{\"w\":1,\"f\":2}\n7\n", want: "line 1: the JSON is broken after column 10 | item-2 1 2 | line 3: a record must be a JSON object"},
 		{content: "[\n{\"w\":1,\"f\":2},\n{\"w\":true,\"f\":2},\n{\"w\":1", want: "item-1 1 2 | line 3: w must be a string or a number | f:4: the JSON is broken: unexpected EOF"},
-		{content: "Title\nid,weight\na,1\n", want: "f:2: the header has w but no f column"},
+		{content: "Title\nid,weight\na,1\n", want: `f:2: the header has w but no f column: it has "id", "weight"; an item needs w and f, or signal_dbm and min_snr_db; say where they are, as with --column f=NAME`},
 		{content: "1,4\n2,6\n", want: "f:1: no header names the columns; add a line like id,w,f or id,signal_dbm,min_snr_db"},
-		{content: "w,weight,f\n", want: "f:1: two columns both mean w; remove or rename one"},
+		{content: "w,weight,f\n", want: `f:1: two columns both mean w: "w" and "weight"; choose one, as with --column w=w`},
 		{content: " \n", want: "f:1: the file is empty"},
 		{content: "PK\x03\x04\x00\x00", want: "f:1: this is not a text file; save a spreadsheet as CSV, and unpack an archive"},
 		{content: "id,w,f\n\n\"two\nlines\",1,4\n\"b,1,4\n# c,1,4\n#7,1,4\ne,x,4", want: "two\nlines 1 4 | line 5: " + strayQuote + ` | #7 1 4 | line 8: w is "x", which is not a finite number`},
@@ -116,8 +116,16 @@ func FuzzReader(f *testing.F) {
 	for _, seed := range []string{"id;w;f\na;1,5;1.234\n", "1\n9\n1 2\n", `[{"w":1,"f":2}]`, "{\"w\":1}\n{", "\xff\xfew\x00,\x00f\x00"} {
 		f.Add(seed)
 	}
+	f.Add("Time,Cell ID,RSRP (mW)\n1,2,3\n")
+	f.Add(`{"a":[{"b":NaN}],"RSRP (mW)":1e-9,"ID":1.0}`)
 	f.Fuzz(func(t *testing.T, content string) {
-		rows, err := itemfile.New("f", strings.NewReader(content), itemfile.Options{})
+		var options itemfile.Options
+		if strings.Contains(content, "RSRP") {
+			options = itemfile.Options{Columns: []string{"signal_dbm=RSRP (mW)"}, Constants: []string{"min_snr_db=-14"}}
+		} else if strings.Contains(content, `"a"`) {
+			options.Columns = []string{"w=a.0.b", "f=a.0.b"}
+		}
+		rows, err := itemfile.New("f", strings.NewReader(content), options)
 		for count := 0; err == nil; count++ {
 			var row itemfile.Row
 			row, err = rows.Next()

@@ -1,7 +1,6 @@
 package itemfile
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -10,34 +9,36 @@ import (
 	"strings"
 
 	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/fragpack/fragpack/internal/core/spelling"
 )
 
 var jsonStart = regexp.MustCompile(`^\s*(\{|\[\s*([{\[\]]|$))`)
 
 // newJSON reads line by line where it can, so that a broken line costs only itself.
-func newJSON(text io.Reader, lines []string, skipped int) format {
+func newJSON(text io.Reader, lines []string, skipped int, object *objectReader) format {
 	for _, line := range lines {
 		if start := strings.TrimSpace(line); start == "{" || strings.HasPrefix(start, "[") {
 			break
 		}
-		if strings.HasPrefix(strings.TrimSpace(line), "{") && jsontext.Value(line).IsValid() {
-			return &jsonLines{lines: lineReader{in: text, number: skipped}}
+		if strings.HasPrefix(strings.TrimSpace(line), "{") && jsontext.Value(spelling.StandardJSON([]byte(line))).IsValid(jsontext.AllowDuplicateNames(true)) {
+			return &jsonLines{lines: lineReader{in: text, number: skipped}, object: object}
 		}
 	}
-	s := &jsonStream{budget: rowBudget{Reader: text}, line: skipped + 1}
+	s := &jsonStream{budget: rowBudget{Reader: spelling.StandardJSONReader(text)}, line: skipped + 1, object: object}
 	s.decoder = jsontext.NewDecoder(s, jsontext.AllowDuplicateNames(true))
 	return s
 }
 
 type jsonLines struct {
 	lines  lineReader
-	object objectReader
+	object *objectReader
 }
 
 func (j *jsonLines) next(f *fields) (int, error) {
 	line, err := j.lines.next()
 	if err == nil {
-		j.object.read(f, line)
+		j.object.read(f, spelling.StandardJSON(line))
 	}
 	return j.lines.number, err
 }
@@ -46,7 +47,7 @@ func (j *jsonLines) next(f *fields) (int, error) {
 type jsonStream struct {
 	budget   rowBudget
 	decoder  *jsontext.Decoder
-	object   objectReader
+	object   *objectReader
 	offset   int64
 	newlines []int64 // offsets that the decoder has buffered and not passed
 	line     int
@@ -93,70 +94,5 @@ func (s *jsonStream) next(f *fields) (int, error) {
 			s.object.read(f, value)
 			return line, nil
 		}
-	}
-}
-
-// objectReader turns one JSON object into fields.
-type objectReader struct {
-	decoder jsontext.Decoder
-	columns map[string]column // by quoted key
-}
-
-// maxCachedKeys bounds the cache against a file whose keys never repeat.
-const maxCachedKeys = 256
-
-func (o *objectReader) read(f *fields, object []byte) {
-	d := &o.decoder
-	d.Reset(bytes.NewBuffer(object), jsontext.AllowDuplicateNames(true))
-	if d.PeekKind() != '{' {
-		f.fault = "a record must be a JSON object"
-		return
-	}
-	_, err := d.ReadToken()
-	for err == nil && d.PeekKind() != '}' {
-		var key, value jsontext.Value
-		key, err = d.ReadValue()
-		if err != nil {
-			break
-		}
-		c := o.column(key)
-		value, err = d.ReadValue()
-		if err == nil && c != unknownColumn {
-			f.set(c, value)
-		}
-	}
-	if err == nil {
-		_, err = d.ReadToken()
-	}
-	if err != nil || len(bytes.TrimSpace(object[d.InputOffset():])) > 0 {
-		f.fault = fmt.Sprintf("the JSON is broken after column %d", d.InputOffset())
-	}
-}
-
-func (o *objectReader) column(key jsontext.Value) column {
-	c, cached := o.columns[string(key)]
-	if !cached {
-		if o.columns == nil || len(o.columns) == maxCachedKeys {
-			o.columns = map[string]column{}
-		}
-		name, _ := jsontext.AppendUnquote(nil, key)
-		c = columnOf(string(name))
-		o.columns[string(key)] = c
-	}
-	return c
-}
-
-func (f *fields) set(c column, value jsontext.Value) {
-	switch kind := value.Kind(); {
-	case kind == 'n':
-	case f.values[c] != "":
-		f.fault = fmt.Sprintf("two keys both mean %s", columnNames[c])
-	case kind == '"':
-		text, _ := jsontext.AppendUnquote(nil, value) // the decoder has checked it
-		f.values[c] = string(text)
-	case kind == '0':
-		f.values[c] = string(value)
-	default:
-		f.fault = columnNames[c] + " must be a string or a number"
 	}
 }

@@ -3,62 +3,15 @@ package itemfile
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"encoding/csv"
 	"errors"
 	"fmt"
 	"io"
-	"slices"
 	"strings"
+
+	"github.com/fragpack/fragpack/internal/core/spelling"
 )
-
-// maxTitleLines is how far down the header may be.
-const maxTitleLines = 100
-
-// header is the line that names a table's columns.
-type header struct {
-	line      int // from 0
-	delimiter rune
-	columns   []column
-	lack      string // if there is no header, what the nearest line lacks
-}
-
-func newCSV(in io.Reader, delimiter rune) *csv.Reader {
-	r := csv.NewReader(in)
-	r.Comma, r.FieldsPerRecord, r.ReuseRecord = delimiter, -1, true
-	r.TrimLeadingSpace = delimiter != '\t' // a tab is space too, and empty fields would go
-	return r
-}
-
-func findHeader(lines []string) (header, bool) {
-	nearest, most := header{lack: "no header names the columns; add a line like id,w,f or id,signal_dbm,min_snr_db"}, 0
-	pairs := [][2]column{{wColumn, fColumn}, {fColumn, wColumn}, {signalColumn, snrColumn}, {snrColumn, signalColumn}}
-	for number, line := range lines[:min(len(lines), maxTitleLines)] {
-		for _, delimiter := range ",;\t| " {
-			names, _ := newCSV(strings.NewReader(line), delimiter).Read()
-			h, known := header{line: number, delimiter: delimiter}, 0
-			for _, name := range names {
-				h.columns = append(h.columns, columnOf(name))
-				if columnOf(name) != unknownColumn {
-					known++
-				}
-			}
-			if delimiter == ' ' && known < len(strings.Fields(line)) {
-				continue // a title that mentions weight and fragility
-			}
-			for _, pair := range pairs {
-				has, hasOther := slices.Contains(h.columns, pair[0]), slices.Contains(h.columns, pair[1])
-				if has && hasOther {
-					return h, true
-				}
-				if has && known > most {
-					nearest.line, most = number, known
-					nearest.lack = fmt.Sprintf("the header has %s but no %s column", columnNames[pair[0]], columnNames[pair[1]])
-				}
-			}
-		}
-	}
-	return nearest, false
-}
 
 // table reads CSV and its kin.
 type table struct {
@@ -71,10 +24,8 @@ type table struct {
 }
 
 func newTable(text *bufio.Reader, lines []string, h header, n *numbers) (*table, error) {
-	for i, c := range h.columns {
-		if c != unknownColumn && slices.Contains(h.columns[:i], c) {
-			return nil, fmt.Errorf("%d: two columns both mean %s; remove or rename one", h.line+1, columnNames[c])
-		}
+	if err := cmp.Or(h.clash, checkUnits(&h.given)); err != nil {
+		return nil, fmt.Errorf("%d: %w", h.line+1, err)
 	}
 	skipLines(text, lines[:h.line+1])
 	// A look ahead lets a later "0,5" settle an earlier "1,234".
@@ -139,14 +90,19 @@ func (t *table) fill(f *fields, cells []string) bool {
 			f.fault = fmt.Sprintf("the row has %d fields, and the header %d; quote any field that holds a %q", len(cells), len(t.columns), t.delimiter)
 			break
 		}
-		f.values[t.columns[i]] = cell
+		for _, from := range t.columns[i] {
+			f.set(from, cell)
+		}
 	}
-	if f.values[kindColumn] != "" {
-		f.values[idColumn], f.values[cellColumn] = fromSpreadsheet(f.values[idColumn]), fromSpreadsheet(f.values[cellColumn])
+	if f.values[spelling.Kind] != "" {
+		f.values[spelling.ID], f.values[spelling.Cell] = fromSpreadsheet(f.values[spelling.ID]), fromSpreadsheet(f.values[spelling.Cell])
 	}
-	repeats := func(c column) bool { return f.values[c] != "" && f.values[c][0] > '9' && columnOf(f.values[c]) == c }
+	repeats := func(c spelling.Field) bool {
+		text := f.values[c]
+		return text != "" && (text == t.given[c].name || (text[0] > '9' && spelling.Read(text).Field == c))
+	}
 	comment := strings.HasPrefix(cells[0], "# ") || (filled == 1 && strings.HasPrefix(cells[0], "#")) // but "#7" may be an id
-	return filled > 0 && !comment && !repeats(fColumn) && !repeats(snrColumn)
+	return filled > 0 && !comment && !repeats(spelling.F) && !repeats(spelling.W) && !repeats(spelling.MinSNR) && !repeats(spelling.Signal)
 }
 
 // formulaStarts are what makes a spreadsheet run a field, and the mark that stops it.

@@ -131,10 +131,21 @@ func (j Job) releaseAll(ctx context.Context, c *client.Client, name string, item
 	return err
 }
 
+func (j Job) replay(run string, rules config.Rules) (w workload.Workload, err error) {
+	var mirror *engine.Local
+	if j.File.Updates {
+		if rules.ClassifyBy != config.ByCell {
+			return w, errors.New("--updates needs a deployment with --classify-by cell")
+		}
+		mirror, err = engine.NewLocal(rules)
+	}
+	return workload.File(run, j.File, mirror, func(line int, reason codec.Reason, detail string) { j.Reject(j.File.Name, line, reason, detail) }), err
+}
+
 func (j Job) workload(run string, rules config.Rules) (workload.Workload, error) {
 	switch {
 	case j.File != nil:
-		return workload.File(run, j.File, func(line int, reason codec.Reason, detail string) { j.Reject(j.File.Name, line, reason, detail) }), nil
+		return j.replay(run, rules)
 	case j.Workload == "lower-bound":
 		return workload.LowerBound(run, rules.MinFragility, rules.MaxFragility)
 	case j.Workload == "any-fit":

@@ -154,6 +154,9 @@ func (c *Comparison) record(ctx context.Context, files Files, contest Contest, r
 		if contest.Pool && row.Unnamed {
 			row.ID = fmt.Sprint(file, "-", row.ID)
 		}
+		if files.Options.Updates && !row.Unnamed {
+			local.MarkUpdate(&row.Request)
+		}
 		if row.Op == codec.Update {
 			old = local.Lookup(0, row.Cell, row.ID)
 		}

@@ -17,6 +17,7 @@ import (
 type Reporter interface {
 	Progress(line string)
 	Notice(line string)
+	Accept() // hears that some row was packed
 	Reject(file string, line int, reason codec.Reason, detail string)
 }
 
@@ -48,7 +49,7 @@ func (f Files) each(body func(*itemfile.Reader) error) (err error) {
 
 // read visits the event of each row, and reports the rows that are rejected.
 func (f Files) read(ctx context.Context, rows *itemfile.Reader, decide decider, visit func(*codec.Event)) error {
-	early, repeats := 0, 0
+	early, repeats, remeasured := 0, 0, false
 	for count := 1; ; count++ {
 		row, err := rows.Next()
 		if errors.Is(err, io.EOF) {
@@ -63,8 +64,11 @@ func (f Files) read(ctx context.Context, rows *itemfile.Reader, decide decider, 
 			continue
 		case e.Kind == codec.Rejected:
 			f.Reporter.Reject(rows.Name, row.Line, e.Reason, e.Detail)
+			remeasured = remeasured || e.Reason == codec.IDInUse
 		case e.Kind == codec.Duplicate:
 			repeats++
+		default:
+			f.Reporter.Accept()
 		}
 		visit(&e)
 		if count%progressRows == 0 {
@@ -76,6 +80,9 @@ func (f Files) read(ctx context.Context, rows *itemfile.Reader, decide decider, 
 	}
 	if repeats > 0 {
 		f.Reporter.Notice(fmt.Sprintf("%s: %s rows repeat a live item, and take no further room", rows.Name, human.Count(repeats)))
+	}
+	if remeasured && !rows.Updates {
+		f.Reporter.Notice(rows.Name + ": if the file measures one device many times, give --classify-by cell --updates")
 	}
 	if early > 0 {
 		f.Reporter.Notice(fmt.Sprintf("%s: passed over %s releases and updates of items that arrived before the recording began", rows.Name, human.Count(early)))

@@ -68,6 +68,9 @@ func Pack(ctx context.Context, files Files, rules config.Rules, format string, o
 			live = bound.NewWithUpdates()
 		}
 		decide := func(row *itemfile.Row) codec.Event {
+			if rows.Updates && !row.Unnamed {
+				local.MarkUpdate(&row.Request)
+			}
 			return local.Decide(core.Position{Arrival: uint64(row.Line)}, row.Record)
 		}
 		err := files.read(ctx, rows, decide, func(e *codec.Event) {

@@ -9,6 +9,8 @@ import (
 	"strings"
 
 	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/core"
+	"github.com/fragpack/fragpack/internal/core/engine"
 	"github.com/fragpack/fragpack/internal/tools/itemfile"
 )
 
@@ -37,7 +39,10 @@ func NewRun() string { return strings.ToLower(rand.Text()[:8]) }
 
 // File replays a file in order, in cells named for the run. Report hears of
 // each row that is rejected, whether here or by the deployment.
-func File(run string, rows *itemfile.Reader, report func(line int, reason codec.Reason, detail string)) Workload {
+//
+// For [itemfile.Options.Updates], mirror must have the deployment's rules. It tells
+// which ids are live without a wait for the answers. Otherwise it is nil.
+func File(run string, rows *itemfile.Reader, mirror *engine.Local, report func(line int, reason codec.Reason, detail string)) Workload {
 	const replayed = 1 << 63
 	next := func() (codec.Request, uint64, error) {
 		for {
@@ -52,6 +57,12 @@ func File(run string, rows *itemfile.Reader, report func(line int, reason codec.
 			if tag := uint64(row.Line); row.Reason == "" {
 				if row.Replayed {
 					tag |= replayed
+				}
+				if mirror != nil && !row.Unnamed {
+					mirror.MarkUpdate(&row.Request)
+				}
+				if mirror != nil {
+					mirror.Decide(core.Position{}, row.Record)
 				}
 				return row.Request, tag, nil
 			}

@@ -1,0 +1,131 @@
+// Package spelling knows how people and programs write a request's fields. The
+// bus's decoder and the file reader share it, so that they agree.
+package spelling
+
+import (
+	"math"
+	"strconv"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"golang.org/x/text/unicode/norm"
+)
+
+// Field is one of a request's fields.
+type Field uint8
+
+// The fields.
+const (
+	None Field = iota
+	ID
+	Cell
+	Op
+	Kind // of an event that is replayed from a file
+	W
+	F
+	Signal
+	MinSNR
+	Noise
+	Class
+	MaxBins
+	Ref
+	Count
+)
+
+var keys = [Count]string{"", "id", "cell", "op", "kind", "w", "f", "signal_dbm", "min_snr_db", "noise_dbm", "class", "max_bins", "ref"}
+
+// String returns the field's exact key.
+func (f Field) String() string { return keys[f] }
+
+// Name is what a key or a column's name means.
+type Name struct {
+	Field Field
+	Unit  string // as [UnitOf] gives it
+	// FileOnly marks a name that a program may well use for something of its own,
+	// in a request that is whole without it.
+	FileOnly bool
+}
+
+// maxNameBytes is the longest name that can mean a field.
+const maxNameBytes = 64
+
+// names holds every known name, folded.
+var names = func() map[string]Name {
+	all := map[string]Name{}
+	add := func(field Field, fileOnly bool, list string) {
+		for name := range strings.FieldsSeq(list) {
+			all[name] = Name{Field: field, FileOnly: fileOnly}
+			if field != Signal && field != MinSNR && field != Noise {
+				continue
+			}
+			for _, unit := range knownUnits {
+				all[name+unit], all[name+"in"+unit] = Name{Field: field, Unit: unit}, Name{Field: field, Unit: unit}
+			}
+		}
+	}
+	add(W, false, "weight weightw")
+	add(F, false, "fragility fragilityf")
+	add(Signal, false, "signal")
+	add(MinSNR, false, "minsnr minimumsnr")
+	add(Noise, true, "noise")
+	add(ID, true, "ue ueid user userid deviceid devid deveui deviceeui itemid subscriberid terminalid imsi imei")
+	add(Cell, true, "cellid cellname cellidentity cellno cellnumber servingcell servingcellid cid eci ecgi nci ncgi basestation basestationid gateway gatewayid gatewayeui")
+	for _, field := range []Field{ID, Cell, Op, Kind, W, F, Class, MaxBins, Ref} {
+		add(field, field == Kind, Fold(field.String()))
+	}
+	return all
+}()
+
+// Read ignores case, spaces and punctuation, but not a unit: "Min SNR (dB)" is
+// min_snr_db in dB, and "Signal (%)" is signal_dbm in %.
+func Read(name string) Name {
+	if len(name) > maxNameBytes {
+		return Name{}
+	}
+	name = normalize(name)
+	var buf [maxNameBytes]byte
+	base, unit := splitUnit(name)
+	n, known := names[string(appendFolded(buf[:0], base))]
+	switch {
+	case unit == "":
+	case !known && unit != "%":
+		return names[string(appendFolded(buf[:0], name))]
+	case known && names[unit].Field != n.Field: // "Weight (w)" only repeats itself
+		n.Unit, n.FileOnly = unit, n.FileOnly && n.Field != Noise
+	}
+	return n
+}
+
+// Fold keeps a name's letters and digits, in lower case.
+func Fold(name string) string { return string(appendFolded(nil, normalize(name))) }
+
+func appendFolded(dst []byte, name string) []byte {
+	for _, r := range name {
+		if r == 'μ' {
+			r = 'u'
+		}
+		if unicode.IsLetter(r) || unicode.IsDigit(r) {
+			dst = utf8.AppendRune(dst, unicode.ToLower(r))
+		}
+	}
+	return dst
+}
+
+func normalize(name string) string {
+	if norm.NFKC.QuickSpanString(name) == len(name) {
+		return name
+	}
+	return norm.NFKC.String(name)
+}
+
+// maxExactFloat is the last whole number up to which a float64 holds them all.
+const maxExactFloat = 1 << 53
+
+// WholeFloat returns the id or cell that a float stands for. JavaScript's encoders write large whole numbers so.
+func WholeFloat(x float64) (text string, ok bool) {
+	if x != math.Trunc(x) || math.Abs(x) > maxExactFloat {
+		return "", false
+	}
+	return strconv.FormatInt(int64(x), 10), true
+}

@@ -1,0 +1,150 @@
+package itemfile
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/fragpack/fragpack/internal/core/spelling"
+)
+
+// mapping is what the user says of where each field comes from.
+type mapping struct {
+	columns, constants [spelling.Count]*source // nil where the user says nothing
+	values             [spelling.Count]string  // of the constants
+}
+
+// source is a column, a key or a constant that gives a field.
+type source struct {
+	spelling.Name
+	name       string                // as the file or the user writes it
+	convert    func(float64) float64 // nil if the values are in the field's own unit
+	isConstant bool
+}
+
+func newMapping(o Options) (*mapping, error) {
+	m := &mapping{}
+	for i, entry := range slices.Concat(o.Columns, o.Constants) {
+		flag, isConstant := "--column", i >= len(o.Columns)
+		if isConstant {
+			flag = "--set"
+		}
+		key, text, ok := strings.Cut(entry, "=")
+		name := spelling.Read(key)
+		field := name.Field
+		switch {
+		case !ok || (text == "" && !isConstant):
+			return nil, fmt.Errorf("%s %q is not FIELD=TEXT; write it like --column signal_dbm=RSRP, or --set min_snr_db=-14", flag, entry)
+		case field == spelling.None || field == spelling.Ref || !name.IsOwnUnit():
+			return nil, fmt.Errorf("%s names no field with %q; use id, cell, op, w, f, signal_dbm, min_snr_db, noise_dbm, class or max_bins", flag, key)
+		case m.has(field):
+			return nil, fmt.Errorf("--column and --set give %s twice; remove one", field)
+		case isConstant:
+			m.constants[field], m.values[field] = &source{Name: name, name: entry, isConstant: true}, text
+		default:
+			m.columns[field] = &source{Name: name, name: text}
+		}
+	}
+	return m, m.checkConstants()
+}
+
+func (m *mapping) checkConstants() error {
+	var f fields
+	m.fill(&f)
+	if r, _ := f.record(&numbers{}, 0); r.Reason != "" || r.MaxBins.Value < 0 {
+		return fmt.Errorf("--set: %s", cmp.Or(r.Detail, "max_bins must be a whole number, 0 or more"))
+	}
+	return nil
+}
+
+func (m *mapping) has(field spelling.Field) bool {
+	return m.columns[field] != nil || m.constants[field] != nil
+}
+
+// fill gives a row the constants.
+func (m *mapping) fill(f *fields) {
+	for field, constant := range m.constants {
+		if constant != nil {
+			f.set(constant, m.values[field])
+		}
+	}
+}
+
+// sources returns the fields that a column or a key gives. That is those that the
+// user has mapped to it, or else the one that its name means, unless the user gives that.
+func (m *mapping) sources(name string, isMapped func(to string) bool) (found []*source) {
+	for _, column := range m.columns {
+		if column != nil && isMapped(column.name) {
+			unit := spelling.UnitOf(name)
+			if !spelling.IsKnownUnit(unit) && column.Field != spelling.W && column.Field != spelling.F {
+				unit = "" // the user has chosen the column, so this is a remark
+			}
+			found = append(found, newSource(name, spelling.Name{Field: column.Field, Unit: unit}))
+		}
+	}
+	if meaning := spelling.Read(name); found == nil && meaning.Field != spelling.None && meaning.Field != spelling.Ref && !m.has(meaning.Field) {
+		found = append(found, newSource(name, meaning))
+	}
+	return found
+}
+
+func newSource(name string, meaning spelling.Name) *source {
+	return &source{Name: meaning, name: name, convert: meaning.Converter()}
+}
+
+// sourceSet holds what gives each field, in a table or in one JSON record.
+type sourceSet = [spelling.Count]*source
+
+// errTwo is about two candidates for one field. Noun is "columns" or "keys".
+func errTwo(noun string, first, second *source) error {
+	if first.name == second.name {
+		return fmt.Errorf("two %s both mean %s, and both are named %q; remove or rename one", noun, first.Field, first.name)
+	}
+	return fmt.Errorf("two %s both mean %s: %q and %q; choose one, as with %s", noun, first.Field, first.name, second.name, columnFlag(first.Field, first.name))
+}
+
+// checkUnits refuses a unit that cannot be converted.
+func checkUnits(given *sourceSet) error {
+	for _, field := range []spelling.Field{spelling.Signal, spelling.MinSNR, spelling.Noise} {
+		if s := given[field]; s != nil && !s.IsOwnUnit() && s.convert == nil {
+			want := "dBm, dBW, W, mW, µW, nW, pW or fW"
+			if field == spelling.MinSNR {
+				want = "dB, or be linear"
+			}
+			return fmt.Errorf("%q has the unit %q, and %s must be in %s; name another with --column %[3]s=NAME, or leave it out with --set %[3]s=", s.name, s.Unit, field, want)
+		}
+	}
+	w, f := given[spelling.W], given[spelling.F]
+	for _, s := range []*source{w, f} {
+		if s != nil && strings.HasPrefix(s.Unit, "db") {
+			return fmt.Errorf("%q has the unit %q, and loads cannot be added in decibels; for a radio user, give signal_dbm and min_snr_db", s.name, s.Unit)
+		}
+	}
+	if w != nil && f != nil && w.Unit != f.Unit && !w.isConstant && !f.isConstant {
+		return fmt.Errorf("%q and %q must have the same unit, since a load is compared with a fragility", w.name, f.name)
+	}
+	return nil
+}
+
+var sizePairs = [][2]spelling.Field{{spelling.W, spelling.F}, {spelling.Signal, spelling.MinSNR}}
+
+// gives reports whether a field has a source, or a constant that is not empty.
+func (m *mapping) gives(given *sourceSet, field spelling.Field) bool {
+	return m.values[field] != "" || (given[field] != nil && !given[field].isConstant)
+}
+
+// describesItems reports whether there is enough to give an item its size.
+func (m *mapping) describesItems(given *sourceSet) bool {
+	return slices.ContainsFunc(sizePairs, func(pair [2]spelling.Field) bool { return m.gives(given, pair[0]) && m.gives(given, pair[1]) })
+}
+
+// unmatched returns a --column that has found nothing, or nil.
+func (m *mapping) unmatched(given *sourceSet) *source {
+	for field, column := range m.columns {
+		if column != nil && given[field] == nil {
+			return column
+		}
+	}
+	return nil
+}
