@@ -70,7 +70,7 @@ var names = func() map[string]Name {
 	add(MinSNR, false, "minsnr minimumsnr")
 	add(Noise, true, "noise")
 	add(ID, true, "ue ueid user userid deviceid devid deveui deviceeui itemid subscriberid terminalid imsi imei")
-	add(Cell, true, "cellid cellname cellidentity cellno cellnumber servingcell servingcellid cid eci ecgi nci ncgi basestation basestationid gateway gatewayid gatewayeui")
+	add(Cell, true, "cellid cellname cellidentity cellno cellnumber servingcell servingcellid servingcellidentity cid eci ecgi nci ncgi basestation basestationid gateway gatewayid gatewayeui")
 	for _, field := range []Field{ID, Cell, Op, Kind, W, F, Class, MaxBins, Ref} {
 		add(field, field == Kind, Fold(field.String()))
 	}
@@ -91,9 +91,13 @@ func Read(name string) Name {
 	case unit == "":
 	case !known && unit != "%":
 		return names[string(appendFolded(buf[:0], name))]
+	case n.Field <= Kind && (unit == "%" || n.FileOnly): // "Cell %" and "User (count)" name no cell or user
+		return Name{}
 	case known && names[unit].Field != n.Field: // "Weight (w)" only repeats itself
 		n.Unit, n.FileOnly = unit, n.FileOnly && n.Field != Noise
 	}
+	// Databases mark their own keys so.
+	n.FileOnly = n.FileOnly || (known && strings.ContainsRune("_$@", rune(name[0])))
 	return n
 }
 

@@ -8,17 +8,19 @@ import (
 )
 
 // knownUnits are those that are recognized at the end of a name, with no brackets.
-var knownUnits = strings.Fields("dbm dbw db w mw uw nw pw fw watt watts linear ratio percent pct asu bars dbuv dbmv dbuvm dbmhz dbfs mv uv")
+var knownUnits = strings.Fields("dbm dbw db w mw uw nw pw fw watt watts kw lin linear ratio percent pct asu bars dbuv dbmv dbuvm dbmhz dbfs mv uv")
 
-// IsKnownUnit tells a unit from a remark in brackets, such as "(serving)".
-func IsKnownUnit(unit string) bool { return unit == "%" || slices.Contains(knownUnits, unit) }
+// remarks are what stands in brackets in radio logs without being a unit.
+var remarks = strings.Fields("serving pcell primary best avg average mean median min max lte nr 4g 5g")
 
-// splitUnit takes off what is in brackets at a name's end, folded, or a percent sign.
+// splitUnit takes out what is in a name's last brackets, folded, or a percent sign.
 func splitUnit(name string) (base, unit string) {
-	open := strings.LastIndexAny(name, "([{")
 	base = name
-	if open > 0 && strings.ContainsAny(name[open:], ")]}") {
-		base, unit = name[:open], strings.TrimPrefix(Fold(name[open:]), "in")
+	if open, end := strings.LastIndexAny(name, "([{"), strings.LastIndexAny(name, ")]}"); 0 < open && open < end {
+		base, unit = name[:open]+name[end+1:], strings.TrimPrefix(Fold(name[open:end]), "in")
+		if slices.Contains(remarks, unit) {
+			return splitUnit(base)
+		}
 	}
 	if strings.ContainsAny(name, "%‰") {
 		unit = "%"
@@ -30,11 +32,11 @@ var lastWord = regexp.MustCompile(`(?:[^\pL](\pL+)|\p{Ll}(\p{Lu}\pL*))$`)
 
 // UnitOf returns the unit that any name gives, folded: "dbm" for "RSRP [dBm]" or "rssiDbm". It is "" if there is none.
 func UnitOf(name string) string {
-	name = normalize(strings.TrimSpace(name))
-	if _, unit := splitUnit(name); unit != "" {
+	base, unit := splitUnit(normalize(name))
+	if unit != "" {
 		return unit
 	}
-	if match := lastWord.FindStringSubmatch(name); match != nil && IsKnownUnit(Fold(match[1]+match[2])) {
+	if match := lastWord.FindStringSubmatch(strings.TrimSpace(base)); match != nil && slices.Contains(knownUnits, Fold(match[1]+match[2])) {
 		return Fold(match[1] + match[2])
 	}
 	return ""
@@ -63,7 +65,7 @@ func (n Name) Converter() func(float64) float64 {
 	switch {
 	case isPower && n.Unit == "dbw":
 		return func(x float64) float64 { return x + 30 }
-	case isPower && isLinear, n.Field == MinSNR && (n.Unit == "linear" || n.Unit == "ratio"):
+	case isPower && isLinear, n.Field == MinSNR && (n.Unit == "linear" || n.Unit == "lin" || n.Unit == "ratio"):
 		return func(x float64) float64 { return 10*math.Log10(x) + offset }
 	}
 	return nil

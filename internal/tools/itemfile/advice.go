@@ -5,13 +5,10 @@ import (
 	"fmt"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"unicode"
 
-	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/core/spelling"
-	"github.com/fragpack/fragpack/internal/human"
 )
 
 // maxListed is how many names or lines a message lists.
@@ -47,9 +44,34 @@ func columnFlag(field spelling.Field, name string) string {
 	return fmt.Sprintf("--column '%s=%s'", field, strings.ReplaceAll(name, "'", `'\''`))
 }
 
-// likelySignal matches the names of received power. No measurement is ever offered as
-// min_snr_db, which is what a user needs, not what it has.
-var likelySignal = regexp.MustCompile(`(?i)rsrp|rssi|rscp|rx.?(lev|power)|signal|level|dbm`)
+// likelySignals match the names of received power, the surest first. No measurement is
+// ever offered as min_snr_db, which is what a user needs, not what it has.
+var likelySignals = []*regexp.Regexp{
+	regexp.MustCompile(`(?i)rsrp`), regexp.MustCompile(`(?i)rssi|rscp|rx.?(lev|power)`), regexp.MustCompile(`(?i)(^|\.)(level|signal.?(strength|level))\b`),
+}
+
+// likelySignal returns the name that best suits signal_dbm, or a placeholder.
+func likelySignal(names []string) string {
+	for _, pattern := range likelySignals {
+		if i := slices.IndexFunc(names, pattern.MatchString); i >= 0 {
+			return names[i]
+		}
+	}
+	return "NAME"
+}
+
+// nameFlags returns the flags that choose an id and a cell, where the names have several, or only nested ones.
+func (m *mapping) nameFlags(names []string, given *sourceSet) (flags []string) {
+	for _, field := range []spelling.Field{spelling.ID, spelling.Cell} {
+		candidates := slices.DeleteFunc(slices.Clone(names), func(path string) bool { return !endsIn(path, field) })
+		if len(candidates) == 0 || m.has(field) || (len(candidates) == 1 && given[field] != nil) {
+			continue
+		}
+		best := max(0, slices.IndexFunc(candidates, func(name string) bool { return strings.HasSuffix(spelling.Fold(name), "id") }))
+		flags = append(flags, columnFlag(field, candidates[best]))
+	}
+	return flags
+}
 
 // advise says what a file has, what it lacks, and which flags would mend that.
 func (m *mapping) advise(names []string, given *sourceSet) string {
@@ -61,20 +83,14 @@ func (m *mapping) advise(names []string, given *sourceSet) string {
 	if m.gives(given, spelling.W) || m.gives(given, spelling.F) {
 		pair = sizePairs[0]
 	}
-	var flags []string
-	for _, field := range []spelling.Field{spelling.ID, spelling.Cell} {
-		if i := slices.IndexFunc(names, func(path string) bool { return endsIn(path, field) }); i >= 0 && !m.gives(given, field) {
-			flags = append(flags, columnFlag(field, names[i]))
-		}
-	}
-	remark := ""
+	flags, remark := m.nameFlags(names, given), ""
 	for _, field := range pair {
-		switch likely := slices.IndexFunc(names, likelySignal.MatchString); {
+		switch {
 		case m.gives(given, field):
 		case field == spelling.MinSNR:
 			flags, remark = append(flags, "--set min_snr_db=-14"), " (the least SNR that a user needs, not a measured one)"
-		case field == spelling.Signal && likely >= 0:
-			flags = append(flags, columnFlag(field, names[likely]))
+		case field == spelling.Signal:
+			flags = append(flags, columnFlag(field, likelySignal(names)))
 		default:
 			flags = append(flags, columnFlag(field, "NAME"))
 		}
@@ -121,72 +137,4 @@ func (m *mapping) usage(used []*source, unused []string) string {
 		}
 	}
 	return fmt.Sprintf("used %s; not used: %s", cmp.Or(list(parts), "nothing"), cmp.Or(list(quoteAll(unused)), "none"))
-}
-
-// lineList counts some rows, and keeps the lines of the first.
-type lineList struct {
-	count, last int
-	first       []string
-}
-
-func (l *lineList) add(line int) {
-	if line == l.last { // one line of JSON may hold many records
-		return
-	}
-	l.count, l.last = l.count+1, line
-	if l.count <= maxListed {
-		l.first = append(l.first, strconv.Itoa(line))
-	}
-}
-
-func (l *lineList) String() string {
-	switch {
-	case l.count == 1:
-		return "line " + l.first[0]
-	case l.count > maxListed:
-		return fmt.Sprintf("lines %s and %s more", list(l.first), human.Count(l.count-maxListed))
-	}
-	return "lines " + list(l.first)
-}
-
-// doubts gathers the rows that are packed, though perhaps not as their writer meant.
-type doubts struct {
-	implausible, noID, noCell lineList
-	anyID, anyCell            bool
-}
-
-// No receiver measures a power outside these. Modems write values such as 0, 99, 255 or -999 for "not known".
-const weakestDBm, strongestDBm = -200, 0
-
-func (d *doubts) note(row *Row) {
-	if row.Reason != "" {
-		return
-	}
-	isOdd := func(dBm codec.Optional[float64]) bool {
-		return dBm.Set && (dBm.Value <= weakestDBm || dBm.Value >= strongestDBm)
-	}
-	if isOdd(row.SignalDBm) || isOdd(row.NoiseDBm) {
-		d.implausible.add(row.Line)
-	}
-	if row.Unnamed {
-		d.noID.add(row.Line)
-	}
-	if row.Cell == "" && !row.Replayed {
-		d.noCell.add(row.Line)
-	}
-	d.anyID, d.anyCell = d.anyID || !row.Unnamed, d.anyCell || row.Cell != ""
-}
-
-func (d *doubts) notices() (lines []string) {
-	if d.implausible.count > 0 {
-		lines = append(lines, fmt.Sprintf(`%s: a power of %d dBm or more, or %d or less, was taken as it stands, though modems write such values for "not known"`,
-			&d.implausible, strongestDBm, weakestDBm))
-	}
-	if d.anyID && d.noID.count > 0 {
-		lines = append(lines, d.noID.String()+": no id, though other rows have one; each is an item of its own")
-	}
-	if d.anyCell && d.noCell.count > 0 {
-		lines = append(lines, d.noCell.String()+": no cell, though other rows have one; those share a cell without a name")
-	}
-	return lines
 }

@@ -31,7 +31,7 @@ var (
 		"signal_dbm": {"signalDbm", "Signal (dBm)"}, "min_snr_db": {"min-snr"}, "noise_dbm": {"NoiseDBM"}, "max_bins": {"maxBins"},
 		"": {"speed", "SNR", "x.y"},
 	}
-	filesOnly = map[string]string{"id": "UE ID", "cell": "cell_id", "noise_dbm": "noise", "signal_dbm": "signal_dbw"}
+	filesOnly = map[string]string{"id": "UE ID", "cell": "cell_id", "noise_dbm": "noise", "signal_dbm": "signal_dbw", "op": "_op"}
 	sound     = map[string][]string{
 		"id": {`"a"`, `"\u00e9 "`, "7", "-7", "1e3", "123456789012345678901234567890"}, "cell": {`"c"`, "45678901234.0", `""`},
 		"op": {`"assign"`, `"Release"`, `"UPDATE"`}, "w": {"1", "0.5", "9"}, "f": {"4", "1.234", "1e40"}, "class": {"3", "2.0"}, "ref": {"5"},
@@ -74,7 +74,7 @@ const weights, radio = "w f", "signal_dbm min_snr_db noise_dbm"
 // differences has one case for each row of the table in docs/files.md, by the words that the row begins with.
 var differences = map[string]func(e entry, record []entry) bool{
 	"a name that only files know": func(e entry, _ []entry) bool { return e.key == filesOnly[e.field] },
-	"no id": func(e entry, record []entry) bool {
+	"no id": func(e entry, _ []entry) bool {
 		return e.field == "id" && (e.value == `""` || e.value == "null")
 	},
 	"a number in quotes, or an empty string": func(e entry, _ []entry) bool {

@@ -148,9 +148,9 @@ func New(name string, in io.Reader, options Options) (*Reader, error) {
 		skipLines(text, lines[:title])
 		r.objects = newObjectReader(r.mapping)
 		r.format, r.numbers = newJSON(text, lines[title:], title, r.objects), numbers{mark: '.'}
-		err = checkKeys(r.mapping, lines[title:], title, len(sample) < sampleBytes)
+		err = checkKeys(r.objects, lines[title:], title, len(sample) < sampleBytes)
 	case isTable:
-		r.format, err = newTable(text, lines, header, &r.numbers)
+		r.format, err = newTable(text, lines, header, r.mapping, &r.numbers)
 		if err == nil {
 			r.tell(header.usage(r.mapping))
 		}
@@ -182,7 +182,10 @@ func (r *Reader) Next() (Row, error) {
 		line, err := r.format.next(&f)
 		if errors.Is(err, io.EOF) {
 			r.finish()
-			return Row{}, io.EOF
+			if r.objects == nil || r.objects.checkColumns() == nil {
+				return Row{}, io.EOF
+			}
+			err = r.objects.checkColumns()
 		}
 		if err != nil {
 			return Row{}, fmt.Errorf("%s:%d: %w", r.Name, line, err)
@@ -215,7 +218,7 @@ func (r *Reader) summarize() {
 	if r.objects != nil {
 		r.tell(r.objects.usage())
 	}
-	for _, text := range r.doubts.notices() {
+	for _, text := range r.doubts.notices(r.Updates) {
 		r.tell(text)
 	}
 }

@@ -76,11 +76,7 @@ func (m *mapping) fill(f *fields) {
 func (m *mapping) sources(name string, isMapped func(to string) bool) (found []*source) {
 	for _, column := range m.columns {
 		if column != nil && isMapped(column.name) {
-			unit := spelling.UnitOf(name)
-			if !spelling.IsKnownUnit(unit) && column.Field != spelling.W && column.Field != spelling.F {
-				unit = "" // the user has chosen the column, so this is a remark
-			}
-			found = append(found, newSource(name, spelling.Name{Field: column.Field, Unit: unit}))
+			found = append(found, newSource(name, spelling.Name{Field: column.Field, Unit: spelling.UnitOf(name)}))
 		}
 	}
 	if meaning := spelling.Read(name); found == nil && meaning.Field != spelling.None && meaning.Field != spelling.Ref && !m.has(meaning.Field) {
@@ -121,7 +117,10 @@ func checkUnits(given *sourceSet) error {
 			return fmt.Errorf("%q has the unit %q, and loads cannot be added in decibels; for a radio user, give signal_dbm and min_snr_db", s.name, s.Unit)
 		}
 	}
-	if w != nil && f != nil && w.Unit != f.Unit && !w.isConstant && !f.isConstant {
+	if w == nil || f == nil || w.isConstant || f.isConstant || (w.Unit == "w" && f.Unit == "") { // "item_w" is not in watts
+		return nil
+	}
+	if w.Unit != f.Unit {
 		return fmt.Errorf("%q and %q must have the same unit, since a load is compared with a fragility", w.name, f.name)
 	}
 	return nil

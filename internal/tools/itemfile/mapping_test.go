@@ -83,6 +83,16 @@ func TestNamesUnitsAndMappings(t *testing.T) {
 		{uplink, append([]string{"--column=noise_dbm=rx.0.noise"}, paths...), []string{"error", `"rx.0.noise", which is not there`}},
 		{`{"id":"a","rssi":-90}`, nil, []string{`not used: "rssi"`, "--column signal_dbm=rssi"}},
 
+		{strings.Repeat(uplink, 1000), append([]string{"--column=noise_dbm=rx.0.noise"}, paths...), []string{"error f:1000: --column noise_dbm names"}},
+		{`{"devEUI":"a","data":{"water_level":3},"rx":[{"gatewayID":"g","rssi":-90}]}`, nil, []string{"--column cell=rx.0.gatewayID --column signal_dbm=rx.0.rssi"}},
+		{"Battery Level,Cellname,CellID,IMEI,IMSI,Level\n9,a,1,2,3,-90\n", nil, []string{"error", "--column id=IMEI --column cell=CellID --column signal_dbm=Level"}},
+		{"Req (lin),P (mW) avg\n100,1e-9\n", []string{"--column=min_snr=Req (lin)", "--column=signal=P (mW) avg"}, []string{"signal_dbm:-90,min_snr_db:20}"}},
+		{"RSRP (0.1 dBm),x\n-900,1\n", []string{"--column=signal=RSRP (0.1 dBm)", radio[1]}, []string{"error", "has the unit"}},
+		{"signal_dbm (serving),min_snr,Cell %,User (count)\n-90,1,5,6\n", nil, []string{`not used: "Cell %", "User (count)"`, "{id:item-1,signal_dbm:-90,"}},
+		{`{"item":{"w":1,"f":4},"id":"a","user":{"name":"b"}}`, []string{"--column=w=item.w", "--column=f=item.f"}, []string{"{id:a,w:1,f:4}", `not used: "user"`}},
+		{drive, append([]string{"--updates"}, radio...), []string{"no row has an id"}},
+		{"cell,w,f\n3,1,4\n3.0,1,4\n", nil, []string{"some cells are written like 3 and some like 3.0"}},
+
 		{drive, []string{"--column=snr=SNR"}, []string{"error --column names no field"}},
 		{drive, []string{"--set=min_snr_db=low"}, []string{`error --set: min_snr_db is "low"`}},
 		{drive, []string{"--set=id=a", "--column=id=Time"}, []string{"error", "id twice"}},

@@ -3,6 +3,7 @@ package itemfile
 import (
 	"bytes"
 	"cmp"
+	"errors"
 	"fmt"
 	"slices"
 	"strconv"
@@ -23,15 +24,17 @@ type objectReader struct {
 	given   sourceSet       // by any record
 	path    []byte
 	// survey has it look inside every value, to list the paths that --column could name.
-	survey bool
+	survey   bool
+	surveyed []string // those paths, from the first records
 }
 
 // key is what one path means.
 type key struct {
-	path    string
-	sources []*source
-	leads   bool // to a path that --column names
-	isLeaf  bool
+	path         string
+	sources      []*source
+	leads        bool // to a path that --column names
+	isLeaf       bool
+	isPassedOver bool // for its value, whatever its name means
 }
 
 // maxKeys bounds the memory for a file whose keys never repeat. Further ones are read, but not listed.
@@ -86,7 +89,7 @@ func (o *objectReader) readInside(f *fields) error {
 func (o *objectReader) readValue(f *fields) error {
 	d, k := &o.decoder, o.key()
 	nests := d.PeekKind() == '{' || d.PeekKind() == '['
-	if nests && (k.leads || (o.survey && k.sources == nil && d.StackDepth() < codec.MaxDepth)) {
+	if nests && (k.leads || (o.survey && (k.sources == nil || k.sources[0].FileOnly) && d.StackDepth() < codec.MaxDepth)) {
 		return o.readInside(f)
 	}
 	k.isLeaf = true
@@ -95,6 +98,10 @@ func (o *objectReader) readValue(f *fields) error {
 		return err
 	}
 	for _, from := range k.sources {
+		if nests && from.FileOnly { // "user": {...} is not an id
+			k.isPassedOver = true
+			continue
+		}
 		o.given[from.Field] = from
 		f.setJSON(from, value)
 	}
@@ -154,29 +161,30 @@ func (f *fields) isFaulty(field spelling.Field) bool {
 // leaves returns the paths that were met, but for those that were only passed through.
 func (o *objectReader) leaves() (used []*source, unused []string) {
 	for _, k := range o.order {
-		used = append(used, k.sources...)
-		if k.isLeaf && k.sources == nil {
+		if k.isLeaf && (k.sources == nil || k.isPassedOver) {
 			unused = append(unused, k.path)
+		} else if k.isLeaf {
+			used = append(used, k.sources...)
 		}
 	}
 	return used, unused
 }
 
-func (o *objectReader) advise() string {
-	var paths []string
-	for _, k := range o.order {
-		if k.isLeaf {
-			paths = append(paths, k.path)
-		}
+func (o *objectReader) advise() string { return o.mapping.advise(o.surveyed, &o.given) }
+
+// checkColumns fails if a --column has named nothing in the records so far.
+func (o *objectReader) checkColumns() error {
+	if len(o.order) > 0 && o.mapping.unmatched(&o.given) != nil {
+		return errors.New(o.advise())
 	}
-	return o.mapping.advise(paths, &o.given)
+	return nil
 }
 
 // usage describes the keys of all the records so far.
 func (o *objectReader) usage() string {
 	text := o.mapping.usage(o.leaves())
 	onlyReleases := o.given[spelling.Op] != nil || o.given[spelling.Kind] != nil
-	if text != "" && (o.mapping.unmatched(&o.given) != nil || (!o.mapping.describesItems(&o.given) && !onlyReleases)) {
+	if text != "" && o.mapping.unmatched(&o.given) == nil && !o.mapping.describesItems(&o.given) && !onlyReleases {
 		text += "; " + o.advise()
 	}
 	return text
@@ -184,13 +192,19 @@ func (o *objectReader) usage() string {
 
 // checkKeys refuses a file whose first records show that it is not read as it is meant.
 // Whole says that there are no others.
-func checkKeys(m *mapping, lines []string, skipped int, whole bool) error {
-	o := newObjectReader(m)
+func checkKeys(reader *objectReader, lines []string, skipped int, whole bool) error {
+	m, o := reader.mapping, newObjectReader(reader.mapping)
 	o.survey = true
 	records := newJSON(strings.NewReader(strings.Join(lines, "\n")), lines, skipped, o)
 	for err := error(nil); err == nil; {
 		_, err = records.next(&fields{})
 	}
+	for _, k := range o.order {
+		if k.isLeaf {
+			o.surveyed = append(o.surveyed, k.path)
+		}
+	}
+	reader.surveyed = o.surveyed
 	isMapped := m.columns != sourceSet{}
 	switch {
 	case len(o.order) == 0:

@@ -23,7 +23,10 @@ type table struct {
 	lines  int          // the lines before that
 }
 
-func newTable(text *bufio.Reader, lines []string, h header, n *numbers) (*table, error) {
+func newTable(text *bufio.Reader, lines []string, h header, m *mapping, n *numbers) (*table, error) {
+	if flags := m.nameFlags(h.names, &h.given); h.clash != nil && len(flags) > 1 {
+		return nil, fmt.Errorf("%d: %w; there is a choice of both id and cell: %s", h.line+1, h.clash, strings.Join(flags, " "))
+	}
 	if err := cmp.Or(h.clash, checkUnits(&h.given)); err != nil {
 		return nil, fmt.Errorf("%d: %w", h.line+1, err)
 	}
