@@ -75,13 +75,11 @@ func (f *fields) request(r *Record) error {
 	f.begin(t)
 	var exact fieldSet
 	for f.advance() {
-		field := exactField(f.key)
+		field := r.set(f.key, t)
 		if field == spelling.None {
 			f.noteLoose()
-			continue
 		}
 		exact |= 1 << field
-		r.set(field, t)
 	}
 	if f.loose != nil {
 		f.loose.apply(r, exact)
@@ -90,62 +88,45 @@ func (f *fields) request(r *Record) error {
 	return f.err
 }
 
-func exactField(key string) spelling.Field {
+// set takes the value of an exact key, and returns its field. That is None for any other key.
+func (r *Record) set(key string, t *token) spelling.Field {
 	switch key {
 	case "id":
+		r.ID = r.text(key, t)
 		return spelling.ID
 	case "cell":
+		r.Cell = r.text(key, t)
 		return spelling.Cell
 	case "op":
+		r.op(t)
 		return spelling.Op
 	case "w":
+		r.W = r.positive(key, t)
 		return spelling.W
 	case "f":
+		r.F = r.positive(key, t)
 		return spelling.F
 	case "signal_dbm":
+		r.SignalDBm = r.number(key, t)
 		return spelling.Signal
 	case "min_snr_db":
+		r.MinSNRDB = r.number(key, t)
 		return spelling.MinSNR
 	case "noise_dbm":
+		r.NoiseDBm = r.number(key, t)
 		return spelling.Noise
 	case "class":
+		r.class(t)
 		return spelling.Class
 	case "ref":
+		r.ref(t)
 		return spelling.Ref
 	case "max_bins":
+		r.MaxBins = budget(t)
 		return spelling.MaxBins
 	}
 	return spelling.None
 }
-
-func (r *Record) set(field spelling.Field, t *token) {
-	switch field {
-	case spelling.ID:
-		r.ID = r.text("id", t)
-	case spelling.Cell:
-		r.Cell = r.text("cell", t)
-	case spelling.Op:
-		r.op(t)
-	case spelling.W:
-		r.W = r.positive("w", t)
-	case spelling.F:
-		r.F = r.positive("f", t)
-	case spelling.Signal:
-		r.SignalDBm = r.number("signal_dbm", t)
-	case spelling.MinSNR:
-		r.MinSNRDB = r.number("min_snr_db", t)
-	case spelling.Noise:
-		r.NoiseDBm = r.number("noise_dbm", t)
-	case spelling.Class:
-		r.class(t)
-	case spelling.Ref:
-		r.ref(t)
-	case spelling.MaxBins:
-		r.MaxBins = budget(t)
-	default:
-	}
-}
-
 func (r *Record) checkDepth(depth int) {
 	if depth > MaxDepth {
 		r.reject(TooLarge, fmt.Sprintf("the record nests deeper than %d levels", MaxDepth))
@@ -153,6 +134,14 @@ func (r *Record) checkDepth(depth int) {
 }
 
 func (r *Record) text(key string, t *token) string {
+	if t.kind == stringToken { // this much is inlined
+		return t.text
+	}
+	return r.numeral(key, t)
+}
+
+// numeral returns the text that a number stands for.
+func (r *Record) numeral(key string, t *token) string {
 	switch {
 	case t.isNatural():
 		return strconv.FormatUint(t.natural, 10)
@@ -165,7 +154,7 @@ func (r *Record) text(key string, t *token) string {
 		}
 		r.reject(Invalid, key+" must be a string or an integer, and this float has a fraction or may have been rounded")
 		return ""
-	case t.kind != intToken && t.kind != stringToken:
+	case t.kind != intToken:
 		r.reject(Invalid, key+" must be a string or an integer")
 		return ""
 	}
@@ -189,15 +178,20 @@ func (r *Record) op(t *token) {
 	r.reject(Invalid, `op must be "assign", "update" or "release"`)
 }
 func (r *Record) number(key string, t *token) Optional[float64] {
+	if (t.kind == floatToken || t.kind == intToken) && math.Abs(t.number) <= math.MaxFloat64 {
+		return Optional[float64]{t.number, true}
+	}
+	r.rejectNumber(key, t)
+	return Optional[float64]{}
+}
+
+func (r *Record) rejectNumber(key string, t *token) {
 	switch {
 	case t.kind != intToken && t.kind != floatToken:
 		r.reject(Invalid, key+" must be a number")
-	case math.IsNaN(t.number) || math.IsInf(t.number, 0):
-		r.reject(Invalid, key+" must be finite")
 	default:
-		return Some(t.number)
+		r.reject(Invalid, key+" must be finite")
 	}
-	return Optional[float64]{}
 }
 
 func (r *Record) positive(key string, t *token) float64 {

@@ -26,7 +26,7 @@ func (f *fields) noteLoose() {
 		return
 	}
 	var trial Record
-	trial.set(name.Field, &f.value)
+	trial.set(name.Field.String(), &f.value)
 	if trial.Reason != "" || trial.MaxBins.Value < 0 {
 		return
 	}
@@ -42,7 +42,7 @@ func (l *looseKeys) apply(r *Record, exact fieldSet) {
 	use := l.found &^ exact
 	l.found = 0
 	if use&(1<<spelling.Op) != 0 {
-		r.set(spelling.Op, &l.values[spelling.Op])
+		r.set(spelling.Op.String(), &l.values[spelling.Op])
 	}
 	// An item that exact keys describe in one way is not described again in another.
 	if exact&weightFields != 0 {
@@ -59,7 +59,7 @@ func (l *looseKeys) apply(r *Record, exact fieldSet) {
 	}
 	for field := range spelling.Count {
 		if use&(1<<field) != 0 {
-			r.set(field, &l.values[field])
+			r.set(field.String(), &l.values[field])
 		}
 	}
 }

@@ -3,8 +3,10 @@ package codec
 import (
 	"bytes"
 	"encoding/hex"
+	"errors"
 	"flag"
 	"fmt"
+	"math"
 	"os"
 	"strings"
 	"testing"
@@ -90,4 +92,21 @@ func TestTheBytesOfAnEventStayTheSame(t *testing.T) {
 	if got := hex.EncodeToString(copied.Bytes()); got != want {
 		t.Errorf("got  %s\nwant %s", got, want)
 	}
+}
+
+func TestEntriesWrittenByHandEqualTheLibrarys(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		key, text := rapid.StringN(1, -1, 31).Draw(t, "key"), rapid.StringN(0, -1, 64).Draw(t, "text")
+		number := math.Float64frombits(rapid.Uint64().Draw(t, "bits"))
+		got, _ := marshal(MessagePack, func(w *writer) {
+			w.beginMap()
+			w.text(key, text)
+			w.float(key, number)
+		})
+		var want bytes.Buffer
+		library := msgpack.NewEncoder(&want)
+		if err := errors.Join(library.EncodeMapLen(2), library.EncodeMulti(key, text, key, number)); err != nil || !bytes.Equal(got, want.Bytes()) {
+			t.Fatalf("wrote %x, and the library %x, %v", got, want.Bytes(), err)
+		}
+	})
 }

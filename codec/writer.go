@@ -53,13 +53,19 @@ func (w *writer) endMap(ref uint64) {
 func (w *writer) key(key string) {
 	if !w.json {
 		w.buf[w.mapStart]++
-		_ = w.msgpack.EncodeString(key)
+		w.shortString(key)
 		return
 	}
 	if len(w.buf) > w.mapStart+1 {
 		w.buf = append(w.buf, ',')
 	}
 	w.buf = append(append(append(w.buf, '"'), key...), '"', ':')
+}
+
+// shortString writes up to 31 bytes. Those, and floats, are written without the library;
+// the architecture page says what that gains.
+func (w *writer) shortString(text string) {
+	w.buf = append(append(w.buf, msgpcode.FixedStrLow|byte(len(text))), text...)
 }
 
 // Some values below are wider than the library would make them. That keeps an
@@ -70,6 +76,8 @@ func (w *writer) text(key, value string) {
 	switch {
 	case w.json:
 		w.buf, _ = jsontext.AppendQuote(w.buf, value) // it still quotes bad UTF-8, with U+FFFD
+	case len(value) <= int(msgpcode.FixedStrMask):
+		w.shortString(value)
 	case len(value) <= math.MaxUint8:
 		_ = w.msgpack.EncodeString(value)
 	default:
@@ -109,7 +117,7 @@ func (w *writer) float(key string, value float64) {
 	w.key(key)
 	switch {
 	case !w.json:
-		_ = w.msgpack.EncodeFloat64(value)
+		w.buf = binary.BigEndian.AppendUint64(append(w.buf, msgpcode.Double), math.Float64bits(value))
 	case math.IsNaN(value) || math.IsInf(value, 0):
 		w.buf = append(w.buf, "1e999"...) // JSON's nearest to a number that is not finite
 	default:
