@@ -127,6 +127,11 @@ func (s samples) rate() string {
 	return fmt.Sprintf("%s (%s to %s)", thousands(s.median()), thousands(slices.Min(s)), thousands(slices.Max(s)))
 }
 
+// spread gives the median and the range.
+func (s samples) spread(decimals int) string {
+	return fmt.Sprintf("%.*f (%.*f to %.*f)", decimals, s.median(), decimals, slices.Min(s), decimals, slices.Max(s))
+}
+
 func thousands(n float64) string { return human.Count(1000 * math.Round(n/1000)) }
 
 func header(names ...string) {
@@ -154,8 +159,10 @@ func cpuTime(p *rig.Process) time.Duration {
 	return time.Duration(number(fields[13])+number(fields[14])) * tick
 }
 
-func residentMiB(p *rig.Process) float64 {
-	return number(strings.Fields(procValue(fmt.Sprint(p.Pid, "/status"), "VmRSS"))[0]) / 1024
+func residentMiB(p *rig.Process) float64 { return memoryMiB(p, "VmRSS") }
+
+func memoryMiB(p *rig.Process, key string) float64 {
+	return number(strings.Fields(procValue(fmt.Sprint(p.Pid, "/status"), key))[0]) / 1024
 }
 
 // watchSteal returns a function that gives the percentage of CPU time lost to

@@ -33,7 +33,7 @@ var sections = []struct {
 }{
 	{"throughput", throughput}, {"latency", latency}, {"scale", scale}, {"cpu", cpuCosts},
 	{"failover", failover}, {"recovery", recovery}, {"network", network}, {"expiry", expiry}, {"stations", stations}, {"state", state},
-	{"refined", refined}, {"cells", cells}, {"soak", soak},
+	{"release", release}, {"refined", refined}, {"cells", cells}, {"soak", soak},
 }
 
 func main() {
