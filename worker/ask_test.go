@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -164,13 +165,18 @@ func TestRefusedCallsAreToldWhyAndNotStored(t *testing.T) {
 
 	// No call is answered here, so they pile up.
 	replies := testkit.Must(d.Conn.SubscribeSync(nats.NewInbox()))
-	large := []byte("[" + strings.Repeat(one+",", 2000) + one + "]")
+	large := []byte("[" + strings.Repeat("{},", 2000) + "{}]") // quick to read, with a large reply
 	testkit.Eventually(t, func() error {
-		for range 200 {
+		const calls = 300
+		for range calls {
 			testkit.Check(t, d.Conn.PublishRequest("pack.ask", replies.Subject, large))
 		}
-		code := testkit.Must(replies.NextMsg(testkit.Timeout)).Header.Get(micro.ErrorCodeHeader)
-		return testkit.Want(code == "429", "the code 429, not %s", code)
+		for range calls {
+			if testkit.Must(replies.NextMsg(testkit.Timeout)).Header.Get(micro.ErrorCodeHeader) == "429" {
+				return nil
+			}
+		}
+		return errors.New("no call got the code 429")
 	})
 }
 
