@@ -328,3 +328,14 @@ func TestACallThatMayBeStoredIsNotSentAgainTooLate(t *testing.T) {
 		}
 	}
 }
+
+// A replica that is behind gives a starting consumer just such an old revision.
+func TestAnOldRevisionIsNoRival(t *testing.T) {
+	_, c := start(t)
+	first := testkit.Must(c.Consume(t.Context(), client.ConsumerOptions{Durable: "mine"}))
+	defer first.Stop()
+	testkit.Check(t, client.TakeOver(t.Context(), c, "mine", func() { testkit.Check(t, first.Commit(t.Context())) }))
+	if err := first.Commit(t.Context()); !errors.Is(err, client.ErrTakenOver) {
+		t.Errorf("the first consumer gets %v", err)
+	}
+}

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"context"
 	"slices"
 	"time"
 	"unsafe"
@@ -18,3 +19,14 @@ func SharesMemory(c *Consumer, text string) bool {
 
 // SetResendWindow spares a test the wait for the real one.
 func SetResendWindow(c *Client, window time.Duration) { c.resendWindow = window }
+
+// TakeOver starts a durable consumer's cursor, and calls meanwhile between its read and its first write.
+func TakeOver(ctx context.Context, c *Client, name string, meanwhile func()) error {
+	place := &cursor{name: name}
+	if err := place.load(ctx, c.bus); err != nil {
+		return err
+	}
+	meanwhile()
+	place.Owner = "next"
+	return place.save(ctx)
+}

@@ -1,6 +1,7 @@
 package worker_test
 
 import (
+	"encoding/json"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -9,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nats-io/nats.go/jetstream"
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/fragpack/fragpack/codec"
@@ -283,5 +285,25 @@ func TestAClassWithNoSoundSnapshotAndNoLogStops(t *testing.T) {
 	})
 	if d.Audit().Err() == nil {
 		t.Error("the audit finds nothing wrong")
+	}
+}
+
+// A 2.11 server answers such a purge by emptying the stream, with any message that arrives meanwhile.
+func TestNoWholeStreamIsPurgedPastItsLastMessage(t *testing.T) {
+	t.Parallel()
+	d := testkit.New(t)
+	purges := testkit.Must(d.Conn.SubscribeSync("$JS.API.STREAM.PURGE.pack_arrivals"))
+	d.Worker(trimAtOnce)
+	for sent := range uint64(3) {
+		sendItems(d, fmt.Sprint(sent), 1)
+		d.AwaitTrimmed(d.Store().Arrivals, 0)
+		for past := false; !past; {
+			var request jetstream.StreamPurgeRequest
+			testkit.Check(t, json.Unmarshal(testkit.Must(purges.NextMsg(testkit.Timeout)).Data, &request))
+			past = request.Sequence > sent+1
+			if past && request.Subject == "" {
+				t.Fatalf("after %d arrivals comes %+v", sent+1, request)
+			}
+		}
 	}
 }

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
 	"time"
 
@@ -129,39 +128,6 @@ func (p *provisioner) create(ctx context.Context, name bus.Name) error {
 		return fmt.Errorf("set up stream %s: %w", streamName(p.Bus, name), cmp.Or(p.Denial("$JS.API.STREAM.CREATE."+streamName(p.Bus, name)), err))
 	}
 	p.streams[name] = stream.CachedInfo()
-	return nil
-}
-
-// resize applies storage settings to the streams that exist.
-func (p *provisioner) resize(ctx context.Context, next settings) error {
-	var changes []jetstream.StreamConfig
-	for _, name := range allStreams {
-		info, limit := p.streams[name], next.maxBytes(name)
-		if info == nil {
-			continue
-		}
-		c := info.Config
-		c.Replicas = next.Storage.Replicas
-		if limit > 0 || p.stored.maxBytes(name) > 0 { // any other limit is an operator's
-			c.MaxBytes = cmp.Or(limit, -1)
-		}
-		lowered := limit > 0 && (limit < info.Config.MaxBytes || info.Config.MaxBytes <= 0)
-		// The server would drop the oldest messages to meet a lower limit.
-		if lowered && int64(info.State.Bytes) > limit/2 {
-			return fmt.Errorf("%w: %s holds %s, too near its new limit of %s; let it drain first, or raise --max-backlog or --retention",
-				ErrUnsuitable, c.Name, config.Size(info.State.Bytes), config.Size(limit))
-		}
-		if limit < info.Config.MaxBytes { // it goes first, to make room for the others
-			changes = slices.Insert(changes, 0, c)
-		} else {
-			changes = append(changes, c)
-		}
-	}
-	for _, c := range changes {
-		if _, err := p.JS.UpdateStream(ctx, c); err != nil {
-			return fmt.Errorf("resize stream %s: %w", c.Name, err)
-		}
-	}
 	return nil
 }
 
