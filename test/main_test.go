@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -69,6 +70,13 @@ func startLayout(t *testing.T, layout rig.Layout) *rig.Cluster {
 	c, err := programs.ClusterOf(context.Background(), t.TempDir(), layout)
 	testkit.Check(t, err)
 	t.Cleanup(c.Kill)
+	// On a busy machine the first election can take longer than a worker waits to join.
+	testkit.Eventually(t, func() error {
+		leads := func(p *rig.Process) bool {
+			return strings.Contains(p.Stderr.String(), "Self is new JetStream cluster metadata leader")
+		}
+		return testkit.Want(layout.Size == 1 || slices.ContainsFunc(c.Nodes, leads), "a leader; the first server says:\n%s", &c.Nodes[0].Stderr)
+	})
 	return c
 }
 func start(t *testing.T, cmd *exec.Cmd) *rig.Process {
