@@ -170,13 +170,13 @@ func (c *Consumer) load(m bus.Message) (err error) {
 	c.offset, c.events, c.next, c.lastSeq = m.Offset, c.events[:0], 0, 0
 	defer c.advanceCursor()
 	class, ok := core.ClassOf(m.Subject)
-	if !ok || m.IsForeign() {
+	commit, commitErr := m.Commit()
+	if !ok || errors.Is(commitErr, core.ErrForeign) {
 		if c.options.OnForeign != nil {
 			c.options.OnForeign(m.Subject, m.StreamSeq)
 		}
 		return nil
 	}
-	commit, commitErr := m.Commit()
 	if !c.options.takes(class) {
 		if commitErr == nil {
 			c.cursor.Seqs[class] = commit.Seq

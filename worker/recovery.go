@@ -45,11 +45,7 @@ func (p *packer) forgetUseless(ctx context.Context) error {
 
 // hasSnapshotAhead reports whether a snapshot shows events that the log has lost.
 func (p *packer) hasSnapshotAhead() bool {
-	return slices.ContainsFunc(p.useless, func(s store.Snapshot) bool { return isAhead(s, p.events.last) })
-}
-
-func isAhead(s store.Snapshot, last bus.LastCommit) bool {
-	return s.Seq > last.Seq || s.StreamSeq > last.StreamSeq
+	return slices.ContainsFunc(p.useless, func(s store.Snapshot) bool { return s.IsAheadOf(p.events.last) })
 }
 
 // recover loads the newest snapshot that is sound, or none, and replays the
@@ -104,7 +100,7 @@ func (p *packer) recover(ctx context.Context) error {
 }
 
 func (p *packer) load(ctx context.Context, snapshot store.Snapshot, last bus.LastCommit) error {
-	if isAhead(snapshot, last) {
+	if snapshot.IsAheadOf(last) {
 		return fmt.Errorf("a snapshot is at event %d and the log at %d: %w", snapshot.Seq, last.Seq, bus.ErrRewound)
 	}
 	p.state = engine.NewClass(p.class, p.store.Settings.Rules)

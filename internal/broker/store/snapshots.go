@@ -34,6 +34,11 @@ type Snapshot struct {
 // stored by a time that is long enough ago for them to be on disk.
 func (s Snapshot) Settled(by time.Time) bool { return s.Time <= by.UnixNano() }
 
+// IsAheadOf reports whether the snapshot shows events past a log's last commit.
+func (s Snapshot) IsAheadOf(last bus.LastCommit) bool {
+	return s.Seq > last.Seq || s.StreamSeq > last.StreamSeq
+}
+
 // worthKeeping picks up to four snapshots from a list that is newest first. It keeps
 // the newest, and the one before in case that is damaged. A power cut could take both,
 // so it also keeps the newest that has settled, and the next to settle.

@@ -116,7 +116,7 @@ func (e *events) floor(ctx context.Context, p *store.Progress, class core.Class,
 		spares := list[min(1, len(list)):]
 		// One that is ahead of the log is from before a loss, and covers nothing of this log.
 		covers := func(s store.Snapshot) bool {
-			return s.Settled(settledBy) && s.Seq <= last.Seq && s.StreamSeq <= last.StreamSeq
+			return s.Settled(settledBy) && !s.IsAheadOf(last)
 		}
 		if i := slices.IndexFunc(spares, covers); i >= 0 {
 			e.covered[class] = spares[i]

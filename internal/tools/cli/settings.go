@@ -93,8 +93,8 @@ func (r *Remote) WithBus(cmd *cobra.Command, body func(*bus.Bus) error) error {
 	defer r.Console.Clear()
 	err = body(b)
 	// To start a worker is the wrong advice for a deployment that has only lost its log.
-	if errors.Is(err, bus.ErrNoDeployment) {
-		if _, rulesErr := store.Rules(cmd.Context(), b); rulesErr == nil && strings.Contains(err.Error(), b.Name(bus.Assignments)) {
+	if errors.Is(err, bus.ErrNoDeployment) && strings.Contains(err.Error(), b.Name(bus.Assignments)) {
+		if _, rulesErr := store.Rules(cmd.Context(), b); rulesErr == nil {
 			return bus.Missing(b.Name(bus.Assignments))
 		}
 	}

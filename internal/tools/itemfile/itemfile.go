@@ -181,11 +181,7 @@ func (r *Reader) Next() (Row, error) {
 		var f fields
 		line, err := r.format.next(&f)
 		if errors.Is(err, io.EOF) {
-			r.finish()
-			if r.objects == nil || r.objects.checkColumns() == nil {
-				return Row{}, io.EOF
-			}
-			err = r.objects.checkColumns()
+			return Row{}, r.end(line)
 		}
 		if err != nil {
 			return Row{}, fmt.Errorf("%s:%d: %w", r.Name, line, err)
@@ -206,6 +202,17 @@ func (r *Reader) Next() (Row, error) {
 		r.doubts.note(&row)
 		return row, nil
 	}
+}
+
+// end returns io.EOF, unless the whole file has shown a fault.
+func (r *Reader) end(line int) error {
+	r.finish()
+	if r.objects != nil {
+		if err := r.objects.checkColumns(); err != nil {
+			return fmt.Errorf("%s:%d: %w", r.Name, line, err)
+		}
+	}
+	return io.EOF
 }
 
 func (r *Reader) tell(text string) {
