@@ -28,7 +28,7 @@ func TestFaultNone(t *testing.T) {
 
 func TestFaultSIGKILLOfWorkerAndEmbeddedBus(t *testing.T) {
 	underEachRules(t, func(t *testing.T, rules []string) {
-		args := append(rules, "--listen", testkit.Must(rig.FreeAddresses(t.Context(), 1))[0], "--data-dir", t.TempDir())
+		args := append(keepingArrivals(rules), "--listen", testkit.Must(rig.FreeAddresses(t.Context(), 1))[0], "--data-dir", t.TempDir())
 		p := startWorker(t, args...)
 		newScene(t, rules, p.URL, 0).strike(4, func(status.Report) {
 			p.Stop(os.Kill)
@@ -109,7 +109,7 @@ func TestFaultARestartOfTheBus(t *testing.T) {
 	underEachRules(t, func(t *testing.T, rules []string) {
 		c := startCluster(t, 1, "")
 		signals := []os.Signal{os.Kill, os.Interrupt}
-		newScene(t, rules, c.URL, 2).strike(2, func(status.Report) {
+		newScene(t, keepingArrivals(rules), c.URL, 2).strike(2, func(status.Report) {
 			c.Nodes[0].Stop(signals[0])
 			slices.Reverse(signals)
 			testkit.Check(t, c.StartNode(context.Background(), 0))
@@ -120,7 +120,7 @@ func TestFaultARestartOfTheBus(t *testing.T) {
 func TestFaultLossOfTheStreamLeader(t *testing.T) {
 	underEachRules(t, func(t *testing.T, rules []string) {
 		c := startCluster(t, 3, "")
-		s := newScene(t, rules, c.URL, 2, "--replicas=3")
+		s := newScene(t, keepingArrivals(rules), c.URL, 2, "--replicas=3")
 		streams := []*bus.Stream{s.Store().Assignments, s.Store().Arrivals, s.Store().Classes}
 		s.strike(1, func(status.Report) {
 			var leader int

@@ -55,6 +55,16 @@ func underEachRules(t *testing.T, scenario func(t *testing.T, rules []string)) {
 	}
 }
 
+// keepingArrivals is for faults of the bus. Under a time to live, the scene must read each
+// arrival's storage time, and such a fault can hold up its reader for longer than the trim
+// delay while the workers go on. The other rules still meet these faults with trimming on.
+func keepingArrivals(rules []string) []string {
+	if slices.ContainsFunc(rules, func(flag string) bool { return strings.HasPrefix(flag, "--ttl") }) {
+		return slices.Clip(append(rules, "--trim-delay=1h"))
+	}
+	return rules
+}
+
 func newScene(t *testing.T, rules []string, url string, workers int, args ...string) *scene {
 	t.Helper()
 	s := &scene{
@@ -81,7 +91,8 @@ func (s *scene) flow() {
 	var sending sync.WaitGroup
 	sending.Go(func() {
 		for pace := rate.NewLimiter(200, 1); pace.Wait(ctx) == nil; {
-			if s.run.Next(s.t.Context()) != nil {
+			if err := s.run.Next(s.t.Context()); err != nil {
+				s.t.Log("the load ended with:", err)
 				return
 			}
 		}

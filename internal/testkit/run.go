@@ -32,7 +32,8 @@ type Run struct {
 	fault    error
 }
 
-// Record starts a run on a deployment that has had no arrival yet.
+// Record starts a run on a deployment that has had no arrival yet. Under a time to live,
+// the workers' trim delay must be longer than any fault that holds up the recording.
 func (d *Deployment) Record(seed uint64) *Run {
 	s := d.Store()
 	r := &Run{d: d, rules: s.Settings.Rules, traffic: NewTraffic(seed, s.Settings.Rules), seen: History{}}
@@ -115,7 +116,7 @@ func (r *Run) Next(ctx context.Context) error {
 			r.mu.Unlock()
 		}
 		_, stored = r.progress()
-		return Want(stored, "payload %d to be recorded", r.sent)
+		return Want(stored, "payload %d to be recorded before it is trimmed", r.sent)
 	})
 }
 
