@@ -15,28 +15,31 @@ import (
 	"github.com/fragpack/fragpack/internal/core/frame"
 )
 
-// batch holds the requests that are waiting to be sent to one class.
+// batch holds a class's requests until they are stored.
 type batch struct {
-	subject string
-	routed  store.Routed
-	open    frame.Builder
-	closed  [][]byte // full frames, which go before the open one
-	waiting bool
+	subject  string
+	shortcut *shortcut
+	routed   store.Routed
+	open     frame.Builder
+	closed   [][]byte // full frames, which go before the open one
+	waiting  bool     // it holds requests
+	inRound  bool     // and some came in this round
 }
 
 // batcher writes class frames. Each class has at most one in flight, so its
 // frames are stored in order whatever is retried.
 type batcher struct {
-	bus        *bus.Bus
+	task       *task
 	out        *bus.Publisher
 	frameBytes int
 	byClass    map[core.Class]*batch
-	waiting    []*batch
-	announce   func(core.Class)
+	round      []*batch // those that have had a request in this round
+	bytes      int      // about what the frames since the last flush take in the stream
 }
 
-func newBatcher(on *bus.Bus, routed map[core.Class]store.Routed, announce func(core.Class)) batcher {
-	all := batcher{bus: on, out: on.NewPublisher(), frameBytes: on.FrameBytes(), byClass: map[core.Class]*batch{}, announce: announce}
+func newBatcher(t *task, routed map[core.Class]store.Routed) batcher {
+	on := t.epoch.bus
+	all := batcher{task: t, out: on.NewPublisher(), frameBytes: on.FrameBytes(), byClass: map[core.Class]*batch{}}
 	for class, sent := range routed {
 		all.open(class).routed = sent
 	}
@@ -44,14 +47,15 @@ func newBatcher(on *bus.Bus, routed map[core.Class]store.Routed, announce func(c
 }
 
 func (all *batcher) open(class core.Class) *batch {
-	b := &batch{subject: all.bus.ClassSubject(class)}
+	e := all.task.epoch
+	b := &batch{subject: e.bus.ClassSubject(class), shortcut: e.shortcut(class)}
 	all.byClass[class] = b
-	all.announce(class)
+	e.want(class)
 	return b
 }
 
-// add queues a request, and returns the bytes that it takes.
-func (all *batcher) add(class core.Class, at core.Position, r *codec.Record) int {
+// add queues a request.
+func (all *batcher) add(class core.Class, at core.Position, r *codec.Record) {
 	b := all.byClass[class]
 	if b == nil {
 		b = all.open(class)
@@ -59,7 +63,7 @@ func (all *batcher) add(class core.Class, at core.Position, r *codec.Record) int
 	before := all.makeRoom(b)
 	b.open.Add(at, r)
 	b.routed = store.Routed{Requests: b.routed.Requests + 1, Last: at}
-	return b.open.Size() - before
+	all.bytes += b.open.Size() - before
 }
 
 // addTick queues a tick for a class that has had a request. Any other has nothing to expire.
@@ -73,48 +77,73 @@ func (all *batcher) addTick(class core.Class, at core.Position) {
 
 // makeRoom gives a batch an open frame that can take one more record, and returns its size.
 func (all *batcher) makeRoom(b *batch) int {
-	switch {
-	case !b.waiting:
-		b.waiting, all.waiting = true, append(all.waiting, b)
-		b.open.Reset(b.routed.Last)
-	case b.open.Size() >= all.frameBytes:
-		b.closed = append(b.closed, bytes.Clone(b.open.Bytes()))
-		b.open.Reset(b.routed.Last)
+	const perFrame = 128 // its span, and the bus's own record of it
+	if !b.inRound {
+		b.inRound, all.round = true, append(all.round, b)
 	}
+	if b.waiting && b.open.Size() < all.frameBytes {
+		return b.open.Size()
+	}
+	if b.waiting {
+		b.shortcut.offer(&b.open)
+		b.closed = append(b.closed, bytes.Clone(b.open.Bytes()))
+	}
+	b.waiting, all.bytes = true, all.bytes+perFrame
+	b.open.Reset(b.routed.Last)
 	return b.open.Size()
 }
 
-// size returns about how much space the waiting frames will take in the stream.
-func (all *batcher) size() (total int) {
-	const perMessage = 64
-	for _, b := range all.waiting {
-		total += len(b.closed)*all.frameBytes + b.open.Size() + perMessage
-	}
-	return total
-}
-
-// flush returns once every waiting request is stored.
-func (all *batcher) flush(ctx context.Context, t *task) error {
-	for len(all.waiting) > 0 {
-		if err := t.retry(ctx, func() error { return all.sendFirstFrames(ctx) }); err != nil {
-			return err
+// endRound sends the round's requests on. What a shortcut takes is stored only by the
+// next flush, in one frame for many rounds. The rest is stored now.
+func (all *batcher) endRound(ctx context.Context) error {
+	due := all.round[:0]
+	for _, b := range all.round {
+		b.inRound = false
+		taken := b.shortcut.offer(&b.open)
+		if !taken || len(b.closed) > 0 {
+			due = append(due, b)
 		}
 	}
-	return nil
+	all.round = all.round[:0]
+	return all.store(ctx, due)
 }
 
-// sendFirstFrames tries each class's first frame. One that timed out may have
+// flush returns once every request is stored, and notes in routed how far each class has come.
+func (all *batcher) flush(ctx context.Context, routed map[core.Class]store.Routed) error {
+	var due []*batch
+	for class, b := range all.byClass {
+		routed[class] = b.routed
+		if b.waiting {
+			due = append(due, b)
+		}
+	}
+	all.bytes = 0
+	return all.store(ctx, due)
+}
+
+func (all *batcher) store(ctx context.Context, due []*batch) (err error) {
+	for len(due) > 0 && err == nil {
+		err = all.task.retry(ctx, func() error {
+			failure := all.sendFirstFrames(ctx, due)
+			due = slices.DeleteFunc(due, func(b *batch) bool { return !b.waiting })
+			return failure
+		})
+	}
+	return err
+}
+
+// sendFirstFrames tries each batch's first frame. One that timed out may have
 // been stored all the same; the packer drops the repeat.
-func (all *batcher) sendFirstFrames(ctx context.Context) (failure error) {
-	frames := make([]*nats.Msg, len(all.waiting))
-	for i, b := range all.waiting {
+func (all *batcher) sendFirstFrames(ctx context.Context, due []*batch) (failure error) {
+	frames := make([]*nats.Msg, len(due))
+	for i, b := range due {
 		frames[i] = &nats.Msg{Subject: b.subject, Data: b.open.Bytes()}
 		if len(b.closed) > 0 {
 			frames[i].Data = b.closed[0]
 		}
 	}
 	for i, result := range all.out.Store(ctx, frames...) {
-		if b := all.waiting[i]; result.Err != nil {
+		if b := due[i]; result.Err != nil {
 			failure = cmp.Or(failure, result.Err)
 		} else if len(b.closed) > 0 {
 			b.closed = slices.Delete(b.closed, 0, 1)
@@ -122,12 +151,5 @@ func (all *batcher) sendFirstFrames(ctx context.Context) (failure error) {
 			b.waiting = false
 		}
 	}
-	all.waiting = slices.DeleteFunc(all.waiting, func(b *batch) bool { return !b.waiting })
 	return failure
-}
-
-func (all *batcher) report(routed map[core.Class]store.Routed) {
-	for class, b := range all.byClass {
-		routed[class] = b.routed
-	}
 }

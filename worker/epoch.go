@@ -32,8 +32,9 @@ type epoch struct {
 	ticks           chan []core.Class // the classes that are overdue
 	running         sync.WaitGroup
 
-	mu     sync.Mutex
-	wanted map[membership.Duty]bool
+	mu        sync.Mutex
+	wanted    map[membership.Duty]bool
+	shortcuts map[core.Class]*shortcut
 
 	// The rest belongs to the epoch's own goroutine.
 	member                    *membership.Member
@@ -58,7 +59,7 @@ func (w *Worker) runEpoch(stop context.Context) error {
 	e := &epoch{
 		Worker: w, reconnects: conn.Stats().Reconnects, changed: make(chan struct{}, 1), snapshotLock: make(chan struct{}, 1),
 		recoveries: make(chan struct{}, maxRecoveries), ticks: make(chan []core.Class),
-		wanted: map[membership.Duty]bool{}, tasks: map[membership.Duty]*task{},
+		wanted: map[membership.Duty]bool{}, shortcuts: map[core.Class]*shortcut{}, tasks: map[membership.Duty]*task{},
 	}
 	err := e.checkConnection()
 	if err != nil {

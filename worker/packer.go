@@ -33,6 +33,7 @@ type packer struct {
 	store     *store.Store
 	class     core.Class
 	state     *engine.Class
+	shortcut  *shortcut
 	events    eventLog
 	snapshots snapshotter
 	readers   stateServer
@@ -40,11 +41,12 @@ type packer struct {
 	stuck     bool             // at a gap in the chain of frames
 	useless   []store.Snapshot // passed over by recovery, and still listed
 
+	partBuf    []frame.Part
 	requestBuf [fit.PrefetchItems]frame.Request
 }
 
 func runPacker(ctx context.Context, t *task, class core.Class) error {
-	p := &packer{task: t, store: t.epoch.store, class: class}
+	p := &packer{task: t, store: t.epoch.store, class: class, shortcut: t.epoch.shortcut(class)}
 	if err := p.takeOver(ctx); err != nil {
 		return err
 	}
@@ -71,15 +73,17 @@ func runPacker(ctx context.Context, t *task, class core.Class) error {
 	if t.logFull {
 		t.set(membership.Active, errLogFull)
 	}
+	p.shortcut.setOpen(true)
+	defer p.shortcut.setOpen(false)
 	return p.run(ctx, frames, questions)
 }
 
 func (p *packer) run(ctx context.Context, frames *bus.Reader, questions <-chan *nats.Msg) error {
 	var recheck <-chan time.Time
 	for {
-		input := frames.C
+		input, offered := frames.C, p.shortcut.ready
 		if p.logFull {
-			input = nil
+			input, offered = nil, nil
 		}
 		if recheck == nil && (p.logFull || p.stuck) {
 			recheck = time.After(recheckInterval)
@@ -95,6 +99,10 @@ func (p *packer) run(ctx context.Context, frames *bus.Reader, questions <-chan *
 				return frames.Err()
 			}
 			if err := p.pack(ctx, m, frames.C); err != nil {
+				return err
+			}
+		case <-offered:
+			if err := p.finish(ctx); err != nil {
 				return err
 			}
 		case q := <-questions:
@@ -135,10 +143,25 @@ func (p *packer) pack(ctx context.Context, m bus.Message, frames <-chan bus.Mess
 			return fmt.Errorf("frame %d of class %s: %w", m.StreamSeq, p.class, err)
 		}
 		if more == 0 || p.isStopping() {
-			return p.events.commit(ctx)
+			return p.finish(ctx)
 		}
 		m = <-frames
 	}
+}
+
+// finish answers what has come by the shortcut, and commits. A class that may have lost
+// something takes only stored frames, since those are what it is checked against.
+func (p *packer) finish(ctx context.Context) error {
+	if !p.stuck && len(p.useless) == 0 {
+		p.partBuf = p.shortcut.take(p.partBuf[:0], p.state.Position)
+		defer clear(p.partBuf)
+		for _, part := range p.partBuf {
+			if err := p.decide(ctx, part.Decoder); err != nil {
+				return err
+			}
+		}
+	}
+	return p.events.commit(ctx)
 }
 
 func (p *packer) take(ctx context.Context, m bus.Message) error {
@@ -155,7 +178,11 @@ func (p *packer) take(ctx context.Context, m bus.Message) error {
 		p.stuck = false
 		p.set(membership.Active, nil)
 	}
-	for decoder := frame.NewDecoder(m.Data); ; {
+	return p.decide(ctx, frame.NewDecoder(m.Data))
+}
+
+func (p *packer) decide(ctx context.Context, decoder frame.Decoder) error {
+	for {
 		requests, err := decoder.Next(p.requestBuf[:])
 		if err != nil || len(requests) == 0 {
 			return err

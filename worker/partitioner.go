@@ -45,7 +45,6 @@ type partitioner struct {
 	batches     batcher
 	tickSubject string
 	records     []codec.Record
-	unsaved     int // bytes of arrivals and frames since the last checkpoint
 }
 
 func runPartitioner(ctx context.Context, t *task) (err error) {
@@ -62,7 +61,7 @@ func runPartitioner(ctx context.Context, t *task) (err error) {
 		return err
 	}
 	p.at.Writer = newToken()
-	p.batches = newBatcher(p.store.Bus, p.at.Classes, t.epoch.want)
+	p.batches = newBatcher(t, p.at.Classes)
 	defer p.batches.out.Close()
 
 	var trimming sync.WaitGroup
@@ -101,12 +100,11 @@ func (p *partitioner) run(ctx context.Context, arrivals *bus.Reader) error {
 			if err := p.gather(m, arrivals.C, nextRound); err != nil {
 				return err
 			}
-			nextRound = time.Now().Add(spacing(len(p.batches.waiting), p.at.Arrival.StreamSeq-m.StreamSeq+1))
-			p.unsaved += p.batches.size()
-			if err := p.batches.flush(ctx, p.task); err != nil {
+			nextRound = time.Now().Add(spacing(len(p.batches.round), p.at.Arrival.StreamSeq-m.StreamSeq+1))
+			if err := p.batches.endRound(ctx); err != nil {
 				return err
 			}
-			if p.unsaved < roundBytes {
+			if p.batches.bytes < roundBytes {
 				if checkpointDue == nil {
 					checkpointDue = time.After(checkpointInterval)
 				}
@@ -161,14 +159,15 @@ func (p *partitioner) route(m bus.Message) (size int, err error) {
 		p.routeTick(m)
 		return len(m.Data), nil
 	}
+	before := p.batches.bytes
 	p.records = codec.DecodeRequests(p.records[:0], m.Data)
 	for i := range p.records {
 		r := &p.records[i]
 		class := engine.Route(p.classifier, r)
-		size += p.batches.add(class, core.Position{Stamp: p.at.Stamp, Arrival: m.StreamSeq, Index: uint32(i)}, r)
+		p.batches.add(class, core.Position{Stamp: p.at.Stamp, Arrival: m.StreamSeq, Index: uint32(i)}, r)
 	}
 	p.requests.Add(uint64(len(p.records)))
-	return max(size, len(m.Data)), nil
+	return max(p.batches.bytes-before, len(m.Data)), nil
 }
 
 func (p *partitioner) routeTick(m bus.Message) {
@@ -182,8 +181,9 @@ func (p *partitioner) routeTick(m bus.Message) {
 }
 
 func (p *partitioner) checkpoint(ctx context.Context) error {
-	p.batches.report(p.at.Classes)
-	p.unsaved = 0
+	if err := p.batches.flush(ctx, p.at.Classes); err != nil {
+		return err
+	}
 	return p.retry(ctx, func() error {
 		// A bus that has restarted may have lost frames that the checkpoint counts as stored.
 		if err := p.epoch.checkConnection(); err != nil {

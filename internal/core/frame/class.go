@@ -3,6 +3,7 @@
 package frame
 
 import (
+	"cmp"
 	"encoding/binary"
 
 	"github.com/fragpack/fragpack/codec"
@@ -44,11 +45,16 @@ type Builder struct {
 	buf   []byte
 	cell  string
 	flags byte // of all the records together
+
+	// Where the last Cut ended, and what a decoder would remember there.
+	cut     int
+	cutAt   core.Position
+	cutCell string
 }
 
 // Reset starts a frame that follows the request at prev.
 func (b *Builder) Reset(prev core.Position) {
-	*b = Builder{span: Span{Prev: prev}, buf: append(b.buf[:0], make([]byte, classPrefixBytes)...)}
+	*b = Builder{span: Span{Prev: prev}, buf: append(b.buf[:0], make([]byte, classPrefixBytes)...), cut: classPrefixBytes}
 }
 
 // Size returns the frame's length so far.
@@ -116,6 +122,19 @@ func (b *Builder) Bytes() []byte {
 	return b.buf
 }
 
+// Part is a stretch of a frame's requests, which can be read before the frame is complete.
+type Part struct {
+	Span
+	Decoder
+}
+
+// Cut returns the requests that were added since the last Cut or Reset. They stay in the frame.
+func (b *Builder) Cut() Part {
+	part := Part{Span{cmp.Or(b.cutAt, b.span.Prev), b.span.Last}, Decoder{cursor{data: string(b.buf[b.cut:])}, b.cutAt, b.cutCell}}
+	b.cut, b.cutAt, b.cutCell = len(b.buf), b.span.Last, b.cell
+	return part
+}
+
 // SpanOf reads the span of a class frame, and none of its requests.
 func SpanOf(data []byte) (Span, error) {
 	if len(data) < classPrefixBytes || data[0] != classMagic || data[1] == 0 {
@@ -146,6 +165,9 @@ type Decoder struct {
 func NewDecoder(data []byte) Decoder {
 	return Decoder{cursor: cursor{data: string(data[classPrefixBytes:])}}
 }
+
+// Size returns how many bytes are left to read.
+func (d *Decoder) Size() int { return len(d.data) }
 
 // Next fills buf and returns the part of it that it filled, which is empty at the end.
 func (d *Decoder) Next(buf []Request) ([]Request, error) {

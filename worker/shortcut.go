@@ -1,0 +1,77 @@
+package worker
+
+import (
+	"slices"
+	"sync"
+
+	"github.com/fragpack/fragpack/internal/core"
+	"github.com/fragpack/fragpack/internal/core/frame"
+)
+
+// shortcutBytes bounds what waits in a shortcut. A packer that is further behind reads the bus.
+const shortcutBytes = 1 << 20
+
+// shortcut takes a class's requests from the partitioner to a packer in the same worker,
+// without a trip through the bus.
+//
+// Nothing depends on it. Every request also reaches the class's subject, and the packer
+// drops whichever copy comes second. So a shortcut may lose any part of what it holds.
+type shortcut struct {
+	ready chan struct{} // holds a token after each offer
+
+	mu     sync.Mutex
+	isOpen bool // a packer is taking from it
+	parts  []frame.Part
+	bytes  int
+}
+
+// shortcut returns the one shortcut that a class has in this epoch.
+func (e *epoch) shortcut(class core.Class) *shortcut {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.shortcuts[class] == nil {
+		e.shortcuts[class] = &shortcut{ready: make(chan struct{}, 1)}
+	}
+	return e.shortcuts[class]
+}
+
+func (s *shortcut) setOpen(isOpen bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.isOpen, s.parts, s.bytes = isOpen, nil, 0
+}
+
+// offer takes the requests that are new in a frame, unless there is no packer or no room.
+func (s *shortcut) offer(from *frame.Builder) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.isOpen || s.bytes >= shortcutBytes {
+		return false
+	}
+	part := from.Cut()
+	s.parts, s.bytes = append(s.parts, part), s.bytes+part.Size()
+	select {
+	case s.ready <- struct{}{}:
+	default:
+	}
+	return true
+}
+
+// take appends to dst the parts that go on from a position without a gap. Those
+// after a gap stay until the stored frames have filled it.
+func (s *shortcut) take(dst []frame.Part, at core.Position) []frame.Part {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	taken := 0
+	for _, part := range s.parts {
+		if part.Prev.After(at) {
+			break
+		}
+		if part.Last.After(at) {
+			dst, at = append(dst, part), part.Last
+		}
+		taken, s.bytes = taken+1, s.bytes-part.Size()
+	}
+	s.parts = slices.Delete(s.parts, 0, taken)
+	return dst
+}
