@@ -29,21 +29,3 @@ func (s *Stream) createConsumer(ctx context.Context, config jetstream.ConsumerCo
 func (s *Stream) discard(consumer string) {
 	_ = s.bus.Conn.PublishRequest(s.bus.apiPrefix()+"CONSUMER.DELETE."+s.name+"."+consumer, s.bus.Conn.NewInbox(), nil)
 }
-
-// pullLimit bounds what a consumer asks for at once, within what the server allows.
-func (s *Stream) pullLimit(consumer jetstream.Consumer) jetstream.PullConsumeOpt {
-	size := max(pullBytes, 2*int(s.bus.Conn.MaxPayload()))
-	if batch := consumer.CachedInfo().Config.MaxRequestBatch; batch > 0 {
-		return jetstream.PullMaxMessagesWithBytesLimit(batch, size)
-	}
-	return jetstream.PullMaxBytes(size)
-}
-
-// toMessage also returns a message's number among those that its consumer has delivered.
-func toMessage(msg jetstream.Msg) (m Message, delivery uint64, ok bool) {
-	meta, err := msg.Metadata()
-	if err != nil {
-		return m, 0, false
-	}
-	return Message{Offset{meta.Sequence.Stream, meta.Timestamp.UnixNano()}, msg.Subject(), msg.Headers(), msg.Data()}, meta.Sequence.Consumer, true
-}

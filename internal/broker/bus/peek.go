@@ -68,8 +68,13 @@ func (s *Stream) peek(ctx context.Context, start jetstream.ConsumerConfig) (Mess
 		if err != nil {
 			break
 		}
-		m, _, ok := toMessage(msg)
-		if ok && m.StreamSeq >= start.OptStartSeq && (start.OptStartTime == nil || m.Time >= start.OptStartTime.UnixNano()) {
+		var meta *jetstream.MsgMetadata
+		meta, err = msg.Metadata()
+		if err != nil {
+			break
+		}
+		m := Message{Offset{meta.Sequence.Stream, meta.Timestamp.UnixNano()}, msg.Subject(), msg.Headers(), nil}
+		if m.StreamSeq >= start.OptStartSeq && (start.OptStartTime == nil || m.Time >= start.OptStartTime.UnixNano()) {
 			return m, nil
 		}
 	}

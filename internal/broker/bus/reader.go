@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"sync"
 	"time"
 
 	"github.com/cenkalti/backoff/v4"
@@ -18,8 +17,7 @@ const (
 	// Two missed heartbeats mean that a consumer is gone. Each class has a consumer, so
 	// theirs are slower; otherwise they would keep an idle worker busy.
 	heartbeat, classHeartbeat = time.Second, 2500 * time.Millisecond
-	// A reader holds at most pullBytes from the server, and queueLength messages for its user.
-	pullBytes   = 2 << 20
+	// queueLength is how many messages a reader holds ready for its user.
 	queueLength = 64
 	// A reader stops when it has failed for this long on a working connection. Silence
 	// gets longer than a refusal, since a cluster is silent while it elects a leader.
@@ -136,36 +134,25 @@ func (r *Reader) consume(ctx context.Context, out chan<- Message) (lasted time.D
 	r.noteOpen(nil)
 
 	began := time.Now()
-	ctx, fail := context.WithCancelCause(ctx)
-	defer fail(nil)
 	var delivered uint64
-	var delivering sync.Mutex
-	consuming, err := consumer.Consume(func(msg jetstream.Msg) {
-		delivering.Lock()
-		defer delivering.Unlock()
-		m, delivery, ok := toMessage(msg)
+	err = s.pull(ctx, consumer.CachedInfo(), func(ctx context.Context, msg *nats.Msg) error {
+		meta, err := msg.Metadata()
 		delivered++
-		if !ok || delivery != delivered {
-			fail(errors.New("a message went missing on the way"))
+		if err != nil || meta.Sequence.Consumer != delivered {
+			return errors.New("a message went missing on the way")
 		}
-		if ctx.Err() != nil || m.StreamSeq <= r.last.StreamSeq { // a replica that is behind may start early
-			return
+		m := Message{Offset{meta.Sequence.Stream, meta.Timestamp.UnixNano()}, msg.Subject, msg.Header, msg.Data}
+		if m.StreamSeq <= r.last.StreamSeq { // a replica that is behind may start early
+			return nil
 		}
 		select {
 		case out <- m:
 			r.last = m.Offset
 		case <-ctx.Done():
 		}
-	}, s.pullLimit(consumer), jetstream.PullHeartbeat(s.heartbeat),
-		jetstream.ConsumeErrHandler(func(_ jetstream.ConsumeContext, err error) { fail(err) }))
-	if err != nil {
-		return 0, s.explain(err)
-	}
-	<-ctx.Done()
-	consuming.Stop()
-	delivering.Lock() // waits for a delivery under way; later ones find ctx done
-	defer delivering.Unlock()
-	return time.Since(began), s.explain(context.Cause(ctx))
+		return nil
+	})
+	return time.Since(began), s.explain(err)
 }
 
 // Scan visits what is stored on a subject with sequences from first to last.
