@@ -1,5 +1,10 @@
 package fit
 
+import "slices"
+
+// unindexedBins is the most bins that first fit looks through one by one.
+const unindexedBins = 8
+
 // cell holds the bins that its items may share.
 type cell struct {
 	name   string
@@ -10,7 +15,7 @@ type cell struct {
 	live   int
 	free   numberHeap // holds every empty bin, and perhaps some that were filled since
 	wide   wideSums
-	index  index // nil until the next choice
+	index  index // nil until a choice needs it
 	// fallback finds any bin that an item fits, for a policy that is choosy when
 	// the budget is spent. It is nil until that happens.
 	fallback index
@@ -23,10 +28,7 @@ type cell struct {
 // choose returns the bin for an item, which may be a new one. It returns none
 // if the item fits no bin, and the cell has maxBins already.
 func (c *cell) choose(policy Policy, w, f float64, maxBins int) int32 {
-	if c.index == nil {
-		c.index = c.fill(policy.newIndex())
-	}
-	if number := c.index.choose(c, w, f); number != none {
+	if number := c.preferred(policy, w, f); number != none {
 		return number
 	}
 	if maxBins > 0 && c.used >= maxBins {
@@ -42,10 +44,24 @@ func (c *cell) choose(policy Policy, w, f float64, maxBins int) int32 {
 	return int32(len(c.bins))
 }
 
+// preferred returns the policy's choice among the bins in use, or none.
+func (c *cell) preferred(policy Policy, w, f float64) int32 {
+	if c.index != nil {
+		return c.index.choose(c, w, f)
+	}
+	// Most cells are small, and an index would only be more memory to fetch.
+	if policy == FirstFit && len(c.bins) <= unindexedBins {
+		need := spotFor(w, f)
+		return int32(slices.IndexFunc(c.bins, func(b bin) bool { return b.spot().admits(need) }))
+	}
+	c.index = c.fill(policy.newIndex())
+	return c.index.choose(c, w, f)
+}
+
 // chooseAnyFit returns a bin that the item fits although the policy declined them all, or none.
 func (c *cell) chooseAnyFit(w, f float64) int32 {
 	switch x := c.index.(type) {
-	case *firstFit, *bestFit: // these decline no bin that fits
+	case nil, *firstFit, *bestFit: // first fit and best fit decline no bin that fits
 		return none
 	case *leastWaste:
 		number, _ := x.cheapest(c, w, f, 0)

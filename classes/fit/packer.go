@@ -69,7 +69,7 @@ func New(policy Policy, maxLive int) *Packer {
 	if _, err := ParsePolicy(string(policy)); err != nil {
 		panic(err)
 	}
-	return &Packer{policy: policy, maxLive: min(maxLive, maxItems), items: newItems()}
+	return &Packer{policy: policy, maxLive: min(maxLive, maxItems), items: newItems(), cells: newCells()}
 }
 
 // Assign puts an item in a bin and returns the bin's number. If the same item

@@ -9,31 +9,66 @@ const PrefetchItems = 64
 // A request touches several cache lines, each reached through the last. Here each
 // step is taken for all the items together, so that the misses overlap.
 func (p *Packer) Prefetch(soon []Item) {
+	soon = soon[:min(len(soon), PrefetchItems)]
+	var cells [PrefetchItems]*cell
+	p.prefetched = p.prefetchCells(soon, cells[:]) + p.prefetchItems(soon, cells[:])
+}
+
+// The functions below return a sum of what they read, which keeps the compiler from dropping the loads.
+
+// prefetchCells fills cells with what are most likely the items' cells, or with nil.
+func (p *Packer) prefetchCells(soon []Item, cells []*cell) (read int32) {
+	if p.cells.count <= 1 {
+		for i := range soon {
+			cells[i] = p.cells.recent
+		}
+		return 0
+	}
+	var hashes [PrefetchItems]uint32
+	for i := range soon {
+		hashes[i] = p.cells.hash(soon[i].Cell)
+	}
+	for _, hash := range hashes[:len(soon)] {
+		read += p.cells.prefetch(hash)
+	}
+	for i, hash := range hashes[:len(soon)] {
+		if slot := p.cells.likely(hash); slot != none {
+			cells[i] = *p.cells.slab.at(slot)
+		}
+	}
+	for _, c := range cells[:len(soon)] {
+		if c != nil {
+			read += c.slot + int32(len(c.wide)+c.maxBins)
+		}
+	}
+	for _, c := range cells[:len(soon)] {
+		if c != nil && c.name != "" {
+			read += int32(c.name[0]) + c.bins[0].top + c.bins[len(c.bins)-1].top
+		}
+	}
+	return read
+}
+
+func (p *Packer) prefetchItems(soon []Item, cells []*cell) (read int32) {
 	var (
-		cells  [PrefetchItems]*cell
 		hashes [PrefetchItems]uint32
 		live   [PrefetchItems]*item
-		read   int32 // keeps the compiler from dropping the loads
 	)
 	count := 0
-	for i := range soon[:min(len(soon), PrefetchItems)] {
-		if c := p.cells.find(soon[i].Cell); c != nil {
+	for i, c := range cells[:len(soon)] {
+		if c != nil {
 			cells[count], hashes[count] = c, p.items.hash(c.slot, soon[i].ID)
 			count++
 		}
 	}
-	table, mask := p.items.table, uint32(len(p.items.table)-1)
 	for _, hash := range hashes[:count] {
-		read += table[hash&mask].slot + table[(hash+3)&mask].slot
+		read += p.items.prefetch(hash)
 	}
 	hits := 0
 	for n, hash := range hashes[:count] {
-		for i := hash & mask; table[i].hash != 0; i = (i + 1) & mask {
-			if table[i].hash == hash {
-				cells[hits], live[hits] = cells[n], p.items.at(table[i].slot)
-				hits++
-				break
-			}
+		if slot := p.items.likely(hash); slot != none {
+			cells[hits], live[hits] = cells[n], p.items.at(slot)
+			hits++
 		}
 	}
 	for _, it := range live[:hits] {
@@ -54,5 +89,5 @@ func (p *Packer) Prefetch(soon []Item) {
 			}
 		}
 	}
-	p.prefetched = read
+	return read
 }
