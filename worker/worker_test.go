@@ -104,6 +104,20 @@ func TestTheLastWorkerDrains(t *testing.T) {
 	}
 }
 
+func TestAPackerBesideThePartitionerDoesNotWaitForTheFrame(t *testing.T) {
+	t.Parallel()
+	d := testkit.New(t)
+	d.Worker()
+	// One connection carries all the worker's writes, so they are seen in its order.
+	writes := testkit.Must(d.Conn.SubscribeSync(d.Subject("*.3")))
+	testkit.Eventually(t, func() error {
+		d.Send(`{"id":"a","w":1,"f":4}`)
+		first, second := testkit.Must(writes.NextMsg(testkit.Timeout)), testkit.Must(writes.NextMsg(testkit.Timeout))
+		return testkit.Want(first.Subject == d.EventSubject(3) && second.Subject == d.ClassSubject(3),
+			"the event and then the class frame, not %s and %s", first.Subject, second.Subject)
+	})
+}
+
 func TestOnePayloadMayOutgrowManyFrames(t *testing.T) {
 	t.Parallel()
 	d := testkit.New(t)

@@ -35,6 +35,27 @@ func TestDecimalsBehaveAsTyped(t *testing.T) {
 	}
 }
 
+// Among this many cells, some twenty pairs share a hash.
+func TestCellsStayApartWhateverTheirHashes(t *testing.T) {
+	const cells = 300_000
+	p := fit.New(fit.FirstFit, cells)
+	for i := range cells {
+		item := fit.Item{Cell: fmt.Sprint(i), ID: "a", W: 1, F: 1}
+		p.Prefetch([]fit.Item{item})
+		if bin, repeat, err := p.Assign(item); bin != 0 || repeat || err != nil {
+			t.Fatalf("cell %d gives bin %d, %t, %v", i, bin, repeat, err)
+		}
+	}
+	for i := 0; i < cells; i += 2 {
+		p.Release(fmt.Sprint(i), "a")
+	}
+	for i := range cells {
+		if _, live := p.Lookup(fmt.Sprint(i), "a"); live != (i%2 == 1) {
+			t.Fatalf("the item of cell %d is live: %t", i, live)
+		}
+	}
+}
+
 func TestTheToleranceHoldsAfterAnyHistory(t *testing.T) {
 	for _, policy := range fit.Policies() {
 		p, random := fit.New(policy, 100), rand.New(rand.NewPCG(1, 1))

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"slices"
 	"testing"
 
@@ -52,6 +53,55 @@ func TestAClassFrameComesBackWhole(t *testing.T) {
 	data[1] = 3
 	if _, err := frame.SpanOf(data); !errors.Is(err, core.ErrVersion) {
 		t.Errorf("a later version gives %v", err)
+	}
+}
+
+func TestThePartsOfAFrameAreTheFrame(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	read := func(lines []string, d frame.Decoder) []string {
+		requests, err := d.Next(make([]frame.Request, 99))
+		if err != nil {
+			t.Fatal(err)
+		}
+		for _, r := range requests {
+			lines = append(lines, fmt.Sprint(r.Tick, describe(r.At, &r.Record)))
+		}
+		return lines
+	}
+	var b frame.Builder
+	var at core.Position
+	for range 500 {
+		b.Reset(at)
+		var parts []frame.Part
+		for range 1 + random.IntN(5) {
+			prev := at
+			for range random.IntN(4) {
+				at.Index++
+				if random.IntN(2) == 0 {
+					at = core.Position{Stamp: at.Stamp + random.Int64N(2), Arrival: at.Arrival + 1}
+				}
+				if cell := random.IntN(4); cell == 0 {
+					b.AddTick(at)
+				} else {
+					b.Add(at, &codec.Record{Request: codec.Request{ID: fmt.Sprint(at.Index), Cell: "ab"[:cell-1], W: 1, F: 2}})
+				}
+			}
+			part := b.Cut()
+			if want := (frame.Span{Prev: prev, Last: at}); prev != at && part.Span != want {
+				t.Fatalf("a part spans %+v, want %+v", part.Span, want)
+			}
+			parts = append(parts, part)
+		}
+		want := read(nil, frame.NewDecoder(b.Bytes()))
+		b.Reset(at) // a part must outlive its frame's buffer
+		b.Add(at, &codec.Record{Reason: codec.Malformed, Detail: "this overwrites the frame"})
+		var got []string
+		for _, part := range parts {
+			got = read(got, part.Decoder)
+		}
+		if !slices.Equal(got, want) {
+			t.Fatalf("the parts hold %q, and the frame %q", got, want)
+		}
 	}
 }
 
