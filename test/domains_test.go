@@ -82,7 +82,7 @@ func TestTheAckOfAnotherDomainDoesNotCount(t *testing.T) {
 	}
 	out := testkit.Must(bus.New(edge.Conn, "pack", "hub")).NewPublisher()
 	defer out.Close()
-	for range 20 {
+	for range 1000 { // enough that both acks sometimes come before either is read
 		stored := out.Store(t.Context(), &nats.Msg{Subject: "pack.arrivals", Data: []byte(`{"id":"a","w":1,"f":4}`)})[0]
 		testkit.Check(t, stored.Err)
 		if want := testkit.Must(d.Store().Arrivals.Info(t.Context(), "")).State.LastSeq; stored.StreamSeq != want {

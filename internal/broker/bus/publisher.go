@@ -59,7 +59,9 @@ func (p *Publisher) listen(messages int) (err error) {
 	for i := range p.replies {
 		p.replies[i] = inbox + strconv.Itoa(i)
 	}
-	p.acks = make(chan *nats.Msg, len(p.replies))
+	// A full channel drops replies, and others may answer a message beside its stream.
+	const answersEach = 8
+	p.acks = make(chan *nats.Msg, answersEach*len(p.replies))
 	p.sub, err = p.bus.Conn.ChanSubscribe(inbox+"*", p.acks)
 	return err
 }
