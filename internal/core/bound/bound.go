@@ -6,6 +6,7 @@
 package bound
 
 import (
+	"cmp"
 	"hash/maphash"
 	"maps"
 	"math"
@@ -34,8 +35,9 @@ const slack = 1e-9
 type Tally struct {
 	shift uint
 	seed  maphash.Seed
-	cells map[uint64]map[uint64]group
-	// items takes the place of cells in a tally that follows updates, because an
+	// One map serves all cells, since a map for each would cost more cache misses.
+	groups map[uint64]group
+	// items takes the place of groups in a tally that follows updates, because an
 	// update's event does not give the item's old size.
 	items map[uint64]item
 }
@@ -45,15 +47,16 @@ type item struct {
 	w, f float64
 }
 
-// group is the items whose fragilities agree to the tally's precision.
+// group is the items of a cell whose fragilities agree to the tally's precision.
 type group struct {
+	cell              uint64
 	weight, fragility float64 // the sum, and the greatest seen
 	items             int
 }
 
 // New returns an empty tally, for events that include no update.
 func New(p Precision) *Tally {
-	return &Tally{shift: uint(Exact - p), seed: maphash.MakeSeed(), cells: map[uint64]map[uint64]group{}}
+	return &Tally{shift: uint(Exact - p), seed: maphash.MakeSeed(), groups: map[uint64]group{}}
 }
 
 // NewWithUpdates returns an empty tally that takes memory for each live item.
@@ -87,47 +90,48 @@ func (t *Tally) key(cell uint64, id string) uint64 {
 	return bits.RotateLeft64(cell, 1) ^ maphash.String(t.seed, id)
 }
 
+// groupKey is as unlikely to be shared by two cells as a hash is.
+func (t *Tally) groupKey(cell uint64, f float64) uint64 { return cell + math.Float64bits(f)>>t.shift }
+
 func (t *Tally) add(cell uint64, w, f float64) {
-	groups, key := t.cells[cell], math.Float64bits(f)>>t.shift
-	if groups == nil {
-		groups = map[uint64]group{}
-		t.cells[cell] = groups
-	}
-	g := groups[key]
-	groups[key] = group{g.weight + w, max(g.fragility, f), g.items + 1}
+	key := t.groupKey(cell, f)
+	g := t.groups[key]
+	t.groups[key] = group{cell, g.weight + w, max(g.fragility, f), g.items + 1}
 }
 
 func (t *Tally) remove(cell uint64, w, f float64) {
-	groups, key := t.cells[cell], math.Float64bits(f)>>t.shift
-	if g := groups[key]; g.items > 1 {
-		groups[key] = group{g.weight - w, g.fragility, g.items - 1}
-		return
-	}
-	delete(groups, key)
-	if len(groups) == 0 {
-		delete(t.cells, cell)
+	key := t.groupKey(cell, f)
+	if g := t.groups[key]; g.items > 1 {
+		t.groups[key] = group{cell, g.weight - w, g.fragility, g.items - 1}
+	} else {
+		delete(t.groups, key)
 	}
 }
 
 // Bins returns the bound.
 func (t *Tally) Bins() (bins int) {
 	if t.items != nil {
-		clear(t.cells)
+		clear(t.groups)
 		for _, it := range t.items {
 			t.add(it.cell, it.w, it.f)
 		}
 	}
-	for _, groups := range t.cells {
-		room := 0.0
-		for i, key := range slices.Sorted(maps.Keys(groups)) {
-			g := groups[key]
-			room -= g.weight
-			if room < 0 || i == 0 {
-				capacity := g.fragility * (1 + slack)
-				more := max(1, math.Ceil(-room/capacity))
-				bins += int(more)
-				room += more * capacity
-			}
+	groups := slices.AppendSeq(make([]group, 0, len(t.groups)), maps.Values(t.groups))
+	slices.SortFunc(groups, func(a, b group) int {
+		return cmp.Or(cmp.Compare(a.cell, b.cell), cmp.Compare(a.fragility, b.fragility))
+	})
+	room := 0.0
+	for i, g := range groups {
+		first := i == 0 || g.cell != groups[i-1].cell
+		if first {
+			room = 0
+		}
+		room -= g.weight
+		if room < 0 || first {
+			capacity := g.fragility * (1 + slack)
+			more := max(1, math.Ceil(-room/capacity))
+			bins += int(more)
+			room += more * capacity
 		}
 	}
 	return bins

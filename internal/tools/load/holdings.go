@@ -1,31 +1,29 @@
 package load
 
 import (
+	"hash/maphash"
+
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/core/bound"
 )
 
 // holdings is what a run's items hold in the deployment, as the events tell it.
 type holdings struct {
-	bins      map[binGroup]*[]int32 // live items by bin number
-	group     binGroup              // the latest, since a frame is of one class
-	groupBins *[]int32
-	bound     *bound.Tally
-	live      map[itemKey]float64 // each item's fragility; nil unless they are to be released
-}
-
-type binGroup struct {
-	cell  string
-	class int
+	// bins counts the live items of each bin in use. Its keys are hashes, which spares each
+	// event the cache misses of comparing a cell's name.
+	bins  map[uint64]int32
+	seed  maphash.Seed
+	bound *bound.Tally
+	live  map[itemKey]float64 // each item's fragility; nil unless they are to be released
 }
 
 type itemKey struct {
-	binGroup
-	id string
+	cell, id string
+	class    int
 }
 
 func newHoldings(tally *bound.Tally, listItems bool) holdings {
-	h := holdings{bins: map[binGroup]*[]int32{}, bound: tally}
+	h := holdings{bins: map[uint64]int32{}, seed: maphash.MakeSeed(), bound: tally}
 	if listItems {
 		h.live = map[itemKey]float64{}
 	}
@@ -35,43 +33,27 @@ func newHoldings(tally *bound.Tally, listItems bool) holdings {
 // apply takes in an assignment, an update or a release.
 func (h *holdings) apply(e *codec.Event) {
 	h.bound.Apply(e)
-	if group := (binGroup{e.Cell, e.Class.Value}); group != h.group || h.groupBins == nil {
-		h.group, h.groupBins = group, h.bins[group]
-		if h.groupBins == nil {
-			h.groupBins = new([]int32)
-			h.bins[group] = h.groupBins
-		}
-	}
+	item, firstBin := itemKey{e.Cell, e.ID, e.Class.Value}, maphash.String(h.seed, e.Cell)+uint64(e.Class.Value)<<32
 	if e.Kind == codec.Released {
-		h.count(e.Bin, -1)
-		delete(h.live, itemKey{h.group, e.ID})
+		h.leave(firstBin + uint64(e.Bin))
+		delete(h.live, item)
 		return
 	}
-	h.count(e.Bin, 1)
+	h.bins[firstBin+uint64(e.Bin)]++
 	if e.Kind == codec.Updated {
-		h.count(e.FromBin, -1)
+		h.leave(firstBin + uint64(e.FromBin))
 	}
 	if h.live != nil {
-		h.live[itemKey{h.group, e.ID}] = e.F
+		h.live[item] = e.F
 	}
 }
 
-func (h *holdings) count(bin int, change int32) {
-	for len(*h.groupBins) <= bin {
-		*h.groupBins = append(*h.groupBins, 0)
+func (h *holdings) leave(bin uint64) {
+	if items := h.bins[bin]; items > 1 {
+		h.bins[bin] = items - 1
+	} else {
+		delete(h.bins, bin)
 	}
-	(*h.groupBins)[bin] += change
-}
-
-func (h *holdings) binsInUse() (used int) {
-	for _, bins := range h.bins {
-		for _, items := range *bins {
-			if items > 0 {
-				used++
-			}
-		}
-	}
-	return used
 }
 
 // items names each live item well enough to release it, however the deployment classifies.

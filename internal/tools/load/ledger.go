@@ -206,7 +206,7 @@ func (l *ledger) report() Report {
 	}
 	ms := func(percentile float64) float64 { return float64(l.latency.ValueAtPercentile(percentile)) / 1000 }
 	r.Latency = Latency{ms(50), ms(90), ms(99), ms(99.9), ms(100)}
-	r.Bins, r.LowerBound = l.held.binsInUse(), l.held.bound.Bins()
+	r.Bins, r.LowerBound = len(l.held.bins), l.held.bound.Bins()
 	if l.workload.Optimum != nil && l.finished && r.Rejected+r.Lost == 0 {
 		r.Optimum = l.workload.Optimum()
 		r.Ratio = float64(r.Bins) / float64(r.Optimum)
