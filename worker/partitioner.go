@@ -26,7 +26,7 @@ const (
 // pauses, and the next round carries more requests in each frame. After a round of
 // one message there is no pause.
 const (
-	frameSpacing       = 300 * time.Microsecond
+	frameSpacing       = 400 * time.Microsecond
 	arrivalSpacing     = 25 * time.Microsecond
 	mostArrivalSpacing = 50 * time.Millisecond
 )
