@@ -53,10 +53,18 @@ func (s *Settings) Resolve(sources map[string]config.Source) error {
 	case embed > sources["nats-url"]:
 		s.Connection.URL = ""
 	}
-	if sync, err := time.ParseDuration(s.Process.SyncInterval); err == nil && s.Connection.URL == "" && !s.Worker.Named["trim-delay"] {
-		s.Worker.TrimDelay = min(max(s.Worker.TrimDelay, 2*sync), time.Hour)
+	if s.Connection.URL == "" && !s.Worker.Named["trim-delay"] {
+		s.Worker.TrimDelay = trimDelay(s.Process)
 	}
 	return nil
+}
+
+// trimDelay is the default beside an embedded bus, whose sync interval is known. It is
+// short because the bus caches each write until that is trimmed, or for ten seconds.
+func trimDelay(p config.Process) time.Duration {
+	const least, most = 2 * time.Second, time.Hour
+	sync, _ := time.ParseDuration(p.SyncInterval) // zero for "always"
+	return min(max(2*sync, least), most)
 }
 
 // Addresses says where a running process can be reached.
