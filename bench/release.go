@@ -1,6 +1,7 @@
 package main
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -8,38 +9,59 @@ import (
 	"github.com/fragpack/fragpack/internal/testkit/rig"
 )
 
+// figures is what several runs of one build gave.
+type figures struct{ rate, p50, p99, cpu, memory samples }
+
+func (f *figures) add(w *rig.Process, r result) {
+	f.rate, f.p50, f.p99 = append(f.rate, r.Rate), append(f.p50, r.Latency.P50), append(f.p99, r.Latency.P99)
+	f.cpu = append(f.cpu, float64(cpuTime(w).Microseconds())/float64(r.Answered))
+	f.memory = append(f.memory, memoryMiB(w, "VmHWM"))
+}
+
+func (f *figures) print(name, build string) {
+	row(name, build, f.rate.rate(), f.p50.spread(1), f.p99.spread(1), f.cpu.spread(1), f.memory.spread(0))
+}
+
 // release measures this tree against a build of the latest release. The two take
 // turns, each with its own loadgen, since one build's p99 varies by a third.
 func release(l *lab) {
 	dir := filepath.Join(l.dir, "release")
 	check(os.MkdirAll(dir, 0o750))
-	builds := []rig.Programs{must(rig.BuildRelease(l.ctx, dir)), l.programs}
-	defer func() { l.programs = builds[1] }()
+	released, current := must(rig.BuildRelease(l.ctx, dir)), l.programs
+	measure := func(build rig.Programs, into *figures, rules, load string) {
+		l.programs = build
+		w := l.alone(strings.Fields(rules)...)
+		into.add(w, l.load(w.URL, load))
+		l.programs = current
+	}
+	const fullSpeed, manyCells = flatOut + "--count 3000000", "--rate 50k/s --cells 5000 --duration 20s"
+	var baseline string
 	header("case", "build", "arrivals a second", "p50 ms", "p99 ms", "µs of CPU a request, with the bus", "peak memory, MiB")
 	for _, c := range []struct{ name, load, newRules string }{
-		{"3 million at full speed", flatOut + "--count 3000000", ""},
-		{"50k/s over 5,000 cells", "--rate 50k/s --cells 5000 --duration 20s", ""},
-		{"the same, by cell", "--rate 50k/s --cells 5000 --duration 20s", "--classify-by=cell"},
+		{"3 million at full speed", fullSpeed, ""},
+		{"50k/s over 5,000 cells", manyCells, ""},
+		{"the same, by cell", manyCells, "--classify-by=cell"},
 		{"1,000/s", "--rate 1k/s --duration 10s", ""},
 	} {
-		var figures [2][5]samples
+		var before, now figures
+		var a samples
 		for range *repeats {
-			for i, build := range builds {
-				if i == 0 && c.newRules != "" {
-					continue
-				}
-				l.programs = build
-				w := l.alone(strings.Fields(c.newRules)...)
-				r := l.load(w.URL, c.load)
-				for column, value := range []float64{r.Rate, r.Latency.P50, r.Latency.P99, float64(cpuTime(w).Microseconds()) / float64(r.Answered), memoryMiB(w, "VmHWM")} {
-					figures[i][column] = append(figures[i][column], value)
-				}
+			if c.load == fullSpeed {
+				a = append(a, singleMessages(l))
 			}
+			if c.newRules == "" {
+				measure(released, &before, "", c.load)
+			}
+			measure(current, &now, c.newRules, c.load)
 		}
-		for i, name := range []string{"release", "this"} {
-			if f := figures[i]; f[0] != nil {
-				row(c.name, name, f[0].rate(), f[1].spread(1), f[2].spread(1), f[3].spread(1), f[4].spread(0))
-			}
+		if c.newRules == "" {
+			before.print(c.name, "release")
+		}
+		now.print(c.name, "this")
+		if a != nil {
+			baseline = fmt.Sprintf("Between the runs at full speed, A was %s a second. The release gave %.2f × A, and this tree %.2f × A.",
+				a.rate(), before.rate.median()/a.median(), now.rate.median()/a.median())
 		}
 	}
+	fmt.Printf("\n%s\n", baseline)
 }

@@ -60,20 +60,26 @@ func latency(l *lab) {
 		Title: "Latency against offered rate, with releases", XLabel: "arrivals a second", YLabel: "milliseconds",
 		Series: []chart.Series{{Name: "p50"}, {Name: "p99"}, {Name: "p99.9"}},
 	}
-	header("offered", "for", "answered a second", "p50 ms", "p99 ms", "p99.9 ms", "cores", "stolen")
-	for _, rate := range []string{"1k", "10k", "25k", "50k", "75k", "100k"} {
-		length := 20 * time.Second
-		if rate == "50k" {
-			length = time.Minute
+	const length = 15 * time.Second
+	lines.Steps = []string{"1k", "10k", "25k", "50k", "100k"}
+	percentiles, cores := make([][3]samples, len(lines.Steps)), make([]samples, len(lines.Steps))
+	for range *repeats {
+		for step, rate := range lines.Steps {
+			w := l.alone()
+			r := l.load(w.URL, fmt.Sprintf("--rate %s --duration %s", rate, length))
+			for i, ms := range []float64{r.Latency.P50, r.Latency.P99, r.Latency.P999} {
+				percentiles[step][i] = append(percentiles[step][i], ms)
+			}
+			cores[step] = append(cores[step], float64(r.cpu+cpuTime(w))/float64(length))
 		}
-		w, stolen := l.alone(), watchSteal()
-		r := l.load(w.URL, fmt.Sprintf("--rate %s --duration %s", rate, length))
-		cells := []string{rate + "/s", fmt.Sprint(length.Seconds(), " s"), fmt.Sprintf("%.0f", r.Rate)}
-		lines.Steps = append(lines.Steps, rate)
-		for i, ms := range []float64{r.Latency.P50, r.Latency.P99, r.Latency.P999} {
-			cells, lines.Series[i].Values = append(cells, fmt.Sprintf("%.1f", ms)), append(lines.Series[i].Values, ms)
+	}
+	header("arrivals offered", "p50 ms", "p99 ms", "p99.9 ms", "cores in use")
+	for step, rate := range lines.Steps {
+		cells := []string{rate + "/s"}
+		for i, ms := range percentiles[step] {
+			cells, lines.Series[i].Values = append(cells, ms.spread(1)), append(lines.Series[i].Values, ms.median())
 		}
-		row(append(cells, fmt.Sprintf("%.2f", float64(r.cpu+cpuTime(w))/float64(length)), fmt.Sprintf("%.1f%%", stolen()))...)
+		row(append(cells, cores[step].spread(2))...)
 	}
 	if *plot != "" {
 		check(os.WriteFile(*plot, lines.SVG(), 0o666))
