@@ -38,6 +38,9 @@ ones adopt them, and are refused if they name other values.`,
 		if err := s.Resolve(settings.Sources); err != nil {
 			return cli.Usage(err)
 		}
+		if s.Connection.URL == "" {
+			embedded.TuneHeap()
+		}
 		ctx, stop := cli.Interruptible(cmd.Context())
 		defer stop()
 		err := serve.Run(ctx, s, settings.Log, func(at serve.Addresses) {

@@ -1,0 +1,58 @@
+//go:build amd64 || arm64
+
+package test
+
+import (
+	"cmp"
+	"fmt"
+	"os"
+	"strings"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/fragpack/fragpack/internal/testkit"
+	"github.com/fragpack/fragpack/internal/testkit/rig"
+)
+
+func allowsHugeHeap() bool {
+	var machine unix.Sysinfo_t
+	size, _ := os.ReadFile("/sys/kernel/mm/transparent_hugepage/hpage_pmd_size")
+	return string(size) == "2097152\n" && unix.Sysinfo(&machine) == nil && machine.Totalram > 4<<30
+}
+
+func TestAnEmbeddedBusTunesTheHeapUnlessTheUserDoes(t *testing.T) {
+	t.Parallel()
+	for name, c := range map[string]struct {
+		before    string // a shell command
+		gcPercent int
+		hugePages bool
+	}{
+		"by default":                {"", 25, true},
+		"GOGC":                      {"export GOGC=80", 80, true},
+		"GOMEMLIMIT":                {"export GOMEMLIMIT=1GiB", 25, false},
+		"disablethp":                {"export GODEBUG=disablethp=1", 25, false},
+		"with little address space": {"ulimit -d 1000000", 25, false},
+		"beside an external bus":    {"export NATS_URL=" + startBus(t), 100, false},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			if c.hugePages && !allowsHugeHeap() {
+				t.Skip("this machine has no huge pages of 2 MiB, or too little memory")
+			}
+			address := testkit.Must(rig.FreeAddresses(t.Context(), 1))[0]
+			cmd := command(t, "packworker serve --http", address)
+			if !strings.Contains(c.before, "NATS_URL") {
+				cmd.Args = append(cmd.Args, "--listen=127.0.0.1:0", "--data-dir", t.TempDir())
+			}
+			script := "unset GOGC GOMEMLIMIT GODEBUG; " + cmp.Or(c.before, "true") + `; exec "$@"`
+			cmd.Path, cmd.Args = "/bin/sh", append([]string{"sh", "-c", script, "sh"}, cmd.Args...)
+			w := start(t, cmd)
+			await(t, w, &w.Stderr, "ready")
+			awaitPage(t, "http://"+address+"/metrics", 200, fmt.Sprintf("go_gc_gogc_percent %d\n", c.gcPercent))
+			if marked := strings.Contains(string(testkit.Must(os.ReadFile(fmt.Sprintf("/proc/%d/smaps", w.Pid)))), " hg"); marked != c.hugePages {
+				t.Errorf("memory is marked for huge pages: %t", marked)
+			}
+		})
+	}
+}
