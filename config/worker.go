@@ -40,7 +40,7 @@ func (w *Worker) AddFlags(flags *pflag.FlagSet) {
 		f.TextVar(&w.Classes, "classes", w.Classes, "serve only this `set` of classes, such as ..-51,3,7..9,12..")
 		f.BoolVar(&w.Partitioner, "partitioner", w.Partitioner, "whether this worker may run the partitioner")
 		f.BoolVar(&w.Ask, "ask", w.Ask, "whether this worker answers calls on the ask subject, which takes the right to publish requests")
-		f.DurationVar(&w.TrimDelay, "trim-delay", w.TrimDelay, "how long data must have been stored before what it replaces is trimmed; keep it above the bus's sync interval (beside an embedded bus, 2s or twice that interval)")
+		f.DurationVar(&w.TrimDelay, "trim-delay", w.TrimDelay, "how long data must have been stored before what it replaces is trimmed; keep it above the bus's sync interval. With an embedded bus the default is twice that interval, and at least 2s")
 		f.BoolVar(&w.AcceptLoss, "accept-loss", w.AcceptLoss, "go on past requests that the bus has lost, instead of stopping")
 	})
 }

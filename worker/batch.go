@@ -24,6 +24,8 @@ type batch struct {
 	closed   [][]byte // full frames, which go before the open one
 	waiting  bool     // it holds requests
 	inRound  bool     // and some came in this round
+
+	firstStored uint64 // the stream sequence of this partitioner's first frame of the class
 }
 
 // batcher writes class frames. Each class has at most one in flight, so its
@@ -85,7 +87,7 @@ func (all *batcher) makeRoom(b *batch) int {
 		return b.open.Size()
 	}
 	if b.waiting {
-		b.shortcut.offer(&b.open)
+		b.shortcut.offer(&b.open, b.firstStored)
 		b.closed = append(b.closed, bytes.Clone(b.open.Bytes()))
 	}
 	b.waiting, all.bytes = true, all.bytes+perFrame
@@ -99,7 +101,7 @@ func (all *batcher) endRound(ctx context.Context) error {
 	due := all.round[:0]
 	for _, b := range all.round {
 		b.inRound = false
-		taken := b.shortcut.offer(&b.open)
+		taken := b.shortcut.offer(&b.open, b.firstStored)
 		if !taken || len(b.closed) > 0 {
 			due = append(due, b)
 		}
@@ -143,9 +145,13 @@ func (all *batcher) sendFirstFrames(ctx context.Context, due []*batch) (failure 
 		}
 	}
 	for i, result := range all.out.Store(ctx, frames...) {
-		if b := due[i]; result.Err != nil {
+		if result.Err != nil {
 			failure = cmp.Or(failure, result.Err)
-		} else if len(b.closed) > 0 {
+			continue
+		}
+		b := due[i]
+		b.firstStored = cmp.Or(b.firstStored, result.StreamSeq)
+		if len(b.closed) > 0 {
 			b.closed = slices.Delete(b.closed, 0, 1)
 		} else {
 			b.waiting = false

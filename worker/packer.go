@@ -73,8 +73,7 @@ func runPacker(ctx context.Context, t *task, class core.Class) error {
 	if t.logFull {
 		t.set(membership.Active, errLogFull)
 	}
-	p.shortcut.setOpen(true)
-	defer p.shortcut.setOpen(false)
+	defer p.shortcut.close()
 	return p.run(ctx, frames, questions)
 }
 
@@ -143,6 +142,10 @@ func (p *packer) pack(ctx context.Context, m bus.Message, frames <-chan bus.Mess
 			return fmt.Errorf("frame %d of class %s: %w", m.StreamSeq, p.class, err)
 		}
 		if more == 0 || p.isStopping() {
+			// A stale partitioner that may skip arrivals could overtake its successor's frames.
+			if !p.epoch.settings.AcceptLoss {
+				p.shortcut.noteRead(m.StreamSeq)
+			}
 			return p.finish(ctx)
 		}
 		m = <-frames

@@ -36,7 +36,7 @@ func spacing(frames int, arrivals uint64) time.Duration {
 }
 
 // partitioner routes arrivals to class subjects, in rounds: it gathers what is
-// waiting, stores one frame for each class that has any, and starts again.
+// waiting, sends each class its requests, and starts again.
 type partitioner struct {
 	*task
 	store       *store.Store

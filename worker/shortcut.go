@@ -14,15 +14,19 @@ const shortcutBytes = 1 << 20
 // shortcut takes a class's requests from the partitioner to a packer in the same worker,
 // without a trip through the bus.
 //
-// Nothing depends on it. Every request also reaches the class's subject, and the packer
-// drops whichever copy comes second. So a shortcut may lose any part of what it holds.
+// Every request also reaches the class's subject, and the packer drops whichever copy
+// comes second. So a shortcut may lose any part of what it holds.
+//
+// Invariant: no request overtakes an earlier partitioner's frames, since after a power cut
+// those may be the only copy of a request. So a partitioner can use the shortcut only once
+// the packer has read as far as that partitioner's own first frame.
 type shortcut struct {
 	ready chan struct{} // holds a token after each offer
 
-	mu     sync.Mutex
-	isOpen bool // a packer is taking from it
-	parts  []frame.Part
-	bytes  int
+	mu    sync.Mutex
+	read  uint64 // the stream sequence of the packer's latest frame; 0 with no packer
+	parts []frame.Part
+	bytes int
 }
 
 // shortcut returns the one shortcut that a class has in this epoch.
@@ -35,17 +39,26 @@ func (e *epoch) shortcut(class core.Class) *shortcut {
 	return e.shortcuts[class]
 }
 
-func (s *shortcut) setOpen(isOpen bool) {
+// noteRead says that the packer has dealt with its frames up to a stream sequence.
+func (s *shortcut) noteRead(streamSeq uint64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.isOpen, s.parts, s.bytes = isOpen, nil, 0
+	s.read = streamSeq
 }
 
-// offer takes the requests that are new in a frame, unless there is no packer or no room.
-func (s *shortcut) offer(from *frame.Builder) bool {
+// close empties the shortcut when its packer stops.
+func (s *shortcut) close() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if !s.isOpen || s.bytes >= shortcutBytes {
+	s.read, s.parts, s.bytes = 0, nil, 0
+}
+
+// offer takes the requests that are new in a frame, if it may and has room. firstStored is
+// the stream sequence of the partitioner's first frame of the class, or 0 if there is none yet.
+func (s *shortcut) offer(from *frame.Builder, firstStored uint64) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if firstStored == 0 || s.read < firstStored || s.bytes >= shortcutBytes {
 		return false
 	}
 	part := from.Cut()

@@ -10,6 +10,8 @@ import (
 	"github.com/fragpack/fragpack/internal/core/frame"
 )
 
+const firstStored = 7
+
 func arrival(n uint64) core.Position { return core.Position{Arrival: n} }
 
 // offerArrival offers the one request of arrival n, as the partitioner would after arrival n-1.
@@ -17,11 +19,11 @@ func offerArrival(s *shortcut, n uint64) bool {
 	var b frame.Builder
 	b.Reset(arrival(n - 1))
 	b.Add(arrival(n), &codec.Record{Request: codec.Request{ID: strings.Repeat("x", 200), W: 1, F: 2}})
-	return s.offer(&b)
+	return s.offer(&b, firstStored)
 }
 
 func TestAShortcutGivesOnlyWhatFollowsWithoutAGap(t *testing.T) {
-	s := &shortcut{isOpen: true}
+	s := &shortcut{read: firstStored}
 	for _, n := range []uint64{1, 2, 3, 5, 6} {
 		offerArrival(s, n)
 	}
@@ -39,12 +41,13 @@ func TestAShortcutGivesOnlyWhatFollowsWithoutAGap(t *testing.T) {
 	}
 }
 
-func TestAShortcutRefusesWithoutAPackerOrRoom(t *testing.T) {
+func TestAShortcutRefusesUntilThePackerHasCaughtUpOrWithoutRoom(t *testing.T) {
 	var s shortcut
-	if offerArrival(&s, 1) {
-		t.Error("it took a request with no packer")
+	s.noteRead(firstStored - 1)
+	if offerArrival(&s, 1) || s.offer(new(frame.Builder), 0) {
+		t.Error("a request may overtake an earlier partitioner's frames")
 	}
-	s.setOpen(true)
+	s.noteRead(firstStored)
 	next := uint64(1)
 	for offerArrival(&s, next) {
 		next++
@@ -54,5 +57,9 @@ func TestAShortcutRefusesWithoutAPackerOrRoom(t *testing.T) {
 	}
 	if taken := len(s.take(nil, arrival(0))); uint64(taken) != next-1 || !offerArrival(&s, next) {
 		t.Errorf("it gave %d of %d parts, or stayed full", taken, next-1)
+	}
+	s.close()
+	if offerArrival(&s, next+1) {
+		t.Error("it took a request with no packer")
 	}
 }

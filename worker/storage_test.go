@@ -180,6 +180,39 @@ func TestAPowerCutCostsOnlyWhatNoStreamKept(t *testing.T) {
 	}
 }
 
+func TestANewRequestDoesNotOvertakeFramesThatOutlivedAPowerCut(t *testing.T) {
+	t.Parallel()
+	const answered = 3000 // their frames keep the packer reading for a while
+	d := testkit.New(t)
+	runApart := func(batch string, items, events int) {
+		stopPartitioner := d.Worker(node("partitioner", "100.."), neverTrim)
+		stopPacker := d.Worker(node("packer", "..99"), neverTrim, func(w *config.Worker) { w.Partitioner = false })
+		sendItems(d, batch, items)
+		d.AwaitEvents(events)
+		stopPacker()
+		stopPartitioner()
+	}
+	runApart("a", answered, answered)
+	cut := syncNow(d)
+	runApart("b", 1, answered+1)
+	// All that is left of b0 is its frame, with no checkpoint after it.
+	frames := testkit.Must(d.JS.Stream(t.Context(), "pack_classes"))
+	kept := testkit.Must(frames.GetLastMsgForSubject(t.Context(), "pack.class.3")).Sequence
+	for streamSeq := kept + 1; streamSeq <= frames.CachedInfo().State.LastSeq; streamSeq++ {
+		testkit.Check(t, frames.DeleteMsg(t.Context(), streamSeq))
+	}
+	cut.lose(bus.Arrivals, bus.Assignments, bus.Snapshots)
+
+	pulls := testkit.Must(d.Conn.SubscribeSync("$JS.API.CONSUMER.MSG.NEXT.pack_classes.>"))
+	d.Worker(neverTrim)
+	testkit.Must(pulls.NextMsg(testkit.Timeout))
+	sendItems(d, "c", 1)
+	testkit.Eventually(t, func() error { return testkit.Want(slices.Contains(ids(d), "c0"), "an answer to c0") })
+	if got := ids(d)[answered:]; !slices.Equal(got, []string{"b0", "c0"}) {
+		t.Errorf("answered %v", got)
+	}
+}
+
 func TestAClassMayLoseAllItsEventsAndKeepASnapshot(t *testing.T) {
 	t.Parallel()
 	d := testkit.New(t)
