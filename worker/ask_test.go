@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"testing"
@@ -156,13 +157,18 @@ func TestRefusedCallsAreToldWhyAndNotStored(t *testing.T) {
 	expect("400", one, "Fragpack-Receipt", "1")
 
 	stream := testkit.Must(d.JS.Stream(t.Context(), "pack_arrivals")).CachedInfo().Config
-	roomy := stream.MaxBytes
 	stream.MaxBytes = 1
 	testkit.Must(d.JS.UpdateStream(t.Context(), stream))
 	expect("507", one)
-	stream.MaxBytes = roomy
-	testkit.Must(d.JS.UpdateStream(t.Context(), stream))
+}
 
+func TestTooManyWaitingCallsAreRefused(t *testing.T) {
+	t.Parallel()
+	if build, ok := debug.ReadBuildInfo(); ok && slices.Contains(build.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		t.Skip("under the race detector, calls can time out faster than the worker takes them in")
+	}
+	d := testkit.New(t)
+	d.Worker(node("w", "999"), func(w *config.Worker) { w.Partitioner = false })
 	// No call is answered here, so they pile up.
 	replies := testkit.Must(d.Conn.SubscribeSync(nats.NewInbox()))
 	large := []byte("[" + strings.Repeat("{},", 2000) + "{}]") // quick to read, with a large reply
