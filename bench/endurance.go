@@ -5,7 +5,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"slices"
 	"syscall"
 	"time"
 
@@ -29,8 +28,7 @@ func failover(l *lab) {
 			first.Stop(signal)
 			waits = append(waits, finish().Latency.Max)
 		}
-		row(map[syscall.Signal]string{syscall.SIGKILL: "SIGKILL", syscall.SIGTERM: "SIGTERM"}[signal],
-			fmt.Sprintf("%.0f (%.0f to %.0f)", waits.median(), slices.Min(waits), slices.Max(waits)))
+		row(map[syscall.Signal]string{syscall.SIGKILL: "SIGKILL", syscall.SIGTERM: "SIGTERM"}[signal], waits.spread(0))
 	}
 }
 

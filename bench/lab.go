@@ -90,6 +90,11 @@ type result struct {
 	cpu time.Duration
 }
 
+// perRequest returns some CPU time in microseconds for each request answered.
+func (r result) perRequest(cpu time.Duration) float64 {
+	return float64(cpu.Microseconds()) / float64(r.Answered)
+}
+
 // startLoad starts loadgen, and returns a function that waits for it.
 func (l *lab) startLoad(url, args string) func() result {
 	p := l.own(must(rig.Start(l.programs.Command(l.ctx, "loadgen", append(strings.Fields(args), "--output=json", "--nats-url", url)...))))

@@ -14,7 +14,7 @@ type figures struct{ rate, p50, p99, cpu, memory samples }
 
 func (f *figures) add(w *rig.Process, r result) {
 	f.rate, f.p50, f.p99 = append(f.rate, r.Rate), append(f.p50, r.Latency.P50), append(f.p99, r.Latency.P99)
-	f.cpu = append(f.cpu, float64(cpuTime(w).Microseconds())/float64(r.Answered))
+	f.cpu = append(f.cpu, r.perRequest(cpuTime(w)))
 	f.memory = append(f.memory, memoryMiB(w, "VmHWM"))
 }
 

@@ -109,9 +109,7 @@ func cpuCosts(l *lab) {
 		c := l.cluster(1)
 		processes := []*rig.Process{l.worker("--nats-url", c.URL, "--classes=999"), l.worker("--nats-url", c.URL, "--partitioner=false"), c.Nodes[0]}
 		r := l.load(c.URL, args)
-		each := func(cpu time.Duration) string {
-			return fmt.Sprintf("%.1f", float64(cpu.Microseconds())/float64(r.Answered))
-		}
+		each := func(cpu time.Duration) string { return fmt.Sprintf("%.1f", r.perRequest(cpu)) }
 		row("`"+args+"`", each(cpuTime(processes[0])), each(cpuTime(processes[1])), each(cpuTime(processes[2])), each(r.cpu))
 	}
 
