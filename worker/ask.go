@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -22,7 +21,7 @@ func (e *epoch) offerAsk(ctx context.Context) (err error) {
 		return nil
 	}
 	complaint := rate.Sometimes{Interval: complaintInterval}
-	e.ask, err = ask.Offer(ctx, e.bus, ask.Host{Node: e.settings.Node, Passed: (&pipeline{store: e.store}).passed, Observe: func(outcome string) {
+	e.ask, err = ask.Offer(ctx, e.bus, ask.Host{Node: e.settings.Node, Passed: (&pipeline{store: e.store, turn: make(chan struct{}, 1)}).passed, Observe: func(outcome string) {
 		e.metrics.asks.WithLabelValues(outcome).Inc()
 		if outcome == ask.BadAddress {
 			complaint.Do(func() { e.log.Warn("dropped a call whose reply address is a subject of a deployment or of JetStream") })
@@ -41,7 +40,7 @@ func (e *epoch) offerAsk(ctx context.Context) (err error) {
 type pipeline struct {
 	store *store.Store
 
-	mu          sync.Mutex
+	turn        chan struct{} // holds a token while a caller uses the rest; unlike a mutex, the wait can end
 	read        time.Time
 	lastArrival uint64
 	progress    store.Progress
@@ -49,8 +48,12 @@ type pipeline struct {
 
 // passed reports whether every class has answered all that it will get of an arrival.
 func (p *pipeline) passed(ctx context.Context, arrival uint64) (by uint64, passed bool) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
+	select {
+	case p.turn <- struct{}{}:
+		defer func() { <-p.turn }()
+	case <-ctx.Done():
+		return 0, false
+	}
 	// A recent reading will do, unless it is from before the arrival.
 	if time.Since(p.read) > time.Second || arrival > p.lastArrival {
 		arrivals, err := p.store.Arrivals.Info(ctx, "")

@@ -35,7 +35,8 @@ func (h History) Differs(want History) error {
 	return Want(h.Len() == want.Len(), "%d events, not %d", want.Len(), h.Len())
 }
 
-func (h History) add(e codec.Event) {
+// Add appends an event to its class.
+func (h History) Add(e codec.Event) {
 	class := core.Invalid
 	if e.Class.Set {
 		class = core.Class(e.Class.Value)

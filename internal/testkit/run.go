@@ -145,13 +145,13 @@ func (r *Run) Undisturbed() History {
 	var at core.Position
 	for _, m := range r.arrivals {
 		at = core.Position{Stamp: max(at.Stamp, m.Time), Arrival: m.StreamSeq}
-		local.Expire(at, h.add)
+		local.Expire(at, h.Add)
 		for _, record := range codec.DecodeRequests(nil, m.Data) {
-			h.add(local.Decide(at, record))
+			h.Add(local.Decide(at, record))
 			at.Index++
 		}
 	}
-	local.Expire(core.Position{Stamp: math.MaxInt64}, h.add)
+	local.Expire(core.Position{Stamp: math.MaxInt64}, h.Add)
 	return h
 }
 

@@ -31,12 +31,13 @@ func (g *Traffic) Payload(most int) []byte {
 	}
 	payload := codec.NewEncoder([]codec.Format{codec.MessagePack, codec.JSON}[g.random.IntN(2)])
 	for range 1 + g.random.IntN(most) {
-		payload.AddRequest(new(g.request()))
+		payload.AddRequest(new(g.Request()))
 	}
 	return bytes.Clone(payload.Bytes())
 }
 
-func (g *Traffic) request() codec.Request {
+// Request returns the next request.
+func (g *Traffic) Request() codec.Request {
 	draw := g.random.IntN(100)
 	if draw >= 60 && len(g.live) > 0 {
 		const recent = 1000 // older ones may have expired

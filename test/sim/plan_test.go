@@ -1,0 +1,99 @@
+package sim
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/inspect/status"
+	"github.com/fragpack/fragpack/internal/testkit"
+)
+
+const faultsInAPlan = 10
+
+// plan is all that a seed chooses.
+type plan struct {
+	seed       uint64
+	rules      config.Rules
+	retention  time.Duration
+	workers    int
+	freshNames bool          // a worker that starts again takes another name
+	latency    time.Duration // the most that a sound link has, each way
+
+	stations, users int           // users at each station
+	think           time.Duration // the longest between two calls about a user
+	producers       int
+	faults          []fault
+}
+
+func pick[T any](random *rand.Rand, from ...T) T { return from[random.IntN(len(from))] }
+
+func newPlan(seed uint64) plan {
+	random := rand.New(rand.NewPCG(seed, 0))
+	p := plan{
+		seed: seed, rules: config.DefaultRules(config.ByFragility),
+		retention: pick(random, 3*time.Second, 10*time.Second, time.Hour),
+		workers:   1 + random.IntN(4), freshNames: random.IntN(2) == 0,
+		latency:  pick(random, 200*time.Microsecond, 4*time.Millisecond, 20*time.Millisecond),
+		stations: 1 + random.IntN(3), users: 2 + random.IntN(5), think: between(random, time.Second/2, 2*time.Second),
+		producers: 1 + random.IntN(2),
+	}
+	if random.IntN(3) > 0 {
+		p.rules = testkit.CellRules(0)
+		p.rules.ClassCount, p.rules.MaxBins = pick(random, 1, 3, 6), pick(random, 0, 2, 6)
+	}
+	p.rules.TTL = config.Duration(pick(random, 0, 0, 3*time.Second, 10*time.Second))
+	p.rules.EventFormat = pick(random, "msgpack", "json")
+	for at := time.Second; len(p.faults) < faultsInAPlan; {
+		f := p.newFault(random, at)
+		if !slices.ContainsFunc(p.faults, f.clashesWith) {
+			p.faults = append(p.faults, f)
+			at += between(random, 0, pick(random, time.Second, 5*time.Second))
+		}
+	}
+	return p
+}
+
+func (p plan) newFault(random *rand.Rand, at time.Duration) fault {
+	f := fault{kind: pick(random, kinds...), at: at}
+	f.lasts = between(random, 50*time.Millisecond, pick(random, time.Second, 6*time.Second, 6*time.Second, 20*time.Second))
+	worker := workerName(random.IntN(p.workers))
+	switch f.kind.strikes {
+	case aWorker:
+		f.target = worker
+	case aNewWorker:
+		f.target = workerName(p.workers + len(p.faults))
+	case aLink:
+		station, producer := stationName(random.IntN(p.stations)), producerName(random.IntN(p.producers))
+		f.target = pick(random, worker, worker, worker, worker, station, station, producer, consumerName, viewName)
+	case aStream:
+		f.target = string(pick(random, bus.Arrivals, bus.Classes, bus.Assignments, bus.Snapshots))
+	case theBus:
+		f.target, f.lasts = "the bus", min(f.lasts, 4*time.Second)
+	case theConsumer:
+		f.target = consumerName
+	}
+	return f
+}
+
+// clashesWith keeps a power cut away from an earlier fault that has filled the arrivals or the
+// classes stream. Those are then trimmed without waiting for the disk, so requests can be lost
+// that no stream kept, and only an operator may accept that.
+func (f fault) clashesWith(earlier fault) bool {
+	fills := earlier.kind == full && (earlier.target == string(bus.Arrivals) || earlier.target == string(bus.Classes))
+	return f.kind.losesData && fills && f.at < earlier.end()+2*syncInterval
+}
+
+func (p plan) String() string {
+	var text strings.Builder
+	fmt.Fprintf(&text, "seed %d: %s; retention %s; %d workers, %d stations, %d producers; links of up to %s",
+		p.seed, status.Describe(p.rules), p.retention, p.workers, p.stations, p.producers, p.latency)
+	for _, f := range p.faults {
+		fmt.Fprintf(&text, "\n  %7.3fs to %7.3fs  %s", f.at.Seconds(), f.end().Seconds(), fmt.Sprintf(f.kind.text, f.target))
+	}
+	return text.String()
+}
