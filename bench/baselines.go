@@ -111,7 +111,7 @@ func relayArrivals(ctx context.Context, s *store.Store, blank []byte) {
 		for class := range core.Class(busyClasses) {
 			frames = append(frames, &nats.Msg{Subject: s.ClassSubject(class), Data: blank[:waiting/busyClasses*routedBytes]})
 		}
-		for _, result := range out.Store(ctx, frames...) {
+		for _, result := range out.Write(ctx, frames...) {
 			if !errors.Is(result.Err, context.Canceled) {
 				check(result.Err)
 			}

@@ -21,6 +21,7 @@ import (
 )
 
 var (
+	against   = flag.String("release", rig.LatestRelease(), "the commit that the release section compares with")
 	repeats   = flag.Int("repeats", 3, "runs of each rate; the median is reported, with the range")
 	plot      = flag.String("plot", "", "draw latency against offered rate to this SVG file")
 	instances = flag.String("instances", "", "directory of the public BPPFI instances, for the refined section")

@@ -22,12 +22,12 @@ func (f *figures) print(name, build string) {
 	row(name, build, f.rate.rate(), f.p50.spread(1), f.p99.spread(1), f.cpu.spread(1), f.memory.spread(0))
 }
 
-// release measures this tree against a build of the latest release. The two take
+// release measures this tree against a build of a release. The two take
 // turns, each with its own loadgen, since one build's p99 varies by a third.
 func release(l *lab) {
 	dir := filepath.Join(l.dir, "release")
 	check(os.MkdirAll(dir, 0o750))
-	released, current := must(rig.BuildRelease(l.ctx, dir)), l.programs
+	released, current := must(rig.BuildRelease(l.ctx, dir, *against)), l.programs
 	measure := func(build rig.Programs, into *figures, rules, load string) {
 		l.programs = build
 		w := l.alone(strings.Fields(rules)...)

@@ -20,9 +20,9 @@ import (
 // stream's duplicate window, which some servers cut to a minute, it would be stored twice.
 const resendWindow = 50 * time.Second
 
-// ask sends one request, and tries until it has its event. Every try has the same
+// call sends one request, and tries until it has its event. Every try has the same
 // id, and later ones a receipt, so the request is stored once by whichever way.
-func (c *Client) ask(ctx context.Context, request codec.Request) (codec.Event, error) {
+func (c *Client) call(ctx context.Context, request codec.Request) (codec.Event, error) {
 	if c.life.Err() != nil {
 		return codec.Event{}, ErrClosed
 	}

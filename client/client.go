@@ -83,7 +83,7 @@ func (c *Client) Close() {
 // has been released, the same request is a new arrival, and gets a bin anew.
 func (c *Client) Assign(ctx context.Context, request codec.Request) (codec.Event, error) {
 	request.Op = codec.Assign
-	return c.ask(ctx, request)
+	return c.call(ctx, request)
 }
 
 // Update gives a live item a new weight and fragility, or new radio fields, and
@@ -92,7 +92,7 @@ func (c *Client) Assign(ctx context.Context, request codec.Request) (codec.Event
 // The deployment must classify by cell. To send the same update again is safe.
 func (c *Client) Update(ctx context.Context, request codec.Request) (codec.Event, error) {
 	request.Op = codec.Update
-	return c.ask(ctx, request)
+	return c.call(ctx, request)
 }
 
 // Release frees an item and waits for the answer. The request names the item by
@@ -103,5 +103,5 @@ func (c *Client) Update(ctx context.Context, request codec.Request) (codec.Event
 // unless the id was assigned again in between: then that item is released.
 func (c *Client) Release(ctx context.Context, request codec.Request) (codec.Event, error) {
 	request.Op = codec.Release
-	return c.ask(ctx, request)
+	return c.call(ctx, request)
 }

@@ -21,6 +21,11 @@ import (
 	"github.com/fragpack/fragpack/internal/testkit"
 )
 
+func TestMain(m *testing.M) {
+	testkit.MostlyWaiting()
+	m.Run()
+}
+
 func start(t *testing.T, changes ...func(*config.Worker)) (*testkit.Deployment, *client.Client) {
 	t.Parallel()
 	d := testkit.New(t)

@@ -28,7 +28,7 @@ func deliver(ctx context.Context, conn *nats.Conn, out *bus.Publisher, messages 
 	refused := map[*nats.Msg]bool{} // for lack of room, at the latest try
 	return bus.Retry(ctx, func() (err error) {
 		var unsure []*nats.Msg
-		for i, result := range out.Store(ctx, messages...) {
+		for i, result := range out.Write(ctx, messages...) {
 			m := messages[i]
 			if result.Err == nil {
 				continue

@@ -89,7 +89,7 @@ func TestFaultAnOwnerThatNeverHearsOfItsCommitCostsACallerNothing(t *testing.T) 
 func TestCallsBesideTheFirstRelease(t *testing.T) {
 	t.Parallel()
 	d := testkit.New(t)
-	startOldWorker(t, "--nats-url", d.URL)
+	firstRelease.startWorker(t, "--nats-url", d.URL)
 	c := testkit.Must(client.New(d.Connect(), ""))
 	defer c.Close()
 	first := testkit.Must(c.Assign(t.Context(), codec.Request{ID: "by the client alone", W: 1, F: 4}))

@@ -83,7 +83,7 @@ func TestTheAckOfAnotherDomainDoesNotCount(t *testing.T) {
 	out := testkit.Must(bus.New(edge.Conn, "pack", "hub")).NewPublisher()
 	defer out.Close()
 	for range 1000 { // enough that both acks sometimes come before either is read
-		stored := out.Store(t.Context(), &nats.Msg{Subject: "pack.arrivals", Data: []byte(`{"id":"a","w":1,"f":4}`)})[0]
+		stored := out.Write(t.Context(), &nats.Msg{Subject: "pack.arrivals", Data: []byte(`{"id":"a","w":1,"f":4}`)})[0]
 		testkit.Check(t, stored.Err)
 		if want := testkit.Must(d.Store().Arrivals.Info(t.Context(), "")).State.LastSeq; stored.StreamSeq != want {
 			t.Fatalf("the ack has sequence %d, and the hub's stream %d", stored.StreamSeq, want)

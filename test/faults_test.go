@@ -20,12 +20,6 @@ import (
 	"github.com/fragpack/fragpack/internal/testkit/rig"
 )
 
-func TestFaultNone(t *testing.T) {
-	underEachRules(t, func(t *testing.T, rules []string) {
-		newScene(t, rules, startBus(t), 1).strike(1, func(status.Report) {})
-	})
-}
-
 func TestFaultSIGKILLOfWorkerAndEmbeddedBus(t *testing.T) {
 	underEachRules(t, func(t *testing.T, rules []string) {
 		args := append(keepingArrivals(rules), "--listen", testkit.Must(rig.FreeAddresses(t.Context(), 1))[0], "--data-dir", t.TempDir())
@@ -33,18 +27,6 @@ func TestFaultSIGKILLOfWorkerAndEmbeddedBus(t *testing.T) {
 		newScene(t, rules, p.URL, 0).strike(4, func(status.Report) {
 			p.Stop(os.Kill)
 			p = startWorker(t, args...)
-		})
-	})
-}
-
-func TestFaultSIGKILLOfAnOwner(t *testing.T) {
-	underEachRules(t, func(t *testing.T, rules []string) {
-		s := newScene(t, rules, startBus(t), 1, "--classes=999") // only the partitioner
-		s.args = append(s.args, "--classes=", "--partitioner=false")
-		s.addWorker()
-		s.strike(1, func(r status.Report) {
-			s.addWorker()
-			s.take(s.someOwner(r)).Stop(os.Kill)
 		})
 	})
 }

@@ -23,6 +23,7 @@ func TestMain(m *testing.M) {
 	dir := testkit.Must(os.MkdirTemp("", "fragpack-test-"))
 	defer os.RemoveAll(dir)
 	programs = testkit.Must(rig.Build(context.Background(), dir))
+	testkit.MostlyWaiting()
 	m.Run()
 }
 

@@ -9,7 +9,6 @@ import (
 	"os"
 	"os/exec"
 	"slices"
-	"strings"
 	"sync"
 	"syscall"
 	"testing"
@@ -19,33 +18,46 @@ import (
 	"github.com/fragpack/fragpack/internal/testkit/rig"
 )
 
-// release returns the latest release's programs, or skips the test outside a clone.
-func release(t *testing.T) rig.Programs {
+// release is a commit whose programs are built when a test first needs them.
+type release struct {
+	commit string
+	build  func() (rig.Programs, error)
+}
+
+func newRelease(commit string) release {
+	return release{commit, sync.OnceValues(func() (rig.Programs, error) {
+		return rig.BuildRelease(context.Background(), testkit.Must(os.MkdirTemp(string(programs), "release-")), commit)
+	})}
+}
+
+var firstRelease, latestRelease = newRelease("78cee8a"), newRelease(rig.LatestRelease())
+
+// programs skips the test outside a clone.
+func (r release) programs(t *testing.T) rig.Programs {
 	t.Helper()
-	if exec.CommandContext(t.Context(), "git", "cat-file", "-e", strings.TrimSpace(string(testkit.Must(os.ReadFile("../.ci/release"))))).Run() != nil {
-		skip(t, "the latest release is not in this copy's history")
+	if exec.CommandContext(t.Context(), "git", "cat-file", "-e", r.commit).Run() != nil {
+		skip(t, "that release is not in this copy's history")
 	}
-	old, err := buildRelease()
+	old, err := r.build()
 	testkit.Check(t, err)
 	return old
 }
 
-var buildRelease = sync.OnceValues(func() (rig.Programs, error) {
-	return rig.BuildRelease(context.Background(), testkit.Must(os.MkdirTemp(string(programs), "release-")))
-})
-
-func startOldWorker(t *testing.T, args ...string) *rig.Process {
+func (r release) startWorker(t *testing.T, args ...string) *rig.Process {
 	t.Helper()
-	p, err := release(t).Worker(context.Background(), args...)
+	p, err := r.programs(t).Worker(context.Background(), args...)
 	return own(t, p, err)
 }
 
 // Each duty passes from the release to this code and back, through snapshots and logs.
 func TestFaultARollingUpgradeAndItsRollback(t *testing.T) {
-	t.Parallel()
+	underEachRules(t, upgradeAndRollBack)
+}
+
+func upgradeAndRollBack(t *testing.T, rules []string) {
 	url := startBus(t)
-	args := []string{"--nats-url", url, "--retention=1s", "--trim-delay=1s"}
-	first := startOldWorker(t, append(args, "--node=old0")...)
+	args := slices.Clip(append([]string{"--nats-url", url, "--retention=1s", "--trim-delay=2s"}, rules...))
+	first := latestRelease.startWorker(t, append(args, "--node=old0")...)
 	s := newScene(t, nil, url, 0, args[2:]...)
 	s.workers["old0"] = first
 	round := 0
@@ -60,15 +72,15 @@ func TestFaultARollingUpgradeAndItsRollback(t *testing.T) {
 		})
 		round++
 		node := fmt.Sprint("old", round)
-		s.workers[node] = startOldWorker(t, append(args, "--node", node)...)
+		s.workers[node] = latestRelease.startWorker(t, append(args, "--node", node)...)
 		s.advance()
 		s.take(fmt.Sprint("w", s.started)).Stop(syscall.SIGTERM)
 	})
 }
 
-func TestANewRuleShutsTheReleaseOut(t *testing.T) {
+func TestANewRuleShutsTheFirstReleaseOut(t *testing.T) {
 	t.Parallel()
-	old, url := release(t), startBus(t)
+	old, url := firstRelease.programs(t), startBus(t)
 	for i, rule := range []string{"--classify-by=cell", "--ttl=1m", "--policy=least-waste"} {
 		args := []string{"--nats-url", url, fmt.Sprint("--namespace=n", i)}
 		startWorker(t, append(args, rule)...)

@@ -12,6 +12,7 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/ask"
 	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/worker/internal/duty"
 )
 
 // offerAsk starts the ask service. A worker that may not does its duties all the same.
@@ -20,9 +21,9 @@ func (e *epoch) offerAsk(ctx context.Context) (err error) {
 		e.askState = "it runs with --ask=false"
 		return nil
 	}
-	complaint := rate.Sometimes{Interval: complaintInterval}
+	complaint := rate.Sometimes{Interval: duty.ComplaintInterval}
 	e.ask, err = ask.Offer(ctx, e.bus, ask.Host{Node: e.settings.Node, Passed: (&pipeline{store: e.store, turn: make(chan struct{}, 1)}).passed, Observe: func(outcome string) {
-		e.metrics.asks.WithLabelValues(outcome).Inc()
+		e.metrics.Asks.WithLabelValues(outcome).Inc()
 		if outcome == ask.BadAddress {
 			complaint.Do(func() { e.log.Warn("dropped a call whose reply address is a subject of a deployment or of JetStream") })
 		}

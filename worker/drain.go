@@ -14,11 +14,10 @@ import (
 	"github.com/fragpack/fragpack/internal/core"
 )
 
-// Together these stay under the 30 seconds that Kubernetes allows a pod to stop in.
+// With the time that a duty takes to stop, these stay under the 30 seconds that Kubernetes allows a pod to stop in.
 const (
 	drainTimeout    = 5 * time.Second
 	handoverTimeout = 15 * time.Second
-	stopTimeout     = 2 * time.Second // for a task to finish its commit
 )
 
 // drain returns a channel that is closed when the worker may leave. If other workers

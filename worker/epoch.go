@@ -17,24 +17,25 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
+	"github.com/fragpack/fragpack/worker/internal/duty"
+	"github.com/fragpack/fragpack/worker/internal/packer"
+	"github.com/fragpack/fragpack/worker/internal/shortcut"
+	"github.com/fragpack/fragpack/worker/internal/snapshotter"
 )
 
 // epoch is a worker's work over one unbroken connection. A bus that comes back
 // may have lost its newest messages, so nothing in memory outlives the epoch.
 type epoch struct {
 	*Worker
-	store           *store.Store
-	firstCheckpoint store.Checkpoint  // as it was when the epoch began
-	recoveries      chan struct{}     // holds a token for each class that is recovering
-	reconnects      uint64            // the connection's count when the epoch began
-	changed         chan struct{}     // the worker's record is out of date
-	snapshotLock    chan struct{}     // holds a token while a snapshot is under way
-	ticks           chan []core.Class // the classes that are overdue
-	running         sync.WaitGroup
+	store      *store.Store
+	packers    packer.Shared
+	reconnects uint64            // the connection's count when the epoch began
+	changed    chan struct{}     // the worker's record is out of date
+	ticks      chan []core.Class // the classes that are overdue
+	running    sync.WaitGroup
 
-	mu        sync.Mutex
-	wanted    map[membership.Duty]bool
-	shortcuts map[core.Class]*shortcut
+	mu     sync.Mutex
+	wanted map[membership.Duty]bool
 
 	// The rest belongs to the epoch's own goroutine.
 	member                    *membership.Member
@@ -42,13 +43,17 @@ type epoch struct {
 	ask                       *ask.Service // nil unless it is offered
 	askState                  string
 	leaving                   bool
-	unserved, membershipFault throttle
+	unserved, membershipFault duty.Throttle
 }
 
-// maxRecoveries keeps thousands of classes from swamping the server's API together.
-const maxRecoveries = 16
+const (
+	// maxRecoveries keeps thousands of classes from swamping the server's API together.
+	maxRecoveries = 16
+	// maxProblems keeps the worker's record within a message even if every class fails.
+	maxProblems = 50
+)
 
-var errDisconnected = errors.New("the connection to the bus was lost")
+const errDisconnected = duty.Restart("the connection to the bus was lost")
 
 // runEpoch joins the deployment and works until the connection is lost, which is an
 // error, or until stop ends and the duties are handed over.
@@ -57,9 +62,8 @@ func (w *Worker) runEpoch(stop context.Context) error {
 	lost := conn.StatusChanged(nats.RECONNECTING, nats.DISCONNECTED, nats.CLOSED)
 	defer conn.RemoveStatusListener(lost)
 	e := &epoch{
-		Worker: w, reconnects: conn.Stats().Reconnects, changed: make(chan struct{}, 1), snapshotLock: make(chan struct{}, 1),
-		recoveries: make(chan struct{}, maxRecoveries), ticks: make(chan []core.Class),
-		wanted: map[membership.Duty]bool{}, shortcuts: map[core.Class]*shortcut{}, tasks: map[membership.Duty]*task{},
+		Worker: w, reconnects: conn.Stats().Reconnects, changed: make(chan struct{}, 1), ticks: make(chan []core.Class),
+		wanted: map[membership.Duty]bool{}, tasks: map[membership.Duty]*task{},
 	}
 	err := e.checkConnection()
 	if err != nil {
@@ -71,12 +75,16 @@ func (w *Worker) runEpoch(stop context.Context) error {
 	}
 	// The partitioner announces each class that it routes to. In case none is running,
 	// announce the classes of the stored checkpoint.
-	e.firstCheckpoint, err = e.store.Checkpoint(stop)
+	checkpoint, err := e.store.Checkpoint(stop)
 	if err != nil {
 		return err
 	}
-	for class := range e.firstCheckpoint.Classes {
+	for class := range checkpoint.Classes {
 		e.want(class)
+	}
+	e.packers = packer.Shared{
+		Store: e.store, Checkpoint: checkpoint, TrimDelay: w.settings.TrimDelay, Shortcuts: new(shortcut.Set),
+		Snapshots: snapshotter.NewTurn(), Recoveries: make(chan struct{}, maxRecoveries),
 	}
 
 	ctx, cancel := context.WithCancelCause(context.WithoutCancel(stop))
@@ -100,7 +108,7 @@ func (w *Worker) runEpoch(stop context.Context) error {
 		return err
 	}
 	defer e.member.Entries.Close()
-	e.running.Go(func() { e.storeTicks(ctx) })
+	e.running.Go(func() { e.writeTicks(ctx) })
 	e.running.Go(func() { cancel(e.watchStreams(ctx)) })
 	return e.run(ctx, stop.Done())
 }
@@ -130,7 +138,7 @@ func (e *epoch) run(ctx context.Context, stop <-chan struct{}) error {
 			e.reconcile(ctx) // the worker's own changes come back this way too
 		case <-heartbeat.C:
 			for _, t := range e.tasks {
-				t.measure()
+				t.Measure()
 			}
 			e.requestTick()
 			e.renew(ctx)
@@ -146,14 +154,14 @@ func (e *epoch) run(ctx context.Context, stop <-chan struct{}) error {
 			e.renew(ctx)
 		case <-overdue:
 			for _, t := range e.tasks {
-				t.stop()
+				t.Stop()
 			}
 		}
 	}
 	return e.member.Leave(ctx)
 }
 
-// want asks for a class to be given an owner.
+// want has the plan give a class an owner.
 func (e *epoch) want(class core.Class) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -172,28 +180,28 @@ func (e *epoch) requestRenewal() {
 func (e *epoch) renew(ctx context.Context) {
 	me := membership.Record{
 		Classes: e.settings.Classes, Partitioner: e.settings.Partitioner, Ask: e.askState, Leaving: e.leaving,
-		Work: map[membership.Duty]membership.Work{}, Rejections: e.rejections.latest(),
+		Work: map[membership.Duty]membership.Work{}, Rejections: e.metrics.Latest.List(),
 	}
 	maps.DeleteFunc(e.tasks, func(_ membership.Duty, t *task) bool { return t.ended.Load() })
 	var unready error
 	problems := 0
-	for duty, t := range e.tasks {
-		work := t.work()
+	for name, t := range e.tasks {
+		work := t.Work()
 		if work.Problem != "" {
 			problems++
 			if problems > maxProblems {
 				work.Problem = "see the worker's log"
 			}
 		}
-		me.Work[duty] = work
+		me.Work[name] = work
 		if work.State == membership.Recovering || work.State == membership.Stopped {
-			unready = errors.New(strings.TrimSuffix(fmt.Sprintf("duty %s is %s: %s", duty, work.State, work.Problem), ": "))
+			unready = errors.New(strings.TrimSuffix(fmt.Sprintf("duty %s is %s: %s", name, work.State, work.Problem), ": "))
 		}
 	}
 	e.mu.Lock()
-	for duty := range e.wanted {
-		if _, planned := e.member.Plan.Owners[duty]; !planned {
-			me.Wanted = append(me.Wanted, duty)
+	for name := range e.wanted {
+		if _, planned := e.member.Plan.Owners[name]; !planned {
+			me.Wanted = append(me.Wanted, name)
 		}
 	}
 	e.mu.Unlock()
@@ -208,7 +216,7 @@ func (e *epoch) renew(ctx context.Context) {
 }
 
 func (e *epoch) noteMembershipFault(ctx context.Context, err error) {
-	if err != nil && ctx.Err() == nil && e.membershipFault.due() {
+	if err != nil && ctx.Err() == nil && e.membershipFault.Due() {
 		e.log.Warn("the membership bucket is out of reach; going on with the last plan", "error", err)
 	}
 }
@@ -221,22 +229,22 @@ func (e *epoch) reconcile(ctx context.Context) {
 	}
 	e.noteMembershipFault(ctx, e.member.Revise(ctx))
 	me := e.settings.Node
-	for duty, owner := range e.member.Plan.Owners {
-		if owner == me && e.tasks[duty] == nil && !e.leaving {
-			e.tasks[duty] = e.start(ctx, duty)
+	for name, owner := range e.member.Plan.Owners {
+		if owner == me && e.tasks[name] == nil && !e.leaving {
+			e.tasks[name] = e.start(ctx, name)
 		}
 	}
-	for duty, t := range e.tasks {
-		if e.member.Plan.Owners[duty] == me {
-			if e.member.ActiveOn(duty, me) == nil {
-				t.allow()
+	for name, t := range e.tasks {
+		if e.member.Plan.Owners[name] == me {
+			if e.member.ActiveOn(name, me) == nil {
+				t.Allow()
 			}
-		} else if next := e.member.Planned(duty); next == nil || t.work().State != membership.Active ||
-			next.Work[duty].State == membership.Ready || next.Work[duty].State == membership.Active {
-			t.stop()
+		} else if next := e.member.Planned(name); next == nil || t.Work().State != membership.Active ||
+			next.Work[name].State == membership.Ready || next.Work[name].State == membership.Active {
+			t.Stop()
 		}
 	}
-	if unserved := e.member.Unserved(); len(unserved) > 0 && !e.leaving && e.unserved.due() {
+	if unserved := e.member.Unserved(); len(unserved) > 0 && !e.leaving && e.unserved.Due() {
 		e.log.Error("no worker accepts these classes or duties; their requests wait", "unserved", unserved)
 	}
 	if !e.hasJoined() && slices.Contains(e.member.Plan.Members, me) {

@@ -28,7 +28,7 @@ func (w *Worker) noteForeign(m bus.Message) {
 		f.newest, f.complaint = map[string]int64{}, rate.NewLimiter(1, 10)
 	}
 	f.newest[m.Subject] = m.Time
-	w.metrics.foreign.Inc()
+	w.metrics.Foreign.Inc()
 	if f.complaint.Allow() {
 		w.log.Warn("skipping a message that no worker wrote; requests go to the arrivals subject", "subject", m.Subject, "stream_seq", m.StreamSeq)
 	}

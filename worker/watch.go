@@ -25,7 +25,7 @@ func (e *epoch) watchStreams(ctx context.Context) error {
 	var before store.Health
 	for {
 		if rival := e.bus.TakeRival(); rival != "" {
-			e.metrics.foreign.Inc()
+			e.metrics.Foreign.Inc()
 			e.log.Error("another stream stores this deployment's subjects too; remove it, or give it another namespace", "other", rival)
 		}
 		now, err := e.store.Health(ctx)
@@ -56,11 +56,11 @@ func (e *epoch) watchStreams(ctx context.Context) error {
 
 // replaceSnapshots has every class store its items again, since they may now be only in memory.
 func (e *epoch) replaceSnapshots() {
-	e.metrics.snapshotFaults.Inc()
+	e.metrics.SnapshotFaults.Inc()
 	e.log.Error("the snapshots stream was emptied; taking new snapshots, so keep the workers running")
 	first, last, _ := engine.ClassRange(e.store.Settings.Rules) // the rules are valid
-	_ = e.bus.Conn.Publish(e.bus.OwnerSubject(core.Invalid, bus.AskSnapshot), nil)
+	_ = e.bus.Conn.Publish(e.bus.OwnerSubject(core.Invalid, bus.OwnerSnapshot), nil)
 	for class := first; class <= last; class++ {
-		_ = e.bus.Conn.Publish(e.bus.OwnerSubject(core.Class(class), bus.AskSnapshot), nil) // fails only if the connection is gone
+		_ = e.bus.Conn.Publish(e.bus.OwnerSubject(core.Class(class), bus.OwnerSnapshot), nil) // fails only if the connection is gone
 	}
 }

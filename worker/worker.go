@@ -27,6 +27,8 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
+	"github.com/fragpack/fragpack/worker/internal/duty"
+	"github.com/fragpack/fragpack/worker/internal/metrics"
 )
 
 // joinTimeout is how long a worker tries to join, as a cluster may still be forming.
@@ -42,16 +44,15 @@ type Options struct {
 
 // Worker is one member of a deployment.
 type Worker struct {
-	bus        *bus.Bus
-	settings   config.Worker
-	log        *slog.Logger
-	metrics    *metrics
-	started    time.Time
-	rejections rejections
-	joined     chan struct{}
-	unready    atomic.Pointer[error]
-	foreign    foreignLog
-	lastStore  *store.Store // nil until the deployment has been opened once
+	bus       *bus.Bus
+	settings  config.Worker
+	log       *slog.Logger
+	metrics   *metrics.Metrics
+	started   time.Time
+	joined    chan struct{}
+	unready   atomic.Pointer[error]
+	foreign   foreignLog
+	lastStore *store.Store // nil until the deployment has been opened once
 }
 
 // New returns a worker that has not started. Its connection should reconnect
@@ -66,7 +67,7 @@ func New(conn *nats.Conn, namespace string, settings config.Worker, options Opti
 		return nil, err
 	}
 	if settings.Node == "" {
-		settings.Node = hostName() + "-" + strings.ToLower(newToken()[:5])
+		settings.Node = hostName() + "-" + strings.ToLower(rand.Text()[:5])
 	}
 	if options.Logger == nil {
 		options.Logger = slog.New(slog.DiscardHandler)
@@ -77,12 +78,9 @@ func New(conn *nats.Conn, namespace string, settings config.Worker, options Opti
 	}
 	w.setUnready(errors.New("the worker has not joined yet"))
 	b.OnForeign = w.noteForeign
-	w.metrics, err = newMetrics(options.Metrics)
+	w.metrics, err = metrics.New(options.Metrics)
 	return w, err
 }
-
-// newToken returns 50 random bits as text.
-func newToken() string { return rand.Text()[:10] }
 
 func hostName() string {
 	host, _ := os.Hostname()
@@ -101,14 +99,14 @@ func (w *Worker) Ready() error { return *w.unready.Load() }
 
 func (w *Worker) setUnready(reason error) { w.unready.Store(&reason) }
 
-func (w *Worker) hasJoined() bool { return isClosed(w.joined) }
+func (w *Worker) hasJoined() bool { return duty.IsClosed(w.joined) }
 
 // Run works until ctx ends, then hands its duties over and returns nil. It
 // outlasts any fault of the bus, and returns an error only if it cannot be a
 // member at all, such as [config.ErrMismatch]. Call it once.
 func (w *Worker) Run(ctx context.Context) error {
 	pace := bus.Backoff(ctx)
-	var complaint, loss throttle
+	var complaint, loss duty.Throttle
 	err := backoff.Retry(func() error {
 		began := time.Now()
 		err := w.runEpoch(ctx)
@@ -119,9 +117,9 @@ func (w *Worker) Run(ctx context.Context) error {
 			return backoff.Permanent(fatal)
 		}
 		w.setUnready(err)
-		if missing := errors.Is(err, bus.ErrMissing); missing && loss.due() {
+		if missing := errors.Is(err, bus.ErrMissing); missing && loss.Due() {
 			w.log.Error("waiting for a stream", "error", err)
-		} else if !missing && complaint.due() {
+		} else if !missing && complaint.Due() {
 			w.log.Warn("waiting for the bus", "error", err)
 		}
 		if time.Since(began) > membership.Lease {
@@ -160,17 +158,4 @@ func (w *Worker) fatal(err error) error {
 		return fmt.Errorf("could not join within %s: %w", joinTimeout, err)
 	}
 	return nil
-}
-
-const complaintInterval = 10 * time.Second
-
-// throttle keeps a lasting problem in the log without flooding it.
-type throttle struct{ last time.Time }
-
-func (t *throttle) due() bool {
-	if time.Since(t.last) < complaintInterval {
-		return false
-	}
-	t.last = time.Now()
-	return true
 }

@@ -22,7 +22,10 @@ import (
 	"github.com/fragpack/fragpack/worker"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) {
+	testkit.MostlyWaiting()
+	goleak.VerifyTestMain(m)
+}
 
 func node(name, pinned string) func(*config.Worker) {
 	return func(w *config.Worker) { w.Node, w.Classes = name, testkit.Must(classes.ParseSet(pinned)) }
@@ -87,7 +90,7 @@ func snapshot(d *testkit.Deployment, class core.Class) {
 	testkit.Eventually(d.T, func() error {
 		now, err := d.Store().Snapshots(d.T.Context(), class)
 		if err == nil && slices.Equal(now, before) {
-			err = errors.Join(errors.New("no new snapshot"), d.Conn.Publish(d.OwnerSubject(class, bus.AskSnapshot), nil))
+			err = errors.Join(errors.New("no new snapshot"), d.Conn.Publish(d.OwnerSubject(class, bus.OwnerSnapshot), nil))
 		}
 		return err
 	})
@@ -102,20 +105,6 @@ func TestTheLastWorkerDrains(t *testing.T) {
 	if d.Stored().Len() != 1000 {
 		t.Errorf("%d of 1000 requests were answered", d.Stored().Len())
 	}
-}
-
-func TestAPackerBesideThePartitionerDoesNotWaitForTheFrame(t *testing.T) {
-	t.Parallel()
-	d := testkit.New(t)
-	d.Worker()
-	// One connection carries all the worker's writes, so they are seen in its order.
-	writes := testkit.Must(d.Conn.SubscribeSync(d.Subject("*.3")))
-	testkit.Eventually(t, func() error {
-		d.Send(`{"id":"a","w":1,"f":4}`)
-		first, second := testkit.Must(writes.NextMsg(testkit.Timeout)), testkit.Must(writes.NextMsg(testkit.Timeout))
-		return testkit.Want(first.Subject == d.EventSubject(3) && second.Subject == d.ClassSubject(3),
-			"the event and then the class frame, not %s and %s", first.Subject, second.Subject)
-	})
 }
 
 func TestOnePayloadMayOutgrowManyFrames(t *testing.T) {

@@ -63,7 +63,7 @@ type Packer struct {
 	prefetched int32
 }
 
-// New returns an empty packer that holds up to maxLive items. It panics if
+// New returns an empty Packer that holds up to maxLive items. It panics if
 // the policy is not one of [Policies].
 func New(policy Policy, maxLive int) *Packer {
 	if _, err := ParsePolicy(string(policy)); err != nil {
@@ -105,7 +105,7 @@ func (p *Packer) AssignOn(terms Terms, it Item) (bin int, repeat bool, err error
 	return int(number), false, nil
 }
 
-// Restore puts an item back in the bin that an earlier packer chose, without
+// Restore puts an item back in the bin that an earlier Packer chose, without
 // choosing again. Active says that the bin is next fit's active one, as it is
 // whenever an assignment is replayed.
 func (p *Packer) Restore(pl Placement, active bool) error {
@@ -138,7 +138,7 @@ func (p *Packer) check(pl Placement) error {
 // place stores a new item, and returns its slot.
 func (p *Packer) place(c *cell, hash uint32, it Item, number int32) int32 {
 	p.scan.touch(c)
-	slot := p.items.insert(hash, it.ID, item{cell: c.slot, round: p.scan.round})
+	slot := p.items.insert(hash, it.ID, item{cell: c.slot, parity: p.scan.parity})
 	p.putIn(c, slot, it.W, it.F, number)
 	return slot
 }

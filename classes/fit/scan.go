@@ -1,7 +1,7 @@
 package fit
 
 // Saved is a live item as a scan reports it. Giving each one to
-// [Packer.Restore] and [Packer.Renew] rebuilds the packer.
+// [Packer.Restore] and [Packer.Renew] rebuilds the Packer.
 type Saved struct {
 	Cell   string
 	ID     []byte // valid only during the call
@@ -13,20 +13,20 @@ type Saved struct {
 
 // scan is the state of a walk over the items that were live when it began. It skips
 // the items that arrived since, and reports an item early if it is about to change. So
-// it sees the packer exactly as it was at the start.
+// it sees the Packer exactly as it was at the start.
 type scan struct {
 	emit   func(Saved) // nil unless a scan is running
 	number uint64
-	round  bool
+	parity bool
 	next   int32
 }
 
-// StartScan begins to report every item that is live now to emit. The packer stays
+// StartScan begins to report every item that is live now to emit. The Packer stays
 // usable: [Packer.ContinueScan] does the work, a little at a time, and an item that is
 // about to change is reported at once. A scan that is still running is finished first.
 func (p *Packer) StartScan(emit func(Saved)) {
 	p.ContinueScan(maxItems)
-	p.scan = scan{emit: emit, number: p.scan.number + 1, round: !p.scan.round}
+	p.scan = scan{emit: emit, number: p.scan.number + 1, parity: !p.scan.parity}
 }
 
 // ContinueScan visits up to n more items, and reports whether the scan is done.
@@ -45,10 +45,10 @@ func (p *Packer) ContinueScan(n int) (done bool) {
 
 func (p *Packer) save(slot int32) {
 	it := p.items.at(slot)
-	if it.round == p.scan.round {
+	if it.parity == p.scan.parity {
 		return
 	}
-	it.round = p.scan.round
+	it.parity = p.scan.parity
 	c := *p.cells.slab.at(it.cell)
 	p.scan.touch(c)
 	p.scan.emit(Saved{c.name, p.items.idOf(it), it.w, it.f, int(it.bin), it.bin == c.savedActive, p.expiries.of(slot)})

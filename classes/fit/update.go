@@ -27,7 +27,7 @@ func (p *Packer) Update(terms Terms, it Item) (bin, from int, err error) {
 	return int(number), int(old.bin), nil
 }
 
-// RestoreUpdate repeats an update that an earlier packer made, without choosing again.
+// RestoreUpdate repeats an update that an earlier Packer made, without choosing again.
 func (p *Packer) RestoreUpdate(pl Placement) error {
 	if err := p.check(pl); err != nil {
 		return err

@@ -2,7 +2,7 @@ package fit
 
 import "iter"
 
-// Stats sums up a packer.
+// Stats sums up a Packer.
 type Stats struct {
 	Items int
 	Bins  int     // non-empty ones
@@ -44,7 +44,7 @@ func (p *Packer) Cells() iter.Seq2[string, int] {
 // CellStats sums up a cell.
 type CellStats struct {
 	Items, Bins int
-	MaxBins     int // of the latest request that this packer decided there; -1 if there was none
+	MaxBins     int // of the latest request that this Packer decided there; -1 if there was none
 }
 
 // Cell returns the totals of one cell, which may have no live item.

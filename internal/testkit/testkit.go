@@ -5,9 +5,12 @@ package testkit
 import (
 	"context"
 	"errors"
+	"flag"
 	"fmt"
 	"log/slog"
 	"os"
+	"runtime"
+	"strconv"
 	"sync"
 	"testing"
 	"time"
@@ -21,6 +24,7 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/inspect/status"
 	"github.com/fragpack/fragpack/internal/server/embedded"
+	"github.com/fragpack/fragpack/internal/testkit/rig"
 	"github.com/fragpack/fragpack/worker"
 )
 
@@ -59,6 +63,15 @@ func Want(ok bool, format string, args ...any) error {
 		return nil
 	}
 	return fmt.Errorf("want "+format, args...)
+}
+
+// MostlyWaiting is called from TestMain by tests that spend their time waiting for timers.
+// It lets more of them run at once than there are cores, unless -parallel says how many.
+func MostlyWaiting() {
+	const atOnce = 6
+	if err := flag.Set("test.parallel", strconv.Itoa(max(atOnce, runtime.GOMAXPROCS(0)))); err != nil {
+		panic(err)
+	}
 }
 
 // Rules returns the default rules with another ratio.
@@ -109,7 +122,7 @@ func New(t testing.TB) *Deployment { return NewAt(t, t.TempDir()) }
 func NewAt(t testing.TB, dataDir string) *Deployment {
 	t.Helper()
 	d := &Deployment{T: t, DataDir: dataDir}
-	d.startBus("127.0.0.1:0")
+	d.startBus(Must(rig.FreeAddresses(t.Context(), 1))[0]) // which stays free through a restart
 	t.Cleanup(func() { Check(t, d.server.Close()) })
 	d.URL = d.server.URL()
 	d.Bus = Must(bus.New(d.Connect(), config.DefaultNamespace, ""))
@@ -158,14 +171,18 @@ func (d *Deployment) Worker(changes ...func(*config.Worker)) (stop func()) {
 	return stop
 }
 
-// TryWorker is Worker, but returns the error of one that cannot join.
-func (d *Deployment) TryWorker(options worker.Options, changes ...func(*config.Worker)) (stop func(), err error) {
+func workerSettings(changes []func(*config.Worker)) config.Worker {
 	settings := config.DefaultWorker()
 	for _, change := range changes {
 		change(&settings)
 	}
+	return settings
+}
+
+// TryWorker is Worker, but returns the error of one that cannot join.
+func (d *Deployment) TryWorker(options worker.Options, changes ...func(*config.Worker)) (stop func(), err error) {
 	options.Logger = Log(d.T)
-	w, err := worker.New(d.Connect(), d.Namespace, settings, options)
+	w, err := worker.New(d.Connect(), d.Namespace, workerSettings(changes), options)
 	if err != nil {
 		return nil, err
 	}

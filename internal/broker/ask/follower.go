@@ -9,7 +9,7 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/bus"
 )
 
-// follower reads the log's new events for a relay. Only storeCalls uses it.
+// follower reads the log's new events for a relay. Only writeCalls uses it.
 type follower struct {
 	relay  *Relay
 	cancel context.CancelFunc

@@ -39,7 +39,7 @@ func NewRelay(b *bus.Bus) *Relay {
 		bus: b, queue: make(chan *Call, MaxCalls), searches: make(chan *Call, MaxCalls), stop: stop,
 		calls: map[*Call]bool{}, byRef: map[uint64][]*Call{}, byArrival: map[uint64][]*Call{},
 	}
-	r.running.Go(func() { r.storeCalls(ctx) })
+	r.running.Go(func() { r.writeCalls(ctx) })
 	r.running.Go(func() { r.searchLog(ctx) })
 	return r
 }

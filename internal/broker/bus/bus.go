@@ -122,15 +122,15 @@ func (b *Bus) TickSubject() string { return b.Subject("tick") }
 // AllEvents returns the subject that matches the events of every class.
 func (b *Bus) AllEvents() string { return b.Subject("assignments", "*") }
 
-// What the owner of a class can be asked.
+// The last tokens of the subjects on which the owner of a class listens.
 const (
-	AskLookup   = "lookup"
-	AskSnapshot = "snapshot"
+	OwnerLookup   = "lookup"
+	OwnerSnapshot = "snapshot"
 )
 
-// OwnerSubject returns the subject on which a class's owner hears one kind of question.
-func (b *Bus) OwnerSubject(c core.Class, ask string) string {
-	return b.Subject("owner", c.String(), ask)
+// OwnerSubject returns the subject on which a class's owner hears one kind of query.
+func (b *Bus) OwnerSubject(c core.Class, query string) string {
+	return b.Subject("owner", c.String(), query)
 }
 
 // FrameBytes returns the size at which a frame must be closed.

@@ -13,7 +13,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 )
 
-// Publisher stores messages, some at a time, and waits for their acks. It is
+// Publisher writes messages, some at a time, and waits for their acks. It is
 // not safe for concurrent use.
 //
 // The client library's asynchronous publish spends a timer, a fresh subject and
@@ -66,8 +66,8 @@ func (p *Publisher) listen(messages int) (err error) {
 	return err
 }
 
-// Store tries each message once. The results are valid until the next call.
-func (p *Publisher) Store(ctx context.Context, messages ...*nats.Msg) []Result {
+// Write tries each message once. The results are valid until the next call.
+func (p *Publisher) Write(ctx context.Context, messages ...*nats.Msg) []Result {
 	p.results = append(p.results[:0], make([]Result, len(messages))...)
 	err := errors.Join(ctx.Err(), p.listen(len(messages)))
 	sent := 0
@@ -119,13 +119,13 @@ func (p *Publisher) await(ctx context.Context, sent []*nats.Msg) error {
 	return nil
 }
 
-// Append tries once to store a message, provided that the last one on its
+// Append tries once to write a message, provided that the last one on its
 // subject has the sequence fence. It returns the new message's sequence.
 func (p *Publisher) Append(ctx context.Context, msg *nats.Msg, fence uint64) (uint64, error) {
 	if msg.Header == nil {
 		msg.Header = nats.Header{}
 	}
 	msg.Header.Set(jetstream.ExpectedLastSubjSeqHeader, strconv.FormatUint(fence, 10))
-	result := p.Store(ctx, msg)[0]
+	result := p.Write(ctx, msg)[0]
 	return result.StreamSeq, result.Err
 }

@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	// pullBytes is the most that a reader has asked for and not yet handed on.
+	// pullBytes is the most that a reader has pulled and not yet handed on.
 	pullBytes = 2 << 20
 	// pullMessages is more than pullBytes can hold, so that only the bytes count.
 	pullMessages = 1 << 20
@@ -24,13 +24,13 @@ const (
 //
 // The client library's Consume does this too. But it skips a pull that falls due while its
 // own goroutine is still sending the last one, and then nothing comes until two heartbeats
-// are missed. Here the goroutine that counts the bytes also asks for more.
+// are missed. Here the goroutine that counts the bytes also pulls more.
 type puller struct {
 	conn           *nats.Conn
 	subject, inbox string
 	heartbeat      time.Duration
 	batch, window  int // the most messages in a pull, and the most bytes in all of them
-	asked          int // bytes that the server still owes
+	owed           int // bytes that were pulled and have not come
 }
 
 // pull gives deliver each of a consumer's messages, one at a time. It returns at the first
@@ -71,7 +71,7 @@ func (s *Stream) pull(ctx context.Context, consumer *jetstream.ConsumerInfo, del
 		return err
 	}
 	defer func() { _ = sub.Unsubscribe() }() // fails only if the connection is gone
-	step(p.askForMore)
+	step(p.refill)
 	select {
 	case <-lost:
 		fail(nats.ErrConnectionReconnecting)
@@ -85,8 +85,8 @@ func (s *Stream) pull(ctx context.Context, consumer *jetstream.ConsumerInfo, del
 func (p *puller) receive(ctx context.Context, m *nats.Msg, deliver func(context.Context, *nats.Msg) error) error {
 	// A stored message has its numbers in the reply subject. Its headers are its sender's.
 	if m.Reply != "" {
-		p.asked -= m.Size()
-		return errors.Join(deliver(ctx, m), p.askForMore())
+		p.owed -= m.Size()
+		return errors.Join(deliver(ctx, m), p.refill())
 	}
 	unsent, err := strconv.Atoi(m.Header.Get("Nats-Pending-Bytes"))
 	switch status := m.Header.Get("Status"); {
@@ -97,16 +97,16 @@ func (p *puller) receive(ctx context.Context, m *nats.Msg, deliver func(context.
 	case err != nil:
 		return fmt.Errorf("the consumer has ended: %s %s", status, m.Header.Get("Description"))
 	}
-	p.asked -= unsent // a pull has expired, or has no room for the next message
-	return p.askForMore()
+	p.owed -= unsent // a pull has expired, or has no room for the next message
+	return p.refill()
 }
 
-// askForMore fills the window once half of it is free.
-func (p *puller) askForMore() error {
-	if p.asked >= p.window/2 {
+// refill fills the window once half of it is free.
+func (p *puller) refill() error {
+	if p.owed >= p.window/2 {
 		return nil
 	}
-	request := fmt.Appendf(nil, `{"batch":%d,"max_bytes":%d,"expires":%d,"idle_heartbeat":%d}`, p.batch, p.window-p.asked, pullLifetime, p.heartbeat)
-	p.asked = p.window
+	request := fmt.Appendf(nil, `{"batch":%d,"max_bytes":%d,"expires":%d,"idle_heartbeat":%d}`, p.batch, p.window-p.owed, pullLifetime, p.heartbeat)
+	p.owed = p.window
 	return p.conn.PublishRequest(p.subject, p.inbox, request)
 }

@@ -1,5 +1,5 @@
-// Package owner is the request protocol of a class's owner: the questions that
-// it takes over NATS request and reply, its answers, and the asking side. Every
+// Package owner is the request protocol of a class's owner: the queries that
+// it takes over NATS request and reply, its answers, and the side that sends them. Every
 // answer has a size limit, so none delays the class for long.
 package owner
 
@@ -12,7 +12,7 @@ const (
 	MaxCells = 100
 )
 
-// Query asks for the bin that holds ID or, without an ID, for a run of bins.
+// Query is for the bin that holds ID or, without an ID, for a run of bins.
 type Query struct {
 	Cell  string `json:"cell"`
 	ID    string `json:"id,omitempty"`

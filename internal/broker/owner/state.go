@@ -11,7 +11,7 @@ import (
 	"github.com/fragpack/fragpack/internal/core"
 )
 
-// StateQuery asks for a page of a class's live items.
+// StateQuery is for a page of a class's live items.
 type StateQuery struct {
 	Cells []string `json:"cells,omitempty"` // only these, up to MaxCells
 	Page  string   `json:"page,omitempty"`  // the Next of the page before
@@ -32,7 +32,7 @@ var ErrNoState = errors.New("its owner is of an earlier release, which cannot li
 // as of. If it fails, as it does when the owner changes, it must start again.
 func ReadState(ctx context.Context, b *bus.Bus, class core.Class, cells []string) (seq uint64, pages [][]byte, err error) {
 	for q := (StateQuery{Cells: cells}); ; {
-		answer, err := Ask(ctx, b, class, Query{State: &q})
+		answer, err := Send(ctx, b, class, Query{State: &q})
 		if err != nil {
 			return 0, nil, err
 		}

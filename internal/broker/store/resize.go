@@ -61,7 +61,7 @@ func (p *provisioner) shrink(ctx context.Context) error {
 		err = p.resize(ctx, smaller)
 	}
 	if isOutOfRoom(err) {
-		return nil // the next round asks for less again
+		return nil // the next try asks for less again
 	}
 	return err
 }

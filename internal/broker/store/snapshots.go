@@ -120,7 +120,7 @@ func (s *Store) SaveSnapshot(ctx context.Context, c core.Class, snapshot *frame.
 		return fmt.Errorf("store a snapshot of class %s: %w", c, err)
 	}
 	for _, chunk := range snapshot.Chunks() {
-		stored := out.Store(ctx, bus.NewMessage(s.snapshotSubject(c), snapshotHeader, saved.ID, chunk))[0]
+		stored := out.Write(ctx, bus.NewMessage(s.snapshotSubject(c), snapshotHeader, saved.ID, chunk))[0]
 		if stored.Err != nil {
 			return fmt.Errorf("store a snapshot of class %s: %w", c, stored.Err)
 		}

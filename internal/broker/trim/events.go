@@ -26,7 +26,7 @@ type events struct {
 	frames  purger
 	covered map[core.Class]store.Snapshot // the covering snapshots, as last seen
 	delay   time.Duration
-	seen    *jetstream.StreamInfo // in the last round
+	seen    *jetstream.StreamInfo // in the last pass
 }
 
 func (e *events) trim(ctx context.Context, p *store.Progress) error {
@@ -82,7 +82,7 @@ func (e *events) cutoff(ctx context.Context, keep config.Retention, info *jetstr
 		}
 		cutoff = max(cutoff, bySize)
 	}
-	// Later frames may belong to classes that this round has not heard of.
+	// Later frames may belong to classes that this pass has not heard of.
 	return min(cutoff, state.LastSeq+1), nil
 }
 
@@ -103,8 +103,8 @@ func (e *events) cutoffBySize(ctx context.Context, state jetstream.StreamState, 
 }
 
 // floor returns the stream sequence from which a class needs its frames. If that is
-// below the cutoff, it asks the owner for a snapshot or moves the fence, so that a
-// later round can trim more.
+// below the cutoff, it requests a snapshot of the owner or moves the fence, so that a
+// later pass can trim more.
 func (e *events) floor(ctx context.Context, p *store.Progress, class core.Class, cutoff uint64, settledBy time.Time) (uint64, error) {
 	last := p.Commits[class]
 	reaches := func(s store.Snapshot) bool { return s.StreamSeq+1 >= cutoff || s.Seq == last.Seq }
@@ -122,8 +122,8 @@ func (e *events) floor(ctx context.Context, p *store.Progress, class core.Class,
 			e.covered[class] = spares[i]
 		}
 		if !slices.ContainsFunc(spares, reaches) {
-			if err := e.store.Conn.Publish(e.store.OwnerSubject(class, bus.AskSnapshot), nil); err != nil {
-				return 0, fmt.Errorf("ask for a snapshot: %w", err)
+			if err := e.store.Conn.Publish(e.store.OwnerSubject(class, bus.OwnerSnapshot), nil); err != nil {
+				return 0, fmt.Errorf("request a snapshot: %w", err)
 			}
 		}
 	}

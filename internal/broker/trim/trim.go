@@ -24,21 +24,52 @@ import (
 
 const (
 	interval = time.Second
-	// stallRounds is how many rounds one class may hold up a stream before the
+	// stallPasses is how many passes one class may hold up a stream before the
 	// others are trimmed around it.
-	stallRounds = 5
+	stallPasses = 5
 )
 
-// Run trims once a second until ctx ends. Nothing goes until what replaces it
+// Trimmer removes what a deployment no longer needs. It is not safe for concurrent use.
+type Trimmer struct {
+	store    *store.Store
+	progress store.Progress
+	requests requests
+	events   events
+}
+
+// New returns a trimmer, which must be closed. Nothing goes until what replaces it
 // has been stored for delay, and so has reached the disk.
+func New(s *store.Store, delay time.Duration) *Trimmer {
+	// A class whose snapshots are requested needs the delay too, for them to settle.
+	passes := stallPasses + int(delay/interval)
+	return &Trimmer{
+		store: s,
+		requests: requests{
+			store: s, delay: delay, frames: purger{stream: s.Classes, stallPasses: stallPasses},
+			goals: map[core.Class]goal{}, floors: map[string]uint64{},
+		},
+		events: events{
+			store: s, delay: delay, frames: purger{stream: s.Assignments, stallPasses: passes},
+			out: s.NewPublisher(), covered: map[core.Class]store.Snapshot{},
+		},
+	}
+}
+
+// Close stops listening for acks.
+func (t *Trimmer) Close() { t.events.out.Close() }
+
+// Pass trims each stream once.
+func (t *Trimmer) Pass(ctx context.Context) error {
+	if err := t.progress.Refresh(ctx, t.store); err != nil {
+		return err
+	}
+	return errors.Join(t.requests.trim(ctx, &t.progress), t.events.trim(ctx, &t.progress))
+}
+
+// Run trims once a second until ctx ends.
 func Run(ctx context.Context, s *store.Store, delay time.Duration, log *slog.Logger) {
-	var progress store.Progress
-	// A class that is asked for snapshots needs the delay too, for them to settle.
-	rounds := stallRounds + int(delay/interval)
-	requests := requests{store: s, delay: delay, frames: purger{stream: s.Classes, stallRounds: stallRounds}, goals: map[core.Class]goal{}, floors: map[string]uint64{}}
-	events := events{store: s, out: s.NewPublisher(), frames: purger{stream: s.Assignments, stallRounds: rounds}, delay: delay, covered: map[core.Class]store.Snapshot{}}
-	defer events.out.Close()
-	ticker := time.NewTicker(interval)
+	t, ticker := New(s, delay), time.NewTicker(interval)
+	defer t.Close()
 	defer ticker.Stop()
 	for {
 		select {
@@ -46,11 +77,7 @@ func Run(ctx context.Context, s *store.Store, delay time.Duration, log *slog.Log
 			return
 		case <-ticker.C:
 		}
-		err := progress.Refresh(ctx, s)
-		if err == nil {
-			err = errors.Join(requests.trim(ctx, &progress), events.trim(ctx, &progress))
-		}
-		if err != nil && ctx.Err() == nil {
+		if err := t.Pass(ctx); err != nil && ctx.Err() == nil {
 			log.Warn("could not trim the streams this time", "error", err)
 		}
 	}
@@ -59,9 +86,9 @@ func Run(ctx context.Context, s *store.Store, delay time.Duration, log *slog.Log
 // purger trims a stream whose subjects each need it from a floor on.
 type purger struct {
 	stream      *bus.Stream
-	stallRounds int
+	stallPasses int
 	purged      uint64 // everything before this is gone
-	stalled     int    // rounds in which the lowest floor has not moved
+	stalled     int    // passes in which the lowest floor has not moved
 	each        map[string]uint64
 }
 
@@ -79,7 +106,7 @@ func (p *purger) purge(ctx context.Context, floors map[string]uint64, urgent boo
 		return nil
 	}
 	p.stalled++
-	if p.stalled%p.stallRounds != 0 && !urgent {
+	if p.stalled%p.stallPasses != 0 && !urgent {
 		return nil
 	}
 	if p.each == nil {

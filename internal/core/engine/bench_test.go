@@ -92,9 +92,9 @@ func heap() (live, allocations float64) {
 	return float64(m.HeapAlloc), float64(m.Mallocs)
 }
 
-// BenchmarkPackers times the packers alone, on radio users with 16-byte ids:
+// BenchmarkPacking times the packers alone, on radio users with 16-byte ids:
 // while they fill to a million live items, and then in the steady state.
-func BenchmarkPackers(b *testing.B) {
+func BenchmarkPacking(b *testing.B) {
 	filling, steady := radioSteps()
 	for _, policy := range fit.Policies() {
 		b.Run(string(policy), func(b *testing.B) {

@@ -17,7 +17,7 @@ import (
 
 // Class is the whole state of one class.
 type Class struct {
-	Packer   *fit.Packer
+	Packing  *fit.Packer
 	Seq      uint64        // of the latest event
 	Expired  uint64        // how many of the events were expiries
 	Position core.Position // every request up to here is answered
@@ -25,18 +25,21 @@ type Class struct {
 	number codec.Optional[int]
 	rules  config.Rules
 	event  codec.Event // scratch
+
+	scanning bool
+	stepped  uint64 // Seq at the latest step of the scan
 }
 
 // NewClass returns a class that has seen no request.
 func NewClass(class core.Class, rules config.Rules) *Class {
-	return &Class{Packer: fit.New(rules.Policy, rules.MaxLiveItems), number: class.Number(), rules: rules}
+	return &Class{Packing: fit.New(rules.Policy, rules.MaxLiveItems), number: class.Number(), rules: rules}
 }
 
 // Answer decides each request that is beyond the class's position, and drops
 // the others as repeats. Before each, it expires the items whose deadlines passed
 // before the request was stored. The event is valid only during the call to emit.
 func (c *Class) Answer(requests []frame.Request, emit func(*codec.Event) error) error {
-	return inRuns(c.Packer, requests, func(r *frame.Request) (string, string) { return r.Cell, r.ID }, func(r *frame.Request) error {
+	return inRuns(c.Packing, requests, func(r *frame.Request) (string, string) { return r.Cell, r.ID }, func(r *frame.Request) error {
 		if !r.At.After(c.Position) {
 			return nil
 		}
@@ -56,7 +59,7 @@ func (c *Class) Answer(requests []frame.Request, emit func(*codec.Event) error) 
 
 func (c *Class) expire(now int64, emit func(*codec.Event) error) error {
 	for {
-		pl, ok := c.Packer.Expire(now)
+		pl, ok := c.Packing.Expire(now)
 		if !ok {
 			return nil
 		}
@@ -90,7 +93,7 @@ func (c *Class) decide(at core.Position, r *codec.Record, e *codec.Event) {
 const notLive = "no live item of this cell and class has this id"
 
 func (c *Class) release(e *codec.Event) {
-	if pl, ok := c.Packer.Release(e.Cell, e.ID); ok {
+	if pl, ok := c.Packing.Release(e.Cell, e.ID); ok {
 		e.Kind, e.Bin, e.W, e.F = codec.Released, pl.Bin, pl.W, pl.F
 	} else {
 		e.Reason, e.Detail = codec.UnknownID, notLive
@@ -111,10 +114,10 @@ func (c *Class) place(at core.Position, r *codec.Record, e *codec.Event) {
 	var err error
 	if r.Op == codec.Update {
 		e.Kind = codec.Updated
-		e.Bin, e.FromBin, err = c.Packer.Update(terms, item)
+		e.Bin, e.FromBin, err = c.Packing.Update(terms, item)
 	} else {
 		e.Kind = codec.Assigned
-		e.Bin, repeat, err = c.Packer.AssignOn(terms, item)
+		e.Bin, repeat, err = c.Packing.AssignOn(terms, item)
 	}
 	if repeat {
 		e.Kind = codec.Duplicate
@@ -128,7 +131,7 @@ func (c *Class) place(at core.Position, r *codec.Record, e *codec.Event) {
 	case errors.Is(err, fit.ErrNotLive):
 		e.Reason, e.Detail = codec.UnknownID, notLive
 	case errors.Is(err, fit.ErrIDInUse):
-		live, _ := c.Packer.Lookup(r.Cell, r.ID)
+		live, _ := c.Packing.Lookup(r.Cell, r.ID)
 		e.Reason, e.Detail = codec.IDInUse, fmt.Sprintf("a live item has this id, with weight %g and fragility %g", live.W, live.F)
 		if c.rules.ClassifyBy == config.ByCell {
 			e.Detail += "; to change those, send an update"
@@ -140,7 +143,7 @@ func (c *Class) place(at core.Position, r *codec.Record, e *codec.Event) {
 	}
 }
 
-// inRuns visits elements in order, and has the packer prefetch for each run of them.
+// inRuns visits elements in order, and has the packing prefetch for each run of them.
 func inRuns[T any](p *fit.Packer, all []T, name func(*T) (cell, id string), visit func(*T) error) error {
 	var soon [fit.PrefetchItems]fit.Item
 	for run := range slices.Chunk(all, len(soon)) {

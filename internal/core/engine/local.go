@@ -48,28 +48,28 @@ func (l *Local) Decide(at core.Position, r codec.Record) (e codec.Event) {
 		c = NewClass(class, l.rules)
 		l.classes[class] = c
 	}
-	l.bins -= c.Packer.Stats().Bins
+	l.bins -= c.Packing.Stats().Bins
 	c.decide(at, &r, &e)
-	l.bins += c.Packer.Stats().Bins
+	l.bins += c.Packing.Stats().Bins
 	return e
 }
 
 // Expire releases the items of every class whose deadlines have passed at a position.
 func (l *Local) Expire(at core.Position, emit func(codec.Event)) {
 	for _, c := range l.classes {
-		l.bins -= c.Packer.Stats().Bins
+		l.bins -= c.Packing.Stats().Bins
 		_ = c.expire(at.Millis(), func(e *codec.Event) error { // it fails only if this does
 			emit(*e)
 			return nil
 		})
-		l.bins += c.Packer.Stats().Bins
+		l.bins += c.Packing.Stats().Bins
 	}
 }
 
 // Lookup returns a live item of a class, or the zero Placement.
 func (l *Local) Lookup(class core.Class, cell, id string) (pl fit.Placement) {
 	if c := l.classes[class]; c != nil {
-		pl, _ = c.Packer.Lookup(cell, id)
+		pl, _ = c.Packing.Lookup(cell, id)
 	}
 	return pl
 }
@@ -77,7 +77,7 @@ func (l *Local) Lookup(class core.Class, cell, id string) (pl fit.Placement) {
 // MarkUpdate turns an arrival into an update if its item is live. The rules must classify by cell.
 func (l *Local) MarkUpdate(r *codec.Request) {
 	if c := l.classes[core.Class(classes.OfCell(r.Cell, l.rules.ClassCount))]; c != nil && r.Op == codec.Assign {
-		if _, live := c.Packer.Lookup(r.Cell, r.ID); live {
+		if _, live := c.Packing.Lookup(r.Cell, r.ID); live {
 			r.Op = codec.Update
 		}
 	}

@@ -64,8 +64,8 @@ func (c *crashing) answer(t *rapid.T, events int) bool {
 
 func (c *crashing) takeSnapshot() {
 	c.snapshot = frame.NewSnapshot(frame.Point{Seq: c.class.Seq}, 200)
-	c.class.Packer.StartScan(c.snapshot.Add)
-	c.class.Packer.ContinueScan(math.MaxInt)
+	c.class.Packing.StartScan(c.snapshot.Add)
+	c.class.Packing.ContinueScan(math.MaxInt)
 }
 
 func (c *crashing) recover() error {

@@ -11,10 +11,10 @@ import (
 
 // Restore puts back items of a snapshot.
 func (c *Class) Restore(items []frame.Item) error {
-	return inRuns(c.Packer, items, func(it *frame.Item) (string, string) { return it.Cell, it.ID }, func(it *frame.Item) error {
-		err := c.Packer.Restore(it.Placement, it.Active)
+	return inRuns(c.Packing, items, func(it *frame.Item) (string, string) { return it.Cell, it.ID }, func(it *frame.Item) error {
+		err := c.Packing.Restore(it.Placement, it.Active)
 		if err == nil && it.Expiry.Deadline != 0 {
-			c.Packer.Renew(it.Cell, it.ID, it.Expiry)
+			c.Packing.Renew(it.Cell, it.ID, it.Expiry)
 		}
 		return err
 	})
@@ -23,7 +23,7 @@ func (c *Class) Restore(items []frame.Item) error {
 // Replay applies the class's next stored events. It takes each bin from the event and
 // never asks the policy, so old events still apply after a policy has been tuned.
 func (c *Class) Replay(events []codec.Event) error {
-	return inRuns(c.Packer, events, func(e *codec.Event) (string, string) { return e.Cell, e.ID }, c.replay)
+	return inRuns(c.Packing, events, func(e *codec.Event) (string, string) { return e.Cell, e.ID }, c.replay)
 }
 
 // Missing describes a gap in a class's log.
@@ -48,18 +48,18 @@ func (c *Class) apply(e *codec.Event) (err error) {
 	placement := fit.Placement{Item: fit.Item{Cell: e.Cell, ID: e.ID, W: e.W, F: e.F}, Bin: e.Bin}
 	switch e.Kind {
 	case codec.Assigned:
-		err = c.Packer.Restore(placement, true)
+		err = c.Packing.Restore(placement, true)
 	case codec.Updated:
-		err = c.Packer.RestoreUpdate(placement)
+		err = c.Packing.RestoreUpdate(placement)
 	case codec.Released:
-		if _, ok := c.Packer.Release(e.Cell, e.ID); !ok {
+		if _, ok := c.Packing.Release(e.Cell, e.ID); !ok {
 			err = fit.ErrNotLive
 		}
 	case codec.Duplicate, codec.Rejected:
 	default:
 		err = fmt.Errorf("it is of kind %q: %w", e.Kind, core.ErrVersion)
 	}
-	if err == nil && e.ExpiresMs != 0 && !c.Packer.Renew(e.Cell, e.ID, fit.Expiry{Deadline: e.ExpiresMs, Order: e.Seq}) {
+	if err == nil && e.ExpiresMs != 0 && !c.Packing.Renew(e.Cell, e.ID, fit.Expiry{Deadline: e.ExpiresMs, Order: e.Seq}) {
 		err = fit.ErrNotLive
 	}
 	return err

@@ -88,7 +88,7 @@ func (s *Snapshot) Chunks() [][]byte {
 	return s.chunks
 }
 
-// Item is an item of a snapshot, as [fit.Packer.Restore] takes it.
+// Item is an item of a snapshot, as [fit.Packing.Restore] takes it.
 type Item struct {
 	fit.Placement
 	Active bool

@@ -48,7 +48,7 @@ func Classes(ctx context.Context, b *bus.Bus) (all []core.Class, err error) {
 // q.From or, if q.Bins is set, for that many from there on. It returns what it found
 // even if some classes did not answer, and an error if it found nothing.
 func Find(ctx context.Context, b *bus.Bus, classes []core.Class, q owner.Query) (*Found, error) {
-	answers, err := owner.AskAll(ctx, b, classes, q)
+	answers, err := owner.SendAll(ctx, b, classes, q)
 	found := &Found{Bins: []FoundBin{}, id: q.ID}
 	for _, a := range answers {
 		for _, bin := range a.Bins {

@@ -65,7 +65,7 @@ func RankCells(ctx context.Context, b *bus.Bus, r *Report) *Cells {
 func sumCells(ctx context.Context, b *bus.Bus, classes []core.Class, q owner.Query) (sums map[string]Cell, allAnswered bool) {
 	ctx, cancel := context.WithTimeout(ctx, rankTimeout+time.Duration(len(classes))*time.Millisecond)
 	defer cancel()
-	answers, err := owner.AskAll(ctx, b, classes, q)
+	answers, err := owner.SendAll(ctx, b, classes, q)
 	sums, allAnswered = map[string]Cell{}, err == nil
 	for _, a := range answers {
 		allAnswered = allAnswered && a.Totals != nil // the first release does not rank

@@ -114,7 +114,7 @@ func serveBins(w http.ResponseWriter, r *http.Request, s *sampler) {
 	}
 	from, _ := strconv.Atoi(query.Get("from")) // absent is 0
 	bins, _ := strconv.Atoi(query.Get("bins"))
-	answer, err := owner.Ask(r.Context(), s.bus, class, owner.Query{Cell: query.Get("cell"), From: from, Bins: bins, Cells: true})
+	answer, err := owner.Send(r.Context(), s.bus, class, owner.Query{Cell: query.Get("cell"), From: from, Bins: bins, Cells: true})
 	if err != nil {
 		http.Error(w, err.Error(), http.StatusServiceUnavailable)
 		return

@@ -14,8 +14,9 @@ type Cluster struct {
 	URL   string
 	Nodes []*Process
 
-	programs Programs
-	dir      string
+	programs     Programs
+	dir          string
+	releasePorts context.CancelFunc
 }
 
 // Layout says how a cluster's servers are configured. All but Size may be left out.
@@ -35,12 +36,17 @@ func (p Programs) Cluster(ctx context.Context, dir string, size int, extra strin
 
 // ClusterOf is Cluster with more to choose.
 func (p Programs) ClusterOf(ctx context.Context, dir string, l Layout) (*Cluster, error) {
-	addresses, err := FreeAddresses(ctx, 2*l.Size)
+	claimed, release := context.WithCancel(ctx)
+	addresses, err := FreeAddresses(claimed, 2*l.Size)
 	if err != nil {
+		release()
 		return nil, err
 	}
 	clients, routes := addresses[:l.Size], addresses[l.Size:]
-	c := &Cluster{URL: "nats://" + strings.Join(clients, ",nats://"), Nodes: make([]*Process, l.Size), programs: p, dir: dir}
+	c := &Cluster{
+		URL: "nats://" + strings.Join(clients, ",nats://"), Nodes: make([]*Process, l.Size),
+		programs: p, dir: dir, releasePorts: release,
+	}
 	for i := range l.Size {
 		conf := fmt.Sprintf("server_name: n%d\nlisten: %q\njetstream {\nstore_dir: %q\nsync_interval: 1s\n%s\n}\n%s\n%s",
 			i, clients[i], filepath.Join(dir, fmt.Sprint("n", i)), l.JetStream, l.Extra, l.clusterBlock(i, routes))
@@ -105,6 +111,7 @@ func (c *Cluster) Reconfigure(ctx context.Context, from, to string) error {
 
 // Kill ends every server.
 func (c *Cluster) Kill() {
+	defer c.releasePorts()
 	for _, p := range c.Nodes {
 		if p != nil {
 			p.Stop(os.Kill)

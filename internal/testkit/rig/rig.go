@@ -8,7 +8,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -38,13 +37,21 @@ func Build(ctx context.Context, dir string) (Programs, error) {
 	return Programs(dir), nil
 }
 
-// BuildRelease builds the latest release's commands, from the history of the
+// LatestRelease returns the commit that the repository names as its latest release, or
+// nothing if the working directory is in no clone.
+func LatestRelease() string {
+	const script = `cat "$(git rev-parse --show-toplevel)/.ci/release"`
+	commit, _ := exec.CommandContext(context.Background(), "sh", "-c", script).Output()
+	return strings.TrimSpace(string(commit))
+}
+
+// BuildRelease builds the commands of a commit, from the history of the
 // repository that the working directory is in.
-func BuildRelease(ctx context.Context, dir string) (Programs, error) {
-	const script = `cd "$(git rev-parse --show-toplevel)" && git archive --output "$1/source.tar" "$(cat .ci/release)" &&
+func BuildRelease(ctx context.Context, dir, commit string) (Programs, error) {
+	const script = `cd "$(git rev-parse --show-toplevel)" && git archive --output "$1/source.tar" "$2" &&
 		cd "$1" && tar -xf source.tar && go build -buildvcs=false -o bin/ ./cmd/...`
-	if out, err := exec.CommandContext(ctx, "sh", "-c", script, "sh", dir).CombinedOutput(); err != nil {
-		return "", fmt.Errorf("build the latest release: %w\n%s", err, out)
+	if out, err := exec.CommandContext(ctx, "sh", "-c", script, "sh", dir, commit).CombinedOutput(); err != nil {
+		return "", fmt.Errorf("build release %s: %w\n%s", commit, err, out)
 	}
 	return Programs(filepath.Join(dir, "bin")), nil
 }
@@ -165,17 +172,4 @@ func (p Programs) Worker(ctx context.Context, args ...string) (*Process, error) 
 	err = json.Unmarshal([]byte(line), &ready)
 	w.URL, w.Dashboard = ready.Bus, ready.Dashboard
 	return w, err
-}
-
-// FreeAddresses returns loopback addresses that nothing listens on.
-func FreeAddresses(ctx context.Context, n int) (addresses []string, err error) {
-	for range n {
-		l, err := new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
-		if err != nil {
-			return nil, fmt.Errorf("find a free port: %w", err)
-		}
-		defer l.Close()
-		addresses = append(addresses, l.Addr().String())
-	}
-	return addresses, nil
 }

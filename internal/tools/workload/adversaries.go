@@ -44,8 +44,8 @@ func NextFit(run string, r float64, n int) (Workload, error) {
 	p, q := shares(r)
 	large, bins := p*n, n
 	if p != q {
-		rounds := (n + p + q - 1) / (p + q)
-		large, bins = 2*p*q*rounds, (p+q)*rounds
+		games := (n + p + q - 1) / (p + q)
+		large, bins = 2*p*q*games, (p+q)*games
 	}
 	tiny := 1 / float64(large)
 	sturdy := r - min(r*tiny, r-1)/2 // as printed it is r, which is in the next class
@@ -79,17 +79,17 @@ func shares(r float64) (p, q int) {
 }
 
 // The adversary of Theorem 1. With this ε every value is exact in binary, and
-// no item of one round can share a bin with one of the next.
+// no item of one game can share a bin with one of the next.
 const (
-	epsilon    = 1.0 / 16
-	roundScale = 32
-	quarter    = 1.0 / 4
+	epsilon   = 1.0 / 16
+	gameScale = 32
+	quarter   = 1.0 / 4
 )
 
 type item struct{ w, f float64 }
 
 // nextMove returns the item that follows those placed in the given bins. Once
-// the round is over, it returns the round's optimum instead.
+// the game is over, it returns the game's optimum instead.
 func nextMove[Bin comparable](bins []Bin) (next item, optimum int) {
 	fragile, sturdy := item{epsilon, quarter + epsilon}, item{quarter, 1}
 	filler := item{quarter - epsilon, quarter + epsilon}
@@ -114,29 +114,29 @@ func nextMove[Bin comparable](bins []Bin) (next item, optimum int) {
 }
 
 // LowerBound is the adaptive adversary of Theorem 1, which forces twice the
-// optimum on any policy. It plays as many rounds as fit between two fragilities.
+// optimum on any policy. It plays as many games as fit between two fragilities.
 func LowerBound(run string, minF, maxF float64) (Workload, error) {
 	type bin struct{ class, number int }
 	_, exponent := math.Frexp(minF / (quarter + epsilon))
 	scale := math.Ldexp(1, exponent)
 	if scale > maxF {
-		return Workload{}, fmt.Errorf("the fragilities %g to %g are too narrow for one round of the adversary", minF, maxF)
+		return Workload{}, fmt.Errorf("the fragilities %g to %g are too narrow for one game of the adversary", minF, maxF)
 	}
-	var round []bin
+	var game []bin
 	played, optimum := 0, 0
 	return Workload{
 		Next: func() (codec.Request, uint64, error) {
 			if scale > maxF {
 				return codec.Request{}, 0, io.EOF
 			}
-			it, _ := nextMove(round)
+			it, _ := nextMove(game)
 			played++
 			return codec.Request{ID: fmt.Sprint(played), Cell: run, W: it.w * scale, F: it.f * scale}, 0, nil
 		},
 		Observe: func(e codec.Event) {
-			round = append(round, bin{e.Class.Value, e.Bin})
-			if _, bins := nextMove(round); bins > 0 {
-				round, scale, optimum = nil, scale*roundScale, optimum+bins
+			game = append(game, bin{e.Class.Value, e.Bin})
+			if _, bins := nextMove(game); bins > 0 {
+				game, scale, optimum = nil, scale*gameScale, optimum+bins
 			}
 		},
 		Optimum: func() int { return optimum },

@@ -19,8 +19,8 @@ import (
 // copyTimeout lets a busy owner finish a snapshot, and then copy millions of items.
 const copyTimeout = 10 * time.Second
 
-// Ask puts a query to the owner of a class.
-func Ask(ctx context.Context, b *bus.Bus, class core.Class, q Query) (Answer, error) {
+// Send puts a query to the owner of a class.
+func Send(ctx context.Context, b *bus.Bus, class core.Class, q Query) (Answer, error) {
 	timeout := bus.Timeout
 	if q.State != nil && q.State.Page == "" {
 		timeout = copyTimeout
@@ -31,7 +31,7 @@ func Ask(ctx context.Context, b *bus.Bus, class core.Class, q Query) (Answer, er
 	var reply *nats.Msg
 	request, err := json.Marshal(q, jsontext.AllowInvalidUTF8(true))
 	if err == nil {
-		reply, err = b.Conn.RequestWithContext(ctx, b.OwnerSubject(class, bus.AskLookup), request)
+		reply, err = b.Conn.RequestWithContext(ctx, b.OwnerSubject(class, bus.OwnerLookup), request)
 	}
 	if err == nil {
 		err = json.Unmarshal(reply.Data, &answer)
@@ -40,21 +40,21 @@ func Ask(ctx context.Context, b *bus.Bus, class core.Class, q Query) (Answer, er
 	case errors.Is(err, nats.ErrNoResponders):
 		return answer, fmt.Errorf("no worker serves class %s", class)
 	case err != nil:
-		return answer, fmt.Errorf("ask the owner of class %s: %w", class, cmp.Or(b.Denial(b.OwnerSubject(class, bus.AskLookup)), err))
+		return answer, fmt.Errorf("query the owner of class %s: %w", class, cmp.Or(b.Denial(b.OwnerSubject(class, bus.OwnerLookup)), err))
 	case answer.Error != "":
 		return answer, fmt.Errorf("the owner of class %s says: %s", class, answer.Error)
 	}
 	return answer, nil
 }
 
-// AskAll puts one query to many classes. The answer of one that fails is zero.
-func AskAll(ctx context.Context, b *bus.Bus, classes []core.Class, q Query) ([]Answer, error) {
+// SendAll puts one query to many classes. The answer of one that fails is zero.
+func SendAll(ctx context.Context, b *bus.Bus, classes []core.Class, q Query) ([]Answer, error) {
 	answers, errs := make([]Answer, len(classes)), make([]error, len(classes))
 	var group errgroup.Group
 	group.SetLimit(32)
 	for i, class := range classes {
 		group.Go(func() error {
-			answers[i], errs[i] = Ask(ctx, b, class, q)
+			answers[i], errs[i] = Send(ctx, b, class, q)
 			return nil
 		})
 	}

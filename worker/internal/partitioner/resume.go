@@ -1,4 +1,4 @@
-package worker
+package partitioner
 
 import (
 	"context"
@@ -13,32 +13,11 @@ import (
 	"github.com/fragpack/fragpack/internal/core"
 )
 
-// A power cut removes the newest messages of each stream, and a different number
-// from each. This file detects that. If an earlier stream still holds the requests,
-// the workers process them again. If none does, the duty that needs them stops.
-
-var errDisagreement = errors.New("the streams disagree")
-
-// handleLoss returns the error that stops a duty for lost requests or, if the
-// operator accepts the loss, only logs it.
-func (t *task) handleLoss(what string) error {
-	if !t.epoch.settings.AcceptLoss {
-		return fmt.Errorf("%w: %s; restore the bus's data, or restart every worker once with --accept-loss", errDisagreement, what)
-	}
-	t.reportDisagreement("accepting the loss of requests", what)
-	return nil
-}
-
-func (t *task) reportDisagreement(message, what string) {
-	t.epoch.metrics.disagreements.Inc()
-	t.log.Error("the streams disagree; "+message, "found", what)
-}
-
-func (t *task) checkArrivals(want, got uint64) error {
+func (p *partitioner) checkArrivals(want, got uint64) error {
 	if got <= want {
 		return nil
 	}
-	return t.handleLoss(fmt.Sprintf("arrivals %d to %d are gone, and no checkpoint shows that they were routed", want, got-1))
+	return p.duty.HandleLoss(fmt.Sprintf("arrivals %d to %d are gone, and no checkpoint shows that they were routed", want, got-1))
 }
 
 // resumePoint returns the checkpoint that a new partitioner continues from.
@@ -49,15 +28,15 @@ func (t *task) checkArrivals(want, got uint64) error {
 //
 // The stored checkpoint meets this unless the arrivals stream has lost its newest
 // messages. Then the offset moves back to the last arrival that survived.
-func resumePoint(ctx context.Context, t *task) (at store.Checkpoint, err error) {
-	s := t.epoch.store
-	var p store.Progress
-	if err := p.Refresh(ctx, s); err != nil {
+func (p *partitioner) resumePoint(ctx context.Context) (at store.Checkpoint, err error) {
+	s := p.Store
+	var progress store.Progress
+	if err := progress.Refresh(ctx, s); err != nil {
 		return at, err
 	}
-	at = p.Checkpoint
+	at = progress.Checkpoint
 	furthest := core.Position{Stamp: at.Stamp, Arrival: at.Arrival.StreamSeq}
-	for _, last := range p.Commits {
+	for _, last := range progress.Commits {
 		if last.Position.After(furthest) {
 			furthest = last.Position
 		}
@@ -83,15 +62,15 @@ func resumePoint(ctx context.Context, t *task) (at store.Checkpoint, err error) 
 		if !info.TimeStamp.After(time.Unix(0, furthest.Stamp)) {
 			return at, errors.New("the streams disagree, and the bus's clock has gone back; set the clock right")
 		}
-		t.reportDisagreement("going on with the arrivals that are new", fmt.Sprintf("arrival %d was routed, but the arrivals stream has lost it", furthest.Arrival))
+		p.duty.NoteDisagreement("going on with the arrivals that are new", fmt.Sprintf("arrival %d was routed, but the arrivals stream has lost it", furthest.Arrival))
 	}
 	if rewound {
-		at.Arrival, err = beforeNewArrivals(ctx, t, at, info)
+		at.Arrival, err = p.beforeNewArrivals(ctx, at, info)
 		if err != nil {
 			return at, err
 		}
 	}
-	if err := t.checkArrivals(at.Arrival.StreamSeq+1, info.State.FirstSeq); err != nil {
+	if err := p.checkArrivals(at.Arrival.StreamSeq+1, info.State.FirstSeq); err != nil {
 		return at, err
 	}
 	if info.State.FirstSeq > at.Arrival.StreamSeq+1 {
@@ -101,9 +80,9 @@ func resumePoint(ctx context.Context, t *task) (at store.Checkpoint, err error) 
 }
 
 // beforeNewArrivals finds the last arrival that survives from before the checkpoint.
-func beforeNewArrivals(ctx context.Context, t *task, at store.Checkpoint, info *jetstream.StreamInfo) (bus.Offset, error) {
+func (p *partitioner) beforeNewArrivals(ctx context.Context, at store.Checkpoint, info *jetstream.StreamInfo) (bus.Offset, error) {
 	last := info.State.LastSeq
-	firstNew, err := t.epoch.store.Arrivals.FirstSince(ctx, info, time.Unix(0, at.Stamp+1))
+	firstNew, err := p.Store.Arrivals.FirstSince(ctx, info, time.Unix(0, at.Stamp+1))
 	if err != nil {
 		return bus.Offset{}, err
 	}
@@ -111,7 +90,7 @@ func beforeNewArrivals(ctx context.Context, t *task, at store.Checkpoint, info *
 		last = firstNew - 1
 	}
 	if last >= at.Arrival.StreamSeq {
-		err = t.handleLoss("arrivals were stored while the bus's clock was behind, and cannot be told from old ones")
+		err = p.duty.HandleLoss("arrivals were stored while the bus's clock was behind, and cannot be told from old ones")
 	}
 	return bus.Offset{StreamSeq: last}, err
 }

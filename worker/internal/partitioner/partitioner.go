@@ -1,18 +1,24 @@
-package worker
+// Package partitioner routes arrivals to class subjects, in rounds: it gathers what is
+// waiting, sends each class its requests, and starts again.
+package partitioner
 
 import (
 	"context"
+	"crypto/rand"
 	"fmt"
 	"sync"
 	"time"
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/broker/trim"
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/engine"
 	"github.com/fragpack/fragpack/internal/core/frame"
+	"github.com/fragpack/fragpack/worker/internal/duty"
+	"github.com/fragpack/fragpack/worker/internal/shortcut"
 )
 
 const (
@@ -35,11 +41,21 @@ func spacing(frames int, arrivals uint64) time.Duration {
 	return time.Duration(frames-1)*frameSpacing + min(time.Duration(arrivals-1)*arrivalSpacing, mostArrivalSpacing)
 }
 
-// partitioner routes arrivals to class subjects, in rounds: it gathers what is
-// waiting, sends each class its requests, and starts again.
+// Job is the partitioner's duty, over any number of attempts.
+type Job struct {
+	Store     *store.Store
+	TrimDelay time.Duration
+	Shortcuts *shortcut.Set
+	// Want hears of each class that has requests, and so needs an owner.
+	Want func(core.Class)
+	// CheckConnection fails once the connection has been lost, even if it is back.
+	CheckConnection func() error
+}
+
+// partitioner is one attempt at the job.
 type partitioner struct {
-	*task
-	store       *store.Store
+	*Job
+	duty        *duty.Duty
 	classifier  *codec.Classifier
 	at          store.Checkpoint // ahead of what is stored while a round is gathered
 	batches     batcher
@@ -47,38 +63,43 @@ type partitioner struct {
 	records     []codec.Record
 }
 
-func runPartitioner(ctx context.Context, t *task) (err error) {
-	if err := t.awaitTurn(ctx); err != nil {
+// Attempt does the job as a [duty.Attempt]. It also trims the streams meanwhile.
+func (j *Job) Attempt(ctx context.Context, d *duty.Duty, _ error) (err error) {
+	if !d.IsAllowed() {
+		d.Report(membership.Ready, nil)
+	}
+	if err := d.AwaitTurn(ctx); err != nil {
 		return err
 	}
-	p := &partitioner{task: t, store: t.epoch.store, tickSubject: t.epoch.store.TickSubject()}
-	p.classifier, err = engine.NewClassifier(p.store.Settings.Rules)
+	p := &partitioner{Job: j, duty: d, tickSubject: j.Store.TickSubject()}
+	p.classifier, err = engine.NewClassifier(p.Store.Settings.Rules)
 	if err != nil {
 		return err
 	}
-	p.at, err = resumePoint(ctx, t)
+	p.at, err = p.resumePoint(ctx)
 	if err != nil {
 		return err
 	}
-	p.at.Writer = newToken()
-	p.batches = newBatcher(t, p.at.Classes)
+	p.at.Writer = rand.Text()[:10]
+	p.batches = newBatcher(j, d, p.at.Classes)
 	defer p.batches.out.Close()
 
 	var trimming sync.WaitGroup
 	defer trimming.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	trimming.Go(func() { trim.Run(ctx, p.store, t.epoch.settings.TrimDelay, t.log) })
+	trimming.Go(func() { trim.Run(ctx, p.Store, j.TrimDelay, d.Log) })
 
-	subject := p.store.Subject("arrivals")
-	if p.store.Settings.Rules.TTL > 0 {
+	subject := p.Store.Subject("arrivals")
+	if p.Store.Settings.Rules.TTL > 0 {
 		subject = "" // ticks too
 	}
-	arrivals := p.store.Arrivals.Read(ctx, subject, p.at.Arrival)
+	arrivals := p.Store.Arrivals.Read(ctx, subject, p.at.Arrival)
 	defer arrivals.Close()
-	if err := t.activate(arrivals); err != nil {
+	if err := d.AwaitInput(arrivals); err != nil {
 		return err
 	}
+	d.Report(membership.Active, nil)
 	// The first checkpoint fences the previous partitioner, and lets its frames be trimmed.
 	if err := p.checkpoint(ctx); err != nil {
 		return err
@@ -91,7 +112,7 @@ func (p *partitioner) run(ctx context.Context, arrivals *bus.Reader) error {
 	var nextRound time.Time
 	for {
 		select {
-		case <-p.stopping:
+		case <-p.duty.Stopping():
 			return p.checkpoint(ctx)
 		case m, ok := <-arrivals.C:
 			if !ok {
@@ -166,14 +187,14 @@ func (p *partitioner) route(m bus.Message) (size int, err error) {
 		class := engine.Route(p.classifier, r)
 		p.batches.add(class, core.Position{Stamp: p.at.Stamp, Arrival: m.StreamSeq, Index: uint32(i)}, r)
 	}
-	p.requests.Add(uint64(len(p.records)))
+	p.duty.Requests.Add(uint64(len(p.records)))
 	return max(p.batches.bytes-before, len(m.Data)), nil
 }
 
 func (p *partitioner) routeTick(m bus.Message) {
 	classes, err := frame.ReadTick(m.Data)
 	if err != nil {
-		p.store.NoteForeign(m)
+		p.Store.NoteForeign(m)
 	}
 	for _, class := range classes {
 		p.batches.addTick(class, core.Position{Stamp: p.at.Stamp, Arrival: m.StreamSeq})
@@ -184,11 +205,11 @@ func (p *partitioner) checkpoint(ctx context.Context) error {
 	if err := p.batches.flush(ctx, p.at.Classes); err != nil {
 		return err
 	}
-	return p.retry(ctx, func() error {
+	return p.duty.Retry(ctx, func() error {
 		// A bus that has restarted may have lost frames that the checkpoint counts as stored.
-		if err := p.epoch.checkConnection(); err != nil {
+		if err := p.CheckConnection(); err != nil {
 			return fmt.Errorf("checkpoint: %w", err)
 		}
-		return p.store.SaveCheckpoint(ctx, p.batches.out, &p.at)
+		return p.Store.SaveCheckpoint(ctx, p.batches.out, &p.at)
 	})
 }

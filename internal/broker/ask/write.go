@@ -14,14 +14,14 @@ import (
 )
 
 const (
-	// roundCalls is the most calls that are sent before their acks are awaited.
-	roundCalls = 1024
+	// groupCalls is the most calls that are sent before their acks are awaited.
+	groupCalls = 1024
 	// idleTime is how long a relay with no call goes on following the log.
 	idleTime = 5 * time.Second
 )
 
-// storeCalls works in rounds of whatever is queued: one call when it is quiet, many under load.
-func (r *Relay) storeCalls(ctx context.Context) {
+// writeCalls writes groups of whatever is queued: one call when it is quiet, many under load.
+func (r *Relay) writeCalls(ctx context.Context) {
 	out, log := r.bus.NewPublisher(), follower{relay: r}
 	defer out.Close()
 	defer log.stop()
@@ -30,14 +30,14 @@ func (r *Relay) storeCalls(ctx context.Context) {
 	for {
 		select {
 		case c := <-r.queue:
-			round := []*Call{c}
-			for len(r.queue) > 0 && len(round) < roundCalls {
-				round = append(round, <-r.queue)
+			group := []*Call{c}
+			for len(r.queue) > 0 && len(group) < groupCalls {
+				group = append(group, <-r.queue)
 			}
 			if err := log.ensure(ctx); err != nil {
-				r.fail(round, fmt.Errorf("%w: %w", ErrUnavailable, err))
+				r.fail(group, fmt.Errorf("%w: %w", ErrUnavailable, err))
 			} else {
-				r.store(ctx, out, r.claim(round))
+				r.write(ctx, out, r.claim(group))
 			}
 			idle.Reset(idleTime)
 		case <-idle.C:
@@ -52,11 +52,11 @@ func (r *Relay) storeCalls(ctx context.Context) {
 	}
 }
 
-// claim returns the calls of a round that are to be stored.
-func (r *Relay) claim(round []*Call) (unstored []*Call) {
+// claim returns the calls of a group that are to be stored.
+func (r *Relay) claim(group []*Call) (unstored []*Call) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	for _, c := range round {
+	for _, c := range group {
 		if c.stage == ended {
 			continue
 		}
@@ -99,7 +99,7 @@ func merge(calls []*Call, maxBytes int) (arrivals []*arrival) {
 	return arrivals
 }
 
-func (r *Relay) store(ctx context.Context, out *bus.Publisher, calls []*Call) {
+func (r *Relay) write(ctx context.Context, out *bus.Publisher, calls []*Call) {
 	if len(calls) == 0 {
 		return
 	}
@@ -113,7 +113,7 @@ func (r *Relay) store(ctx context.Context, out *bus.Publisher, calls []*Call) {
 		}
 		messages = append(messages, m)
 	}
-	results := out.Store(ctx, messages...)
+	results := out.Write(ctx, messages...)
 	denial := r.bus.Denial(subject)
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -1,7 +1,8 @@
-package worker
+package packer
 
 import (
 	"errors"
+	"strings"
 	"time"
 
 	"github.com/go-json-experiment/json"
@@ -9,11 +10,23 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/fragpack/fragpack/classes/fit"
+	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/owner"
 )
 
 // lenient reads queries as people type them.
 var lenient = json.JoinOptions(json.MatchCaseInsensitiveNames(true), jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true))
+
+func (p *packer) answer(q *nats.Msg) {
+	switch q.Subject[strings.LastIndexByte(q.Subject, '.')+1:] {
+	case bus.OwnerSnapshot:
+		p.snapshots.Want()
+	case bus.OwnerLookup:
+		if bus.MayReplyTo(q.Reply) {
+			p.lookup(q)
+		}
+	}
+}
 
 func (p *packer) lookup(msg *nats.Msg) {
 	var q owner.Query
@@ -22,14 +35,14 @@ func (p *packer) lookup(msg *nats.Msg) {
 		return
 	}
 	if q.State != nil {
-		p.readers.ask(p, msg, q.State)
+		p.readers.Serve(q.State, func(a owner.Answer) { p.respond(msg, a) })
 		return
 	}
 	p.blocked.advance(time.Now())
 	totals, ranked := p.cellTotals(q.Cell), p.rankCells(q)
 	for items := owner.MaxItems; items > 0; items /= 2 {
 		a := owner.Answer{Cell: q.Cell, Totals: &totals, Ranked: ranked}
-		fillAnswer(&a, p.state.Packer, q, items)
+		fillAnswer(&a, p.engine.Packing, q, items)
 		if p.respond(msg, a) {
 			return
 		}
@@ -38,15 +51,15 @@ func (p *packer) lookup(msg *nats.Msg) {
 }
 
 // respond returns false if the answer is too large. After any other failure the
-// asker times out, and says so.
+// sender times out, and says so.
 func (p *packer) respond(msg *nats.Msg, a owner.Answer) (fits bool) {
-	a.Class = p.class
+	a.Class = p.Class
 	data, err := json.Marshal(a)
 	return err == nil && !errors.Is(msg.Respond(data), nats.ErrMaxPayload)
 }
 
-func fillAnswer(a *owner.Answer, packer *fit.Packer, q owner.Query, items int) {
-	for cell, bins := range packer.Cells() {
+func fillAnswer(a *owner.Answer, packing *fit.Packer, q owner.Query, items int) {
+	for cell, bins := range packing.Cells() {
 		a.MoreCells = len(a.Cells) == min(owner.MaxCells, items)
 		if !q.Cells || a.MoreCells {
 			break
@@ -54,24 +67,24 @@ func fillAnswer(a *owner.Answer, packer *fit.Packer, q owner.Query, items int) {
 		a.Cells = append(a.Cells, owner.Cell{Cell: cell, Bins: bins})
 	}
 	if q.ID != "" {
-		pl, live := packer.Lookup(q.Cell, q.ID)
+		pl, live := packing.Lookup(q.Cell, q.ID)
 		if !live {
 			return
 		}
 		q.From, q.Bins = pl.Bin, 1
 	}
 	q.Bins = min(max(q.Bins, 1), owner.MaxBins)
-	for b := range packer.Bins(q.Cell, q.From) {
+	for b := range packing.Bins(q.Cell, q.From) {
 		a.More = len(a.Bins) == q.Bins
 		if a.More {
 			break
 		}
 		bin := owner.Bin{Bin: b.Number, Load: b.Load, Limit: b.Limit, Count: b.Items, Items: []owner.Item{}}
-		for it := range packer.Items(q.Cell, b.Number) {
+		for it := range packing.Items(q.Cell, b.Number) {
 			if len(bin.Items) == items/q.Bins {
 				break
 			}
-			bin.Items = append(bin.Items, owner.Item{ID: it.ID, W: it.W, F: it.F, ExpiresMs: packer.Deadline(q.Cell, it.ID)})
+			bin.Items = append(bin.Items, owner.Item{ID: it.ID, W: it.W, F: it.F, ExpiresMs: packing.Deadline(q.Cell, it.ID)})
 		}
 		a.Bins = append(a.Bins, bin)
 	}

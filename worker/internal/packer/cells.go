@@ -1,4 +1,4 @@
-package worker
+package packer
 
 import (
 	"slices"
@@ -47,14 +47,14 @@ func (r *recentCounts) of(cell string) (count int) {
 }
 
 func (p *packer) cellTotals(cell string) owner.Totals {
-	stats := p.state.Packer.Cell(cell)
+	stats := p.engine.Packing.Cell(cell)
 	if stats.MaxBins < 0 {
-		stats.MaxBins = p.store.Settings.Rules.MaxBins
+		stats.MaxBins = p.Store.Settings.Rules.MaxBins
 	}
 	return owner.Totals{Cell: cell, Items: stats.Items, Bins: stats.Bins, MaxBins: stats.MaxBins, Blocked: p.blocked.of(cell)}
 }
 
-// rankCells returns the totals of the cells that a query asks to have ranked.
+// rankCells returns the totals of the cells that a query wants ranked.
 func (p *packer) rankCells(q owner.Query) (ranked []owner.Totals) {
 	for _, cell := range q.Of[:min(len(q.Of), owner.MaxCells)] {
 		ranked = append(ranked, p.cellTotals(cell))
@@ -63,7 +63,7 @@ func (p *packer) rankCells(q owner.Query) (ranked []owner.Totals) {
 		return ranked
 	}
 	busiest, blocked := owner.Busiest(), owner.MostBlocked()
-	for cell, bins := range p.state.Packer.Cells() {
+	for cell, bins := range p.engine.Packing.Cells() {
 		if last, full := busiest.Last(); !full || bins >= last.Bins {
 			busiest.Offer(p.cellTotals(cell))
 		}

@@ -1,4 +1,4 @@
-package worker
+package partitioner
 
 import (
 	"bytes"
@@ -13,12 +13,14 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/frame"
+	"github.com/fragpack/fragpack/worker/internal/duty"
+	"github.com/fragpack/fragpack/worker/internal/shortcut"
 )
 
 // batch holds a class's requests until they are stored.
 type batch struct {
 	subject  string
-	shortcut *shortcut
+	shortcut *shortcut.Shortcut
 	routed   store.Routed
 	open     frame.Builder
 	closed   [][]byte // full frames, which go before the open one
@@ -31,7 +33,8 @@ type batch struct {
 // batcher writes class frames. Each class has at most one in flight, so its
 // frames are stored in order whatever is retried.
 type batcher struct {
-	task       *task
+	job        *Job
+	duty       *duty.Duty
 	out        *bus.Publisher
 	frameBytes int
 	byClass    map[core.Class]*batch
@@ -39,9 +42,10 @@ type batcher struct {
 	bytes      int      // about what the frames since the last flush take in the stream
 }
 
-func newBatcher(t *task, routed map[core.Class]store.Routed) batcher {
-	on := t.epoch.bus
-	all := batcher{task: t, out: on.NewPublisher(), frameBytes: on.FrameBytes(), byClass: map[core.Class]*batch{}}
+func newBatcher(j *Job, d *duty.Duty, routed map[core.Class]store.Routed) batcher {
+	all := batcher{
+		job: j, duty: d, out: j.Store.NewPublisher(), frameBytes: j.Store.FrameBytes(), byClass: map[core.Class]*batch{},
+	}
 	for class, sent := range routed {
 		all.open(class).routed = sent
 	}
@@ -49,10 +53,9 @@ func newBatcher(t *task, routed map[core.Class]store.Routed) batcher {
 }
 
 func (all *batcher) open(class core.Class) *batch {
-	e := all.task.epoch
-	b := &batch{subject: e.bus.ClassSubject(class), shortcut: e.shortcut(class)}
+	b := &batch{subject: all.job.Store.ClassSubject(class), shortcut: all.job.Shortcuts.Of(class)}
 	all.byClass[class] = b
-	e.want(class)
+	all.job.Want(class)
 	return b
 }
 
@@ -87,7 +90,7 @@ func (all *batcher) makeRoom(b *batch) int {
 		return b.open.Size()
 	}
 	if b.waiting {
-		b.shortcut.offer(&b.open, b.firstStored)
+		b.shortcut.Offer(&b.open, b.firstStored)
 		b.closed = append(b.closed, bytes.Clone(b.open.Bytes()))
 	}
 	b.waiting, all.bytes = true, all.bytes+perFrame
@@ -101,13 +104,13 @@ func (all *batcher) endRound(ctx context.Context) error {
 	due := all.round[:0]
 	for _, b := range all.round {
 		b.inRound = false
-		taken := b.shortcut.offer(&b.open, b.firstStored)
+		taken := b.shortcut.Offer(&b.open, b.firstStored)
 		if !taken || len(b.closed) > 0 {
 			due = append(due, b)
 		}
 	}
 	all.round = all.round[:0]
-	return all.store(ctx, due)
+	return all.write(ctx, due)
 }
 
 // flush returns once every request is stored, and notes in routed how far each class has come.
@@ -120,12 +123,12 @@ func (all *batcher) flush(ctx context.Context, routed map[core.Class]store.Route
 		}
 	}
 	all.bytes = 0
-	return all.store(ctx, due)
+	return all.write(ctx, due)
 }
 
-func (all *batcher) store(ctx context.Context, due []*batch) (err error) {
+func (all *batcher) write(ctx context.Context, due []*batch) (err error) {
 	for len(due) > 0 && err == nil {
-		err = all.task.retry(ctx, func() error {
+		err = all.duty.Retry(ctx, func() error {
 			failure := all.sendFirstFrames(ctx, due)
 			due = slices.DeleteFunc(due, func(b *batch) bool { return !b.waiting })
 			return failure
@@ -144,7 +147,7 @@ func (all *batcher) sendFirstFrames(ctx context.Context, due []*batch) (failure 
 			frames[i].Data = b.closed[0]
 		}
 	}
-	for i, result := range all.out.Store(ctx, frames...) {
+	for i, result := range all.out.Write(ctx, frames...) {
 		if result.Err != nil {
 			failure = cmp.Or(failure, result.Err)
 			continue

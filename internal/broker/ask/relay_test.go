@@ -1,0 +1,118 @@
+package ask_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"testing"
+
+	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/broker/ask"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
+	"github.com/fragpack/fragpack/internal/testkit"
+)
+
+// desk is a deployment with no worker. The test answers its arrivals by hand.
+type desk struct {
+	*testkit.Deployment
+	arrivals *bus.Reader
+	seq      uint64
+}
+
+func newDesk(t *testing.T) *desk {
+	t.Parallel()
+	d := &desk{Deployment: testkit.New(t)}
+	d.arrivals = d.Found().Arrivals.Read(t.Context(), "", bus.Offset{})
+	t.Cleanup(d.arrivals.Close)
+	return d
+}
+
+func (d *desk) relay() *ask.Relay {
+	r := ask.NewRelay(d.Bus)
+	d.T.Cleanup(r.Close)
+	return r
+}
+
+func (d *desk) nextArrival() []codec.Record { return codec.DecodeRequests(nil, (<-d.arrivals.C).Data) }
+
+func (d *desk) assign(id string, ref uint64) {
+	d.seq++
+	var events codec.Encoder
+	events.AddEvent(&codec.Event{Kind: codec.Assigned, Seq: d.seq, ID: id, Ref: ref, Class: codec.Some(3), W: 1, F: 4})
+	frame := d.EventFrame(3, core.Commit{Seq: d.seq, Writer: "test"}, events.Bytes())
+	testkit.Must(d.JS.PublishMsg(d.T.Context(), frame))
+}
+
+// await returns the id, the seq and the ref of each of a call's events.
+func (d *desk) await(c *ask.Call) (story string) {
+	ctx, cancel := context.WithTimeout(d.T.Context(), testkit.Timeout)
+	defer cancel()
+	events, _, err := c.Wait(ctx)
+	testkit.Check(d.T, err)
+	for _, e := range events {
+		story += fmt.Sprintf("[%s %d %d]", e.ID, e.Seq, e.Ref)
+	}
+	return story
+}
+
+func (d *desk) stored() uint64 {
+	return testkit.Must(d.Store().Arrivals.Info(d.T.Context(), "")).State.LastSeq
+}
+
+const one = `{"id":"a","w":1,"f":4}`
+
+func TestACallGetsItsOwnEventsInItsOwnOrderWithItsOwnRefs(t *testing.T) {
+	d := newDesk(t)
+	call := testkit.Must(d.relay().Start(ask.Request{Payload: []byte(`[{"id":"a","ref":7},{"id":"b"}]`)}))
+	records := d.nextArrival()
+	d.assign("another's", records[0].Ref)
+	d.assign("a", 7)
+	d.assign("b", records[1].Ref)
+	d.assign("a", records[0].Ref)
+	if got := d.await(call); got != "[a 4 7][b 3 0]" {
+		t.Errorf("got %s", got)
+	}
+}
+
+func TestAnyRelayFindsTheAnswerOfAnEarlierTry(t *testing.T) {
+	d := newDesk(t)
+	request := ask.Request{Payload: []byte(one), ID: "mine"}
+	first := testkit.Must(d.relay().Start(request))
+	d.assign("a", d.nextArrival()[0].Ref)
+	want := d.await(first)
+	d.assign("later", 1)
+	if got := d.await(testkit.Must(d.relay().Start(request))); got != want || d.stored() != 1 {
+		t.Errorf("after %d arrivals the second try gets %s, and the first %s", d.stored(), got, want)
+	}
+}
+
+func TestACallWithAReceiptIsNeverWritten(t *testing.T) {
+	d := newDesk(t)
+	request := ask.Request{Payload: []byte(one), ID: "mine", Receipt: ask.Receipt{Arrival: 9}}
+	d.assign("a", request.FirstRef())
+	if got := d.await(testkit.Must(d.relay().Start(request))); got != "[a 1 0]" || d.stored() != 0 {
+		t.Errorf("after %d arrivals it gets %s", d.stored(), got)
+	}
+}
+
+func TestACallThatGivesUpMakesRoomForAnother(t *testing.T) {
+	d := newDesk(t)
+	relay := d.relay()
+	var last *ask.Call
+	for range ask.MaxCalls {
+		last = testkit.Must(relay.Start(ask.Request{Payload: []byte(one)}))
+	}
+	if _, err := relay.Start(ask.Request{Payload: []byte(one)}); !errors.Is(err, ask.ErrOverloaded) {
+		t.Fatalf("one call too many gets %v", err)
+	}
+	for seen := 0; seen < ask.MaxCalls; {
+		seen += len(d.nextArrival())
+	}
+	over, cancel := context.WithCancel(t.Context())
+	cancel()
+	if _, _, err := last.Wait(over); !errors.Is(err, ask.ErrUnanswered) {
+		t.Errorf("a call that gives up gets %v", err)
+	}
+	testkit.Must(relay.Start(ask.Request{Payload: []byte(one)}))
+}

@@ -1,0 +1,121 @@
+package trim_test
+
+import (
+	"testing"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/broker/trim"
+	"github.com/fragpack/fragpack/internal/core"
+	"github.com/fragpack/fragpack/internal/core/frame"
+	"github.com/fragpack/fragpack/internal/testkit"
+)
+
+// stallPasses is how long one class may hold up a stream.
+const stallPasses = 5
+
+// pipeline writes what the workers would, one step at a time.
+type pipeline struct {
+	*store.Store
+	t       *testing.T
+	out     *bus.Publisher
+	at      store.Checkpoint
+	trimmer *trim.Trimmer
+}
+
+func newPipeline(t *testing.T, delay time.Duration, retention config.Retention) *pipeline {
+	t.Parallel()
+	s := testkit.New(t).Found(func(w *config.Worker) { w.Storage.Retention = retention })
+	p := &pipeline{s, t, s.NewPublisher(), testkit.Must(s.Checkpoint(t.Context())), trim.New(s, delay)}
+	p.at.Writer = "test"
+	t.Cleanup(p.out.Close)
+	t.Cleanup(p.trimmer.Close)
+	return p
+}
+
+func (p *pipeline) write(m *nats.Msg) uint64 {
+	result := p.out.Write(p.t.Context(), m)[0]
+	testkit.Check(p.t, result.Err)
+	return result.StreamSeq
+}
+
+// route writes an arrival of one request, its class frame, and a checkpoint.
+func (p *pipeline) route(class core.Class) {
+	p.write(&nats.Msg{Subject: p.Subject("arrivals")})
+	p.write(&nats.Msg{Subject: p.ClassSubject(class)})
+	p.at.Arrival = bus.End(testkit.Must(p.Arrivals.Info(p.t.Context(), "")))
+	last := core.Position{Arrival: p.at.Arrival.StreamSeq}
+	p.at.Classes[class] = store.Routed{Requests: p.at.Classes[class].Requests + 1, Last: last}
+	testkit.Check(p.t, p.SaveCheckpoint(p.t.Context(), p.out, &p.at))
+}
+
+// answer commits all that was routed to a class, and returns the end of its log.
+func (p *pipeline) answer(class core.Class) frame.Point {
+	routed := p.at.Classes[class]
+	commit := core.Commit{Seq: routed.Requests, Position: routed.Last, Writer: "test"}
+	return frame.Point{Seq: commit.Seq, Position: commit.Position, StreamSeq: p.write(p.EventFrame(class, commit, nil))}
+}
+
+// expect trims, and then counts the messages on a subject.
+func (p *pipeline) expect(passes int, stream *bus.Stream, subject string, want uint64) {
+	p.t.Helper()
+	for range passes {
+		testkit.Check(p.t, p.trimmer.Pass(p.t.Context()))
+	}
+	if got := testkit.Must(stream.Info(p.t.Context(), subject)).State.Subjects[subject]; got != want {
+		p.t.Errorf("%s has %d messages, want %d", subject, got, want)
+	}
+}
+
+func TestARequestGoesOnlyOnceTheNextStreamHasIt(t *testing.T) {
+	p := newPipeline(t, 0, config.Retention{})
+	p.route(1)
+	p.write(&nats.Msg{Subject: p.Subject("arrivals")}) // not routed yet
+	p.expect(1, p.Arrivals, p.Subject("arrivals"), 1)
+	p.expect(2*stallPasses, p.Classes, p.ClassSubject(1), 1)
+	p.answer(1)
+	p.expect(1, p.Classes, p.ClassSubject(1), 0)
+	p.expect(0, p.Classes, p.CheckpointSubject(), 1)
+}
+
+func TestNothingGoesBeforeItsReplacementHasSettled(t *testing.T) {
+	p := newPipeline(t, time.Hour, config.Retention{})
+	p.route(1)
+	p.answer(1)
+	p.expect(2*stallPasses, p.Arrivals, p.Subject("arrivals"), 1)
+	p.expect(0, p.Classes, p.ClassSubject(1), 1)
+}
+
+func TestTheOtherClassesAreTrimmedAroundOneThatIsStuck(t *testing.T) {
+	p := newPipeline(t, 0, config.Retention{})
+	p.route(1)
+	p.route(2)
+	p.answer(2)
+	p.expect(1, p.Classes, p.ClassSubject(2), 1)
+	p.expect(stallPasses, p.Classes, p.ClassSubject(2), 0)
+	p.expect(0, p.Classes, p.ClassSubject(1), 1)
+}
+
+func TestEventsGoOnlyBehindASnapshotThatIsNotTheNewest(t *testing.T) {
+	p := newPipeline(t, 0, config.Retention{Size: 1})
+	requests := testkit.Must(p.Conn.SubscribeSync(p.OwnerSubject(1, bus.OwnerSnapshot)))
+	var ends []frame.Point
+	for range 4 {
+		p.route(1)
+		ends = append(ends, p.answer(1))
+	}
+	p.expect(1, p.Assignments, p.EventSubject(1), 4)
+	testkit.Must(requests.NextMsg(testkit.Timeout))
+	// With two snapshots of the log's end, one empty frame is left as the fence.
+	for _, step := range []struct{ snapshotOf, left uint64 }{{2, 4}, {4, 2}, {4, 1}} {
+		testkit.Check(t, p.SaveSnapshot(t.Context(), 1, frame.NewSnapshot(ends[step.snapshotOf-1], 1000), 0))
+		p.expect(1, p.Assignments, p.EventSubject(1), step.left)
+	}
+	if last := testkit.Must(p.Assignments.LastCommit(t.Context(), 1)); last.Seq != 4 {
+		t.Errorf("the fence is %+v", last)
+	}
+}

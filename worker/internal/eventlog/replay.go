@@ -1,0 +1,64 @@
+package eventlog
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core/engine"
+	"github.com/fragpack/fragpack/internal/core/frame"
+)
+
+// ReadLast reads the class's last commit from the bus.
+func (l *Log) ReadLast(ctx context.Context) (bus.LastCommit, error) {
+	return l.store.Assignments.LastCommit(ctx, l.class)
+}
+
+// Check returns [store.ErrFenced] if the log has changed: another worker has gone on, or it was restored.
+func (l *Log) Check(ctx context.Context) error {
+	last, err := l.ReadLast(ctx)
+	if err == nil && (last.Seq != l.last.Seq || last.Position != l.last.Position) {
+		return store.ErrFenced
+	}
+	return err
+}
+
+// SkipTo has the next replay begin after a snapshot.
+func (l *Log) SkipTo(snapshot frame.Point) {
+	l.last.StreamSeq, l.eventStreamSeq = snapshot.StreamSeq, snapshot.StreamSeq
+}
+
+// Replay applies the stored events that a class lacks, up to a commit.
+func (l *Log) Replay(ctx context.Context, state *engine.Class, last bus.LastCommit) error {
+	var events []codec.Event
+	apply := func(m bus.Message) (err error) {
+		if m.IsForeign() {
+			l.store.NoteForeign(m)
+			return nil
+		}
+		events, err = codec.DecodeEvents(events[:0], m.Data)
+		if err != nil {
+			return fmt.Errorf("frame %d: %w", m.StreamSeq, err)
+		}
+		if len(events) > 0 {
+			l.eventStreamSeq = m.StreamSeq
+		}
+		return state.Replay(events)
+	}
+	if last.Seq > state.Seq {
+		subject := l.store.EventSubject(l.class)
+		if err := l.store.Assignments.Scan(ctx, subject, l.last.StreamSeq+1, last.StreamSeq, apply); err != nil {
+			return err
+		}
+	}
+	switch {
+	case state.Seq < last.Seq:
+		return engine.Missing(state.Seq+1, last.Seq)
+	case state.Seq > last.Seq:
+		return fmt.Errorf("the log ends at event %d, not %d: %w", last.Seq, state.Seq, bus.ErrRewound)
+	}
+	l.last, state.Position, state.Expired = last, last.Position, last.Expired
+	return nil
+}

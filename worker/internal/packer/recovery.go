@@ -1,0 +1,71 @@
+package packer
+
+import (
+	"context"
+	"errors"
+	"fmt"
+)
+
+// takeOver brings the class to the end of its log. Most of the work is
+// done while the last owner, if there is one, still answers.
+func (p *packer) takeOver(ctx context.Context) error {
+	if err := p.recover(ctx); err != nil {
+		return err
+	}
+	if !p.duty.IsAllowed() {
+		if err := p.catchUp(ctx); err != nil {
+			return err
+		}
+		p.enter(ready, nil)
+		if err := p.duty.AwaitTurn(ctx); err != nil {
+			return err
+		}
+	}
+	return p.catchUp(ctx)
+}
+
+// recover loads the newest snapshot that is sound, or none, and replays the
+// events after it.
+func (p *packer) recover(ctx context.Context) error {
+	select {
+	case p.Recoveries <- struct{}{}:
+		defer func() { <-p.Recoveries }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	// The snapshots are listed before the log is read. Then a snapshot that is ahead of
+	// the log can only mean that the log has lost its end.
+	list, err := p.Store.Snapshots(ctx, p.Class)
+	if err != nil {
+		return err
+	}
+	last, err := p.events.ReadLast(ctx)
+	if err != nil {
+		return err
+	}
+	from, err := p.snapshots.Load(ctx, list, last)
+	if err != nil {
+		return err
+	}
+	p.engine = from.State
+	p.events.SkipTo(from.Point)
+	if err := p.events.Replay(ctx, p.engine, last); err != nil {
+		return fmt.Errorf("class %s cannot be recovered: %w", p.Class, errors.Join(append(from.Faults, err)...))
+	}
+	if len(from.Faults) == 0 || !p.snapshotComplaint.Due() {
+		return nil
+	}
+	for _, fault := range from.Faults {
+		p.duty.Metrics.SnapshotFaults.Inc()
+		p.duty.Log.Error("passing over a snapshot that is damaged, or ahead of the log", "error", fault)
+	}
+	return nil
+}
+
+func (p *packer) catchUp(ctx context.Context) error {
+	last, err := p.events.ReadLast(ctx)
+	if err != nil {
+		return err
+	}
+	return p.events.Replay(ctx, p.engine, last)
+}
