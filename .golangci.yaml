@@ -12,6 +12,7 @@ linters:
     - gocognit
     - gocritic
     - intrange
+    - lll
     - noctx
     - nolintlint
     - revive
@@ -28,10 +29,13 @@ linters:
     exhaustive: {default-signifies-exhaustive: true}
     gocritic: {disabled-checks: [appendAssign], enabled-checks: [initClause]}
     gocognit: {min-complexity: 30}
+    lll: {line-length: 120}
     nolintlint: {require-explanation: true, require-specific: true}
     usetesting: {context-background: false}
   exclusions:
     presets: [std-error-handling]
+    rules: # a test may keep a payload or a line of a transcript whole
+      - {linters: [lll], path: _test\.go, source: '`|\{"kind"'}
 formatters:
   enable: [gofmt]
 issues: {max-issues-per-linter: 0, max-same-issues: 0}

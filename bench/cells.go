@@ -124,7 +124,8 @@ func cells(*lab) {
 	for _, m := range spreads() {
 		columns := []string{m.name}
 		for _, channels := range []int{8, 16, 32} {
-			columns = append(columns, fmt.Sprint(m.capacity(rivals[2].rules, channels), " / ", m.capacity(rivals[3].rules, channels)))
+			columns = append(columns,
+				fmt.Sprint(m.capacity(rivals[2].rules, channels), " / ", m.capacity(rivals[3].rules, channels)))
 		}
 		row(columns...)
 	}

@@ -47,7 +47,8 @@ func recovery(l *lab) {
 		c, began := must(client.New(b.Conn, b.Namespace)), time.Now()
 		w = start()
 		must(c.Assign(l.ctx, codec.Request{ID: "probe", W: 1, F: 1}))
-		row(thousands(float64(last.Items)), thousands(float64(last.Seq)), thousands(float64(last.Seq-snapshots[0].Seq)), fmt.Sprintf("%.2f", time.Since(began).Seconds()))
+		row(thousands(float64(last.Items)), thousands(float64(last.Seq)), thousands(float64(last.Seq-snapshots[0].Seq)),
+			fmt.Sprintf("%.2f", time.Since(began).Seconds()))
 		c.Close()
 	}
 }
@@ -64,7 +65,8 @@ func soak(l *lab) {
 			l.sleep(*soakTime / readings / 10)
 			memory, disk = max(memory, residentMiB(w)), max(disk, diskMiB(l.data()))
 		}
-		row(fmt.Sprintf("%.3g", soakTime.Minutes()*float64(i)/readings), fmt.Sprintf("%.0f", memory), fmt.Sprintf("%.0f", disk))
+		row(fmt.Sprintf("%.3g", soakTime.Minutes()*float64(i)/readings),
+			fmt.Sprintf("%.0f", memory), fmt.Sprintf("%.0f", disk))
 	}
 	fmt.Println()
 	check(finish().WriteText(os.Stdout))

@@ -97,7 +97,8 @@ func (r result) perRequest(cpu time.Duration) float64 {
 
 // startLoad starts loadgen, and returns a function that waits for it.
 func (l *lab) startLoad(url, args string) func() result {
-	p := l.own(must(rig.Start(l.programs.Command(l.ctx, "loadgen", append(strings.Fields(args), "--output=json", "--nats-url", url)...))))
+	p := l.own(must(rig.Start(l.programs.Command(l.ctx,
+		"loadgen", append(strings.Fields(args), "--output=json", "--nats-url", url)...))))
 	return func() (r result) {
 		ended := p.Wait()
 		if !ended.Success() {

@@ -44,7 +44,8 @@ func pooledInstances(dir string) mix {
 		}
 		check(rows.Close())
 	}
-	return mix{fmt.Sprintf("drawn from the %d items of the public instances", len(pool)), func(seed uint64) func() codec.Request {
+	return mix{fmt.Sprintf("drawn from the %d items of the public instances",
+		len(pool)), func(seed uint64) func() codec.Request {
 		random := rand.New(rand.NewPCG(seed, 3))
 		return func() codec.Request { return pool[random.IntN(len(pool))] }
 	}}

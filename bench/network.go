@@ -19,7 +19,8 @@ const (
 
 // network runs 5,000 cells under every rule that classifying by cell allows.
 func network(l *lab) {
-	header("arrivals a second", "requests a second", "blocked", "moved", "expired", "p50 ms", "p99 ms", "cores", "memory, MiB")
+	header("arrivals a second", "requests a second", "blocked", "moved",
+		"expired", "p50 ms", "p99 ms", "cores", "memory, MiB")
 	for range *repeats {
 		const length = time.Minute
 		w := l.alone(strings.Fields(cellRules)...)

@@ -36,7 +36,8 @@ func release(l *lab) {
 	}
 	const fullSpeed, manyCells = flatOut + "--count 3000000", "--rate 50k/s --cells 5000 --duration 20s"
 	var baseline string
-	header("case", "build", "arrivals a second", "p50 ms", "p99 ms", "µs of CPU a request, with the bus", "peak memory, MiB")
+	header("case", "build", "arrivals a second", "p50 ms", "p99 ms",
+		"µs of CPU a request, with the bus", "peak memory, MiB")
 	for _, c := range []struct{ name, load, newRules string }{
 		{"3 million at full speed", fullSpeed, ""},
 		{"50k/s over 5,000 cells", manyCells, ""},
@@ -59,7 +60,8 @@ func release(l *lab) {
 		}
 		now.print(c.name, "this")
 		if a != nil {
-			baseline = fmt.Sprintf("Between the runs at full speed, A was %s a second. The release gave %.2f × A, and this tree %.2f × A.",
+			baseline = fmt.Sprintf("Between the runs at full speed, A was %s a second. The release gave %.2f × A, "+
+				"and this tree %.2f × A.",
 				a.rate(), before.rate.median()/a.median(), now.rate.median()/a.median())
 		}
 	}

@@ -51,7 +51,8 @@ func throughput(l *lab) {
 	results := race(contenders)
 	header("", "per second", "× A", "× B")
 	for i, r := range results {
-		row(contenders[i].name, r.rate(), fmt.Sprintf("%.2f", r.median()/results[0].median()), fmt.Sprintf("%.2f", r.median()/results[1].median()))
+		row(contenders[i].name, r.rate(), fmt.Sprintf("%.2f", r.median()/results[0].median()),
+			fmt.Sprintf("%.2f", r.median()/results[1].median()))
 	}
 }
 
@@ -107,7 +108,10 @@ func cpuCosts(l *lab) {
 	header("µs of CPU a request", "partitioner", "packers", "bus", "loadgen")
 	for _, args := range []string{flatOut + "--count 2000000", "--rate 50k/s --duration 20s"} {
 		c := l.cluster(1)
-		processes := []*rig.Process{l.worker("--nats-url", c.URL, "--classes=999"), l.worker("--nats-url", c.URL, "--partitioner=false"), c.Nodes[0]}
+		processes := []*rig.Process{
+			l.worker("--nats-url", c.URL, "--classes=999"),
+			l.worker("--nats-url", c.URL, "--partitioner=false"), c.Nodes[0],
+		}
 		r := l.load(c.URL, args)
 		each := func(cpu time.Duration) string { return fmt.Sprintf("%.1f", r.perRequest(cpu)) }
 		row("`"+args+"`", each(cpuTime(processes[0])), each(cpuTime(processes[1])), each(cpuTime(processes[2])), each(r.cpu))
@@ -122,5 +126,6 @@ func cpuCosts(l *lab) {
 	l.sleep(10 * time.Second)
 	before := cpuTime(w)
 	l.sleep(idleTime)
-	fmt.Printf("\nIdle with %d classes, a worker and its embedded bus use %.1f%% of a core.\n", classes, 100*float64(cpuTime(w)-before)/float64(idleTime))
+	fmt.Printf("\nIdle with %d classes, a worker and its embedded bus use %.1f%% of a core.\n",
+		classes, 100*float64(cpuTime(w)-before)/float64(idleTime))
 }

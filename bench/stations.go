@@ -52,7 +52,9 @@ type stationResult struct {
 func (l *lab) station(conn *nats.Conn, number int, began time.Time, length time.Duration) (r stationResult) {
 	c, random := must(client.New(conn, "")), rand.New(rand.NewPCG(uint64(number), 8))
 	defer c.Close()
-	user := codec.Request{ID: "user", Cell: fmt.Sprint("station-", number), SignalDBm: codec.Some(-95.0), MinSNRDB: codec.Some(-14.0)}
+	user := codec.Request{
+		ID: "user", Cell: fmt.Sprint("station-", number), SignalDBm: codec.Some(-95.0), MinSNRDB: codec.Some(-14.0),
+	}
 	calls := []func(context.Context, codec.Request) (codec.Event, error){c.Assign, c.Release}
 	for due := time.Duration(0); ; r.asks++ {
 		due += time.Duration(random.ExpFloat64() * float64(time.Second))
@@ -82,7 +84,8 @@ func state(l *lab) {
 				l.sleep(time.Second)
 				began := time.Now()
 				view := must(c.View(l.ctx, client.ViewOptions{}))
-				name, took = "while "+thousands(float64(view.Len()))+" items are read", fmt.Sprintf("%.1f", time.Since(began).Seconds())
+				name, took = "while "+thousands(float64(view.Len()))+" items are read",
+					fmt.Sprintf("%.1f", time.Since(began).Seconds())
 				view.Close()
 			}
 			r := finish().Latency

@@ -34,7 +34,8 @@ func TestAPowerOfRStartsItsClass(t *testing.T) {
 		at, _ := scheme(t, c.r).Class(c.f)
 		below, _ := scheme(t, c.r).Class(math.Nextafter(c.f, 0))
 		if at != c.class || below != c.class-1 {
-			t.Errorf("r=%s: %g is in class %d and the float below in %d, want %d and %d", c.r, c.f, at, below, c.class, c.class-1)
+			t.Errorf("r=%s: %g is in class %d and the float below in %d, want %d and %d",
+				c.r, c.f, at, below, c.class, c.class-1)
 		}
 	}
 }
@@ -62,7 +63,9 @@ func TestEveryBoundIsTheNearestFloat(t *testing.T) {
 
 func TestTheRangeIsInclusive(t *testing.T) {
 	for _, ratio := range []string{"1.5", "inf"} {
-		for f, want := range map[float64]bool{1e-30: true, 1e30: true, 9e-31: false, 1.1e30: false, 0: false, -1: false, math.NaN(): false} {
+		for f, want := range map[float64]bool{
+			1e-30: true, 1e30: true, 9e-31: false, 1.1e30: false, 0: false, -1: false, math.NaN(): false,
+		} {
 			if class, ok := scheme(t, ratio).Class(f); ok != want || (ratio == "inf" && class != 0) {
 				t.Errorf("r=%s: Class(%g) = %d, %t", ratio, f, class, ok)
 			}
@@ -73,7 +76,8 @@ func TestTheRangeIsInclusive(t *testing.T) {
 func TestParseRatio(t *testing.T) {
 	for text, want := range map[string]string{
 		"1.50": "1.5", "2": "2", "100": "100", "1e1": "10", "INF": "inf",
-		"1": "greater than 1", "0.5": "greater than 1", "-2": "greater than 1", "1.00001": "too close", "3/2": "decimal", "nan": "decimal", "": "decimal",
+		"1": "greater than 1", "0.5": "greater than 1", "-2": "greater than 1",
+		"1.00001": "too close", "3/2": "decimal", "nan": "decimal", "": "decimal",
 	} {
 		r, err := classes.ParseRatio(text)
 		if (err == nil && r.String() != want) || (err != nil && !strings.Contains(err.Error(), want)) {
@@ -87,7 +91,9 @@ func TestParseSet(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	for class, want := range map[int]bool{-9999: true, -51: true, -50: false, 3: true, 6: false, 7: true, 9: true, 11: false, 12: true} {
+	for class, want := range map[int]bool{
+		-9999: true, -51: true, -50: false, 3: true, 6: false, 7: true, 9: true, 11: false, 12: true,
+	} {
 		if set.Contains(class) != want {
 			t.Errorf("Contains(%d) = %t", class, !want)
 		}

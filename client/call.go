@@ -81,7 +81,10 @@ func (c *Client) call(ctx context.Context, request codec.Request) (codec.Event, 
 }
 
 func (c *Client) isFinal(err error) bool {
-	final := []error{ErrClosed, ErrNoDeployment, ErrTooLarge, ask.ErrBadCall, ErrAnswerLost, nats.ErrMaxPayload, nats.ErrPermissionViolation}
+	final := []error{
+		ErrClosed, ErrNoDeployment, ErrTooLarge, ask.ErrBadCall, ErrAnswerLost,
+		nats.ErrMaxPayload, nats.ErrPermissionViolation,
+	}
 	return c.bus.Conn.IsClosed() || slices.ContainsFunc(final, func(one error) bool { return errors.Is(err, one) })
 }
 

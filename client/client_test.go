@@ -84,7 +84,9 @@ func TestARetryAfterTheReleaseIsANewArrival(t *testing.T) {
 	_, c := start(t)
 	item := codec.Request{ID: "a", SignalDBm: codec.Some(-95.0), MinSNRDB: codec.Some(-14.0)}
 	var story []string
-	for _, call := range []func(context.Context, codec.Request) (codec.Event, error){c.Assign, c.Assign, c.Release, c.Release, c.Assign} {
+	for _, call := range []func(context.Context, codec.Request) (codec.Event, error){
+		c.Assign, c.Assign, c.Release, c.Release, c.Assign,
+	} {
 		e, err := call(t.Context(), item)
 		story = append(story, string(e.Kind))
 		if err != nil {
@@ -122,7 +124,8 @@ func TestAProducerKeepsItsOrderThroughAFullStream(t *testing.T) {
 	if refusals == 0 {
 		t.Error("the stream was never full")
 	}
-	if err := errors.Join(events.Close(t.Context()), p.Send(t.Context(), items(0, 1)...)); !errors.Is(err, client.ErrClosed) {
+	if err := errors.Join(events.Close(t.Context()),
+		p.Send(t.Context(), items(0, 1)...)); !errors.Is(err, client.ErrClosed) {
 		t.Errorf("a closed producer gives %v", err)
 	}
 }
@@ -155,7 +158,8 @@ func TestAConsumerTakesOnlyItsClasses(t *testing.T) {
 	d.Send(`[{"id":"x","w":1,"f":1},{"id":"y"}]`)
 	d.AwaitEvents(2)
 	send(t, c, items(0, 2))
-	events := testkit.Must(c.Consume(t.Context(), client.ConsumerOptions{FromStart: true, Classes: testkit.Must(classes.ParseSet("2.."))}))
+	events := testkit.Must(c.Consume(t.Context(),
+		client.ConsumerOptions{FromStart: true, Classes: testkit.Must(classes.ParseSet("2.."))}))
 	expect(t, events, 0, 2)
 	testkit.Check(t, events.Close(t.Context()))
 }
@@ -170,7 +174,8 @@ func TestAConsumerIsToldWhenRetentionHasPassedIt(t *testing.T) {
 	d.AwaitTrimmed(d.Store().Assignments, 1)
 	events := testkit.Must(c.Consume(t.Context(), durable))
 	_, err := events.Next(t.Context())
-	if gap, ok := errors.AsType[*client.GapError](err); !ok || *gap != (client.GapError{Class: codec.Some(3), From: 1, To: 3}) || !errors.Is(err, client.ErrGap) {
+	if gap, ok := errors.AsType[*client.GapError](err); !ok ||
+		*gap != (client.GapError{Class: codec.Some(3), From: 1, To: 3}) || !errors.Is(err, client.ErrGap) {
 		t.Fatalf("got %v", err)
 	}
 	send(t, c, items(3, 4))
@@ -200,7 +205,8 @@ func TestAConsumerIsToldWhenTheBusLosesWhatItRead(t *testing.T) {
 func TestTheClientDoesNotLinkTheServer(t *testing.T) {
 	t.Parallel()
 	deps := string(testkit.Must(exec.CommandContext(t.Context(), "go", "list", "-deps", ".").Output()))
-	if !strings.Contains(deps, "nats-io/nats.go") || strings.Contains(deps, "nats-server") || strings.Contains(deps, "prometheus") {
+	if !strings.Contains(deps, "nats-io/nats.go") || strings.Contains(deps, "nats-server") ||
+		strings.Contains(deps, "prometheus") {
 		t.Errorf("the client depends on:\n%s", deps)
 	}
 }
@@ -214,10 +220,12 @@ func TestAnUpdateMovesAnItemOnlyIfItMust(t *testing.T) {
 	_, err := c.Update(t.Context(), codec.Request{ID: "1", W: 4, F: 4, MaxBins: codec.Some(1)})
 	moved := testkit.Must(c.Update(t.Context(), codec.Request{ID: "1", W: 4, F: 4}))
 	released := testkit.Must(c.Release(t.Context(), codec.Request{ID: "1"}))
-	if !errors.Is(err, client.ErrBlocked) || !errors.Is(err, client.ErrRejected) || errors.Is(err, &client.RejectedError{Reason: codec.UnknownID}) {
+	if !errors.Is(err, client.ErrBlocked) || !errors.Is(err, client.ErrRejected) ||
+		errors.Is(err, &client.RejectedError{Reason: codec.UnknownID}) {
 		t.Errorf("over the budget, got %v", err)
 	}
-	if stayed.Kind != codec.Updated || stayed.Bin != 0 || stayed.ExpiresMs == 0 || moved.Bin != 1 || moved.FromBin != 0 || released.Bin != 1 {
+	if stayed.Kind != codec.Updated || stayed.Bin != 0 || stayed.ExpiresMs == 0 ||
+		moved.Bin != 1 || moved.FromBin != 0 || released.Bin != 1 {
 		t.Errorf("got %+v, %+v and %+v", stayed, moved, released)
 	}
 }

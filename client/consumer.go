@@ -89,7 +89,9 @@ func (c *Client) Consume(ctx context.Context, options ConsumerOptions) (*Consume
 	options.Cells = slices.Clone(options.Cells)
 	consumer := &Consumer{stream: stream, bus: c.bus, options: options, cursor: cursor}
 	if options.WithState {
-		consumer.state.classes = slices.DeleteFunc(cursor.occupied, func(class core.Class) bool { return !options.takes(class) })
+		consumer.state.classes = slices.DeleteFunc(cursor.occupied, func(class core.Class) bool {
+			return !options.takes(class)
+		})
 	}
 	consumer.read(ctx)
 	return consumer, nil

@@ -168,7 +168,8 @@ func (c *cursor) findRevision(ctx context.Context) error {
 		return err
 	}
 	var stored cursor
-	if json.Unmarshal(entry.Value(), &stored) == nil && stored.Owner != c.Owner && c.written > 0 && entry.Revision() > c.written {
+	if json.Unmarshal(entry.Value(), &stored) == nil && stored.Owner != c.Owner &&
+		c.written > 0 && entry.Revision() > c.written {
 		return ErrTakenOver
 	}
 	c.revision = entry.Revision()

@@ -24,7 +24,9 @@ func newArrival(b *bus.Bus, payload []byte, plain bool) *nats.Msg {
 
 // deliver returns nil once the arrivals stream holds every message. It waits
 // out a full stream or a bus that is away, and tells onRetry, if there is one.
-func deliver(ctx context.Context, conn *nats.Conn, out *bus.Publisher, messages []*nats.Msg, onRetry func(error)) error {
+func deliver(
+	ctx context.Context, conn *nats.Conn, out *bus.Publisher, messages []*nats.Msg, onRetry func(error),
+) error {
 	refused := map[*nats.Msg]bool{} // for lack of room, at the latest try
 	return bus.Retry(ctx, func() (err error) {
 		var unsure []*nats.Msg

@@ -83,7 +83,10 @@ func (p *Producer) Send(ctx context.Context, requests ...codec.Request) error {
 		}
 		// A worker would reject it anyway, and here it could burst a whole batch.
 		if size := max(len(r.ID), len(r.Cell)); size > 16*codec.MaxTextBytes {
-			return &RejectedError{codec.TooLarge, fmt.Sprintf("an id or cell has %d bytes, over the limit of %d", size, codec.MaxTextBytes)}
+			return &RejectedError{
+				codec.TooLarge,
+				fmt.Sprintf("an id or cell has %d bytes, over the limit of %d", size, codec.MaxTextBytes),
+			}
 		}
 		p.open.AddRequest(r)
 		p.accepted++

@@ -53,7 +53,9 @@ func (c *Client) View(ctx context.Context, options ViewOptions) (*View, error) {
 
 // load replaces the table with the present, and returns the consumer of what follows.
 func (v *View) load(ctx context.Context) (*Consumer, error) {
-	events, err := v.client.Consume(ctx, ConsumerOptions{Classes: v.options.Classes, Cells: v.options.Cells, WithState: true})
+	events, err := v.client.Consume(ctx, ConsumerOptions{
+		Classes: v.options.Classes, Cells: v.options.Cells, WithState: true,
+	})
 	if err != nil {
 		return nil, err
 	}

@@ -88,7 +88,9 @@ func TestTheStateAndTheEventsAfterItMeetExactly(t *testing.T) {
 }
 
 // checkStateAndEvents reads up to a marker in each class, and compares what came with the whole log.
-func checkStateAndEvents(t *testing.T, d *testkit.Deployment, events *client.Consumer, got, all testkit.History, cells []string) {
+func checkStateAndEvents(
+	t *testing.T, d *testkit.Deployment, events *client.Consumer, got, all testkit.History, cells []string,
+) {
 	t.Helper()
 	marker := codec.Request{Op: codec.Release, ID: nuid.Next(), Cell: append(slices.Clone(cells), "")[0]}
 	mark := func() {
@@ -106,12 +108,15 @@ func checkStateAndEvents(t *testing.T, d *testkit.Deployment, events *client.Con
 		if e.ID == marker.ID {
 			markAgain()
 			marked[e.Class.Value] = true
-		} else if class := core.Class(e.Class.Value); e.Class.Set && (e.Kind == codec.Live || e.Seq <= uint64(len(all[class]))) {
+		} else if class := core.Class(e.Class.Value); e.Class.Set &&
+			(e.Kind == codec.Live || e.Seq <= uint64(len(all[class]))) {
 			got[class] = append(got[class], e)
 		}
 	}
 	wanted := func(log []codec.Event) []codec.Event {
-		return slices.DeleteFunc(slices.Clone(log), func(e codec.Event) bool { return cells != nil && !slices.Contains(cells, e.Cell) })
+		return slices.DeleteFunc(slices.Clone(log), func(e codec.Event) bool {
+			return cells != nil && !slices.Contains(cells, e.Cell)
+		})
 	}
 	for class, log := range all {
 		told := got[class]
@@ -120,8 +125,10 @@ func checkStateAndEvents(t *testing.T, d *testkit.Deployment, events *client.Con
 			t.Fatalf("class %s has no live item in %v", class, cells)
 		}
 		cut := min(told[0].Seq, uint64(len(log)))
-		if want := after(wanted(log[:cut])); live != len(want) || !maps.Equal(after(told[:live]), want) || !slices.Equal(told[live:], wanted(log[cut:])) {
-			t.Errorf("class %s, cells %v: %d live items at event %d, and %d events; want %d and %d", class, cells, live, cut, len(told)-live, len(want), len(wanted(log[cut:])))
+		if want := after(wanted(log[:cut])); live != len(want) || !maps.Equal(after(told[:live]), want) ||
+			!slices.Equal(told[live:], wanted(log[cut:])) {
+			t.Errorf("class %s, cells %v: %d live items at event %d, and %d events; want %d and %d",
+				class, cells, live, cut, len(told)-live, len(want), len(wanted(log[cut:])))
 		}
 	}
 }
@@ -182,7 +189,9 @@ func TestAViewHealsAfterARewindAndAChangeOfOwner(t *testing.T) {
 
 	stop()
 	d.RestartBus(func() { testkit.Check(t, errors.Join(os.RemoveAll(d.DataDir), os.CopyFS(d.DataDir, os.DirFS(synced)))) })
-	testkit.Eventually(t, func() error { return testkit.Want(errors.Is(v.Err(), client.ErrRewound), "a rewind, not %v", v.Err()) })
+	testkit.Eventually(t, func() error {
+		return testkit.Want(errors.Is(v.Err(), client.ErrRewound), "a rewind, not %v", v.Err())
+	})
 	d.Worker()
 	d.Send(`{"id":"c","w":1,"f":4}`)
 	m.await(v, "a", "a", "b", "c")

@@ -42,7 +42,9 @@ func (c *Classifier) Classify(r *Record) bool {
 	case r.ID == "":
 		r.reject(Invalid, "id is missing")
 	case r.Op == Update && !byCell:
-		r.reject(Invalid, "an update needs --classify-by cell: by fragility, a new f may belong to another class; release the item and assign it again")
+		r.reject(Invalid,
+			"an update needs --classify-by cell: by fragility, a new f may belong to another class; "+
+				"release the item and assign it again")
 	case r.MaxBins.Set && r.MaxBins.Value < 0:
 		r.reject(Invalid, "max_bins must be a whole number, 0 or more")
 	case r.Op == Release && byCell: // the cell and the id are enough, and the signal may have changed

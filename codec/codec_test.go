@@ -53,7 +53,8 @@ var requestCases = []struct{ json, want string }{
 	{`{"op":"release","id":"a","f":4}`, "release 2 a"},
 	{`{"op":"release","id":"u7","signal_dbm":-95,"min_snr_db":-14}`, "release -27 u7"},
 	{`[]`, ""},
-	{`[{"id":"a","w":1,"f":4},3,null,[{}],{"id":"b","w":1,"f":1}]`, "assign 2 a; malformed; malformed; malformed; assign 0 b"},
+	{`[{"id":"a","w":1,"f":4},3,null,[{}],{"id":"b","w":1,"f":1}]`,
+		"assign 2 a; malformed; malformed; malformed; assign 0 b"},
 	{`"text"`, "malformed"},
 	{`{}`, "invalid"},
 	{`{"id":"","w":1,"f":4}`, "invalid"},
@@ -100,7 +101,8 @@ func toMessagePack(t testing.TB, text string) []byte {
 
 func TestRequestsInBothFormats(t *testing.T) {
 	for _, c := range requestCases {
-		if asJSON, asPack := outcome([]byte(c.json)), outcome(toMessagePack(t, c.json)); asJSON != c.want || asPack != c.want {
+		if asJSON, asPack := outcome([]byte(c.json)), outcome(toMessagePack(t, c.json)); asJSON != c.want ||
+			asPack != c.want {
 			t.Errorf("%.80s\n gives %.80q in JSON and %.80q in MessagePack, want %.80q", c.json, asJSON, asPack, c.want)
 		}
 	}
@@ -113,8 +115,10 @@ var rawCases = []struct{ payload, want string }{
 	{`{"id":123456789012345678901234567890,"w":1,"f":1}`, "assign 0 123456789012345678901234567890"},
 	{`{"id":"a","w":1,"f":1e999}`, "invalid a"},
 	{`{"id":"a","w":1,"f":NaN}`, "invalid a"},
-	{`[{"id":"NaN \" Infinity","w":1,"f":1,"x":[NaN,-Infinity]},{"id":"b","w":Infinity,"f":1},{"id":"c","w":1,"f":1}]`, `assign 0 NaN " Infinity; invalid b; assign 0 c`},
-	{`[{"id":1e3,"w":1,"f":1},{"id":1.5,"w":1,"f":1},{"id":1e16,"w":1,"f":1},{"id":NaN,"w":1,"f":1}]`, "assign 0 1000; invalid; invalid; invalid"},
+	{`[{"id":"NaN \" Infinity","w":1,"f":1,"x":[NaN,-Infinity]},{"id":"b","w":Infinity,"f":1},{"id":"c","w":1,"f":1}]`,
+		`assign 0 NaN " Infinity; invalid b; assign 0 c`},
+	{`[{"id":1e3,"w":1,"f":1},{"id":1.5,"w":1,"f":1},{"id":1e16,"w":1,"f":1},{"id":NaN,"w":1,"f":1}]`,
+		"assign 0 1000; invalid; invalid; invalid"},
 	{"\x83\xa2id\xcb\x43\x40\x00\x00\x00\x00\x00\x00\xa1w\x01\xa1f\x01", "assign 0 9007199254740992"},
 	{"\x83\xa2id\xca\x50\x00\x00\x00\xa1w\x01\xa1f\x01", "invalid"}, // a float32 that large has lost digits
 	{"\x85\xa2id\xa1a\xa4cell\xd4\x00\x00\xa1w\x01\xa1f\x01\xa2op\xd4\x00\x00", "assign 0 a"},
@@ -123,9 +127,11 @@ var rawCases = []struct{ payload, want string }{
 	{`[{"id":"a","w":1,"f":1},{"id"`, "malformed"},
 	{`[{"id":"a","w":1,"f":1}}`, "malformed"},
 	{`{"id":"a","w":1,"f":1}` + "\n" + `{"id":"b","w":1,"f":1}`, "malformed"},
-	{"[{\"id\":\"\xff\",\"w\":1,\"f\":1},{\"id\":\"\\ud800\",\"w\":1,\"f\":1},{\"id\":\"b\",\"w\":1,\"f\":1}]", "invalid; invalid; assign 0 b"},
+	{"[{\"id\":\"\xff\",\"w\":1,\"f\":1},{\"id\":\"\\ud800\",\"w\":1,\"f\":1},{\"id\":\"b\",\"w\":1,\"f\":1}]",
+		"invalid; invalid; assign 0 b"},
 	{`[{"id":"a\"[","x":` + nested(100_000) + `},{"id":"b","w":1,"f":1}]`, `too_large a"[; assign 0 b`},
-	{"\x83\xa2id\xcf\xff\xff\xff\xff\xff\xff\xff\xff\xa1w\xca\x3f\x80\x00\x00\xa1f\xd1\x00\x04", "assign 2 18446744073709551615"},
+	{"\x83\xa2id\xcf\xff\xff\xff\xff\xff\xff\xff\xff\xa1w\xca\x3f\x80\x00\x00\xa1f\xd1\x00\x04",
+		"assign 2 18446744073709551615"},
 	{"\x83\xa2id\xa1a\xa1w\x01\xa1f\xcb\x7f\xf8\x00\x00\x00\x00\x00\x00", "invalid a"},
 	{"\x85\x01\x02\xa1x\xd4\x01\x02\xa2id\xa1a\xa1w\x01\xa1f\x01", "assign 0 a"},
 	{"\x83\xc4\x02id\xc4\x01a\xa1w\x01\xa1f\x01", "assign 0 a"},
@@ -171,10 +177,13 @@ func TestRadioFieldsBecomeMilliwatts(t *testing.T) {
 
 var sampleEvents = []codec.Event{
 	{Kind: codec.Assigned, Seq: 1, ID: "a", Class: codec.Some(0), W: 1, F: 4},
-	{Kind: codec.Released, Seq: 1 << 40, ID: strings.Repeat("é", 128), Cell: "\"<\n>", Class: codec.Some(-70000), Bin: 70000, W: 1e-30, F: 1e30, Ref: 300},
-	{Kind: codec.Updated, Seq: 2, ID: "a", Class: codec.Some(5), Bin: 2, FromBin: 1, W: 1, F: 4, ExpiresMs: 1 << 41, MaxBins: codec.Some(0)},
+	{Kind: codec.Released, Seq: 1 << 40, ID: strings.Repeat("é", 128), Cell: "\"<\n>",
+		Class: codec.Some(-70000), Bin: 70000, W: 1e-30, F: 1e30, Ref: 300},
+	{Kind: codec.Updated, Seq: 2, ID: "a", Class: codec.Some(5), Bin: 2, FromBin: 1,
+		W: 1, F: 4, ExpiresMs: 1 << 41, MaxBins: codec.Some(0)},
 	{Kind: codec.Released, Cause: codec.Expired, Seq: 3, ID: "a", Class: codec.Some(5), W: 1, F: 4},
-	{Kind: codec.Rejected, Seq: 4, ID: "a", Class: codec.Some(5), Reason: codec.Blocked, W: 1, F: 4, MaxBins: codec.Some(16)},
+	{Kind: codec.Rejected, Seq: 4, ID: "a", Class: codec.Some(5),
+		Reason: codec.Blocked, W: 1, F: 4, MaxBins: codec.Some(16)},
 	{Kind: codec.Rejected, Seq: 200, Reason: codec.Malformed, Detail: strings.Repeat("d", 40), Arrival: 9, Index: 2},
 }
 
@@ -194,7 +203,8 @@ func TestEventsAreWhatOtherLibrariesRead(t *testing.T) {
 	}
 	again, err := json.Marshal(fromPack)
 	fromPack = nil
-	if err != nil || json.Unmarshal(again, &fromPack) != nil || json.Unmarshal(asJSON, &fromJSON) != nil || !reflect.DeepEqual(fromJSON, fromPack) {
+	if err != nil || json.Unmarshal(again, &fromPack) != nil ||
+		json.Unmarshal(asJSON, &fromJSON) != nil || !reflect.DeepEqual(fromJSON, fromPack) {
 		t.Errorf("the formats differ:\n%s\n%s", asJSON, again)
 	}
 	for _, payload := range [][]byte{asJSON, asPack} {
@@ -222,13 +232,15 @@ func FuzzDecodeRequests(f *testing.F) {
 		for _, r := range records {
 			request := r.Request
 			ok := classifier.Classify(&r)
-			if ok == (r.Reason != "") || len(r.ID) > codec.MaxTextBytes || len(r.Detail) > 256 || (ok && r.Op == codec.Assign && !(0 < r.W && r.W <= r.F)) {
+			if ok == (r.Reason != "") || len(r.ID) > codec.MaxTextBytes || len(r.Detail) > 256 ||
+				(ok && r.Op == codec.Assign && !(0 < r.W && r.W <= r.F)) {
 				t.Fatalf("unsound record %+v", r)
 			}
 			for _, format := range []codec.Format{codec.JSON, codec.MessagePack} {
 				encoder := codec.NewEncoder(format)
 				encoder.AddRequest(&request)
-				if again := codec.DecodeRequests(nil, encoder.Bytes()); ok && (len(again) != 1 || again[0] != codec.Record{Request: request}) {
+				if again := codec.DecodeRequests(nil, encoder.Bytes()); ok &&
+					(len(again) != 1 || again[0] != codec.Record{Request: request}) {
 					t.Fatalf("%+v comes back from %s as %+v", request, format, again)
 				}
 			}
@@ -262,7 +274,10 @@ func ExampleDecodeRequests() {
 	// b "w must be a number"
 }
 
-var typicalEvent = codec.Event{Kind: codec.Assigned, Seq: 1 << 20, ID: "0123456789abcdef", Cell: "north", Class: codec.Some(-50), Bin: 300, W: 0.1, F: 0.7, Ref: 1 << 50}
+var typicalEvent = codec.Event{
+	Kind: codec.Assigned, Seq: 1 << 20, ID: "0123456789abcdef", Cell: "north",
+	Class: codec.Some(-50), Bin: 300, W: 0.1, F: 0.7, Ref: 1 << 50,
+}
 
 func BenchmarkDecodeEvents(b *testing.B) {
 	payload := encodeEvents(codec.MessagePack, slices.Repeat([]codec.Event{typicalEvent}, 1000))
@@ -290,18 +305,21 @@ func roundTrip[T comparable](t *testing.T, values ...T) {
 func TestTheLibrariesWriteAndReadTheWiresForm(t *testing.T) {
 	requests := []codec.Request{
 		{ID: "a", W: 1, F: 4, Ref: math.MaxUint64}, {Op: codec.Release, ID: "a", Class: codec.Some(0)},
-		{Op: codec.Update, ID: "u7", Cell: "north", SignalDBm: codec.Some(0.0), MinSNRDB: codec.Some(-14.0), NoiseDBm: codec.Some(-113.0), MaxBins: codec.Some(0)},
+		{Op: codec.Update, ID: "u7", Cell: "north", SignalDBm: codec.Some(0.0), MinSNRDB: codec.Some(-14.0),
+			NoiseDBm: codec.Some(-113.0), MaxBins: codec.Some(0)},
 	}
 	roundTrip(t, append(requests, codec.Request{})...)
 	roundTrip(t, append(sampleEvents, codec.Event{})...)
 	roundTrip(t, codec.Record{Request: requests[0], Reason: codec.Invalid, Detail: "why"})
 	for _, marshal := range []func(any) ([]byte, error){json.Marshal, msgpack.Marshal} {
 		payload, _ := marshal(requests)
-		if got := codec.DecodeRequests(nil, payload); !slices.EqualFunc(got, requests, func(a codec.Record, b codec.Request) bool { return a == codec.Record{Request: b} }) {
+		if got := codec.DecodeRequests(nil, payload); !slices.EqualFunc(got, requests,
+			func(a codec.Record, b codec.Request) bool { return a == codec.Record{Request: b} }) {
 			t.Errorf("%q is read as %+v", payload, got)
 		}
 	}
-	if err := json.Unmarshal([]byte(`{"id":"a","w":"1"}`), new(codec.Request)); err == nil || !strings.Contains(err.Error(), "w must be a number") {
+	if err := json.Unmarshal([]byte(`{"id":"a","w":"1"}`), new(codec.Request)); err == nil ||
+		!strings.Contains(err.Error(), "w must be a number") {
 		t.Errorf("a bad field gives %v", err)
 	}
 }
@@ -313,7 +331,8 @@ func TestJSONWithGoFieldNamesStillDecodes(t *testing.T) {
 		t.Errorf("got %+v, %v", e, err)
 	}
 	var r codec.Request
-	if err := json.Unmarshal([]byte(`{"ID":"a","Cell":"north","W":1,"F":4}`), &r); err != nil || r != (codec.Request{ID: "a", Cell: "north", W: 1, F: 4}) {
+	if err := json.Unmarshal([]byte(`{"ID":"a","Cell":"north","W":1,"F":4}`), &r); err != nil ||
+		r != (codec.Request{ID: "a", Cell: "north", W: 1, F: 4}) {
 		t.Errorf("got %+v, %v", r, err)
 	}
 }

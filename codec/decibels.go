@@ -13,7 +13,8 @@ func milliwatts(dBm float64) float64 {
 	// Taylor's series for e^x, enough for |x| < 0.12, with its even and odd terms
 	// summed side by side. FMA rounds the same way everywhere.
 	square := x * x
-	even := math.FMA(math.FMA(math.FMA(math.FMA(1.0/3628800, square, 1.0/40320), square, 1.0/720), square, 1.0/24), square, 1.0/2)
+	even := math.FMA(math.FMA(1.0/3628800, square, 1.0/40320), square, 1.0/720)
+	even = math.FMA(math.FMA(even, square, 1.0/24), square, 1.0/2)
 	odd := math.FMA(math.FMA(math.FMA(math.FMA(1.0/362880, square, 1.0/5040), square, 1.0/120), square, 1.0/6), square, 1)
 	sum := 1 + math.FMA(odd, x, even*square)
 	return float64(sum * decibelSteps[decibels%10] * math.Pow10(decibels/10-400))

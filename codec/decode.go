@@ -21,7 +21,10 @@ func DecodeRequests(dst []Record, payload []byte) []Record {
 	}
 	switch packed, _ := f.scanner.(*msgpackScanner); {
 	case err != nil && packed != nil && packed.hasRecords:
-		return append(dst, Record{Reason: Malformed, Detail: "the payload uses msgpackr's record extension (0x72); encode it with useRecords: false"})
+		return append(dst, Record{
+			Reason: Malformed,
+			Detail: "the payload uses msgpackr's record extension (0x72); encode it with useRecords: false",
+		})
 	case len(payload) == 0:
 		return append(dst, Record{Reason: Malformed, Detail: "the payload is empty"})
 	case errors.Is(err, errTooMany):

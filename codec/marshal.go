@@ -23,7 +23,8 @@ func hasGoNames(data []byte) bool {
 		ID   *string `json:"ID"`
 		Cell *string `json:"Cell"`
 	}
-	return bytes.Contains(data, []byte(`"Cell"`)) && json.Unmarshal(data, &keys) == nil && keys.ID != nil && keys.Cell != nil
+	return bytes.Contains(data, []byte(`"Cell"`)) && json.Unmarshal(data, &keys) == nil &&
+		keys.ID != nil && keys.Cell != nil
 }
 
 func marshal(format Format, write func(*writer)) ([]byte, error) {

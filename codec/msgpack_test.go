@@ -71,7 +71,8 @@ func TestEntriesReadByHandEqualTheLibrarys(t *testing.T) {
 			wantKey, _ := library.DecodeString()
 			want, err := describeWithTheLibrary(library)
 			if got := describe(&value); err != nil || gotKey != wantKey || got != want || s.at != len(payload)-in.Len() {
-				t.Fatalf("%x is read as %q: %q up to byte %d, but the library reads %q: %q, %v", payload, gotKey, got, s.at, wantKey, want, err)
+				t.Fatalf("%x is read as %q: %q up to byte %d, but the library reads %q: %q, %v",
+					payload, gotKey, got, s.at, wantKey, want, err)
 			}
 		}
 		if byHand == 0 {
@@ -105,7 +106,8 @@ func TestEntriesWrittenByHandEqualTheLibrarys(t *testing.T) {
 		})
 		var want bytes.Buffer
 		library := msgpack.NewEncoder(&want)
-		if err := errors.Join(library.EncodeMapLen(2), library.EncodeMulti(key, text, key, number)); err != nil || !bytes.Equal(got, want.Bytes()) {
+		if err := errors.Join(library.EncodeMapLen(2), library.EncodeMulti(key, text, key, number)); err != nil ||
+			!bytes.Equal(got, want.Bytes()) {
 			t.Fatalf("wrote %x, and the library %x, %v", got, want.Bytes(), err)
 		}
 	})

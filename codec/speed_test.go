@@ -13,7 +13,8 @@ func BenchmarkDecodeRequests(b *testing.B) {
 		payload := codec.NewEncoder(format)
 		for i := range 1000 {
 			payload.AddRequest(&codec.Request{
-				ID: fmt.Sprintf("user-%011d", i), Cell: "north", SignalDBm: codec.Some(-90.5 - float64(i)/70), MinSNRDB: codec.Some(-14.0), Ref: uint64(i + 1),
+				ID: fmt.Sprintf("user-%011d", i), Cell: "north",
+				SignalDBm: codec.Some(-90.5 - float64(i)/70), MinSNRDB: codec.Some(-14.0), Ref: uint64(i + 1),
 			})
 		}
 		b.Run(name, func(b *testing.B) {

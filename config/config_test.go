@@ -38,13 +38,19 @@ func load(t *testing.T, args string, env map[string]string, file string) (settin
 
 func TestFlagsBeatTheEnvironmentWhichBeatsTheFile(t *testing.T) {
 	s, err := load(t, "--r 2",
-		map[string]string{"PACKWORKER_R": "3", "PACKWORKER_POLICY": "next-fit", "NATS_URL": "nats://usual", "NATS_CREDS": "a", "PACKWORKER_CREDS": "b"},
-		"\ufeffversion: 1\r\nr: 4\r\npolicy: best-fit\r\nnoise_dbm: -100\r\nclasses: [3, 7..9]\r\nretention: 7d, 1GB\r\nhttp: off\r\nnode:\r\n")
+		map[string]string{
+			"PACKWORKER_R": "3", "PACKWORKER_POLICY": "next-fit", "NATS_URL": "nats://usual",
+			"NATS_CREDS": "a", "PACKWORKER_CREDS": "b",
+		},
+		"\ufeffversion: 1\r\nr: 4\r\npolicy: best-fit\r\nnoise_dbm: -100\r\nclasses: [3, 7..9]\r\nretention: 7d, "+
+			"1GB\r\nhttp: off\r\nnode:\r\n")
 	if err != nil {
 		t.Fatal(err)
 	}
-	if s.Rules.R.String() != "2" || s.Rules.Policy != "next-fit" || s.Rules.NoiseDBm != -100 || s.Classes.String() != "3,7..9" ||
-		s.Storage.Retention != (config.Retention{Age: 7 * 24 * time.Hour, Size: 1e9}) || s.connection.URL != "nats://usual" || s.connection.Creds != "b" {
+	if s.Rules.R.String() != "2" || s.Rules.Policy != "next-fit" ||
+		s.Rules.NoiseDBm != -100 || s.Classes.String() != "3,7..9" ||
+		s.Storage.Retention != (config.Retention{Age: 7 * 24 * time.Hour, Size: 1e9}) ||
+		s.connection.URL != "nats://usual" || s.connection.Creds != "b" {
 		t.Errorf("got %+v", s)
 	}
 }
@@ -94,20 +100,24 @@ func TestJoin(t *testing.T) {
 		t.Errorf("a worker that names nothing gets %+v, %v", got, err)
 	}
 	resizing, _ := load(t, "--r 2.0 --retention 5MiB", nil, "")
-	if got, err := resizing.Join(stored); err != nil || got.Rules != stored.Rules || got.Storage.Retention != (config.Retention{Size: 5 << 20}) {
+	if got, err := resizing.Join(stored); err != nil || got.Rules != stored.Rules ||
+		got.Storage.Retention != (config.Retention{Size: 5 << 20}) {
 		t.Errorf("a worker with a new retention gets %+v, %v", got, err)
 	}
 	other, _ := load(t, "--r 1.5", nil, "")
-	if _, err := other.Join(stored); !errors.Is(err, config.ErrMismatch) || !strings.Contains(err.Error(), "r 1.5, but the deployment has r 2") {
+	if _, err := other.Join(stored); !errors.Is(err, config.ErrMismatch) ||
+		!strings.Contains(err.Error(), "r 1.5, but the deployment has r 2") {
 		t.Errorf("a worker that names the default r gets %v", err)
 	}
 }
 
 func TestJoinByCell(t *testing.T) {
-	if plain, _ := load(t, "--classify-by cell", nil, ""); plain.Rules != config.DefaultRules(config.ByCell) || plain.Rules.Policy != "least-waste" {
+	if plain, _ := load(t, "--classify-by cell", nil, ""); plain.Rules != config.DefaultRules(config.ByCell) ||
+		plain.Rules.Policy != "least-waste" {
 		t.Errorf("the defaults by cell are %+v", plain.Rules)
 	}
-	first, err := load(t, "--policy first-fit", map[string]string{"PACKWORKER_TTL": "7d"}, "classify-by: cell\nclass_count: 64\nmax-bins: 8")
+	first, err := load(t, "--policy first-fit", map[string]string{"PACKWORKER_TTL": "7d"},
+		"classify-by: cell\nclass_count: 64\nmax-bins: 8")
 	if err != nil || first.Rules.Policy != "first-fit" || first.Rules.TTL != config.Duration(7*24*time.Hour) {
 		t.Fatalf("got %+v, %v", first.Rules, err)
 	}
@@ -118,7 +128,8 @@ func TestJoinByCell(t *testing.T) {
 	} {
 		later, _ := load(t, args, nil, "")
 		got, err := later.Join(first.Deployment)
-		if got != first.Deployment || (err == nil) != (conflict == "") || (err != nil && !strings.Contains(err.Error(), "has "+conflict)) {
+		if got != first.Deployment || (err == nil) != (conflict == "") ||
+			(err != nil && !strings.Contains(err.Error(), "has "+conflict)) {
 			t.Errorf("%q gets %+v, %v", args, got.Rules, err)
 		}
 	}
@@ -133,14 +144,18 @@ func TestAContextFillsInWhatNothingElseGives(t *testing.T) {
 	home := t.TempDir()
 	write := func(name, content string) {
 		path := filepath.Join(home, ".config", "nats", "context", name+".json")
-		if err := errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, []byte(content), 0o600)); err != nil {
+		if err := errors.Join(os.MkdirAll(filepath.Dir(path), 0o700),
+			os.WriteFile(path, []byte(content), 0o600)); err != nil {
 			t.Fatal(err)
 		}
 	}
 	write("hub", `{"url": "nats://hub", "user": "u", "password": "p", "ca": "~/ca.pem", "jetstream_domain": "hub"}`)
 	write("proxied", `{"socks_proxy": "socks5://proxy"}`)
 	write("broken", `{"token": "secret`)
-	hub := config.Connection{URL: "nats://hub", Namespace: "pack", Context: "hub", JSDomain: "hub", User: "u", Password: "p", TLSCA: filepath.Join(home, "ca.pem")}
+	hub := config.Connection{
+		URL: "nats://hub", Namespace: "pack", Context: "hub", JSDomain: "hub", User: "u",
+		Password: "p", TLSCA: filepath.Join(home, "ca.pem"),
+	}
 	otherUser, otherURL := hub, hub
 	otherUser.User, otherUser.Password, otherUser.Token, otherURL.URL = "", "", "t", "nats://file"
 	for _, c := range []struct {
@@ -157,7 +172,8 @@ func TestAContextFillsInWhatNothingElseGives(t *testing.T) {
 		}
 	}
 	for name, want := range map[string]string{"proxied": "socks_proxy", "broken": "is not the JSON"} {
-		if _, err := load(t, "--context "+name, map[string]string{"HOME": home}, ""); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "secret") {
+		if _, err := load(t, "--context "+name, map[string]string{"HOME": home}, ""); err == nil ||
+			!strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "secret") {
 			t.Errorf("context %s gives %v", name, err)
 		}
 	}

@@ -30,8 +30,10 @@ func (c *Connection) AddFlags(flags *pflag.FlagSet) {
 	addSettings(flags, func(f *pflag.FlagSet) {
 		f.StringVar(&c.URL, "nats-url", c.URL, "the NATS servers, with commas between")
 		f.StringVar(&c.Namespace, "namespace", DefaultNamespace, "the first token of the deployment's subjects")
-		f.StringVar(&c.JSDomain, "js-domain", "", "the deployment's JetStream `domain`, if it is not that of the server that is reached")
-		f.StringVar(&c.Context, "context", "", "take the connection's other settings from this context of the nats command, by `name` or file")
+		f.StringVar(&c.JSDomain, "js-domain", "",
+			"the deployment's JetStream `domain`, if it is not that of the server that is reached")
+		f.StringVar(&c.Context, "context", "",
+			"take the connection's other settings from this context of the nats command, by `name` or file")
 		f.StringVar(&c.Creds, "creds", "", "NATS credentials `file`")
 		f.StringVar(&c.NKey, "nkey", "", "`file` with an nkey seed")
 		f.StringVar(&c.User, "user", "", "NATS user name; without a password, it is a token")
@@ -54,7 +56,8 @@ func (c Connection) Validate() error {
 	if (c.TLSCert == "") != (c.TLSKey == "") {
 		errs = append(errs, errors.New("tls-cert and tls-key go together; give both"))
 	}
-	errs = append(errs, require(!strings.ContainsAny(c.JSDomain, ".*> \t\r\n"), "js-domain", c.JSDomain, "use the domain's name, which has no dot, space or wildcard"))
+	errs = append(errs, require(!strings.ContainsAny(c.JSDomain, ".*> \t\r\n"), "js-domain", c.JSDomain,
+		"use the domain's name, which has no dot, space or wildcard"))
 	if c.User == "" && c.Password != "" {
 		errs = append(errs, errors.New("user and password go together; give both"))
 	}

@@ -41,7 +41,8 @@ type natsContext struct {
 // It also wins over the file, if it was not itself named there.
 func applyContext(flags *pflag.FlagSet, sources map[string]Source, getenv func(string) string) error {
 	name, source := flags.Lookup("context"), sources["context"]
-	if name == nil || name.Value.String() == "" || max(sources["listen"], sources["data-dir"], sources["sync-interval"]) > source {
+	if name == nil || name.Value.String() == "" ||
+		max(sources["listen"], sources["data-dir"], sources["sync-interval"]) > source {
 		return nil // the last case asks for the embedded bus
 	}
 	home := cmp.Or(getenv("HOME"), getenv("USERPROFILE"))
@@ -101,7 +102,8 @@ func readContext(name, configDir string) (c natsContext, err error) {
 		return c, fmt.Errorf("context %q: %s is not the JSON that `nats context save` writes", name, path)
 	}
 	if cmp.Or(c.NSC, c.JWT, c.Proxy, c.APIPrefix, c.CertStore) != "" {
-		return c, fmt.Errorf("context %q has one of nsc, user_jwt, socks_proxy, jetstream_api_prefix and windows_cert_store, which fragpack cannot use; give the connection with flags", name)
+		return c, fmt.Errorf("context %q has one of nsc, user_jwt, socks_proxy, jetstream_api_prefix and "+
+			"windows_cert_store, which fragpack cannot use; give the connection with flags", name)
 	}
 	return c, nil
 }

@@ -38,7 +38,8 @@ func (s *Storage) addFlags(flags *pflag.FlagSet) {
 	addSettings(flags, func(f *pflag.FlagSet) {
 		f.IntVar(&s.Replicas, "replicas", s.Replicas, "copies of each stream in a JetStream cluster")
 		f.TextVar(&s.Retention, "retention", s.Retention, "`limits` on the events kept: an age, a size, or both")
-		f.TextVar(&s.MaxBacklog, "max-backlog", s.MaxBacklog, "`size` at which the arrivals stream, and the classes stream, refuse more")
+		f.TextVar(&s.MaxBacklog, "max-backlog", s.MaxBacklog,
+			"`size` at which the arrivals stream, and the classes stream, refuse more")
 	})
 }
 
@@ -75,7 +76,8 @@ func (w Worker) Join(stored Deployment) (Deployment, error) {
 		}
 		err = errors.Join(err, theirs.Set(f.Name, asked))
 		if stored.Rules != rules {
-			conflicts = append(conflicts, fmt.Sprintf("it asks for %s %s, but the deployment has %s %s", f.Name, asked, f.Name, has))
+			conflicts = append(conflicts, fmt.Sprintf("it asks for %s %s, but the deployment has %s %s",
+				f.Name, asked, f.Name, has))
 			stored.Rules = rules
 		}
 	})

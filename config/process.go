@@ -25,7 +25,8 @@ func (p *Process) AddFlags(flags *pflag.FlagSet) {
 	addSettings(flags, func(f *pflag.FlagSet) {
 		f.StringVar(&p.Listen, "listen", "127.0.0.1:4222", "`address` of the embedded bus")
 		f.StringVar(&p.DataDir, "data-dir", "fragpack-data", "`directory` of the embedded bus's streams")
-		f.StringVar(&p.SyncInterval, "sync-interval", "1s", "how often the embedded bus syncs to disk: a `duration`, or always")
+		f.StringVar(&p.SyncInterval, "sync-interval", "1s",
+			"how often the embedded bus syncs to disk: a `duration`, or always")
 		f.StringVar(&p.HTTP, "http", "127.0.0.1:8422", "`address` of the dashboard, metrics and health checks, or off")
 		f.BoolVar(&p.Pprof, "pprof", false, "also serve Go's profiles at /debug/pprof/")
 	})
@@ -37,7 +38,8 @@ func (p Process) Validate() error {
 	return errors.Join(
 		require(isAddress(p.Listen), "listen", p.Listen, "use host:port, such as 127.0.0.1:4222"),
 		require(p.DataDir != "", "data-dir", p.DataDir, "name a directory"),
-		require(p.SyncInterval == "always" || (err == nil && interval > 0), "sync-interval", p.SyncInterval, "use a duration such as 1s, or always"),
+		require(p.SyncInterval == "always" || (err == nil && interval > 0),
+			"sync-interval", p.SyncInterval, "use a duration such as 1s, or always"),
 		require(p.HTTP == "off" || isAddress(p.HTTP), "http", p.HTTP, "use host:port, such as 127.0.0.1:8422, or off"))
 }
 

@@ -70,7 +70,10 @@ const (
 
 // DefaultRules returns the rules of a deployment that names only how to classify.
 func DefaultRules(by ClassifyBy) Rules {
-	r := Rules{ClassifyBy: by, NoiseDBm: -113, MinFragility: 1e-30, MaxFragility: 1e30, MaxLiveItems: 5_000_000, EventFormat: "msgpack"}
+	r := Rules{
+		ClassifyBy: by, NoiseDBm: -113, MinFragility: 1e-30, MaxFragility: 1e30,
+		MaxLiveItems: 5_000_000, EventFormat: "msgpack",
+	}
 	if by == ByCell {
 		r.Policy, r.ClassCount = fit.LeastWaste, defaultClassCount // and r is infinite
 	} else {
@@ -83,12 +86,15 @@ func DefaultRules(by ClassifyBy) Rules {
 // AddFlags binds the rules to flags, with their present values as defaults.
 func (r *Rules) AddFlags(flags *pflag.FlagSet) {
 	addSettings(flags, func(f *pflag.FlagSet) {
-		f.TextVar(&r.ClassifyBy, "classify-by", r.ClassifyBy, "`what` decides a request's class: fragility, as in the paper, or cell")
-		f.IntVar(&r.ClassCount, "class-count", r.ClassCount, fmt.Sprintf("by cell, how many classes the cells are spread over (default %d)", defaultClassCount))
+		f.TextVar(&r.ClassifyBy, "classify-by", r.ClassifyBy,
+			"`what` decides a request's class: fragility, as in the paper, or cell")
+		f.IntVar(&r.ClassCount, "class-count", r.ClassCount,
+			fmt.Sprintf("by cell, how many classes the cells are spread over (default %d)", defaultClassCount))
 		f.IntVar(&r.MaxBins, "max-bins", r.MaxBins, "by cell, the most bins that a cell may use; 0 is no limit")
 		f.TextVar(&r.TTL, "ttl", r.TTL, "release an item that is not renewed for this `duration`; 0 is never")
 		f.TextVar(&r.R, "r", r.R, "`ratio` between the bounds of neighbouring classes: a decimal above 1, or inf")
-		f.StringVar((*string)(&r.Policy), "policy", string(r.Policy), fmt.Sprintf("how to choose a bin: one of %v; by cell the default is least-waste", fit.Policies()))
+		f.StringVar((*string)(&r.Policy), "policy", string(r.Policy),
+			fmt.Sprintf("how to choose a bin: one of %v; by cell the default is least-waste", fit.Policies()))
 		f.Float64Var(&r.NoiseDBm, "noise-dbm", r.NoiseDBm, "noise power for radio users that give none")
 		f.Float64Var(&r.MinFragility, "min-fragility", r.MinFragility, "least fragility accepted")
 		f.Float64Var(&r.MaxFragility, "max-fragility", r.MaxFragility, "greatest fragility accepted")
@@ -123,9 +129,11 @@ func (r Rules) Validate() error {
 	_, policy := fit.ParsePolicy(string(r.Policy))
 	ttl := time.Duration(r.TTL)
 	return errors.Join(scheme, policy, r.validateClassification(),
-		require(ttl == 0 || (ttl > 0 && ttl <= longestTTL && ttl%time.Millisecond == 0), "ttl", r.TTL, "use whole milliseconds up to 3650d, or 0 for none"),
+		require(ttl == 0 || (ttl > 0 && ttl <= longestTTL && ttl%time.Millisecond == 0), "ttl",
+			r.TTL, "use whole milliseconds up to 3650d, or 0 for none"),
 		require(math.Abs(r.NoiseDBm) <= 3000, "noise-dbm", r.NoiseDBm, "use a power in dBm, such as -113"),
-		require(1 <= r.MaxLiveItems && r.MaxLiveItems <= mostLive, "max-live-items", r.MaxLiveItems, fmt.Sprintf("use 1 to %d", mostLive)),
+		require(1 <= r.MaxLiveItems && r.MaxLiveItems <= mostLive,
+			"max-live-items", r.MaxLiveItems, fmt.Sprintf("use 1 to %d", mostLive)),
 		require(r.EventFormat == "msgpack" || r.EventFormat == "json", "event-format", r.EventFormat, "use msgpack or json"))
 }
 
@@ -133,10 +141,13 @@ func (r Rules) validateClassification() error {
 	if r.ClassifyBy != ByCell {
 		return errors.Join(
 			require(r.ClassCount == 0, "class-count", r.ClassCount, "it needs --classify-by cell"),
-			require(r.MaxBins == 0, "max-bins", r.MaxBins, "it needs --classify-by cell, so that one packer sees all of a cell's bins"))
+			require(r.MaxBins == 0, "max-bins", r.MaxBins,
+				"it needs --classify-by cell, so that one packer sees all of a cell's bins"))
 	}
 	return errors.Join(
 		require(r.R.IsInf(), "r", r.R, "by cell any two items of a cell may share a bin, so leave r out"),
-		require(1 <= r.ClassCount && r.ClassCount <= classes.MaxClasses, "class-count", r.ClassCount, fmt.Sprintf("use 1 to %d", classes.MaxClasses)),
-		require(0 <= r.MaxBins && r.MaxBins <= mostLive, "max-bins", r.MaxBins, fmt.Sprintf("use 1 to %d, or 0 for no limit", mostLive)))
+		require(1 <= r.ClassCount && r.ClassCount <= classes.MaxClasses,
+			"class-count", r.ClassCount, fmt.Sprintf("use 1 to %d", classes.MaxClasses)),
+		require(0 <= r.MaxBins && r.MaxBins <= mostLive, "max-bins", r.MaxBins,
+			fmt.Sprintf("use 1 to %d, or 0 for no limit", mostLive)))
 }

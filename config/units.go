@@ -77,7 +77,8 @@ func (r *Retention) UnmarshalText(text []byte) error {
 		switch {
 		case err == nil && age > 0 && r.Age == 0:
 			r.Age = age
-		case strings.HasSuffix(strings.ToUpper(part), "B") && r.Size == 0 && r.Size.UnmarshalText([]byte(part)) == nil && r.Size > 0:
+		case strings.HasSuffix(strings.ToUpper(part), "B") && r.Size == 0 &&
+			r.Size.UnmarshalText([]byte(part)) == nil && r.Size > 0:
 		default:
 			return fmt.Errorf("%q is not a retention; write an age (24h, 7d), a size (10GB), both (24h,10GB), or forever", text)
 		}

@@ -81,7 +81,8 @@ func TestFaultAnOwnerThatNeverHearsOfItsCommitCostsACallerNothing(t *testing.T) 
 	owner.Stop(os.Kill)
 	startWorker(t, "--nats-url", d.URL)
 	d.Send(`{"id":"b","w":1,"f":4}`)
-	if events := d.AwaitEvents(2)[3]; events[1].ID != "b" || !strings.HasPrefix(string(reply.Data), `[{"kind":"assigned","seq":1,"id":"a"`) {
+	if events := d.AwaitEvents(2)[3]; events[1].ID != "b" ||
+		!strings.HasPrefix(string(reply.Data), `[{"kind":"assigned","seq":1,"id":"a"`) {
 		t.Errorf("the reply is %s, and the log has %+v", reply.Data, events)
 	}
 }

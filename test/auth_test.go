@@ -37,14 +37,19 @@ const secret = "s3cr3t-value"
 func certificate(t *testing.T) []string {
 	key := testkit.Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
 	template := &x509.Certificate{
-		NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}, IsCA: true, BasicConstraintsValid: true,
+		NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)},
+		IsCA: true, BasicConstraintsValid: true,
 		KeyUsage: x509.KeyUsageDigitalSignature | x509.KeyUsageCertSign,
 	}
 	write := func(kind string, der []byte) string {
 		return writeFile(t, "pem", string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der})))
 	}
-	cert := write("CERTIFICATE", testkit.Must(x509.CreateCertificate(rand.Reader, template, template, &key.PublicKey, key)))
-	return []string{"--tls-ca", cert, "--tls-cert", cert, "--tls-key", write("PRIVATE KEY", testkit.Must(x509.MarshalPKCS8PrivateKey(key)))}
+	cert := write("CERTIFICATE",
+		testkit.Must(x509.CreateCertificate(rand.Reader, template, template, &key.PublicKey, key)))
+	return []string{
+		"--tls-ca", cert, "--tls-cert", cert, "--tls-key",
+		write("PRIVATE KEY", testkit.Must(x509.MarshalPKCS8PrivateKey(key))),
+	}
 }
 
 // operatorMode returns a server's configuration, and a credentials file that it accepts.
@@ -56,15 +61,18 @@ func operatorMode(t *testing.T, limit func(*jwt.OperatorLimits)) (conf, creds st
 	limit(&claims.Limits)
 	conf = fmt.Sprintf("operator: %q\nsystem_account: %q\nresolver: MEMORY\nresolver_preload { %[2]s: %q, %s: %q }",
 		testkit.Must(jwt.NewOperatorClaims(public(operator)).Encode(operator)),
-		public(system), testkit.Must(jwt.NewAccountClaims(public(system)).Encode(operator)), public(account), testkit.Must(claims.Encode(operator)))
-	file := testkit.Must(jwt.FormatUserConfig(testkit.Must(jwt.NewUserClaims(public(user)).Encode(account)), testkit.Must(user.Seed())))
+		public(system), testkit.Must(jwt.NewAccountClaims(public(system)).Encode(operator)),
+		public(account), testkit.Must(claims.Encode(operator)))
+	file := testkit.Must(jwt.FormatUserConfig(testkit.Must(jwt.NewUserClaims(public(user)).Encode(account)),
+		testkit.Must(user.Seed())))
 	return conf, writeFile(t, "user.creds", string(file))
 }
 
 // everyCommand runs each command that talks to a deployment.
 func everyCommand(t *testing.T, args ...string) {
 	t.Helper()
-	expect(t, command(t, "loadgen", append([]string{"--file", writeFile(t, "one.csv", "w,f\n1,4\n")}, args...)...), 0, "0 lost")
+	expect(t, command(t, "loadgen", append([]string{"--file", writeFile(t, "one.csv", "w,f\n1,4\n")}, args...)...),
+		0, "0 lost")
 	for _, line := range []string{"packworker status", "packworker verify", "packworker tail --from-start --count 1"} {
 		expect(t, command(t, line, args...), 0)
 	}
@@ -90,7 +98,8 @@ func TestTheEmbeddedBusDemandsItsCredentials(t *testing.T) {
 				args = args[:2]
 			}
 			expect(t, command(t, "packworker status", args...), 1, "connect to")
-			if logs := first.Stderr.String() + second.Stderr.String(); strings.Contains(logs, secret) || strings.Contains(logs, seed) {
+			if logs := first.Stderr.String() + second.Stderr.String(); strings.Contains(logs, secret) ||
+				strings.Contains(logs, seed) {
 				t.Errorf("a secret is in the logs:\n%s", logs)
 			}
 		})
@@ -100,7 +109,8 @@ func TestTheEmbeddedBusDemandsItsCredentials(t *testing.T) {
 func TestTheHabitsOfTheNATSCommand(t *testing.T) {
 	t.Parallel()
 	files := certificate(t)
-	url := startCluster(t, 1, fmt.Sprintf("authorization { token: %q }\ntls { cert_file: %q, key_file: %q, handshake_first: true }", secret, files[3], files[5])).URL
+	url := startCluster(t, 1, fmt.Sprintf("authorization { token: %q }\ntls { cert_file: %q, key_file: %q, "+
+		"handshake_first: true }", secret, files[3], files[5])).URL
 	home := t.TempDir()
 	testkit.Check(t, os.MkdirAll(filepath.Join(home, "nats", "context"), 0o700))
 	saved := fmt.Sprintf(`{"description": "", "url": %q, "token": %q, "user": "", "ca": %q, "tls_first": true, "color_scheme": ""}`, url, secret, files[1])
@@ -130,7 +140,9 @@ func TestSecretsInAURLStayOutOfMessages(t *testing.T) {
 	server := startAlone(t, "--user", "u", "--password", secret)
 	host, closed := strings.TrimPrefix(server.URL, "nats://"), testkit.Must(rig.FreeAddresses(t.Context(), 1))[0]
 	said := []*rig.Process{startWorker(t, "--nats-url", "nats://u:"+secret+"@"+host)}
-	for _, url := range []string{"nats://x:" + secret + "@" + host, "nats://" + secret + "@" + closed, "nats://u:" + secret + "%zz@" + closed} {
+	for _, url := range []string{
+		"nats://x:" + secret + "@" + host, "nats://" + secret + "@" + closed, "nats://u:" + secret + "%zz@" + closed,
+	} {
 		p := start(t, command(t, "packworker status --nats-url", url))
 		said = append(said, p)
 		if p.Wait().ExitCode() != 1 {
@@ -160,7 +172,8 @@ func startWithRoles(t *testing.T, file string) guarded {
 }
 
 func (g guarded) as(role string, more ...string) []string {
-	return slices.Concat([]string{"--nats-url", g.URL, "--user", role, "--password", secret, "--inbox-prefix", "_INBOX_" + role}, more)
+	return slices.Concat([]string{"--nats-url", g.URL, "--user", role,
+		"--password", secret, "--inbox-prefix", "_INBOX_" + role}, more)
 }
 
 func (g guarded) connect(role string) *nats.Conn {
@@ -177,7 +190,8 @@ func TestTheLeastPermissions(t *testing.T) {
 	first, producer := startWorker(t, as("worker", "--ttl=1h")...), connect("producer")
 	for i := range 2 {
 		testkit.Must(producer.Request("pack.arrivals", fmt.Appendf(nil, `{"id":%d,"w":1,"f":4}`, i), testkit.Timeout))
-		expect(t, command(t, "packworker tail --from-start --durable d --count 1", as("consumer")...), 0, fmt.Sprintf(`"id":"%d"`, i))
+		expect(t, command(t, "packworker tail --from-start --durable d --count 1", as("consumer")...),
+			0, fmt.Sprintf(`"id":"%d"`, i))
 	}
 	expect(t, command(t, "packworker lookup 1", as("consumer")...), 0, "bin 0")
 
@@ -191,7 +205,8 @@ func TestTheLeastPermissions(t *testing.T) {
 	startWorker(t, as("worker", "--retention=1s", "--trim-delay=0s")...)
 	first.Stop(syscall.SIGTERM)
 	testkit.Eventually(t, func() error {
-		return testkit.Want(strings.Contains(expect(t, command(t, "packworker verify", as("worker")...), 0), "3 older ones were trimmed"), "a trimmed log")
+		return testkit.Want(strings.Contains(expect(t, command(t, "packworker verify", as("worker")...), 0),
+			"3 older ones were trimmed"), "a trimmed log")
 	})
 	expect(t, command(t, "packworker status", as("worker")...), 0)
 	if log := c.Nodes[0].Stderr.String(); strings.Contains(log, "Violation") {
@@ -199,9 +214,12 @@ func TestTheLeastPermissions(t *testing.T) {
 	}
 
 	for _, forbidden := range [][2]string{
-		{"producer", "pack.tick"}, {"producer", "pack.assignments.3"}, {"producer", "pack.class.3"}, {"producer", "$JS.API.CONSUMER.CREATE.pack_assignments"},
-		{"consumer", "pack.arrivals"}, {"consumer", "$JS.API.STREAM.PURGE.pack_assignments"}, {"consumer", "$KV.pack_state.settings"},
-		{"station", "pack.arrivals"}, {"station", "$JS.API.CONSUMER.CREATE.pack_assignments"}, {"station", "pack.owner.3.lookup"},
+		{"producer", "pack.tick"}, {"producer", "pack.assignments.3"}, {"producer", "pack.class.3"},
+		{"producer", "$JS.API.CONSUMER.CREATE.pack_assignments"},
+		{"consumer", "pack.arrivals"}, {"consumer", "$JS.API.STREAM.PURGE.pack_assignments"},
+		{"consumer", "$KV.pack_state.settings"},
+		{"station", "pack.arrivals"}, {"station", "$JS.API.CONSUMER.CREATE.pack_assignments"},
+		{"station", "pack.owner.3.lookup"},
 		{"station", "$JS.API.STREAM.MSG.GET.pack_assignments"}, {"station", "$SRV.PING"},
 		{"worker", "$JS.API.STREAM.DELETE.pack_assignments"},
 	} {
@@ -221,12 +239,14 @@ func TestTheFirstReleasesPermissionsStillDo(t *testing.T) {
 	conf := string(testkit.Must(os.ReadFile("testdata/permissions-v1.conf")))
 	conf = strings.Replace(conf, "users: [", `users: [{user: both, password: $WORKER_PASSWORD, permissions: $BOTH}`, 1)
 	consumer := conf[strings.Index(conf, "CONSUMER = {"):strings.Index(conf, "# These also suffice")]
-	both := strings.NewReplacer("CONSUMER =", "BOTH =", "publish: [", `publish: ["pack.arrivals",`, "_INBOX_consumer", "_INBOX_both").Replace(consumer)
+	both := strings.NewReplacer("CONSUMER =", "BOTH =", "publish: [", `publish: ["pack.arrivals",`,
+		"_INBOX_consumer", "_INBOX_both").Replace(consumer)
 	c := startWithRoles(t, writeFile(t, "roles.conf", both+conf))
 
 	w := startWorker(t, c.as("worker")...)
 	await(t, w, &w.Stderr, "this worker offers no ask; it must be allowed to publish to pack.arrivals")
-	expect(t, command(t, "packworker status", c.as("worker")...), 0, "no ask", "must be allowed to publish to pack.arrivals")
+	expect(t, command(t, "packworker status", c.as("worker")...), 0, "no ask",
+		"must be allowed to publish to pack.arrivals")
 	for role, allowed := range map[string]bool{"both": true, "consumer": false, "producer": false} {
 		caller := testkit.Must(client.New(c.connect(role), ""))
 		e, err := caller.Assign(t.Context(), codec.Request{ID: role, W: 1, F: 4})
@@ -235,7 +255,8 @@ func TestTheFirstReleasesPermissionsStillDo(t *testing.T) {
 		}
 		caller.Close()
 	}
-	expect(t, command(t, "packworker tail --with-state --count 1", c.as("consumer")...), 0, `{"kind":"live","seq":1,"id":"both"`)
+	expect(t, command(t, "packworker tail --with-state --count 1", c.as("consumer")...),
+		0, `{"kind":"live","seq":1,"id":"both"`)
 }
 
 func TestAStationWaitsForAWorker(t *testing.T) {

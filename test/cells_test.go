@@ -17,29 +17,37 @@ import (
 
 func TestTheDemoByCell(t *testing.T) {
 	t.Parallel()
-	expect(t, command(t, "packworker demo --classify-by cell --max-bins 4 --ttl 200ms --rate 2k/s --duration 1s --cells 5 --http off"), 0,
-		"at most 4 bins a cell", "\nblocked ", "\nupdates ", "\nexpired ", "\nnot live ", "0 lost, 0 duplicated", "0 violations")
+	expect(t, command(t,
+		"packworker demo --classify-by cell --max-bins 4 --ttl 200ms --rate 2k/s --duration 1s --cells 5 --http off"), 0,
+		"at most 4 bins a cell", "\nblocked ", "\nupdates ", "\nexpired ",
+		"\nnot live ", "0 lost, 0 duplicated", "0 violations")
 }
 
 func TestANetworkFromTheCommandLine(t *testing.T) {
 	t.Parallel()
 	server := startAlone(t, "--classify-by=cell", "--max-bins=4", "--ttl=1h")
 	d, at := testkit.At(t, server.URL), "--nats-url="+server.URL
-	sent := loadgen(t, server.URL, "--rate 5k/s --count 3000 --hold 200ms --cells 30 --drift 4 --update-every 100ms --vanish 0.1")
-	if min(sent.Blocked, sent.BlockedUpdates, sent.Moved, sent.Vanished) == 0 || sent.BlockedShare != float64(sent.Blocked)/3000 ||
+	sent := loadgen(t, server.URL,
+		"--rate 5k/s --count 3000 --hold 200ms --cells 30 --drift 4 --update-every 100ms --vanish 0.1")
+	if min(sent.Blocked, sent.BlockedUpdates, sent.Moved, sent.Vanished) == 0 ||
+		sent.BlockedShare != float64(sent.Blocked)/3000 ||
 		sent.Answered != 3000+sent.Updates+sent.Releases || sent.Bins > 30*4 || sent.LowerBound > sent.Bins {
 		t.Errorf("the run gives %+v", sent)
 	}
-	awaitPage(t, server.Dashboard+"metrics", 200, fmt.Sprintf("fragpack_moved_total %d\n", sent.Moved), "fragpack_expired_total 0",
-		fmt.Sprintf(`fragpack_rejections_total{reason="blocked"} %d`, sent.Blocked+sent.BlockedUpdates), `fragpack_requests_total{kind="updated"}`)
+	awaitPage(t, server.Dashboard+"metrics", 200, fmt.Sprintf("fragpack_moved_total %d\n",
+		sent.Moved), "fragpack_expired_total 0",
+		fmt.Sprintf(`fragpack_rejections_total{reason="blocked"} %d`, sent.Blocked+sent.BlockedUpdates),
+		`fragpack_requests_total{kind="updated"}`)
 	audited := parse[audit.Report](t, expect(t, command(t, "packworker verify -o json", at), 0))
 	if audited.Bins != sent.Bins || audited.Events != sent.Answered {
 		t.Errorf("the audit gives %+v after %+v", audited, sent)
 	}
 
 	// A recording is packed to the very same bins, though its blocked requests are left out.
-	recording := writeFile(t, "events.jsonl", expect(t, command(t, fmt.Sprint("packworker tail --from-start --count ", sent.Answered), at), 0))
-	packed := parse[struct{ Bins, Moved int }](t, expect(t, command(t, "packworker pack --classify-by cell --max-bins 4 -o json", recording), 0))
+	recording := writeFile(t, "events.jsonl",
+		expect(t, command(t, fmt.Sprint("packworker tail --from-start --count ", sent.Answered), at), 0))
+	packed := parse[struct{ Bins, Moved int }](t,
+		expect(t, command(t, "packworker pack --classify-by cell --max-bins 4 -o json", recording), 0))
 	if packed.Bins != sent.Bins || packed.Moved != int(sent.Moved) {
 		t.Errorf("pack gives %+v after %+v", packed, sent)
 	}
@@ -85,18 +93,22 @@ func TestCellsAreRankedOverTheirClassesByFragility(t *testing.T) {
 func TestCompareSizesACell(t *testing.T) {
 	t.Parallel()
 	calls := writeFile(t, "calls.csv", "op,id,w,f\n,a,2,4\n,b,2,4\n,c,3,4\nupdate,b,3,4\n,d,4,4\nrelease,c\n,e,3,4\n")
-	got := parse[offline.Comparison](t, expect(t, command(t, "packworker compare -o json --policy first-fit --r 2 --max-bins 1,2,4", calls), 0))
+	got := parse[offline.Comparison](t,
+		expect(t, command(t, "packworker compare -o json --policy first-fit --r 2 --max-bins 1,2,4", calls), 0))
 	var rows []string
 	for _, r := range got.Results {
 		rows = append(rows, fmt.Sprint(r.ClassifyBy, " ", r.MaxBins, r.Bins, r.BlockedShare, r.BlockedUpdates))
 	}
-	if want := "fragility 0 4 0 0, cell 0 4 0 0, cell 1 1 0.6 1, cell 2 2 0.2 1, cell 4 4 0 0"; strings.Join(rows, ", ") != want || got.LowerBound != 3 {
+	if want := "fragility 0 4 0 0, cell 0 4 0 0, cell 1 1 0.6 1, cell 2 2 0.2 1, cell 4 4 0 0"; strings.Join(rows,
+		", ") != want || got.LowerBound != 3 {
 		t.Errorf("got %q and a bound of %d, want %q", rows, got.LowerBound, want)
 	}
-	expect(t, command(t, "packworker compare --max-bins 2", calls), 0, "blocked at max-bins=2", "20.00% (1); updates 100.00%", "Recommendation: --classify-by cell")
+	expect(t, command(t, "packworker compare --max-bins 2", calls), 0, "blocked at max-bins=2",
+		"20.00% (1); updates 100.00%", "Recommendation: --classify-by cell")
 	growing := writeFile(t, "growing.csv", "op,id,w,f\n,a,1,10\n,b,1,10\nupdate,a,9,10\nupdate,b,9,10\n")
 	expect(t, command(t, "packworker compare --classify-by fragility", growing), 0, "fewer than 2 bins", "rejects updates")
-	expect(t, command(t, "packworker pack --classify-by cell --max-bins 2 -o csv", calls), 1, "calls.csv:5: blocked", "calls.csv:6: blocked")
+	expect(t, command(t, "packworker pack --classify-by cell --max-bins 2 -o csv", calls), 1,
+		"calls.csv:5: blocked", "calls.csv:6: blocked")
 }
 
 func TestTheDashboardOfANetwork(t *testing.T) {

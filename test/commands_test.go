@@ -63,28 +63,33 @@ func TestWithNothingToReach(t *testing.T) {
 
 func TestDemo(t *testing.T) {
 	t.Parallel()
-	expect(t, command(t, "packworker demo --rate 2k/s --duration 500ms --http 127.0.0.1:0"), 0, "Dashboard: http://127.0.0.1:", "0 lost, 0 duplicated", "0 violations")
+	expect(t, command(t, "packworker demo --rate 2k/s --duration 500ms --http 127.0.0.1:0"), 0,
+		"Dashboard: http://127.0.0.1:", "0 lost, 0 duplicated", "0 violations")
 }
 
 func TestADeploymentFromTheCommandLine(t *testing.T) {
 	t.Parallel()
 	server := startAlone(t)
 	d, at := testkit.At(t, server.URL), "--nats-url="+server.URL
-	testkit.Check(t, d.Conn.Publish("pack.arrivals", []byte(`[{"id":"a\u001b[2J","w":1,"f":4},{"id":"b","w":2,"f":5},{"id":"c"}]`)))
+	testkit.Check(t,
+		d.Conn.Publish("pack.arrivals", []byte(`[{"id":"a\u001b[2J","w":1,"f":4},{"id":"b","w":2,"f":5},{"id":"c"}]`)))
 	d.AwaitEvents(3)
 
-	expect(t, command(t, "packworker tail --from-start --durable d --count 1 --classes 3", at), 0, `{"kind":"assigned","seq":1,"id":"a\u001b[2J","class":3,"bin":0,"w":1,"f":4}`)
+	expect(t, command(t, "packworker tail --from-start --durable d --count 1 --classes 3", at), 0,
+		`{"kind":"assigned","seq":1,"id":"a\u001b[2J","class":3,"bin":0,"w":1,"f":4}`)
 	expect(t, command(t, "packworker tail --from-start --durable d --count 1 --classes 3", at), 0, `"seq":2`)
 	expect(t, command(t, "packworker lookup b", at), 0, `"b" is in bin 0 of class 3`, `"a\x1b[2J"`)
 	expect(t, command(t, "packworker lookup --class 3 --bin 0 -o json", at), 0, `"load":3,"limit":4,"count":2`)
 	expect(t, command(t, "packworker lookup b --cell north", at), 1, "no live item")
 	expect(t, command(t, "packworker status", at), 0, "3.375 to 5.062")
 	report := parse[status.Report](t, expect(t, command(t, "packworker status --output json", at), 0))
-	if c := report.Classes; len(c) != 1 || c[0].Class != 3 || c[0].Owner == "" || c[0].LiveItems != 2 || c[0].Bins != 1 || c[0].Lag != 0 {
+	if c := report.Classes; len(c) != 1 || c[0].Class != 3 || c[0].Owner == "" ||
+		c[0].LiveItems != 2 || c[0].Bins != 1 || c[0].Lag != 0 {
 		t.Errorf("the status is %+v", report)
 	}
 	expect(t, command(t, "packworker verify", at), 0, "ok: 3 events")
-	testkit.Must(d.JS.Publish(t.Context(), "pack.assignments.3", []byte(`[{"kind":"assigned","seq":3,"id":"z","class":3,"bin":0,"w":2,"f":4}]`)))
+	testkit.Must(d.JS.Publish(t.Context(), "pack.assignments.3",
+		[]byte(`[{"kind":"assigned","seq":3,"id":"z","class":3,"bin":0,"w":2,"f":4}]`)))
 	expect(t, command(t, "packworker verify", at), 1, "class 3, event 3: bin 0")
 	if ended := server.Stop(syscall.SIGTERM); !ended.Success() {
 		t.Errorf("SIGTERM gives %s", ended)
@@ -101,7 +106,8 @@ func TestLoadgenRunsDoNotCollide(t *testing.T) {
 	url := startAlone(t).URL
 	first := loadgen(t, url, "--rate 20k/s --count 3000 --hold 100ms --cells 3")
 	second := loadgen(t, url, "--rate 20k/s --count 3000 --hold 100ms --cells 3 --batch 1")
-	if first.Releases == 0 || first.Answered != 3000+first.Releases || first.Rejected > 0 || first.Bins < first.LowerBound || first.LowerBound == 0 {
+	if first.Releases == 0 || first.Answered != 3000+first.Releases || first.Rejected > 0 ||
+		first.Bins < first.LowerBound || first.LowerBound == 0 {
 		t.Errorf("the first run gives %+v", first)
 	}
 	if second.Answered != first.Answered || second.Bins != first.Bins {
@@ -114,14 +120,16 @@ func TestLoadgenReportsAfterCtrlC(t *testing.T) {
 	url := startAlone(t).URL
 	p := start(t, command(t, "loadgen --duration 0 -o json --nats-url", url))
 	testkit.At(t, url).AwaitEvents(100)
-	if ended, report := p.Stop(os.Interrupt), parse[load.Report](t, p.Stdout.String()); !ended.Success() || report.Answered < 100 || report.Lost > 0 {
+	if ended, report := p.Stop(os.Interrupt), parse[load.Report](t, p.Stdout.String()); !ended.Success() ||
+		report.Answered < 100 || report.Lost > 0 {
 		t.Errorf("%s, with %+v", ended, report)
 	}
 }
 
 func TestLoadgenCountsWhatIsNeverAnswered(t *testing.T) {
 	t.Parallel()
-	expect(t, command(t, "loadgen --count 5 --hold 0 --timeout 300ms --nats-url", startAlone(t, "--classes=99").URL), 1, "5 lost", "packworker status")
+	expect(t, command(t, "loadgen --count 5 --hold 0 --timeout 300ms --nats-url", startAlone(t, "--classes=99").URL),
+		1, "5 lost", "packworker status")
 }
 
 func TestAdversariesOverTheBus(t *testing.T) {
@@ -134,7 +142,8 @@ func TestAdversariesOverTheBus(t *testing.T) {
 		bins, optimum int
 	}
 	games := []game{
-		{"inf", fit.FirstFit, "any-fit", 800, 101}, {"inf", fit.BestFit, "any-fit", 800, 101}, {"2", fit.FirstFit, "any-fit", 101, 101},
+		{"inf", fit.FirstFit, "any-fit", 800, 101}, {"inf", fit.BestFit, "any-fit", 800, 101},
+		{"2", fit.FirstFit, "any-fit", 101, 101},
 		{"2", fit.NextFit, "next-fit", 400, 101}, {"inf", fit.FirstFit, "lower-bound", 160, 80},
 	}
 	for _, policy := range fit.Policies() {
@@ -143,7 +152,8 @@ func TestAdversariesOverTheBus(t *testing.T) {
 	for i, g := range games {
 		namespace := fmt.Sprint("--namespace=game", i)
 		w := startWorker(t, "--nats-url", url, namespace, "--r", g.r, "--policy", string(g.policy))
-		if got := loadgen(t, url, namespace, "--workload", g.workload); got.Bins != g.bins || got.Optimum != g.optimum || got.Ratio != float64(g.bins)/float64(g.optimum) {
+		if got := loadgen(t, url, namespace, "--workload", g.workload); got.Bins != g.bins ||
+			got.Optimum != g.optimum || got.Ratio != float64(g.bins)/float64(g.optimum) {
 			t.Errorf("%+v gives %+v", g, got)
 		}
 		w.Stop(os.Kill)
@@ -169,7 +179,8 @@ func TestPackAndLoadgenAgreeOnAFileWithBadRows(t *testing.T) {
 	t.Parallel()
 	path := writeFile(t, "rows.csv", someRows)
 	faults := []string{"rows.csv:4: infeasible: weight 9 exceeds fragility 4", `rows.csv:5: invalid: w is "x"`}
-	expect(t, command(t, "loadgen -o json --nats-url", startAlone(t).URL, "--file", path), 1, append(faults, `"bins":2,"lower_bound":1`)...)
+	expect(t, command(t, "loadgen -o json --nats-url", startAlone(t).URL, "--file", path),
+		1, append(faults, `"bins":2,"lower_bound":1`)...)
 	got := parse[struct {
 		Items, Bins int
 		LowerBound  int `json:"lower_bound"`
@@ -179,13 +190,16 @@ func TestPackAndLoadgenAgreeOnAFileWithBadRows(t *testing.T) {
 		t.Errorf("pack gives %+v", got)
 	}
 	again := command(t, "packworker pack -o json")
-	again.Stdin = strings.NewReader(expect(t, command(t, "packworker pack -o csv", path), 1, ",assigned,'=cmd(),,3,0,2,4,"))
+	again.Stdin = strings.NewReader(expect(t, command(t, "packworker pack -o csv", path),
+		1, ",assigned,'=cmd(),,3,0,2,4,"))
 	expect(t, again, 0, `"id":"=cmd()"`, `"items":3,"released":1,"rejected":0,"bins":2`)
 }
 
 func TestCtrlCEndsAPipeThatStaysOpen(t *testing.T) {
 	t.Parallel()
-	for _, line := range []string{"packworker pack -o json -", "loadgen -o json --file - --nats-url " + startAlone(t).URL} {
+	for _, line := range []string{
+		"packworker pack -o json -", "loadgen -o json --file - --nats-url " + startAlone(t).URL,
+	} {
 		cmd := command(t, line)
 		pipe := testkit.Must(cmd.StdinPipe())
 		p := start(t, cmd)
@@ -202,11 +216,14 @@ func TestTailFeedsCompare(t *testing.T) {
 	t.Parallel()
 	url := startAlone(t).URL
 	sent := loadgen(t, url, "--rate max --count 3000 --hold 0")
-	recording := writeFile(t, "events.jsonl", expect(t, command(t, "packworker tail --from-start --count 3000 --nats-url", url), 0))
+	recording := writeFile(t,
+		"events.jsonl", expect(t, command(t, "packworker tail --from-start --count 3000 --nats-url", url), 0))
 	chart := filepath.Join(t.TempDir(), "bins.svg")
-	got := parse[offline.Comparison](t, expect(t, command(t, "packworker compare -o json --r 1.5,2 --plot", chart, recording), 0))
+	got := parse[offline.Comparison](t,
+		expect(t, command(t, "packworker compare -o json --r 1.5,2 --plot", chart, recording), 0))
 	beaten := slices.ContainsFunc(got.Results, func(r offline.Result) bool { return r.Bins < got.Recommended.Bins })
-	if got.Items != 3000 || len(got.Results) != 18 || got.Results[0].Bins != sent.Bins || beaten || !slices.Contains(got.Results, got.Recommended) {
+	if got.Items != 3000 || len(got.Results) != 18 || got.Results[0].Bins != sent.Bins ||
+		beaten || !slices.Contains(got.Results, got.Recommended) {
 		t.Errorf("the bus used %d bins, and compare gives %+v", sent.Bins, got)
 	}
 	var image struct {
@@ -216,7 +233,8 @@ func TestTailFeedsCompare(t *testing.T) {
 		t.Errorf("the chart has %d lines: %v", len(image.Lines), err)
 	}
 	lines := strings.Split(strings.TrimSpace(expect(t, command(t, "packworker compare --r 1.5,2", recording), 0)), "\n")
-	if last := lines[len(lines)-1]; !strings.HasPrefix(last, "Recommendation: --") || !strings.Contains(last, "--policy "+string(got.Recommended.Policy)) ||
+	if last := lines[len(lines)-1]; !strings.HasPrefix(last, "Recommendation: --") ||
+		!strings.Contains(last, "--policy "+string(got.Recommended.Policy)) ||
 		strings.Contains(last, "--r "+got.Recommended.R.String()) == (got.Recommended.ClassifyBy == config.ByCell) {
 		t.Errorf("compare ends with %q", lines[len(lines)-1])
 	}
@@ -225,14 +243,17 @@ func TestTailFeedsCompare(t *testing.T) {
 func TestALogOfMeasurementsIsPackedAsItStands(t *testing.T) {
 	t.Parallel()
 	// Device b is blocked at first, so its second row is an arrival and only its third an update.
-	path := writeFile(t, "drive.csv", "Time,UE ID,Cell ID,RSRP\n1,a,7,-60\n2,b,7,-110\n3,a,7,-108\n4,b,7,-109\n5,b,7,-108\n")
+	path := writeFile(t, "drive.csv",
+		"Time,UE ID,Cell ID,RSRP\n1,a,7,-60\n2,b,7,-110\n3,a,7,-108\n4,b,7,-109\n5,b,7,-108\n")
 	flags := []string{"--column=signal_dbm=RSRP", "--set=min_snr_db=-14"}
 	expect(t, command(t, "packworker pack "+path, flags...), 1, `not used: "Time"`, "--classify-by cell --updates")
 	flags = append(flags, "--updates")
 	expect(t, command(t, "packworker pack "+path, flags...), 2, "--updates needs --classify-by cell")
-	expect(t, command(t, "packworker pack -o json --classify-by=cell --max-bins=1 "+path, flags...), 1, `"items":2`, `"updated":2`, `"blocked":1`)
+	expect(t, command(t, "packworker pack -o json --classify-by=cell --max-bins=1 "+path, flags...),
+		1, `"items":2`, `"updated":2`, `"blocked":1`)
 	expect(t, command(t, "packworker compare -o json "+path, flags...), 0, `"updated":3`)
 	url := startAlone(t, "--classify-by=cell", "--max-bins=1").URL
-	expect(t, command(t, "loadgen --file "+path+" --nats-url "+url, flags...), 1, "drive.csv:3: blocked", "rows rejected: 1;", "updates   2 sent")
+	expect(t, command(t, "loadgen --file "+path+" --nats-url "+url, flags...), 1,
+		"drive.csv:3: blocked", "rows rejected: 1;", "updates   2 sent")
 	expect(t, command(t, "packworker pack", writeFile(t, "none.csv", "w,f\n9,4\n")), 1, "none was packed")
 }

@@ -35,7 +35,8 @@ func awaitPage(t *testing.T, url string, status int, texts ...string) (body stri
 		testkit.Eventually(t, func() error {
 			var got int
 			got, body = get(t, url)
-			return testkit.Want(got == status && strings.Contains(body, text), "%d and %q from %s, not %d and\n%s", status, text, url, got, body)
+			return testkit.Want(got == status && strings.Contains(body, text), "%d and %q from %s, not %d and\n%s",
+				status, text, url, got, body)
 		})
 	}
 	return body
@@ -47,7 +48,8 @@ func TestProbesAndMetrics(t *testing.T) {
 	w := startWorker(t, "--nats-url", c.URL, "--classes=..3")
 	testkit.At(t, c.URL).Send(`[{"id":"private","cell":"private","w":1,"f":4},{"id":"private","w":5,"f":4},{"id":"waits","w":1,"f":9}]`)
 	metrics := awaitPage(t, w.Dashboard+"metrics", 200,
-		`fragpack_requests_total{kind="assigned"} 1`, `fragpack_rejections_total{reason="infeasible"} 1`, `fragpack_live_items{class="3"} 1`,
+		`fragpack_requests_total{kind="assigned"} 1`,
+		`fragpack_rejections_total{reason="infeasible"} 1`, `fragpack_live_items{class="3"} 1`,
 		`fragpack_bins{class="3"} 1`, `fragpack_lower_bound_bins{class="3"} 0.25`, `fragpack_commit_seconds_count 2`,
 		`fragpack_lag_requests{class="5"} 1`, "fragpack_unserved_duties 1", "fragpack_owner_changes_total 3")
 	if strings.Contains(metrics, "private") {
@@ -74,10 +76,12 @@ type browser struct {
 }
 
 func openBrowser(t *testing.T, url string) browser {
-	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath(needs(t, "chromium", "chromium-browser", "google-chrome")),
+	options := append(chromedp.DefaultExecAllocatorOptions[:],
+		chromedp.ExecPath(needs(t, "chromium", "chromium-browser", "google-chrome")),
 		chromedp.WindowSize(1280, 1000), chromedp.WSURLReadTimeout(testkit.Timeout), chromedp.DisableGPU,
 		chromedp.Flag("disable-quic", true), chromedp.Flag("disable-component-update", true),
-		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"), chromedp.Flag("no-sandbox", os.Geteuid() == 0))
+		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"),
+		chromedp.Flag("no-sandbox", os.Geteuid() == 0))
 	allocator, closeBrowser := chromedp.NewExecAllocator(context.Background(), options...)
 	tab, closeTab := chromedp.NewContext(allocator)
 	t.Cleanup(closeBrowser)
@@ -129,7 +133,8 @@ func TestTheDashboardInABrowser(t *testing.T) {
 	b.sees("infeasible id " + hostile + " in cell " + hostile)
 	b.await(`document.querySelector("#stacks .item title")?.textContent`, hostile+"0")
 	b.await(`document.getElementById("cell").value`, hostile)
-	b.await(`[document.title, document.images.length, document.querySelectorAll("#stacks .limit").length < 50]`, "fragpack,0,true")
+	b.await(`[document.title, document.images.length, document.querySelectorAll("#stacks .limit").length < 50]`,
+		"fragpack,0,true")
 	b.picture("live")
 
 	testkit.Check(t, chromedp.Do(b.tab, chromedp.Click("#next")))

@@ -20,7 +20,9 @@ import (
 // hubAndLeaf starts two linked servers, each with a JetStream domain of its own.
 func hubAndLeaf(t *testing.T) (hub, leaf *rig.Cluster) {
 	link := testkit.Must(rig.FreeAddresses(t.Context(), 1))[0]
-	hub = startLayout(t, rig.Layout{Size: 1, JetStream: "domain: hub", Extra: fmt.Sprintf("leafnodes { listen: %q }", link)})
+	hub = startLayout(t, rig.Layout{
+		Size: 1, JetStream: "domain: hub", Extra: fmt.Sprintf("leafnodes { listen: %q }", link),
+	})
 	leaf = startLayout(t, rig.Layout{Size: 1, JetStream: "domain: edge",
 		Extra: fmt.Sprintf("server_name: leaf\nleafnodes { remotes: [{url: %q}] }", "nats-leaf://"+link)})
 	await(t, leaf.Nodes[0], &leaf.Nodes[0].Stderr, "JetStream using domains")
@@ -35,7 +37,9 @@ func TestALeafNodeFoundsNoSecondDeployment(t *testing.T) {
 		stream, err := edge.WhoStores(t.Context())
 		return cmp.Or(err, testkit.Want(stream != "", "the hub's subjects to be known on the leaf"))
 	})
-	for _, line := range []string{"packworker status", "packworker verify", "packworker tail", "packworker serve --http=off"} {
+	for _, line := range []string{
+		"packworker status", "packworker verify", "packworker tail", "packworker serve --http=off",
+	} {
 		expect(t, command(t, line, "--nats-url", leaf.URL), 1, "--js-domain")
 	}
 	if streams := testkit.Must(edge.JS.AccountInfo(t.Context())).Streams; streams > 0 {
@@ -91,6 +95,7 @@ func TestTheAckOfAnotherDomainDoesNotCount(t *testing.T) {
 	}
 	testkit.Eventually(t, func() error {
 		d.Send(`[{"id":"a","w":1,"f":1},{"id":"a","w":1,"f":4},{"id":"a","w":1,"f":16}]`)
-		return testkit.Want(strings.Contains(w.Stderr.String(), `of JetStream domain \"edge\"`), "the worker to name the other domain")
+		return testkit.Want(strings.Contains(w.Stderr.String(), `of JetStream domain \"edge\"`),
+			"the worker to name the other domain")
 	})
 }

@@ -18,7 +18,8 @@ import (
 
 func TestTheGoExampleNeedsNoOldEvent(t *testing.T) {
 	t.Parallel()
-	url, program := startAlone(t, "--classify-by=cell", "--retention=1s", "--trim-delay=0s").URL, filepath.Join(t.TempDir(), "channels")
+	url, program := startAlone(t, "--classify-by=cell", "--retention=1s", "--trim-delay=0s").URL,
+		filepath.Join(t.TempDir(), "channels")
 	expect(t, exec.CommandContext(t.Context(), "go", "build", "-o", program, "../examples/channels"), 0)
 	d := testkit.At(t, url)
 	for _, id := range []string{"a", "b"} {
@@ -54,7 +55,8 @@ func TestTheNodeExamples(t *testing.T) {
 		await(t, p, &p.Stdout, `assigned "u3" class -46 bin 0`)
 		await(t, p, &p.Stdout, `released "u1" class -46 bin 0`)
 	}
-	expect(t, nodeExample(t, "station.js", startAlone(t, "--classify-by=cell").URL), 0, "assigned: channel 0\nupdated: channel 0\nreleased: channel 0\n")
+	expect(t, nodeExample(t, "station.js", startAlone(t, "--classify-by=cell").URL), 0,
+		"assigned: channel 0\nupdated: channel 0\nreleased: channel 0\n")
 }
 
 func TestTheNodeConsumerOutlastsAnOutageOrSaysWhyNot(t *testing.T) {

@@ -22,7 +22,8 @@ import (
 
 func TestFaultSIGKILLOfWorkerAndEmbeddedBus(t *testing.T) {
 	underEachRules(t, func(t *testing.T, rules []string) {
-		args := append(keepingArrivals(rules), "--listen", testkit.Must(rig.FreeAddresses(t.Context(), 1))[0], "--data-dir", t.TempDir())
+		args := append(keepingArrivals(rules),
+			"--listen", testkit.Must(rig.FreeAddresses(t.Context(), 1))[0], "--data-dir", t.TempDir())
 		p := startWorker(t, args...)
 		newScene(t, rules, p.URL, 0).strike(4, func(status.Report) {
 			p.Stop(os.Kill)
@@ -112,7 +113,8 @@ func TestFaultLossOfTheStreamLeader(t *testing.T) {
 					return err
 				}
 				_, err = fmt.Sscanf(info.Cluster.Leader, "n%d", &leader)
-				return testkit.Want(err == nil && len(info.Cluster.Replicas) == 2 && info.Cluster.Replicas[0].Current && info.Cluster.Replicas[1].Current, "three copies")
+				return testkit.Want(err == nil && len(info.Cluster.Replicas) == 2 &&
+					info.Cluster.Replicas[0].Current && info.Cluster.Replicas[1].Current, "three copies")
 			})
 			streams = append(streams[1:], streams[0])
 			c.Nodes[leader].Stop(os.Kill)
@@ -187,7 +189,8 @@ func (s *scene) damageSnapshot(class core.Class) {
 	testkit.Check(s.t, testkit.Must(s.JS.Stream(ctx, s.Name(bus.Snapshots))).DeleteMsg(ctx, newest.Last))
 	state, key := testkit.Must(s.Bucket(ctx, bus.State)), "snapshots."+class.String()
 	list := string(testkit.Must(state.Get(ctx, key)).Value())
-	testkit.Must(state.PutString(ctx, key, strings.Replace(list, fmt.Sprintf(`"last":%d,`, newest.Last), fmt.Sprintf(`"last":%d,`, again.Sequence), 1)))
+	testkit.Must(state.PutString(ctx, key,
+		strings.Replace(list, fmt.Sprintf(`"last":%d,`, newest.Last), fmt.Sprintf(`"last":%d,`, again.Sequence), 1)))
 }
 
 func TestFaultADamagedSnapshot(t *testing.T) {
@@ -216,7 +219,8 @@ func TestFaultAWorkerWithAnotherR(t *testing.T) {
 	underEachRules(t, func(t *testing.T, rules []string) {
 		s := newScene(t, rules, startBus(t), 1)
 		s.strike(1, func(status.Report) {
-			expect(t, command(t, "packworker serve --http=off --r 2 --nats-url", s.URL), 1, "it asks for r 2, but the deployment has r "+s.Store().Settings.Rules.R.String())
+			expect(t, command(t, "packworker serve --http=off --r 2 --nats-url", s.URL), 1,
+				"it asks for r 2, but the deployment has r "+s.Store().Settings.Rules.R.String())
 		})
 	})
 }

@@ -50,7 +50,8 @@ func TestAnEmbeddedBusTunesTheHeapUnlessTheUserDoes(t *testing.T) {
 			w := start(t, cmd)
 			await(t, w, &w.Stderr, "ready")
 			awaitPage(t, "http://"+address+"/metrics", 200, fmt.Sprintf("go_gc_gogc_percent %d\n", c.gcPercent))
-			if marked := strings.Contains(string(testkit.Must(os.ReadFile(fmt.Sprintf("/proc/%d/smaps", w.Pid)))), " hg"); marked != c.hugePages {
+			if marked := strings.Contains(string(testkit.Must(os.ReadFile(fmt.Sprintf("/proc/%d/smaps", w.Pid)))),
+				" hg"); marked != c.hugePages {
 				t.Errorf("memory is marked for huge pages: %t", marked)
 			}
 		})

@@ -22,7 +22,10 @@ import (
 
 // limited returns a server whose only account has some JetStream limits.
 func limited(limits string) rig.Layout {
-	return rig.Layout{Size: 1, Extra: "accounts { A { jetstream { " + limits + " }, users: [{user: a, password: a}] } }\nno_auth_user: a"}
+	return rig.Layout{
+		Size:  1,
+		Extra: "accounts { A { jetstream { " + limits + " }, users: [{user: a, password: a}] } }\nno_auth_user: a",
+	}
 }
 
 // answers sends traffic, restarts the worker from its snapshots and log, and checks every event.
@@ -88,7 +91,8 @@ func TestAWorkerThatCannotRunSaysWhichLimit(t *testing.T) {
 		{rig.Layout{Size: 1, JetStream: "max_file_store: 1GB"}, "--max-backlog=2GiB", []string{"max_file", "--max-backlog"}},
 	} {
 		url := startLayout(t, c.layout).URL
-		expect(t, command(t, "packworker serve --http=off --nats-url "+url+" "+c.flags), 1, append(c.says, "packworker: this bus is unsuitable")...)
+		expect(t, command(t, "packworker serve --http=off --nats-url "+url+" "+c.flags),
+			1, append(c.says, "packworker: this bus is unsuitable")...)
 		if c.flags != "" { // the refusal must leave nothing that stands in the way
 			startWorker(t, "--nats-url", url)
 		}
@@ -149,7 +153,9 @@ func TestFaultAFullArrivalsStreamInACluster(t *testing.T) {
 	s := &scene{Deployment: testkit.At(t, url), t: t}
 	s.limit(bus.Arrivals, func(uint64) int64 { return 1 })
 	makeRoom := sync.OnceFunc(func() { s.limit(bus.Arrivals, func(uint64) int64 { return 1 << 20 }) })
-	producer := testkit.Must(client.New(s.Connect(), "")).NewProducer(client.ProducerOptions{OnRetry: func(error) { makeRoom() }})
+	producer := testkit.Must(client.New(s.Connect(), "")).NewProducer(client.ProducerOptions{OnRetry: func(error) {
+		makeRoom()
+	}})
 	ctx, cancel := context.WithTimeout(t.Context(), testkit.Timeout) // shorter than the duplicate window
 	defer cancel()
 	testkit.Check(t, errors.Join(producer.Send(ctx, codec.Request{ID: "a", W: 1, F: 4}), producer.Close(ctx)))

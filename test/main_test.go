@@ -76,7 +76,8 @@ func startLayout(t *testing.T, layout rig.Layout) *rig.Cluster {
 		leads := func(p *rig.Process) bool {
 			return strings.Contains(p.Stderr.String(), "Self is new JetStream cluster metadata leader")
 		}
-		return testkit.Want(layout.Size == 1 || slices.ContainsFunc(c.Nodes, leads), "a leader; the first server says:\n%s", &c.Nodes[0].Stderr)
+		return testkit.Want(layout.Size == 1 || slices.ContainsFunc(c.Nodes, leads),
+			"a leader; the first server says:\n%s", &c.Nodes[0].Stderr)
 	})
 	return c
 }
@@ -101,7 +102,8 @@ func expect(t *testing.T, cmd *exec.Cmd, status int, says ...string) (stdout str
 	got, said := p.Wait().ExitCode(), p.Stdout.String()+p.Stderr.String()
 	for _, want := range append(says, "") {
 		if got != status || !strings.Contains(said, want) {
-			t.Fatalf("%s: want status %d and %q, got status %d and:\n%.3000s", strings.Join(cmd.Args[1:], " "), status, want, got, said)
+			t.Fatalf("%s: want status %d and %q, got status %d and:\n%.3000s",
+				strings.Join(cmd.Args[1:], " "), status, want, got, said)
 		}
 	}
 	return p.Stdout.String()

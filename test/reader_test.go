@@ -30,9 +30,11 @@ func TestAReaderKeepsItsConsumer(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			d := testkit.At(t, startLayout(t, rig.Layout{Size: 1, JetStream: c.limits}).URL)
-			testkit.Must(d.JS.CreateStream(t.Context(), jetstream.StreamConfig{Name: "pack_arrivals", Subjects: []string{"pack.arrivals"}}))
+			testkit.Must(d.JS.CreateStream(t.Context(),
+				jetstream.StreamConfig{Name: "pack_arrivals", Subjects: []string{"pack.arrivals"}}))
 			for i := range c.count {
-				testkit.Must(d.JS.PublishMsg(t.Context(), &nats.Msg{Subject: "pack.arrivals", Header: c.header, Data: make([]byte, c.bytes+i)}))
+				testkit.Must(d.JS.PublishMsg(t.Context(),
+					&nats.Msg{Subject: "pack.arrivals", Header: c.header, Data: make([]byte, c.bytes+i)}))
 			}
 			created := testkit.Must(d.Conn.SubscribeSync("$JS.API.CONSUMER.CREATE.>"))
 			reader := testkit.Must(d.Stream(t.Context(), bus.Arrivals)).Read(t.Context(), "", bus.Offset{})

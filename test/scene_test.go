@@ -134,7 +134,8 @@ func (s *scene) strike(times int, fault func(status.Report)) {
 		expired := events.Count(func(e codec.Event) bool { return e.Cause == codec.Expired })
 		blocked := events.Count(func(e codec.Event) bool { return e.Reason == codec.Blocked })
 		moved := events.Count(func(e codec.Event) bool { return e.Kind == codec.Updated && e.Bin != e.FromBin })
-		testkit.Check(s.t, testkit.Want(min(expired, blocked, moved) > 0, "every rule used, not %d expired, %d blocked and %d moved", expired, blocked, moved))
+		testkit.Check(s.t, testkit.Want(min(expired, blocked, moved) > 0,
+			"every rule used, not %d expired, %d blocked and %d moved", expired, blocked, moved))
 	}
 }
 
@@ -143,8 +144,4 @@ func (s *scene) take(node string) *rig.Process {
 	p := s.workers[node]
 	delete(s.workers, node)
 	return p
-}
-
-func (s *scene) someOwner(r status.Report) string {
-	return r.Classes[s.random.IntN(len(r.Classes))].Owner
 }

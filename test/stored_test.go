@@ -43,10 +43,14 @@ func TestEveryStoredDeploymentStillOpens(t *testing.T) {
 			want := testkit.Must(codec.DecodeEvents(nil, testkit.Must(os.ReadFile(filepath.Join(dir, "pending.json")))))
 			w := startWorker(t, "--listen=127.0.0.1:0", "--data-dir", dir, "--config", filepath.Join(dir, "fragpack.yaml"))
 
-			printed := expect(t, command(t, fmt.Sprint("packworker tail --durable reader --count ", len(want), " --nats-url ", w.URL)), 0)
-			got := testkit.Must(codec.DecodeEvents(nil, []byte("["+strings.ReplaceAll(strings.TrimSpace(printed), "\n", ",")+"]")))
+			printed := expect(t, command(t,
+				fmt.Sprint("packworker tail --durable reader --count ", len(want), " --nats-url ", w.URL)), 0)
+			got := testkit.Must(codec.DecodeEvents(nil,
+				[]byte("["+strings.ReplaceAll(strings.TrimSpace(printed), "\n", ",")+"]")))
 			for _, events := range [][]codec.Event{got, want} {
-				slices.SortStableFunc(events, func(a, b codec.Event) int { return strings.Compare(fmt.Sprint(a.Class), fmt.Sprint(b.Class)) })
+				slices.SortStableFunc(events, func(a, b codec.Event) int {
+					return strings.Compare(fmt.Sprint(a.Class), fmt.Sprint(b.Class))
+				})
 			}
 			for i := range want {
 				got[i].Detail = want[i].Detail
@@ -80,7 +84,8 @@ func TestWriteAFixture(t *testing.T) {
 	stop = d.Worker(func(w *config.Worker) { w.Storage.Retention = config.Retention{} })
 	run.Send(5) // in the log
 	answered := run.AwaitAnswers()
-	reader := testkit.Must(testkit.Must(client.New(d.Conn, "")).Consume(t.Context(), client.ConsumerOptions{Durable: "reader"}))
+	reader := testkit.Must(testkit.Must(client.New(d.Conn, "")).Consume(t.Context(),
+		client.ConsumerOptions{Durable: "reader"}))
 	testkit.Check(t, reader.Close(t.Context()))
 	stop()
 	stop = d.Worker(func(w *config.Worker) { w.Classes = testkit.Must(classes.ParseSet("999")) })
@@ -105,7 +110,8 @@ func TestWriteAFixture(t *testing.T) {
 		archive := zip.NewWriter(file)
 		testkit.Check(t, errors.Join(
 			os.WriteFile(filepath.Join(d.DataDir, "pending.json"), pending.Bytes(), mode),
-			os.WriteFile(filepath.Join(d.DataDir, "fragpack.yaml"), []byte("version: 1\nclassify-by: cell\nclass-count: 8\nmax-bins: 6\nttl: 1m\nretention: forever\n"), mode),
+			os.WriteFile(filepath.Join(d.DataDir, "fragpack.yaml"),
+				[]byte("version: 1\nclassify-by: cell\nclass-count: 8\nmax-bins: 6\nttl: 1m\nretention: forever\n"), mode),
 			archive.AddFS(os.DirFS(d.DataDir)), archive.Close(), file.Close()))
 	})
 }

@@ -153,7 +153,8 @@ func supervise(t *testing.T, args []string) *supervised {
 				break
 			}
 			s.held.Lock()
-			next, err := rig.Start(programs.Command(t.Context(), "packworker", append([]string{"serve", "--http=off"}, args...)...))
+			next, err := rig.Start(programs.Command(t.Context(),
+				"packworker", append([]string{"serve", "--http=off"}, args...)...))
 			if err == nil {
 				s.current.Store(next)
 			}
@@ -172,7 +173,9 @@ func TestAStorm(t *testing.T) {
 		t.Skip("it takes minutes; give -faults.long")
 	}
 	const bursts, faultsInBurst = 20, 10
-	for _, rules := range [][]string{{"--classify-by=fragility"}, {"--classify-by=cell", "--class-count=8", "--max-bins=6", "--ttl=2s"}} {
+	for _, rules := range [][]string{
+		{"--classify-by=fragility"}, {"--classify-by=cell", "--class-count=8", "--max-bins=6", "--ttl=2s"},
+	} {
 		t.Run(rules[0], func(t *testing.T) {
 			t.Parallel()
 			url, targets := stormTargets(t, append(rules, "--replicas=3", "--retention=30s", "--trim-delay=20s"))
@@ -204,7 +207,8 @@ func burst(random *rand.Rand, targets [][]fault, faults int) {
 			target = random.IntN(len(targets))
 		}
 		faulty, mends = append(faulty, target), append(mends, targets[target][random.IntN(len(targets[target]))]())
-		time.Sleep(time.Duration(100+random.IntN(1500)) * time.Millisecond) // the length of the fault, not a wait for anything
+		// The length of the fault, not a wait for anything.
+		time.Sleep(time.Duration(100+random.IntN(1500)) * time.Millisecond)
 	}
 	for _, mend := range mends {
 		mend()

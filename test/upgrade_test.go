@@ -84,6 +84,7 @@ func TestANewRuleShutsTheFirstReleaseOut(t *testing.T) {
 	for i, rule := range []string{"--classify-by=cell", "--ttl=1m", "--policy=least-waste"} {
 		args := []string{"--nats-url", url, fmt.Sprint("--namespace=n", i)}
 		startWorker(t, append(args, rule)...)
-		expect(t, old.Command(t.Context(), "packworker", append(args, "--http=off")...), 1, "written by a later release of fragpack; upgrade")
+		expect(t, old.Command(t.Context(), "packworker", append(args, "--http=off")...), 1,
+			"written by a later release of fragpack; upgrade")
 	}
 }

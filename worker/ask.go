@@ -22,14 +22,19 @@ func (e *epoch) offerAsk(ctx context.Context) (err error) {
 		return nil
 	}
 	complaint := rate.Sometimes{Interval: duty.ComplaintInterval}
-	e.ask, err = ask.Offer(ctx, e.bus, ask.Host{Node: e.settings.Node, Passed: (&pipeline{store: e.store, turn: make(chan struct{}, 1)}).passed, Observe: func(outcome string) {
+	observe := func(outcome string) {
 		e.metrics.Asks.WithLabelValues(outcome).Inc()
 		if outcome == ask.BadAddress {
-			complaint.Do(func() { e.log.Warn("dropped a call whose reply address is a subject of a deployment or of JetStream") })
+			complaint.Do(func() {
+				e.log.Warn("dropped a call whose reply address is a subject of a deployment or of JetStream")
+			})
 		}
-	}})
+	}
+	progress := &pipeline{store: e.store, turn: make(chan struct{}, 1)}
+	e.ask, err = ask.Offer(ctx, e.bus, ask.Host{Node: e.settings.Node, Passed: progress.passed, Observe: observe})
 	if errors.Is(err, nats.ErrPermissionViolation) {
-		e.askState = fmt.Sprintf("it must be allowed to publish to %s and subscribe to %s", e.bus.Subject("arrivals"), e.bus.Subject("ask"))
+		e.askState = fmt.Sprintf("it must be allowed to publish to %s and subscribe to %s",
+			e.bus.Subject("arrivals"), e.bus.Subject("ask"))
 		e.log.Warn("this worker offers no ask; "+e.askState+", or run with --ask=false", "error", err)
 		return nil
 	}

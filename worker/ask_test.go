@@ -46,7 +46,8 @@ func TestAReplyHasEachRecordsEventInOrder(t *testing.T) {
 		{`{"id":"a","w":1,"f":4}`, "json: assigned a"},
 		{`[{"id":"b","w":1,"f":9,"ref":7}, {"id":"c","w":5,"f":4,"ref":7}, {"id":"a","w":1,"f":4,"ref":18446744073709551615}]`,
 			"json: assigned b ref 7, infeasible c ref 7 at 1, duplicate a ref 18446744073709551615"},
-		{"\ufeff[3, {\"id\":\"d\",\"w\":1,\"f\":1},\n{\"id\":\"e\",\"w\":\"1\",\"ref\":2}, {\"id\":\"\xff\",\"w\":1,\"f\":1}, " + deep + `, {"id":"f","w":1,"f":1}]`,
+		{"\ufeff[3, {\"id\":\"d\",\"w\":1,\"f\":1},\n{\"id\":\"e\",\"w\":\"1\",\"ref\":2}, " +
+			"{\"id\":\"\xff\",\"w\":1,\"f\":1}, " + deep + `, {"id":"f","w":1,"f":1}]`,
 			"json: malformed at 0, assigned d, invalid e ref 2 at 2, invalid at 3, too_large at 4, assigned f"},
 		{"\x92\x20\x84\xa2id\xa1g\xa1w\x01\xa1f\x04\xa3ref\x05", "msgpack: malformed at 0, assigned g ref 5"},
 		{"\x83\xa2id\xa1h\xa1w\x01\xa1f\x04", "msgpack: assigned h"},
@@ -67,7 +68,8 @@ func TestAReplyHasEachRecordsEventInOrder(t *testing.T) {
 			}
 			story = append(story, line)
 		}
-		if got := strings.TrimSpace(fmt.Sprint(codec.FormatOf(reply.Data), ": ", strings.Join(story, ", "))); got != c.want || code != "" {
+		if got := strings.TrimSpace(fmt.Sprint(codec.FormatOf(reply.Data),
+			": ", strings.Join(story, ", "))); got != c.want || code != "" {
 			t.Errorf("%.80q gives %q and the code %q, want %q", c.payload, got, code, c.want)
 		}
 	}
@@ -83,11 +85,13 @@ func TestCallersShareMessagesAndKeepTheirOrder(t *testing.T) {
 	d.Worker()
 	replies := testkit.Must(d.Conn.SubscribeSync("_INBOX.mine.*"))
 	for i := range calls {
-		testkit.Check(t, d.Conn.PublishRequest("pack.ask", fmt.Sprint("_INBOX.mine.", i+1), []byte(`{"id":"same","w":1,"f":4}`)))
+		testkit.Check(t,
+			d.Conn.PublishRequest("pack.ask", fmt.Sprint("_INBOX.mine.", i+1), []byte(`{"id":"same","w":1,"f":4}`)))
 	}
 	for range calls {
 		reply := testkit.Must(replies.NextMsg(testkit.Timeout))
-		if events := testkit.Must(codec.DecodeEvents(nil, reply.Data)); len(events) != 1 || reply.Subject != fmt.Sprint("_INBOX.mine.", events[0].Seq) {
+		if events := testkit.Must(codec.DecodeEvents(nil, reply.Data)); len(events) != 1 ||
+			reply.Subject != fmt.Sprint("_INBOX.mine.", events[0].Seq) {
 			t.Fatalf("%s gets %s", reply.Subject, reply.Data)
 		}
 	}
@@ -96,8 +100,10 @@ func TestCallersShareMessagesAndKeepTheirOrder(t *testing.T) {
 	}
 
 	var stats micro.Stats
-	testkit.Check(t, json.Unmarshal(testkit.Must(d.Conn.Request("$SRV.STATS.fragpack", nil, testkit.Timeout)).Data, &stats))
-	if e := stats.Endpoints[0]; e.Subject != "pack.ask" || e.NumRequests != calls || !strings.Contains(string(e.Data), `"answered":2000`) {
+	testkit.Check(t,
+		json.Unmarshal(testkit.Must(d.Conn.Request("$SRV.STATS.fragpack", nil, testkit.Timeout)).Data, &stats))
+	if e := stats.Endpoints[0]; e.Subject != "pack.ask" || e.NumRequests != calls ||
+		!strings.Contains(string(e.Data), `"answered":2000`) {
 		t.Errorf("the service's statistics are %+v, with %s", e, e.Data)
 	}
 }
@@ -119,10 +125,12 @@ func TestACallThatIsTriedAgainIsStoredOnce(t *testing.T) {
 	d.AwaitEvents(4)
 	again, _ := call(d, payload, "Nats-Msg-Id", "mine")
 	byReceipt, _ := call(d, payload, "Nats-Msg-Id", "mine", "Fragpack-Receipt", receipt)
-	if !strings.Contains(string(first.Data), `"assigned","seq":1,"id":"b"`) || !bytes.Equal(first.Data, again.Data) || !bytes.Equal(first.Data, byReceipt.Data) || arrivals(d) != 2 {
+	if !strings.Contains(string(first.Data), `"assigned","seq":1,"id":"b"`) || !bytes.Equal(first.Data, again.Data) ||
+		!bytes.Equal(first.Data, byReceipt.Data) || arrivals(d) != 2 {
 		t.Errorf("after %d arrivals, the replies are\n%s\n%s\n%s", arrivals(d), first.Data, again.Data, byReceipt.Data)
 	}
-	if other, _ := call(d, `{"id":"c","w":1,"f":4}`, "Nats-Msg-Id", "mine"); !strings.Contains(string(other.Data), `"id":"c"`) {
+	if other, _ := call(d, `{"id":"c","w":1,"f":4}`, "Nats-Msg-Id",
+		"mine"); !strings.Contains(string(other.Data), `"id":"c"`) {
 		t.Errorf("another payload with the same id gets %s", other.Data)
 	}
 }
@@ -164,7 +172,8 @@ func TestRefusedCallsAreToldWhyAndNotStored(t *testing.T) {
 
 func TestTooManyWaitingCallsAreRefused(t *testing.T) {
 	t.Parallel()
-	if build, ok := debug.ReadBuildInfo(); ok && slices.Contains(build.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+	if build, ok := debug.ReadBuildInfo(); ok &&
+		slices.Contains(build.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 		t.Skip("under the race detector, calls can time out faster than the worker takes them in")
 	}
 	d := testkit.New(t)
@@ -191,7 +200,10 @@ func TestNoReplyGoesToASubjectOfTheDeployment(t *testing.T) {
 	d := testkit.New(t)
 	d.Worker()
 	call(d, `{"id":"a","w":1,"f":4}`)
-	addresses := []string{"pack.arrivals", "pack.assignments.3", "pack.class.3", "pack.checkpoint", "pack.snapshot.3", "pack.ask", "other.arrivals", "$KV.pack_state.settings", "hub.API.STREAM.PURGE.x"}
+	addresses := []string{
+		"pack.arrivals", "pack.assignments.3", "pack.class.3", "pack.checkpoint", "pack.snapshot.3", "pack.ask",
+		"other.arrivals", "$KV.pack_state.settings", "hub.API.STREAM.PURGE.x",
+	}
 	// One connection keeps its messages in order, so the last replies come after any others.
 	conn, heard := d.Connect(), make(chan *nats.Msg, 1000)
 	testkit.Must(conn.ChanSubscribe(">", heard))

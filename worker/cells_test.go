@@ -72,7 +72,9 @@ func TestByFragilityABudgetIsIgnoredAndAnUpdateRefused(t *testing.T) {
 	d.Worker()
 	d.Send(`[{"id":"a","w":4,"f":4,"max_bins":"any"}, {"id":"b","w":4,"f":4,"max_bins":1}, {"op":"update","id":"a","w":1,"f":4}]`)
 	h := d.AwaitEvents(3)
-	if len(h[3]) != 2 || h[3][1] != (codec.Event{Kind: codec.Assigned, Seq: 2, ID: "b", Class: codec.Some(3), Bin: 1, W: 4, F: 4}) {
+	if len(h[3]) != 2 || h[3][1] != (codec.Event{
+		Kind: codec.Assigned, Seq: 2, ID: "b", Class: codec.Some(3), Bin: 1, W: 4, F: 4,
+	}) {
 		t.Errorf("got%s", transcript(h))
 	}
 	if e := h[core.Invalid][0]; e.Reason != codec.Invalid || !strings.Contains(e.Detail, "--classify-by cell") {
@@ -100,7 +102,8 @@ func TestAnIdleDeploymentExpiresItemsAndThenStoresNothing(t *testing.T) {
 	d.AwaitTrimmed(d.Store().Arrivals, 0)
 	d.AwaitTrimmed(d.Store().Classes, 1)
 	d.AwaitStatus(func(r status.Report) error {
-		return testkit.Want(r.Lag == 0 && r.Requests == 1 && r.Expired == 1 && len(r.Classes) == 1, "one request and one expiry in %+v", r)
+		return testkit.Want(r.Lag == 0 && r.Requests == 1 && r.Expired == 1 &&
+			len(r.Classes) == 1, "one request and one expiry in %+v", r)
 	})
 }
 
@@ -117,7 +120,8 @@ func TestARenewalCountsThoughNoWorkerRanToSeeIt(t *testing.T) {
 		after time.Duration
 		id    string
 	}{{0, "kept"}, {0, "gone"}, {ttl, "kept"}, {2 * ttl, "kept"}} {
-		b.Add(core.Position{Stamp: start.Add(step.after).UnixNano(), Arrival: 1, Index: uint32(i)}, &codec.Record{Request: codec.Request{ID: step.id, W: 1, F: 4}})
+		b.Add(core.Position{Stamp: start.Add(step.after).UnixNano(), Arrival: 1, Index: uint32(i)},
+			&codec.Record{Request: codec.Request{ID: step.id, W: 1, F: 4}})
 	}
 	testkit.Must(d.JS.Publish(t.Context(), d.ClassSubject(class), b.Bytes()))
 	d.Worker()
@@ -126,7 +130,9 @@ func TestARenewalCountsThoughNoWorkerRanToSeeIt(t *testing.T) {
 	for _, e := range d.AwaitEvents(7)[class] {
 		story = append(story, cmp.Or(string(e.Cause), string(e.Kind))+" "+e.ID)
 	}
-	if got := strings.Join(story, ", "); got != "assigned kept, assigned gone, duplicate kept, expired gone, duplicate kept, expired kept, assigned new" {
+	if got := strings.Join(story,
+		", "); got != "assigned kept, assigned gone, duplicate kept, expired gone, duplicate kept, expired kept, "+
+		"assigned new" {
 		t.Errorf("got %s", got)
 	}
 }

@@ -24,7 +24,9 @@ const (
 // stay, that is at once. The last worker first answers what has arrived.
 func (e *epoch) drain(ctx context.Context) <-chan struct{} {
 	drained := make(chan struct{})
-	othersStay := slices.ContainsFunc(e.member.Members(), func(m *membership.Record) bool { return m.Node != e.settings.Node && !m.Leaving })
+	othersStay := slices.ContainsFunc(e.member.Members(), func(m *membership.Record) bool {
+		return m.Node != e.settings.Node && !m.Leaving
+	})
 	e.log.Info("stopping", "handover", othersStay)
 	e.running.Go(func() {
 		defer close(drained)

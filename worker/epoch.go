@@ -249,7 +249,8 @@ func (e *epoch) reconcile(ctx context.Context) {
 	}
 	if !e.hasJoined() && slices.Contains(e.member.Plan.Members, me) {
 		rules := e.store.Settings.Rules
-		e.log.Info("joined", "namespace", e.bus.Namespace, "classify_by", rules.ClassifyBy, "r", rules.R, "policy", rules.Policy)
+		e.log.Info("joined", "namespace", e.bus.Namespace,
+			"classify_by", rules.ClassifyBy, "r", rules.R, "policy", rules.Policy)
 		close(e.joined)
 		e.requestRenewal()
 	}

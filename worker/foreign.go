@@ -30,6 +30,7 @@ func (w *Worker) noteForeign(m bus.Message) {
 	f.newest[m.Subject] = m.Time
 	w.metrics.Foreign.Inc()
 	if f.complaint.Allow() {
-		w.log.Warn("skipping a message that no worker wrote; requests go to the arrivals subject", "subject", m.Subject, "stream_seq", m.StreamSeq)
+		w.log.Warn("skipping a message that no worker wrote; requests go to the arrivals subject",
+			"subject", m.Subject, "stream_seq", m.StreamSeq)
 	}
 }

@@ -37,7 +37,8 @@ func watched(d *testkit.Deployment, changes ...func(*config.Worker)) *running {
 	for _, change := range changes {
 		change(&settings)
 	}
-	r.Worker = testkit.Must(worker.New(d.Connect(), d.Namespace, settings, worker.Options{Logger: slog.New(slog.NewTextHandler(io.MultiWriter(&r.log, d.T.Output()), nil))}))
+	r.Worker = testkit.Must(worker.New(d.Connect(), d.Namespace, settings,
+		worker.Options{Logger: slog.New(slog.NewTextHandler(io.MultiWriter(&r.log, d.T.Output()), nil))}))
 	var working sync.WaitGroup
 	working.Go(func() { _ = r.Run(d.T.Context()) }) // Ready tells of a failure
 	d.T.Cleanup(working.Wait)
@@ -50,13 +51,16 @@ func (r *running) await(d *testkit.Deployment, reason string) {
 	d.T.Helper()
 	testkit.Eventually(d.T, func() error {
 		err := r.Ready()
-		return testkit.Want((err == nil) == (reason == "") && strings.Contains(fmt.Sprint(err), reason), "readiness %q, not %v", reason, err)
+		return testkit.Want((err == nil) == (reason == "") &&
+			strings.Contains(fmt.Sprint(err), reason), "readiness %q, not %v", reason, err)
 	})
 }
 
 func (r *running) awaitLog(d *testkit.Deployment, text string) {
 	d.T.Helper()
-	testkit.Eventually(d.T, func() error { return testkit.Want(strings.Contains(r.log.String(), text), "%q in the log", text) })
+	testkit.Eventually(d.T, func() error {
+		return testkit.Want(strings.Contains(r.log.String(), text), "%q in the log", text)
+	})
 }
 
 func trimAtOnce(w *config.Worker) { w.TrimDelay = 0 }
@@ -142,7 +146,8 @@ func TestAnAcceptedLossKeepsTheSnapshotAndReusesNoSeq(t *testing.T) {
 			d.AwaitStatus(func(r status.Report) error {
 				return testkit.Want(r.Lag == 0 && r.Requests < 10, "no skipped number counted, not %+v", r)
 			})
-			if report := d.Audit(); report.Violations != 1 || !strings.Contains(report.Details[0], "a loss was accepted") || report.LiveItems != 5 {
+			if report := d.Audit(); report.Violations != 1 ||
+				!strings.Contains(report.Details[0], "a loss was accepted") || report.LiveItems != 5 {
 				t.Errorf("the audit gives %+v", report)
 			}
 		})
@@ -163,7 +168,8 @@ func TestAClassNeverStartsEmptyBesideItsSnapshot(t *testing.T) {
 	stop = d.Worker()
 	sendItems(d, "b", 1)
 	d.AwaitStatus(func(r status.Report) error {
-		return testkit.Want(len(r.Classes) == 1 && r.Classes[0].State == membership.Stopped && r.Requests == 0, "a stopped class, not %+v", r.Classes)
+		return testkit.Want(len(r.Classes) == 1 && r.Classes[0].State == membership.Stopped &&
+			r.Requests == 0, "a stopped class, not %+v", r.Classes)
 	})
 	stop()
 	d.Worker(func(w *config.Worker) { w.AcceptLoss = true })
@@ -190,7 +196,9 @@ func TestPurgedSnapshotsAreTakenAgain(t *testing.T) {
 
 func TestARemovedStreamIsNamedEverywhere(t *testing.T) {
 	t.Parallel()
-	for _, stream := range []string{"pack_arrivals", "pack_classes", "pack_assignments", "pack_snapshots", "KV_pack_state"} {
+	for _, stream := range []string{
+		"pack_arrivals", "pack_classes", "pack_assignments", "pack_snapshots", "KV_pack_state",
+	} {
 		t.Run(stream, func(t *testing.T) {
 			t.Parallel()
 			d := testkit.New(t)
@@ -203,13 +211,15 @@ func TestARemovedStreamIsNamedEverywhere(t *testing.T) {
 			want := stream + " does not exist"
 			w.await(d, want)
 			w.awaitLog(d, want)
-			if _, err := store.Open(t.Context(), d.Bus); !errors.Is(err, bus.ErrMissing) || !strings.Contains(err.Error(), want) {
+			if _, err := store.Open(t.Context(), d.Bus); !errors.Is(err, bus.ErrMissing) ||
+				!strings.Contains(err.Error(), want) {
 				t.Errorf("status gets %v", err)
 			}
 			if stream != "pack_assignments" {
 				return
 			}
-			if _, err := events.Next(t.Context()); !errors.Is(err, client.ErrUnreadable) || !strings.Contains(err.Error(), want) {
+			if _, err := events.Next(t.Context()); !errors.Is(err, client.ErrUnreadable) ||
+				!strings.Contains(err.Error(), want) {
 				t.Errorf("a consumer gets %v", err)
 			}
 		})
@@ -238,7 +248,8 @@ func TestAReaderThatIsRefusedStopsItsDutyWithTheCause(t *testing.T) {
 	narrow := testkit.Must(d.JS.Stream(t.Context(), "pack_classes")).CachedInfo().Config
 	narrow.MaxConsumers = 1
 	testkit.Check(t, d.JS.DeleteStream(t.Context(), narrow.Name))
-	testkit.Must(testkit.Must(d.JS.CreateStream(t.Context(), narrow)).CreateConsumer(t.Context(), jetstream.ConsumerConfig{Durable: "other"}))
+	testkit.Must(testkit.Must(d.JS.CreateStream(t.Context(), narrow)).CreateConsumer(t.Context(),
+		jetstream.ConsumerConfig{Durable: "other"}))
 	w := watched(d)
 	sendItems(d, "a", 1)
 	w.await(d, "maximum consumers")
@@ -257,7 +268,10 @@ func TestLimitsThatDropMessagesAreNoticed(t *testing.T) {
 	d.AwaitStatus(func(r status.Report) error {
 		return testkit.Want(len(r.Hazards) == 3, "three hazards, not %q", r.Hazards)
 	})
-	for _, text := range []string{"pack_assignments has max_age 1h", "pack_arrivals has a limit with discard old", "pack_snapshots has max_msgs_per_subject"} {
+	for _, text := range []string{
+		"pack_assignments has max_age 1h", "pack_arrivals has a limit with discard old",
+		"pack_snapshots has max_msgs_per_subject",
+	} {
 		w.awaitLog(d, text)
 	}
 }
@@ -266,16 +280,20 @@ func TestForeignMessagesOnEveryInternalSubjectArePassedOver(t *testing.T) {
 	t.Parallel()
 	d := testkit.New(t)
 	litter := func() {
-		for _, subject := range []string{"class.3", "class.999", "assignments.3", "assignments.999", "assignments.x", "checkpoint", "snapshot.3"} {
+		for _, subject := range []string{
+			"class.3", "class.999", "assignments.3", "assignments.999", "assignments.x", "checkpoint", "snapshot.3",
+		} {
 			for _, payload := range []string{"oops", `{"id":"a","w":1,"f":4}`, `{"version":9}`, ""} {
 				testkit.Must(d.JS.Publish(t.Context(), "pack."+subject, []byte(payload)))
 			}
 		}
 	}
 	stop := d.Worker()
-	testkit.Must(d.JS.PublishMsg(t.Context(), bus.NewMessage("pack.assignments.3", "Fragpack-Commit", "not a commit", []byte("oops"))))
+	testkit.Must(d.JS.PublishMsg(t.Context(),
+		bus.NewMessage("pack.assignments.3", "Fragpack-Commit", "not a commit", []byte("oops"))))
 	traffic, heard := d.Record(4), 0
-	events := testkit.Must(testkit.Must(client.New(d.Connect(), "")).Consume(t.Context(), client.ConsumerOptions{OnForeign: func(string, uint64) { heard++ }}))
+	events := testkit.Must(testkit.Must(client.New(d.Connect(), "")).Consume(t.Context(),
+		client.ConsumerOptions{OnForeign: func(string, uint64) { heard++ }}))
 	defer events.Stop()
 	for range 2 {
 		litter()
@@ -313,7 +331,8 @@ func TestStorageFlagsApplyAtTheFirstJoinOnly(t *testing.T) {
 	d.Worker(func(w *config.Worker) { w.Storage.Retention = config.Retention{} })()
 	d.RestartBus(func() { first.await(d, "connection") })
 	first.await(d, "")
-	if stored, _, err := d.Store().LoadSettings(t.Context()); err != nil || stored.Storage.Retention != (config.Retention{}) {
+	if stored, _, err := d.Store().LoadSettings(t.Context()); err != nil ||
+		stored.Storage.Retention != (config.Retention{}) {
 		t.Errorf("the retention is %s, %v", stored.Storage.Retention, err)
 	}
 }
@@ -322,9 +341,11 @@ func TestAMemberOfALaterVersionEndsTheWorker(t *testing.T) {
 	t.Parallel()
 	d := testkit.New(t)
 	w := watched(d)
-	testkit.Must(testkit.Must(d.Bucket(t.Context(), bus.Membership)).PutString(t.Context(), "member.next", `{"version":2,"node":"next"}`))
+	testkit.Must(testkit.Must(d.Bucket(t.Context(), bus.Membership)).PutString(t.Context(),
+		"member.next", `{"version":2,"node":"next"}`))
 	w.await(d, "the worker has failed")
-	if _, err := membership.Load(t.Context(), d.Bus); !errors.Is(err, core.ErrVersion) || !errors.Is(w.Ready(), core.ErrVersion) {
+	if _, err := membership.Load(t.Context(), d.Bus); !errors.Is(err, core.ErrVersion) ||
+		!errors.Is(w.Ready(), core.ErrVersion) {
 		t.Errorf("status gets %v, and the worker %v", err, w.Ready())
 	}
 }

@@ -81,7 +81,8 @@ func TestAnUnservedClassPinsOnlyItself(t *testing.T) {
 	testkit.Eventually(t, func() error {
 		frames := testkit.Must(d.Store().Classes.Info(t.Context(), "pack.class.*")).State.Subjects
 		events := d.Stored()
-		return testkit.Want(len(frames) == 1 && events.Len() == len(history[6]), "only class 6 kept, not frames %v and %d events", frames, events.Len())
+		return testkit.Want(len(frames) == 1 && events.Len() == len(history[6]),
+			"only class 6 kept, not frames %v and %d events", frames, events.Len())
 	})
 	d.Worker()
 	run.Check()

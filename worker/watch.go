@@ -26,7 +26,8 @@ func (e *epoch) watchStreams(ctx context.Context) error {
 	for {
 		if rival := e.bus.TakeRival(); rival != "" {
 			e.metrics.Foreign.Inc()
-			e.log.Error("another stream stores this deployment's subjects too; remove it, or give it another namespace", "other", rival)
+			e.log.Error("another stream stores this deployment's subjects too; remove it, or give it another namespace",
+				"other", rival)
 		}
 		now, err := e.store.Health(ctx)
 		switch {
@@ -61,6 +62,7 @@ func (e *epoch) replaceSnapshots() {
 	first, last, _ := engine.ClassRange(e.store.Settings.Rules) // the rules are valid
 	_ = e.bus.Conn.Publish(e.bus.OwnerSubject(core.Invalid, bus.OwnerSnapshot), nil)
 	for class := first; class <= last; class++ {
-		_ = e.bus.Conn.Publish(e.bus.OwnerSubject(core.Class(class), bus.OwnerSnapshot), nil) // fails only if the connection is gone
+		// Fails only if the connection is gone.
+		_ = e.bus.Conn.Publish(e.bus.OwnerSubject(core.Class(class), bus.OwnerSnapshot), nil)
 	}
 }

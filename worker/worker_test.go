@@ -142,7 +142,8 @@ func TestNamespacesNeverTouch(t *testing.T) {
 	other.Worker(func(w *config.Worker) { w.Rules = testkit.Rules("2") })
 	d.Send(`{"id":"a","w":1,"f":4}`)
 	other.Send(`{"id":"a","w":1,"f":4}`)
-	if mine, theirs := d.AwaitEvents(1), other.AwaitEvents(1); len(mine[3]) != 1 || len(theirs[2]) != 1 || mine.Len()+theirs.Len() != 2 {
+	if mine, theirs := d.AwaitEvents(1), other.AwaitEvents(1); len(mine[3]) != 1 ||
+		len(theirs[2]) != 1 || mine.Len()+theirs.Len() != 2 {
 		t.Errorf("the namespaces hold %v and %v", mine, theirs)
 	}
 }
@@ -208,7 +209,8 @@ func TestWorkersThatCannotBeMembersAreRefused(t *testing.T) {
 	}
 	twin := config.DefaultWorker()
 	twin.Node = "a"
-	if err := testkit.Must(worker.New(d.Connect(), "pack", twin, worker.Options{})).Run(t.Context()); !errors.Is(err, membership.ErrNameTaken) {
+	if err := testkit.Must(worker.New(d.Connect(), "pack", twin, worker.Options{})).Run(t.Context()); !errors.Is(err,
+		membership.ErrNameTaken) {
 		t.Errorf("a second worker with the same name gets %v", err)
 	}
 }

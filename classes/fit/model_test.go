@@ -135,7 +135,8 @@ func candidates(fitting []modelBin, used int, it modelItem) (near []modelBin) {
 	}
 	distance := func(b modelBin) int { return max(b.limit-it.f, it.f-b.limit) }
 	taken := map[bool]int{}
-	for _, b := range slices.SortedStableFunc(slices.Values(fitting), func(a, b modelBin) int { return distance(a) - distance(b) }) {
+	for _, b := range slices.SortedStableFunc(slices.Values(fitting),
+		func(a, b modelBin) int { return distance(a) - distance(b) }) {
 		taken[b.limit > it.f]++
 		if taken[b.limit > it.f] <= 4 {
 			near = append(near, b)

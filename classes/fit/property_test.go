@@ -159,7 +159,8 @@ func (p *pair) wait(time int64) error {
 func (p *pair) recover(disturb func(old *fit.Packer)) (err error) {
 	fresh := fit.New(p.policy, 1<<20)
 	p.packer.StartScan(func(s fit.Saved) {
-		err = errors.Join(err, fresh.Restore(fit.Placement{Item: fit.Item{Cell: s.Cell, ID: string(s.ID), W: s.W, F: s.F}, Bin: s.Bin}, s.Active))
+		err = errors.Join(err,
+			fresh.Restore(fit.Placement{Item: fit.Item{Cell: s.Cell, ID: string(s.ID), W: s.W, F: s.F}, Bin: s.Bin}, s.Active))
 		fresh.Renew(s.Cell, string(s.ID), s.Expiry)
 	})
 	before := p.packer.Stats()
@@ -250,10 +251,13 @@ func TestFirstFitEqualsTheModelThroughLongChurn(t *testing.T) {
 // These runs are long enough to grow the indexes several levels deep.
 func TestPackersEqualTheModelOverManyBins(t *testing.T) {
 	shapes := map[string]func(*rand.Rand) (w, f int){
-		"mixed":          func(r *rand.Rand) (int, int) { return 1 + r.IntN(900), 1000 + r.IntN(1000) },
-		"narrow band":    func(r *rand.Rand) (int, int) { return 480 + r.IntN(60), 1000 + r.IntN(40) },
-		"fine staircase": func(r *rand.Rand) (int, int) { f := 1e6 + r.IntN(1e6); return f/2 + 1 - r.IntN(10)/9*r.IntN(2000), f },
-		"staircase":      func(r *rand.Rand) (int, int) { f := 1000 + r.IntN(1000); return f/2 + r.IntN(4), f },
+		"mixed":       func(r *rand.Rand) (int, int) { return 1 + r.IntN(900), 1000 + r.IntN(1000) },
+		"narrow band": func(r *rand.Rand) (int, int) { return 480 + r.IntN(60), 1000 + r.IntN(40) },
+		"fine staircase": func(r *rand.Rand) (int, int) {
+			f := 1e6 + r.IntN(1e6)
+			return f/2 + 1 - r.IntN(10)/9*r.IntN(2000), f
+		},
+		"staircase": func(r *rand.Rand) (int, int) { f := 1000 + r.IntN(1000); return f/2 + r.IntN(4), f },
 	}
 	for _, policy := range fit.Policies() {
 		for name, shape := range shapes {

@@ -28,22 +28,30 @@ Radio users arrive on an open-loop Poisson schedule, and latency runs from when
 each was due. A file or an adversary runs to its end, at full speed unless --rate
 is given. Each run has cells of its own. Ctrl-C ends the arrivals and still
 reports. The exit status is 1 if anything was lost or duplicated.`,
-		Example: "  loadgen --rate 50k/s --duration 60s\n  loadgen --cells 5000 --drift 3 --vanish 0.05 --release-at-end\n  loadgen --workload any-fit\n  loadgen --file users.csv --output json",
+		Example: "  loadgen --rate 50k/s --duration 60s\n" +
+			"  loadgen --cells 5000 --drift 3 --vanish 0.05 --release-at-end\n" +
+			"  loadgen --workload any-fit\n" +
+			"  loadgen --file users.csv --output json",
 	}
 	job := load.DefaultJob()
 	var reading itemfile.Options
 	flags := cmd.Flags()
 	flags.TextVar(&job.Rate, "rate", job.Rate, "`rate` of arrivals: 50k/s, 50000, 1.5M/s, 600/m or max")
-	flags.DurationVar(&job.Duration, "duration", job.Duration, "how long users arrive; 0 is no limit, as it is by default with --count, a file or an adversary")
+	flags.DurationVar(&job.Duration, "duration", job.Duration,
+		"how long users arrive; 0 is no limit, as it is by default with --count, a file or an adversary")
 	flags.Uint64Var(&job.Count, "count", 0, "stop after this many arrivals")
-	flags.StringVar(&job.Workload, "workload", job.Workload, "snr (radio users), or an adversary: lower-bound, any-fit or next-fit")
+	flags.StringVar(&job.Workload, "workload", job.Workload,
+		"snr (radio users), or an adversary: lower-bound, any-fit or next-fit")
 	file := flags.String("file", "", "replay this BPPFI, CSV, TSV or JSON `file` in order; - is standard input")
 	flags.DurationVar(&job.Hold, "hold", job.Hold, "mean time until a radio user is released; 0 is never")
 	flags.IntVar(&job.Cells, "cells", job.Cells, "cells to spread radio users over")
-	flags.Float64Var(&job.Drift, "drift", 0, "let each user's signal wander by this many `dB`, and send updates; needs a deployment by cell")
-	flags.DurationVar(&job.UpdateEvery, "update-every", job.UpdateEvery, "with --drift, mean time between a user's updates")
+	flags.Float64Var(&job.Drift, "drift", 0,
+		"let each user's signal wander by this many `dB`, and send updates; needs a deployment by cell")
+	flags.DurationVar(&job.UpdateEvery, "update-every", job.UpdateEvery,
+		"with --drift, mean time between a user's updates")
 	flags.Float64Var(&job.Vanish, "vanish", 0, "`share` of users, from 0 to 1, who leave without a release")
-	flags.BoolVar(&job.ReleaseAtEnd, "release-at-end", false, "after the report's figures are taken, release whatever is still live")
+	flags.BoolVar(&job.ReleaseAtEnd, "release-at-end", false,
+		"after the report's figures are taken, release whatever is still live")
 	flags.IntVar(&job.Batch, "batch", 2048, "most records in a message")
 	flags.Uint64Var(&job.Seed, "seed", job.Seed, "seed of the users and their times")
 	flags.IntVar(&job.K, "k", job.K, "ratio of fragilities for any-fit, and for next-fit when r is inf")
@@ -82,7 +90,10 @@ reports. The exit status is 1 if anything was lost or duplicated.`,
 	os.Exit(cli.Execute(cmd))
 }
 
-func run(cmd *cobra.Command, job load.Job, file string, reading itemfile.Options, b *bus.Bus, remote *cli.Remote, output *cli.Output) (err error) {
+func run(
+	cmd *cobra.Command, job load.Job, file string, reading itemfile.Options,
+	b *bus.Bus, remote *cli.Remote, output *cli.Output,
+) (err error) {
 	// The first signal ends the arrivals, and the second the wait for their answers.
 	arriving, waiting, stop := cli.TwiceInterruptible(cmd.Context())
 	defer stop()
@@ -110,5 +121,6 @@ func run(cmd *cobra.Command, job load.Job, file string, reading itemfile.Options
 	if report.Answered > report.Rejected {
 		remote.Console.Accept()
 	}
-	return errors.Join(err, output.Print(remote.Console.Beside(cmd.OutOrStdout()), report), report.Err(), remote.Console.Rejections())
+	return errors.Join(err, output.Print(remote.Console.Beside(cmd.OutOrStdout()), report),
+		report.Err(), remote.Console.Rejections())
 }

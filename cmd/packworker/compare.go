@@ -21,10 +21,13 @@ import (
 
 func compareCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "compare FILE...",
-		Short:   "Compare policies and ratios on files",
-		Long:    "Pack files with every policy, by cell and with each r, and recommend the one with\nthe fewest bins. With --max-bins, also show the share of arrivals that is blocked.\n" + aboutFiles,
-		Example: "  packworker compare --plot bins.svg users.csv\n  packworker compare --classify-by cell --max-bins 8,16,32 calls.csv\n  packworker tail --count 100000 | packworker compare --r 1.1,1.5,2 -",
+		Use:   "compare FILE...",
+		Short: "Compare policies and ratios on files",
+		Long: "Pack files with every policy, by cell and with each r, and recommend the one with\n" +
+			"the fewest bins. With --max-bins, also show the share of arrivals that is blocked.\n" + aboutFiles,
+		Example: "  packworker compare --plot bins.svg users.csv\n" +
+			"  packworker compare --classify-by cell --max-bins 8,16,32 calls.csv\n" +
+			"  packworker tail --count 100000 | packworker compare --r 1.1,1.5,2 -",
 	}
 	contest := offline.Contest{Rules: config.DefaultDeployment().Rules}
 	var options itemfile.Options

@@ -16,16 +16,19 @@ import (
 
 func demoCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "demo",
-		Short:   "Run the whole pipeline for a few seconds, and audit it",
-		Example: "  packworker demo\n  packworker demo --keep-running\n  packworker demo --classify-by cell --max-bins 16 --ttl 3s",
-		Args:    cobra.NoArgs,
+		Use:   "demo",
+		Short: "Run the whole pipeline for a few seconds, and audit it",
+		Example: "  packworker demo\n" +
+			"  packworker demo --keep-running\n" +
+			"  packworker demo --classify-by cell --max-bins 16 --ttl 3s",
+		Args: cobra.NoArgs,
 	}
 	o := demo.Options{Rules: config.DefaultDeployment().Rules}
 	flags := cmd.Flags()
 	flags.TextVar(&o.Rate, "rate", load.Rate(50_000), "`rate` of arrivals")
 	flags.DurationVar(&o.Duration, "duration", 5*time.Second, "how long users arrive")
-	flags.BoolVar(&o.KeepRunning, "keep-running", false, "go on until Ctrl-C, so that there is time to look at the dashboard")
+	flags.BoolVar(&o.KeepRunning, "keep-running", false,
+		"go on until Ctrl-C, so that there is time to look at the dashboard")
 	flags.StringVar(&o.HTTP, "http", "127.0.0.1:8422", "`address` of the dashboard, or off")
 	flags.IntVar(&o.Cells, "cells", 0, "cells to spread the users over (default: 1 or, by cell, one for each 100 users)")
 	flags.SortFlags = false

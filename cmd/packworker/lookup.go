@@ -14,10 +14,12 @@ import (
 
 func lookupCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "lookup [ID]",
-		Short:   "Find the bin that holds an item and who shares it, or list a cell's bins",
-		Example: "  packworker lookup u7 --cell north\n  packworker lookup --cell north\n  packworker lookup --cell north --class=-45 --bin 0",
-		Args:    cobra.MaximumNArgs(1),
+		Use:   "lookup [ID]",
+		Short: "Find the bin that holds an item and who shares it, or list a cell's bins",
+		Example: "  packworker lookup u7 --cell north\n" +
+			"  packworker lookup --cell north\n" +
+			"  packworker lookup --cell north --class=-45 --bin 0",
+		Args: cobra.MaximumNArgs(1),
 	}
 	var q owner.Query
 	flags := cmd.Flags()

@@ -13,6 +13,7 @@ func main() {
 	root.Use, root.Short = "packworker", "On-line bin packing of fragile items, on NATS JetStream"
 	root.Long = root.Short + ".\n\nWith no command it does what `packworker serve` does."
 	root.Example = "  packworker demo\n  packworker serve --r 1.5 --policy first-fit"
-	root.AddCommand(demoCommand(), serveCommand(), tailCommand(), verifyCommand(), statusCommand(), lookupCommand(), packCommand(), compareCommand())
+	root.AddCommand(demoCommand(), serveCommand(), tailCommand(), verifyCommand(),
+		statusCommand(), lookupCommand(), packCommand(), compareCommand())
 	os.Exit(cli.Execute(root))
 }

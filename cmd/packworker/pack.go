@@ -27,7 +27,9 @@ func packCommand() *cobra.Command {
 		Use:   "pack FILE...",
 		Short: "Pack files, with no bus",
 		Long:  "Pack each file as a deployment would, with no bus.\n" + aboutFiles,
-		Example: "  packworker pack users.csv\n  packworker pack --r 2 --policy refined-fit --output csv users.csv\n  packworker pack --classify-by cell --max-bins 16 calls.csv\n" +
+		Example: "  packworker pack users.csv\n" +
+			"  packworker pack --r 2 --policy refined-fit --output csv users.csv\n" +
+			"  packworker pack --classify-by cell --max-bins 16 calls.csv\n" +
 			"  packworker pack --classify-by cell --updates --column signal_dbm=RSRP --set min_snr_db=-14 drive-test.csv",
 	}
 	rules := config.DefaultDeployment().Rules
@@ -52,7 +54,10 @@ func packCommand() *cobra.Command {
 
 // withFiles runs a command's body on its input. Ctrl-C stops it or, if it reads
 // a pipe that may never end, first only ends the input.
-func withFiles(cmd *cobra.Command, paths []string, options itemfile.Options, console *cli.Console, body func(context.Context, offline.Files) error) error {
+func withFiles(
+	cmd *cobra.Command, paths []string, options itemfile.Options, console *cli.Console,
+	body func(context.Context, offline.Files) error,
+) error {
 	if len(paths) == 0 {
 		// A terminal and /dev/null are both devices, and neither was meant as input.
 		if info, err := os.Stdin.Stat(); err != nil || info.Mode()&os.ModeCharDevice != 0 {

@@ -22,8 +22,10 @@ the other workers there. Without, it embeds a bus of its own.
 
 The first worker of a namespace fixes r, the policy and the other rules. Later
 ones adopt them, and are refused if they name other values.`,
-		Example: "  packworker serve\n  packworker serve --classify-by cell --max-bins 16 --ttl 60s\n  packworker serve --nats-url nats://nats-1:4222 --replicas 3 --classes=..-51",
-		Args:    cobra.NoArgs,
+		Example: "  packworker serve\n" +
+			"  packworker serve --classify-by cell --max-bins 16 --ttl 60s\n" +
+			"  packworker serve --nats-url nats://nats-1:4222 --replicas 3 --classes=..-51",
+		Args: cobra.NoArgs,
 	}
 	s := serve.Settings{Worker: config.DefaultWorker()}
 	s.Worker.AddFlags(cmd.Flags())

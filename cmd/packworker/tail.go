@@ -14,10 +14,12 @@ import (
 
 func tailCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "tail",
-		Short:   "Print events as JSON lines",
-		Example: "  packworker tail --from-start --classes=-60..-50\n  packworker tail --with-state --cell north\n  packworker tail --count 100000 | packworker compare -",
-		Args:    cobra.NoArgs,
+		Use:   "tail",
+		Short: "Print events as JSON lines",
+		Example: "  packworker tail --from-start --classes=-60..-50\n" +
+			"  packworker tail --with-state --cell north\n" +
+			"  packworker tail --count 100000 | packworker compare -",
+		Args: cobra.NoArgs,
 	}
 	var options client.ConsumerOptions
 	flags := cmd.Flags()
@@ -25,7 +27,8 @@ func tailCommand() *cobra.Command {
 	flags.TextVar(&options.Classes, "classes", classes.Set{}, "only this `set` of classes, such as ..-51,3,7..9,12..")
 	flags.StringVar(&options.Durable, "durable", "", "keep the place under this `name`, and go on from there next time")
 	flags.StringArrayVar(&options.Cells, "cell", nil, "only this `cell`; it may be given several times")
-	flags.BoolVar(&options.WithState, "with-state", false, `first print each live item, with the kind "live", and go on from exactly there`)
+	flags.BoolVar(&options.WithState, "with-state", false,
+		`first print each live item, with the kind "live", and go on from exactly there`)
 	count := flags.Uint64("count", 0, "stop after this many events (default: never)")
 	remote := cli.AddRemote(cmd)
 	cmd.RunE = cli.Run(func(cmd *cobra.Command, _ []string) error {

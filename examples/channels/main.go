@@ -18,7 +18,8 @@ import (
 )
 
 func main() {
-	url, namespace := flag.String("url", nats.DefaultURL, "the NATS server"), flag.String("namespace", "pack", "the deployment")
+	url := flag.String("url", nats.DefaultURL, "the NATS server")
+	namespace := flag.String("namespace", "pack", "the deployment")
 	flag.Parse()
 	if err := run(*url, *namespace); err != nil {
 		log.Fatal(err)

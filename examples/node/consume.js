@@ -24,10 +24,14 @@ for await (const frame of await consumer.consume()) {
   for (const event of isJSON ? frame.json() : decode(frame.data)) {
     const last = lastSeq.get(frame.subject) ?? event.seq - 1;
     if (event.seq <= last) continue; // delivered before
-    if (event.seq > last + 1) console.error(`retention removed events ${last + 1} to ${event.seq - 1} of ${frame.subject}`);
+    if (event.seq > last + 1) {
+      console.error(`retention removed events ${last + 1} to ${event.seq - 1} of ${frame.subject}`);
+    }
     lastSeq.set(frame.subject, event.seq);
 
-    let outcome = event.kind === "rejected" ? `${event.reason}: ${event.detail}` : `class ${event.class} bin ${event.bin}`;
+    let outcome = event.kind === "rejected"
+      ? `${event.reason}: ${event.detail}`
+      : `class ${event.class} bin ${event.bin}`;
     if (event.kind === "updated" && event.from_bin !== event.bin) outcome += `, moved from bin ${event.from_bin}`;
     if (event.cause) outcome += `, ${event.cause}`;
     console.log(`${event.kind} ${JSON.stringify(event.id ?? null)} ${outcome}`);
@@ -35,5 +39,6 @@ for await (const frame of await consumer.consume()) {
 }
 
 // The events never end, so this is a failure, such as credentials that the bus no longer takes.
-console.error("the events stopped:", connection.isClosed() ? ((await connection.closed()) ?? "the connection was closed") : "the consumer has ended");
+const cause = connection.isClosed() && ((await connection.closed()) ?? "the connection was closed");
+console.error("the events stopped:", cause || "the consumer has ended");
 process.exit(1);

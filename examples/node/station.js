@@ -23,7 +23,9 @@ async function ask(request) {
     }
     const code = reply.headers?.get("Nats-Service-Error-Code");
     if (!code) return reply.json()[0];
-    if (!passing.includes(code) || Date.now() > deadline) throw new Error(`${code}: ${reply.headers.get("Nats-Service-Error")}`);
+    if (!passing.includes(code) || Date.now() > deadline) {
+      throw new Error(`${code}: ${reply.headers.get("Nats-Service-Error")}`);
+    }
     if (reply.headers.has("Fragpack-Receipt")) sent.set("Fragpack-Receipt", reply.headers.get("Fragpack-Receipt"));
   }
 }
@@ -31,6 +33,7 @@ async function ask(request) {
 const user = { id: "u7", cell: "north", signal_dbm: -95, min_snr_db: -14 };
 for (const request of [user, { ...user, op: "update", signal_dbm: -98 }, { ...user, op: "release" }]) {
   const event = await ask(request);
-  console.log(event.kind === "rejected" ? `rejected as ${event.reason}: ${event.detail}` : `${event.kind}: channel ${event.bin}`);
+  if (event.kind === "rejected") console.log(`rejected as ${event.reason}: ${event.detail}`);
+  else console.log(`${event.kind}: channel ${event.bin}`);
 }
 await connection.close();

@@ -26,7 +26,8 @@ func (c Commit) Requests() uint64 { return c.Seq - c.Expired - c.Skipped }
 func (c Commit) Text() string {
 	b := append(make([]byte, 0, 96), commitVersion...)
 	for _, n := range [...]uint64{
-		c.Seq, uint64(c.Position.Stamp), c.Position.Arrival, uint64(c.Position.Index), uint64(c.Items), uint64(c.Bins), uint64(c.Fill * 1000),
+		c.Seq, uint64(c.Position.Stamp), c.Position.Arrival, uint64(c.Position.Index),
+		uint64(c.Items), uint64(c.Bins), uint64(c.Fill * 1000),
 	} {
 		b = strconv.AppendUint(append(b, ' '), n, 10)
 	}
@@ -64,6 +65,7 @@ func ParseCommit(text string) (Commit, error) {
 	}
 	return Commit{
 		Seq: n[0], Position: Position{int64(n[1]), n[2], uint32(n[3])},
-		Items: int(n[4]), Bins: int(n[5]), Fill: float64(n[6]) / 1000, Writer: parts[8], Expired: optional[0], Skipped: optional[1],
+		Items: int(n[4]), Bins: int(n[5]), Fill: float64(n[6]) / 1000,
+		Writer: parts[8], Expired: optional[0], Skipped: optional[1],
 	}, nil
 }

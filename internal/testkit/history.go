@@ -25,7 +25,8 @@ func (h History) Differs(want History) error {
 	for class, events := range h {
 		for i, e := range events[:min(len(events), len(want[class]))] {
 			if e != want[class][i] {
-				return fmt.Errorf("class %s, place %d:\n got %s\nwant %s", class, i+1, e.AppendJSON(nil), want[class][i].AppendJSON(nil))
+				return fmt.Errorf("class %s, place %d:\n got %s\nwant %s",
+					class, i+1, e.AppendJSON(nil), want[class][i].AppendJSON(nil))
 			}
 		}
 		if len(events) > len(want[class]) {

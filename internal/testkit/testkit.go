@@ -140,7 +140,8 @@ func At(t testing.TB, url string) *Deployment {
 func (d *Deployment) startBus(listen string) {
 	d.T.Helper()
 	var err error
-	d.server, err = embedded.Start(config.Process{Listen: listen, DataDir: d.DataDir, SyncInterval: "1m", HTTP: "off"}, config.Connection{}, quiet)
+	d.server, err = embedded.Start(config.Process{Listen: listen, DataDir: d.DataDir, SyncInterval: "1m", HTTP: "off"},
+		config.Connection{}, quiet)
 	Check(d.T, err)
 }
 

@@ -47,12 +47,13 @@ func (w *world) judge() {
 }
 
 // eventually looks at quiet moments for one at which a condition holds.
-func (w *world) eventually(promise string, condition func() error) bool {
+func (w *world) eventually(promise string, condition func() error) {
 	began := time.Now()
 	for wait := 250 * time.Millisecond; ; wait += wait / 2 {
 		synctest.Wait()
 		if err := condition(); err == nil || time.Since(began) > healing {
-			return w.expect(err == nil, "%s: %v", promise, err)
+			w.expect(err == nil, "%s: %v", promise, err)
+			return
 		}
 		time.Sleep(wait)
 	}
@@ -181,7 +182,8 @@ func (w *world) judgeCalls(log testkit.History, lost map[codec.Event]bool) {
 		case len(decisions) > 1:
 			w.expect(false, "%s was decided twice: %s and %s", c, decisions[0].AppendJSON(nil), decisions[1].AppendJSON(nil))
 		default:
-			w.expect(slices.Contains(decisions, c.reply) || lost[c.reply], "%s got %s, which was never decided", c, c.reply.AppendJSON(nil))
+			w.expect(slices.Contains(decisions, c.reply) || lost[c.reply], "%s got %s, which was never decided",
+				c, c.reply.AppendJSON(nil))
 			unclaimed[c.request.ID] -= len(decisions)
 		}
 	}

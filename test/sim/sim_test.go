@@ -39,8 +39,8 @@ func TestSeeds(t *testing.T) {
 // simulate runs a script in a world with its users at work, and then judges it.
 func simulate(t *testing.T, p plan, script func(*world)) (w *world) {
 	t.Helper()
-	dir := testkit.Must(os.MkdirTemp("", "fragpack-sim-"))
-	defer os.RemoveAll(dir)
+	dir := t.TempDir()
+	defer os.RemoveAll(dir) // or a thousand seeds' files would stay until the test ends
 	logs := io.Discard
 	if *showLogs {
 		logs = os.Stderr

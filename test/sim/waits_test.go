@@ -48,7 +48,8 @@ func (all waits) String() string {
 	fmt.Fprintln(table, "longest wait of a call, in seconds\tfaults\talone\tof that, after its end\tbeside others")
 	for _, label := range slices.Sorted(maps.Keys(all)) {
 		w := all[label]
-		fmt.Fprintf(table, "%s\t%d\t%.2f\t%.2f\t%.2f\n", label, w.faults, w.alone.Seconds(), w.mended.Seconds(), w.any.Seconds())
+		fmt.Fprintf(table, "%s\t%d\t%.2f\t%.2f\t%.2f\n",
+			label, w.faults, w.alone.Seconds(), w.mended.Seconds(), w.any.Seconds())
 	}
 	table.Flush()
 	return text.String()

@@ -72,7 +72,8 @@ func newCall(r Request, maxPayload int) (*Call, error) {
 	case r.Receipt.Arrival != 0 && !c.retryable:
 		return nil, fmt.Errorf("%w: a %s needs the %s that it was given for", ErrBadCall, receiptHeader, idHeader)
 	case c.size > maxPayload:
-		return nil, fmt.Errorf("%w: the reply to %d records might not fit in a message of %d bytes; send fewer", ErrTooLarge, len(c.records), maxPayload)
+		return nil, fmt.Errorf("%w: the reply to %d records might not fit in a message of %d bytes; send fewer",
+			ErrTooLarge, len(c.records), maxPayload)
 	case slices.ContainsFunc(c.records, isFaulty):
 		c.alone = c.withFaults(r.Payload)
 	}

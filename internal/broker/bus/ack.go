@@ -52,7 +52,8 @@ func readAck(reply *nats.Msg) (a ack) {
 
 // streamsByToken finds a subject's stream from its second token.
 var streamsByToken = map[string]Name{
-	"arrivals": Arrivals, "tick": Arrivals, "class": Classes, "checkpoint": Classes, "assignments": Assignments, "snapshot": Snapshots,
+	"arrivals": Arrivals, "tick": Arrivals, "class": Classes, "checkpoint": Classes,
+	"assignments": Assignments, "snapshot": Snapshots,
 }
 
 // isOurs reports whether an ack is from the stream that should store a subject. A
@@ -63,7 +64,8 @@ func (b *Bus) isOurs(a ack, subject string) bool {
 	}
 	token, _, _ := strings.Cut(strings.TrimPrefix(subject, b.Namespace+"."), ".")
 	domain := b.ackDomain.Load()
-	return string(a.stream) == b.Name(streamsByToken[token]) && (a.Err != nil || domain == nil || string(a.domain) == *domain)
+	return string(a.stream) == b.Name(streamsByToken[token]) &&
+		(a.Err != nil || domain == nil || string(a.domain) == *domain)
 }
 
 // ExpectDomain makes publishers ignore the acks of any other JetStream domain.
@@ -95,7 +97,8 @@ func (b *Bus) WhoStores(ctx context.Context) (stream string, err error) {
 	if err != nil {
 		return "", err
 	}
-	defer func() { _ = replies.Unsubscribe() }()                                           // fails only if the connection is gone
+	// Fails only if the connection is gone.
+	defer func() { _ = replies.Unsubscribe() }()
 	probe := NewMessage(b.Subject("checkpoint"), jetstream.ExpectedStreamHeader, "-", nil) // which every stream refuses
 	probe.Reply = replies.Subject
 	for err = b.Conn.PublishMsg(probe); err == nil && stream == ""; {

@@ -41,7 +41,9 @@ func HasCode(err error, codes ...jetstream.ErrorCode) bool {
 }
 
 // call makes one request of the JetStream API, and decodes the reply.
-func call[Request query | infoQuery](ctx context.Context, b *Bus, api string, request Request, reply interface{ failure() error }) error {
+func call[Request query | infoQuery](
+	ctx context.Context, b *Bus, api string, request Request, reply interface{ failure() error },
+) error {
 	ctx, cancel := context.WithTimeout(ctx, Timeout)
 	defer cancel()
 	data, err := json.Marshal(request)

@@ -164,7 +164,8 @@ func (b *Bus) Explain(name string, err error) error {
 	case errors.Is(err, jetstream.ErrStreamNotFound), errors.Is(err, jetstream.ErrBucketNotFound):
 		return fmt.Errorf("%w in namespace %q on this bus: it has no %s", ErrNoDeployment, b.Namespace, name)
 	case errors.Is(err, nats.ErrNoResponders) && b.Domain != "":
-		err = fmt.Errorf("JetStream domain %q does not answer; is that its name, and is it linked to this server? (%w)", b.Domain, err)
+		err = fmt.Errorf("JetStream domain %q does not answer; is that its name, and is it linked to this server? (%w)",
+			b.Domain, err)
 	case errors.Is(err, nats.ErrNoResponders):
 		err = fmt.Errorf("JetStream does not answer; is it enabled on this server, or in another domain? (%w)", err)
 	case errors.Is(b.Conn.LastError(), nats.ErrPermissionViolation):

@@ -74,11 +74,15 @@ func (s *Stream) get(ctx context.Context, q query, withData bool) (Message, erro
 
 // LastOwn returns a subject's last message that is not foreign, which is zero if there
 // is none, and the stream sequence of its very last one.
-func (s *Stream) LastOwn(ctx context.Context, subject string, isForeign func(Message) bool) (own Message, last uint64, err error) {
+func (s *Stream) LastOwn(
+	ctx context.Context, subject string, isForeign func(Message) bool,
+) (own Message, last uint64, err error) {
 	return s.lastOwn(ctx, subject, true, isForeign)
 }
 
-func (s *Stream) lastOwn(ctx context.Context, subject string, withData bool, isForeign func(Message) bool) (own Message, last uint64, err error) {
+func (s *Stream) lastOwn(
+	ctx context.Context, subject string, withData bool, isForeign func(Message) bool,
+) (own Message, last uint64, err error) {
 	newest, err := s.get(ctx, query{Last: subject}, withData)
 	if err != nil || newest.StreamSeq == 0 || !isForeign(newest) {
 		return newest, newest.StreamSeq, err

@@ -23,7 +23,9 @@ func (s *Stream) OffsetAt(ctx context.Context, info *jetstream.StreamInfo, strea
 	case streamSeq == state.LastSeq:
 		return End(info), nil
 	}
-	m, err := s.peek(ctx, jetstream.ConsumerConfig{DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: streamSeq})
+	m, err := s.peek(ctx, jetstream.ConsumerConfig{
+		DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: streamSeq,
+	})
 	if m.StreamSeq != streamSeq {
 		return Offset{}, err
 	}
@@ -51,7 +53,9 @@ func (s *Stream) peekSince(ctx context.Context, info *jetstream.StreamInfo, t ti
 	if info.State.Msgs == 0 || info.State.LastTime.Before(t) {
 		return Message{}, nil
 	}
-	return s.peek(ctx, jetstream.ConsumerConfig{DeliverPolicy: jetstream.DeliverByStartTimePolicy, OptStartTime: new(t.UTC())})
+	return s.peek(ctx, jetstream.ConsumerConfig{
+		DeliverPolicy: jetstream.DeliverByStartTimePolicy, OptStartTime: new(t.UTC()),
+	})
 }
 
 // peek returns the first message from a consumer's start on, without its payload. There

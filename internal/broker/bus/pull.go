@@ -35,7 +35,9 @@ type puller struct {
 
 // pull gives deliver each of a consumer's messages, one at a time. It returns at the first
 // error of any kind, and never during a delivery. The context that deliver gets ends first.
-func (s *Stream) pull(ctx context.Context, consumer *jetstream.ConsumerInfo, deliver func(context.Context, *nats.Msg) error) error {
+func (s *Stream) pull(
+	ctx context.Context, consumer *jetstream.ConsumerInfo, deliver func(context.Context, *nats.Msg) error,
+) error {
 	conn := s.bus.Conn
 	p := puller{
 		conn: conn, subject: s.bus.apiPrefix() + "CONSUMER.MSG.NEXT." + s.name + "." + consumer.Name, inbox: conn.NewInbox(),
@@ -106,7 +108,8 @@ func (p *puller) refill() error {
 	if p.owed >= p.window/2 {
 		return nil
 	}
-	request := fmt.Appendf(nil, `{"batch":%d,"max_bytes":%d,"expires":%d,"idle_heartbeat":%d}`, p.batch, p.window-p.owed, pullLifetime, p.heartbeat)
+	request := fmt.Appendf(nil, `{"batch":%d,"max_bytes":%d,"expires":%d,"idle_heartbeat":%d}`,
+		p.batch, p.window-p.owed, pullLifetime, p.heartbeat)
 	p.owed = p.window
 	return p.conn.PublishRequest(p.subject, p.inbox, request)
 }

@@ -115,7 +115,8 @@ func (r *Reader) run(ctx context.Context, out chan<- Message) error {
 // isRefusal reports whether the server has said no, rather than nothing or "not now".
 func isRefusal(err error) bool {
 	api, ok := errors.AsType[*jetstream.APIError](err)
-	return errors.Is(err, ErrMissing) || errors.Is(err, nats.ErrPermissionViolation) || (ok && api.Code < http.StatusInternalServerError)
+	return errors.Is(err, ErrMissing) || errors.Is(err, nats.ErrPermissionViolation) ||
+		(ok && api.Code < http.StatusInternalServerError)
 }
 
 // consume delivers from one consumer until anything at all goes wrong, and says how long that took.
@@ -126,7 +127,8 @@ func (r *Reader) consume(ctx context.Context, out chan<- Message) (lasted time.D
 	}
 	defer s.discard(name)
 	consumer, err := s.createConsumer(ctx, jetstream.ConsumerConfig{
-		Name: name, FilterSubject: r.subject, DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: r.last.StreamSeq + 1,
+		Name: name, FilterSubject: r.subject, DeliverPolicy: jetstream.DeliverByStartSequencePolicy,
+		OptStartSeq: r.last.StreamSeq + 1,
 	})
 	if err != nil {
 		return 0, s.explain(err)

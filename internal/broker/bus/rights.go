@@ -14,7 +14,8 @@ import (
 // Denial returns the server's refusal of this connection's use of a subject, if
 // that is its latest error. A request that is denied only times out.
 func (b *Bus) Denial(subject string) error {
-	if err := b.Conn.LastError(); errors.Is(err, nats.ErrPermissionViolation) && strings.Contains(err.Error(), strconv.Quote(subject)) {
+	err := b.Conn.LastError()
+	if errors.Is(err, nats.ErrPermissionViolation) && strings.Contains(err.Error(), strconv.Quote(subject)) {
 		return err
 	}
 	return nil

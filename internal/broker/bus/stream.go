@@ -65,7 +65,8 @@ func (s *Stream) explain(err error) error {
 		return Missing(s.name)
 	}
 	if HasCode(err, jetstream.JSErrCodeMaximumConsumersLimit) {
-		err = fmt.Errorf("%w; each class in use and each consumer needs one, so have max_consumers raised, or use fewer classes with a larger --r", err)
+		err = fmt.Errorf("%w; each class in use and each consumer needs one, so have max_consumers raised, "+
+			"or use fewer classes with a larger --r", err)
 	}
 	return s.bus.Explain(s.name, err)
 }
@@ -154,7 +155,8 @@ func (s *Stream) Purge(ctx context.Context, subject string, streamSeq uint64) er
 	if streamSeq <= 1 { // to the server, 0 means everything
 		return nil
 	}
-	if err := s.stream.Purge(ctx, jetstream.WithPurgeSubject(subject), jetstream.WithPurgeSequence(streamSeq)); err != nil {
+	err := s.stream.Purge(ctx, jetstream.WithPurgeSubject(subject), jetstream.WithPurgeSequence(streamSeq))
+	if err != nil {
 		return fmt.Errorf("trim %s: %w", s, err)
 	}
 	return nil

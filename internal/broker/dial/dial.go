@@ -52,7 +52,8 @@ func Connect(c config.Connection, log *slog.Logger, extra ...nats.Option) (*nats
 }
 
 func reconnectDelay(attempts int) (delay time.Duration) {
-	pace := backoff.NewExponentialBackOff(backoff.WithInitialInterval(50*time.Millisecond), backoff.WithMaxInterval(time.Second))
+	pace := backoff.NewExponentialBackOff(backoff.WithInitialInterval(50*time.Millisecond),
+		backoff.WithMaxInterval(time.Second))
 	for range min(max(attempts, 1), 10) {
 		delay = pace.NextBackOff()
 	}

@@ -76,7 +76,9 @@ func (b *balancer) heaviestFirst(of func(owner string) bool) (duties []Duty) {
 			duties = append(duties, d)
 		}
 	}
-	slices.SortFunc(duties, func(x, y Duty) int { return cmp.Or(cmp.Compare(b.weight[y], b.weight[x]), cmp.Compare(x, y)) })
+	slices.SortFunc(duties, func(x, y Duty) int {
+		return cmp.Or(cmp.Compare(b.weight[y], b.weight[x]), cmp.Compare(x, y))
+	})
 	return duties
 }
 

@@ -20,7 +20,10 @@ type fleet struct {
 
 // newFleet has classes whose loads follow a bell curve, as radio users' do.
 func newFleet(peak float64) *fleet {
-	f := &fleet{View: View{records: map[string]*Record{}, now: time.Unix(1000, 0)}, loads: map[Duty]float64{}, dead: map[string]bool{}}
+	f := &fleet{
+		View:  View{records: map[string]*Record{}, now: time.Unix(1000, 0)},
+		loads: map[Duty]float64{}, dead: map[string]bool{},
+	}
 	for class := range 30 {
 		f.loads[Duty(fmt.Sprint(class))] = peak * math.Exp(-math.Pow(float64(class-15)/4, 2))
 	}
@@ -142,12 +145,14 @@ func TestPinsAreKeptAndBackEachOtherUp(t *testing.T) {
 	f.join("high", "10..25")
 	f.records["low"].Partitioner = false
 	f.step(0)
-	if owners := f.Plan.Owners; owners["3"] != "low" || owners["20"] != "high" || owners["26"] != "" || owners[Partitioner] != "high" {
+	if owners := f.Plan.Owners; owners["3"] != "low" || owners["20"] != "high" ||
+		owners["26"] != "" || owners[Partitioner] != "high" {
 		t.Errorf("the plan is %v", owners)
 	}
 	f.records["high"].Leaving = true
 	f.step(Heartbeat)
-	if owners := f.Plan.Owners; owners["10"] != "low" || owners["15"] != "low" || owners["20"] != "" || owners[Partitioner] != "" {
+	if owners := f.Plan.Owners; owners["10"] != "low" || owners["15"] != "low" ||
+		owners["20"] != "" || owners[Partitioner] != "" {
 		t.Errorf("after one left, the plan is %v", owners)
 	}
 }

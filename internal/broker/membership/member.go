@@ -54,7 +54,9 @@ func Join(ctx context.Context, b *bus.Bus, node string, started time.Time) (*Mem
 	}
 	// The library's watcher takes ten seconds to notice a lost server, which is
 	// several leases.
-	return &Member{Entries: stream.Read(ctx, prefix+">", bus.Offset{}), kv: kv, prefix: prefix, node: node, started: started}, nil
+	return &Member{
+		Entries: stream.Read(ctx, prefix+">", bus.Offset{}), kv: kv, prefix: prefix, node: node, started: started,
+	}, nil
 }
 
 // HasSeenItself reports whether the view has caught up with the worker's own record.

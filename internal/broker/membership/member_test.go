@@ -13,7 +13,10 @@ func TestLeasesFollowAClockThatStepsBack(t *testing.T) {
 	beat := func(nodes ...string) {
 		now = now.Add(Heartbeat)
 		for _, node := range nodes {
-			entry := bus.Message{Offset: bus.Offset{Time: now.UnixNano()}, Subject: memberKey + node, Data: fmt.Appendf(nil, `{"node":%q}`, node)}
+			entry := bus.Message{
+				Offset: bus.Offset{Time: now.UnixNano()}, Subject: memberKey + node,
+				Data: fmt.Appendf(nil, `{"node":%q}`, node),
+			}
 			if err := m.Apply(entry); err != nil {
 				t.Fatal(err)
 			}

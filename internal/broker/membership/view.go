@@ -80,7 +80,9 @@ func (v *View) apply(key string, entry bus.Message) *Record {
 		return nil
 	}
 	node := strings.TrimPrefix(key, memberKey)
-	maps.DeleteFunc(v.records, func(name string, m *Record) bool { return name == node || v.now.Sub(m.seen) > forgetAfter })
+	maps.DeleteFunc(v.records, func(name string, m *Record) bool {
+		return name == node || v.now.Sub(m.seen) > forgetAfter
+	})
 	m := &Record{seen: written}
 	if json.Unmarshal(entry.Data, m) != nil || m.Node != node {
 		return nil

@@ -40,7 +40,8 @@ func Send(ctx context.Context, b *bus.Bus, class core.Class, q Query) (Answer, e
 	case errors.Is(err, nats.ErrNoResponders):
 		return answer, fmt.Errorf("no worker serves class %s", class)
 	case err != nil:
-		return answer, fmt.Errorf("query the owner of class %s: %w", class, cmp.Or(b.Denial(b.OwnerSubject(class, bus.OwnerLookup)), err))
+		return answer, fmt.Errorf("query the owner of class %s: %w",
+			class, cmp.Or(b.Denial(b.OwnerSubject(class, bus.OwnerLookup)), err))
 	case answer.Error != "":
 		return answer, fmt.Errorf("the owner of class %s says: %s", class, answer.Error)
 	}

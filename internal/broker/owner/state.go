@@ -30,7 +30,9 @@ var ErrNoState = errors.New("its owner is of an earlier release, which cannot li
 
 // ReadState returns every page of a class's live items, and the seq that they are
 // as of. If it fails, as it does when the owner changes, it must start again.
-func ReadState(ctx context.Context, b *bus.Bus, class core.Class, cells []string) (seq uint64, pages [][]byte, err error) {
+func ReadState(
+	ctx context.Context, b *bus.Bus, class core.Class, cells []string,
+) (seq uint64, pages [][]byte, err error) {
 	for q := (StateQuery{Cells: cells}); ; {
 		answer, err := Send(ctx, b, class, Query{State: &q})
 		if err != nil {

@@ -42,7 +42,9 @@ func readAccount(ctx context.Context, b *bus.Bus) (account, error) {
 	b.ExpectDomain(info.Domain)
 	// From a leaf node, whether the deployment's own servers are a cluster cannot be seen.
 	mayBeRemote := b.Domain != "" || info.Domain != ""
-	return account{info, b.Conn.MaxPayload(), b.Conn.ConnectedClusterName() != "" || mayBeRemote || !b.Conn.IsConnected()}, nil
+	return account{
+		info, b.Conn.MaxPayload(), b.Conn.ConnectedClusterName() != "" || mayBeRemote || !b.Conn.IsConnected(),
+	}, nil
 }
 
 // checkVersion refuses servers whose expected-sequence check, the fence, is not
@@ -64,7 +66,8 @@ func checkPayload(rules config.Rules, maxPayload int64) error {
 		return err
 	}
 	if maxPayload < int64(bus.LeastPayload+bytesPerClass*(last-first)) {
-		return fmt.Errorf("%w: its max_payload is %d bytes, and %d classes need %d", ErrUnsuitable, maxPayload, last-first+1, bus.LeastPayload+bytesPerClass*(last-first))
+		return fmt.Errorf("%w: its max_payload is %d bytes, and %d classes need %d",
+			ErrUnsuitable, maxPayload, last-first+1, bus.LeastPayload+bytesPerClass*(last-first))
 	}
 	return nil
 }
@@ -101,11 +104,14 @@ func (a account) check(d config.Deployment, own streams) error {
 	case !a.allows(replicas) && a.allows(a.usualReplicas()):
 		return fmt.Errorf("%w: the account has no tier R%d; use --replicas %d", ErrUnsuitable, replicas, a.usualReplicas())
 	case !a.allows(replicas):
-		return fmt.Errorf("%w: the account's max_file is 0, and a deployment needs %s of file storage", ErrUnsuitable, leastRoom(config.Storage{}))
+		return fmt.Errorf("%w: the account's max_file is 0, and a deployment needs %s of file storage",
+			ErrUnsuitable, leastRoom(config.Storage{}))
 	case limits.MaxStreams > 0 && lacking > 0 && tier.Streams+lacking > limits.MaxStreams:
-		return fmt.Errorf("%w: the account's max_streams is %d, others use %d, and a deployment needs %d; no flag lowers that, so have the limit raised",
+		return fmt.Errorf("%w: the account's max_streams is %d, others use %d, and a deployment needs %d; "+
+			"no flag lowers that, so have the limit raised",
 			ErrUnsuitable, limits.MaxStreams, max(tier.Streams-len(own), 0), len(allStreams))
-	case limits.MaxConsumers > 0 && d.Rules.ClassifyBy == config.ByCell && d.Rules.ClassCount+spareConsumers > limits.MaxConsumers:
+	case limits.MaxConsumers > 0 && d.Rules.ClassifyBy == config.ByCell &&
+		d.Rules.ClassCount+spareConsumers > limits.MaxConsumers:
 		return fmt.Errorf("%w: the account's max_consumers is %d, and %d classes need %d; lower --class-count",
 			ErrUnsuitable, limits.MaxConsumers, d.Rules.ClassCount, d.Rules.ClassCount+spareConsumers)
 	}

@@ -74,7 +74,8 @@ func (s *Store) SaveCheckpoint(ctx context.Context, out *bus.Publisher, c *Check
 	if readErr != nil {
 		return err
 	}
-	if latest.Stored.StreamSeq < c.Stored.StreamSeq || (latest.Stored.StreamSeq > c.Stored.StreamSeq && latest.Writer != c.Writer) {
+	if latest.Stored.StreamSeq < c.Stored.StreamSeq ||
+		(latest.Stored.StreamSeq > c.Stored.StreamSeq && latest.Writer != c.Writer) {
 		return ErrFenced
 	}
 	c.Stored, c.fence = latest.Stored, latest.fence // an earlier try may have landed after all

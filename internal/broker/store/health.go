@@ -26,16 +26,21 @@ func (s *Store) Health(ctx context.Context) (Health, error) {
 	if err != nil {
 		return Health{}, err
 	}
-	h := Health{Missing: found.checkEssential(s.Bus), Hazards: []string{}, Events: found[bus.Assignments], Snapshots: found[bus.Snapshots]}
+	h := Health{
+		Missing: found.checkEssential(s.Bus), Hazards: []string{},
+		Events: found[bus.Assignments], Snapshots: found[bus.Snapshots],
+	}
 	if found[bus.Cursors] == nil {
-		h.Hazards = append(h.Hazards, streamName(s.Bus, bus.Cursors)+" does not exist, so there can be no durable consumer; restore it, or start a worker to create it empty")
+		h.Hazards = append(h.Hazards, streamName(s.Bus, bus.Cursors)+
+			" does not exist, so there can be no durable consumer; restore it, or start a worker to create it empty")
 	}
 	for _, name := range allStreams {
 		if found[name] == nil || name == bus.Membership { // whose entries are meant to age out
 			continue
 		}
 		if limits := droppingLimits(found[name].Config, isBucket(name)); len(limits) > 0 {
-			h.Hazards = append(h.Hazards, fmt.Sprintf("%s has %s, so the server may drop messages that are still needed; undo that with `nats stream edit`",
+			h.Hazards = append(h.Hazards, fmt.Sprintf(
+				"%s has %s, so the server may drop messages that are still needed; undo that with `nats stream edit`",
 				streamName(s.Bus, name), strings.Join(limits, " and ")))
 		}
 	}
@@ -50,7 +55,8 @@ func droppingLimits(c jetstream.StreamConfig, isBucket bool) (limits []string) {
 	}
 	note(c.MaxAge > 0, "max_age "+c.MaxAge.String())
 	note(c.Discard == jetstream.DiscardOld && (c.MaxBytes > 0 || c.MaxMsgs > 0), "a limit with discard old")
-	note(c.MaxMsgsPerSubject > 0 && !c.DiscardNewPerSubject && !isBucket, fmt.Sprint("max_msgs_per_subject ", c.MaxMsgsPerSubject))
+	note(c.MaxMsgsPerSubject > 0 && !c.DiscardNewPerSubject && !isBucket,
+		fmt.Sprint("max_msgs_per_subject ", c.MaxMsgsPerSubject))
 	note(c.Retention != jetstream.LimitsPolicy, "retention "+c.Retention.String())
 	note(c.Storage == jetstream.MemoryStorage, "memory storage")
 	return limits

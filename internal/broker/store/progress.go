@@ -43,11 +43,14 @@ func (p *Progress) Refresh(ctx context.Context, s *Store) error {
 	commits := map[core.Class]bus.LastCommit{}
 	if p.Events != nil && !LostEvents(p.Events, events) {
 		maps.Copy(commits, p.Commits)
-		maps.DeleteFunc(commits, func(c core.Class, _ bus.LastCommit) bool { return events.State.Subjects[s.EventSubject(c)] == 0 })
+		maps.DeleteFunc(commits, func(c core.Class, _ bus.LastCommit) bool {
+			return events.State.Subjects[s.EventSubject(c)] == 0
+		})
 	}
 	var stale []core.Class
 	for subject := range events.State.Subjects {
-		if c, ok := core.ClassOf(subject); ok && (commits[c].StreamSeq == 0 || checkpoint.Classes[c].Last.After(commits[c].Position)) {
+		if c, ok := core.ClassOf(subject); ok &&
+			(commits[c].StreamSeq == 0 || checkpoint.Classes[c].Last.After(commits[c].Position)) {
 			stale = append(stale, c)
 		}
 	}

@@ -118,7 +118,8 @@ func CheckNoRival(ctx context.Context, b *bus.Bus) error {
 	if _, err := b.Stream(ctx, bus.Classes); !errors.Is(err, bus.ErrNoDeployment) {
 		return err
 	}
-	return fmt.Errorf("%w (%s.*, stream %q); if that is a deployment in another JetStream domain, name the domain with --js-domain",
+	return fmt.Errorf("%w (%s.*, stream %q); if that is a deployment in another JetStream domain, "+
+		"name the domain with --js-domain",
 		ErrElsewhere, b.Namespace, stream)
 }
 
@@ -129,8 +130,13 @@ func (p *provisioner) load(ctx context.Context) (err error) {
 	}
 	// The first release drops the quota when it changes the settings. The streams still have it.
 	state, events, snapshots := p.streams[bus.State], p.streams[bus.Assignments], p.streams[bus.Snapshots]
-	if p.stored.Quota == (quota{}) && state != nil && events != nil && snapshots != nil && min(state.Config.MaxBytes, events.Config.MaxBytes, snapshots.Config.MaxBytes) > 0 {
-		p.stored.Quota = quota{config.Size(events.Config.MaxBytes), config.Size(snapshots.Config.MaxBytes), config.Size(state.Config.MaxBytes)}
+	if p.stored.Quota == (quota{}) && state != nil && events != nil && snapshots != nil &&
+		min(state.Config.MaxBytes, events.Config.MaxBytes, snapshots.Config.MaxBytes) > 0 {
+		p.stored.Quota = quota{
+			config.Size(events.Config.MaxBytes),
+			config.Size(snapshots.Config.MaxBytes),
+			config.Size(state.Config.MaxBytes),
+		}
 	}
 	return err
 }
@@ -213,7 +219,8 @@ func (p *provisioner) complete(ctx context.Context) error {
 		}
 	}
 	if storage := p.stored.Storage; isNew && p.stored.Quota != (quota{}) {
-		p.log.Info("fitted the deployment to the bus's limits", "max_backlog", storage.MaxBacklog, "retention", storage.Retention, "reserved", p.stored.reserved())
+		p.log.Info("fitted the deployment to the bus's limits", "max_backlog", storage.MaxBacklog,
+			"retention", storage.Retention, "reserved", p.stored.reserved())
 	}
 	return nil
 }

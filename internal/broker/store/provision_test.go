@@ -11,9 +11,12 @@ import (
 )
 
 func TestOldServersAreRefusedByName(t *testing.T) {
-	for version, suits := range map[string]bool{"2.10.29": false, "1.4.1": false, "2.11.0-RC.1": true, "2.15.3": true, "3.0.0": true} {
+	for version, suits := range map[string]bool{
+		"2.10.29": false, "1.4.1": false, "2.11.0-RC.1": true, "2.15.3": true, "3.0.0": true,
+	} {
 		err := checkVersion(version)
-		if (err == nil) != suits || (err != nil && (!errors.Is(err, ErrUnsuitable) || !strings.Contains(err.Error(), version))) {
+		if (err == nil) != suits ||
+			(err != nil && (!errors.Is(err, ErrUnsuitable) || !strings.Contains(err.Error(), version))) {
 			t.Errorf("nats-server %s gives %v", version, err)
 		}
 	}
@@ -21,7 +24,8 @@ func TestOldServersAreRefusedByName(t *testing.T) {
 
 func TestASmallMaxPayloadIsRefused(t *testing.T) {
 	rules := config.DefaultDeployment().Rules
-	if small, usual := checkPayload(rules, 64<<10), checkPayload(rules, 1<<20); !errors.Is(small, ErrUnsuitable) || usual != nil {
+	if small, usual := checkPayload(rules, 64<<10),
+		checkPayload(rules, 1<<20); !errors.Is(small, ErrUnsuitable) || usual != nil {
 		t.Errorf("64 KiB gives %v, and 1 MiB %v", small, usual)
 	}
 }
@@ -40,7 +44,8 @@ func TestASnapshotThatIsOnDiskIsAlwaysKept(t *testing.T) {
 }
 
 func TestDocumentsOfALaterReleaseAreRefused(t *testing.T) {
-	if err := decode([]byte(`{"version": 3, "rules": "laid out anew"}`), cellsVersion, new(settings)); !errors.Is(err, core.ErrVersion) {
+	if err := decode([]byte(`{"version": 3, "rules": "laid out anew"}`), cellsVersion,
+		new(settings)); !errors.Is(err, core.ErrVersion) {
 		t.Errorf("got %v", err)
 	}
 }

@@ -46,7 +46,8 @@ func (a account) fit(d config.Deployment, room config.Size, fixed config.Storage
 		return newSettings(d), nil
 	}
 	if storage.Retention == (config.Retention{}) {
-		return settings{}, fmt.Errorf("%w: its max_file or max_bytes_required bounds the events, so they cannot be kept forever; give --retention an age or a size", ErrUnsuitable)
+		return settings{}, fmt.Errorf("%w: its max_file or max_bytes_required bounds the events, "+
+			"so they cannot be kept forever; give --retention an age or a size", ErrUnsuitable)
 	}
 	each := unlimited
 	if limits.StoreMaxStreamBytes > 0 {
@@ -54,10 +55,12 @@ func (a account) fit(d config.Deployment, room config.Size, fixed config.Storage
 	}
 	need, largest := leastRoom(fixed), max(fixed.MaxBacklog, leastBacklog, fixed.Retention.Size/3*4)
 	if need > room {
-		return settings{}, fmt.Errorf("%w: max_file leaves at most %s for each replica, and the deployment needs %s; %s", ErrUnsuitable, room/mib*mib, need, howToNeedLess(fixed))
+		return settings{}, fmt.Errorf("%w: max_file leaves at most %s for each replica, "+
+			"and the deployment needs %s; %s", ErrUnsuitable, room/mib*mib, need, howToNeedLess(fixed))
 	}
 	if largest > each {
-		return settings{}, fmt.Errorf("%w: the account's disk_max_stream_bytes is %s, and one stream needs %s; %s", ErrUnsuitable, each, largest, howToNeedLess(fixed))
+		return settings{}, fmt.Errorf("%w: the account's disk_max_stream_bytes is %s, and one stream needs %s; %s",
+			ErrUnsuitable, each, largest, howToNeedLess(fixed))
 	}
 
 	// A quarter of the room is left to others, unless the settings need it.

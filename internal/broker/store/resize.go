@@ -19,7 +19,8 @@ func (p *provisioner) applyChanges(ctx context.Context) error {
 		return err
 	}
 	next, err := p.refit(agreed)
-	hasGrown := err == nil && before.Quota != (quota{}) && (next.Quota == (quota{}) || next.reserved() > before.reserved()/4*5)
+	hasGrown := err == nil && before.Quota != (quota{}) &&
+		(next.Quota == (quota{}) || next.reserved() > before.reserved()/4*5)
 	if agreed.Storage == before.Storage && !hasGrown {
 		return nil
 	}
@@ -35,7 +36,8 @@ func (p *provisioner) applyChanges(ctx context.Context) error {
 	if err := p.save(ctx, next); err != nil {
 		return err
 	}
-	p.log.Info("changed the deployment's storage settings", "from", fmt.Sprintf("%+v", before.Storage), "to", fmt.Sprintf("%+v", next.Storage), "reserved", next.reserved())
+	p.log.Info("changed the deployment's storage settings",
+		"from", fmt.Sprintf("%+v", before.Storage), "to", fmt.Sprintf("%+v", next.Storage), "reserved", next.reserved())
 	return nil
 }
 
@@ -82,7 +84,8 @@ func (p *provisioner) resize(ctx context.Context, next settings) error {
 		lowered := limit > 0 && (limit < info.Config.MaxBytes || info.Config.MaxBytes <= 0)
 		// The server would drop the oldest messages to meet a lower limit.
 		if lowered && int64(info.State.Bytes) > limit/2 {
-			return fmt.Errorf("%w: %s holds %s, too near its new limit of %s; let it drain first, or raise --max-backlog or --retention",
+			return fmt.Errorf("%w: %s holds %s, too near its new limit of %s; let it drain first, "+
+				"or raise --max-backlog or --retention",
 				ErrUnsuitable, c.Name, config.Size(info.State.Bytes), config.Size(limit))
 		}
 		if limit < info.Config.MaxBytes { // it goes first, to make room for the others

@@ -103,7 +103,9 @@ func (s *Store) saveManifest(ctx context.Context, c core.Class, list []Snapshot,
 }
 
 // SaveSnapshot stores a snapshot, and removes those that it makes needless.
-func (s *Store) SaveSnapshot(ctx context.Context, c core.Class, snapshot *frame.Snapshot, settleTime time.Duration) error {
+func (s *Store) SaveSnapshot(
+	ctx context.Context, c core.Class, snapshot *frame.Snapshot, settleTime time.Duration,
+) error {
 	// Reading the list first means that the update fails if any other worker
 	// lists a snapshot, or purges for one, while the chunks are on their way.
 	list, revision, err := s.manifest(ctx, c)
@@ -153,7 +155,8 @@ func (s *Store) checkRoom(ctx context.Context, snapshot *frame.Snapshot) error {
 		size += int64(len(chunk))
 	}
 	if size > info.Config.MaxBytes {
-		return fmt.Errorf("%w: %s may hold %s; have the account's max_file raised, and restart a worker", ErrNoRoom, s.snapshots, config.Size(info.Config.MaxBytes))
+		return fmt.Errorf("%w: %s may hold %s; have the account's max_file raised, and restart a worker",
+			ErrNoRoom, s.snapshots, config.Size(info.Config.MaxBytes))
 	}
 	return nil
 }
@@ -175,12 +178,15 @@ func (s *Store) ForgetSnapshots(ctx context.Context, c core.Class, useless []Sna
 	if err != nil {
 		return err
 	}
-	return s.saveManifest(ctx, c, slices.DeleteFunc(list, func(one Snapshot) bool { return slices.Contains(useless, one) }), revision)
+	list = slices.DeleteFunc(list, func(one Snapshot) bool { return slices.Contains(useless, one) })
+	return s.saveManifest(ctx, c, list, revision)
 }
 
 // ReadSnapshot visits a snapshot's items, a chunk at a time. If it returns core.ErrDamaged, the
 // items visited so far are only some of them.
-func (s *Store) ReadSnapshot(ctx context.Context, c core.Class, snapshot Snapshot, visit func([]frame.Item) error) error {
+func (s *Store) ReadSnapshot(
+	ctx context.Context, c core.Class, snapshot Snapshot, visit func([]frame.Item) error,
+) error {
 	var chunk []frame.Item
 	chunks, items := 0, 0
 	err := s.snapshots.Scan(ctx, s.snapshotSubject(c), snapshot.First, snapshot.Last, func(m bus.Message) (err error) {

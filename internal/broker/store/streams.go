@@ -26,7 +26,9 @@ const (
 
 // allStreams is in the order of creation. Arrivals come last, so that a producer who
 // is accepted can count on the rest.
-var allStreams = []bus.Name{bus.State, bus.Membership, bus.Cursors, bus.Snapshots, bus.Assignments, bus.Classes, bus.Arrivals}
+var allStreams = []bus.Name{
+	bus.State, bus.Membership, bus.Cursors, bus.Snapshots, bus.Assignments, bus.Classes, bus.Arrivals,
+}
 
 func isBucket(name bus.Name) bool {
 	return name == bus.State || name == bus.Membership || name == bus.Cursors
@@ -68,7 +70,8 @@ func (found streams) checkEssential(b *bus.Bus) error {
 // maxBytes returns the size at which a stream refuses more, or 0 for none.
 func (s settings) maxBytes(name bus.Name) int64 {
 	return int64(map[bus.Name]config.Size{
-		bus.Arrivals: s.Storage.MaxBacklog, bus.Classes: s.Storage.MaxBacklog, bus.Assignments: s.Quota.Events, bus.Snapshots: s.Quota.Snapshots,
+		bus.Arrivals: s.Storage.MaxBacklog, bus.Classes: s.Storage.MaxBacklog,
+		bus.Assignments: s.Quota.Events, bus.Snapshots: s.Quota.Snapshots,
 		bus.State: s.Quota.Bucket, bus.Membership: s.Quota.Bucket, bus.Cursors: cmp.Or(s.Quota.Bucket, maxCursorBytes),
 	}[name])
 }
@@ -125,7 +128,8 @@ func (p *provisioner) create(ctx context.Context, name bus.Name) error {
 	}
 	stream, err := p.JS.CreateStream(ctx, p.streamConfig(name))
 	if err != nil {
-		return fmt.Errorf("set up stream %s: %w", streamName(p.Bus, name), cmp.Or(p.Denial("$JS.API.STREAM.CREATE."+streamName(p.Bus, name)), err))
+		return fmt.Errorf("set up stream %s: %w",
+			streamName(p.Bus, name), cmp.Or(p.Denial("$JS.API.STREAM.CREATE."+streamName(p.Bus, name)), err))
 	}
 	p.streams[name] = stream.CachedInfo()
 	return nil
@@ -134,17 +138,23 @@ func (p *provisioner) create(ctx context.Context, name bus.Name) error {
 // isOutOfRoom reports whether the account or the server has too little storage left to reserve.
 func isOutOfRoom(err error) bool {
 	const insufficientStorage, noSuitablePeers = 10047, 10005
-	return bus.HasCode(err, insufficientStorage) || (bus.HasCode(err, noSuitablePeers) && strings.Contains(err.Error(), "insufficient storage"))
+	return bus.HasCode(err, insufficientStorage) ||
+		(bus.HasCode(err, noSuitablePeers) && strings.Contains(err.Error(), "insufficient storage"))
 }
 
 // explainRefusal makes an error final, if it is the server's refusal of a stream's configuration.
 func (p *provisioner) explainRefusal(err error) error {
-	const tooManyConsumers, tooManyStreams, invalid, subjectsOverlap, noCluster, needsMaxBytes, noSuchTier, tooLarge = 10026, 10027, 10052, 10065, 10074, 10113, 10120, 10122
+	const (
+		tooManyConsumers, tooManyStreams, invalid, subjectsOverlap = 10026, 10027, 10052, 10065
+		noCluster, needsMaxBytes, noSuchTier, tooLarge             = 10074, 10113, 10120, 10122
+	)
 	switch {
 	case isOutOfRoom(err):
-		return fmt.Errorf("%w: the account's or the server's max_file has no room for these settings; lower --max-backlog or --retention (%w)", ErrUnsuitable, err)
+		return fmt.Errorf("%w: the account's or the server's max_file has no room for these settings; "+
+			"lower --max-backlog or --retention (%w)", ErrUnsuitable, err)
 	case bus.HasCode(err, subjectsOverlap):
-		return fmt.Errorf("%w: another stream stores some of %s.>; choose another --namespace (%w)", ErrUnsuitable, p.Namespace, err)
+		return fmt.Errorf("%w: another stream stores some of %s.>; choose another --namespace (%w)",
+			ErrUnsuitable, p.Namespace, err)
 	case bus.HasCode(err, tooManyConsumers, tooManyStreams, invalid, noCluster, needsMaxBytes, noSuchTier, tooLarge):
 		return fmt.Errorf("%w: %w", ErrUnsuitable, err)
 	}

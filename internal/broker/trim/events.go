@@ -64,7 +64,9 @@ func (e *events) trim(ctx context.Context, p *store.Progress) error {
 }
 
 // cutoff returns the stream sequence from which the retention keeps frames.
-func (e *events) cutoff(ctx context.Context, keep config.Retention, info *jetstream.StreamInfo) (cutoff uint64, err error) {
+func (e *events) cutoff(
+	ctx context.Context, keep config.Retention, info *jetstream.StreamInfo,
+) (cutoff uint64, err error) {
 	state := info.State
 	if oldest := info.TimeStamp.Add(-keep.Age); keep.Age > 0 && state.FirstTime.Before(oldest) {
 		cutoff, err = e.store.Assignments.FirstSince(ctx, info, oldest)
@@ -105,7 +107,9 @@ func (e *events) cutoffBySize(ctx context.Context, state jetstream.StreamState, 
 // floor returns the stream sequence from which a class needs its frames. If that is
 // below the cutoff, it requests a snapshot of the owner or moves the fence, so that a
 // later pass can trim more.
-func (e *events) floor(ctx context.Context, p *store.Progress, class core.Class, cutoff uint64, settledBy time.Time) (uint64, error) {
+func (e *events) floor(
+	ctx context.Context, p *store.Progress, class core.Class, cutoff uint64, settledBy time.Time,
+) (uint64, error) {
 	last := p.Commits[class]
 	reaches := func(s store.Snapshot) bool { return s.StreamSeq+1 >= cutoff || s.Seq == last.Seq }
 	if !reaches(e.covered[class]) {

@@ -39,7 +39,8 @@ func NewClass(class core.Class, rules config.Rules) *Class {
 // the others as repeats. Before each, it expires the items whose deadlines passed
 // before the request was stored. The event is valid only during the call to emit.
 func (c *Class) Answer(requests []frame.Request, emit func(*codec.Event) error) error {
-	return inRuns(c.Packing, requests, func(r *frame.Request) (string, string) { return r.Cell, r.ID }, func(r *frame.Request) error {
+	name := func(r *frame.Request) (cell, id string) { return r.Cell, r.ID }
+	return inRuns(c.Packing, requests, name, func(r *frame.Request) error {
 		if !r.At.After(c.Position) {
 			return nil
 		}
@@ -66,7 +67,8 @@ func (c *Class) expire(now int64, emit func(*codec.Event) error) error {
 		c.Seq++
 		c.Expired++
 		c.event = codec.Event{
-			Kind: codec.Released, Cause: codec.Expired, Seq: c.Seq, ID: pl.ID, Cell: pl.Cell, Class: c.number, Bin: pl.Bin, W: pl.W, F: pl.F,
+			Kind: codec.Released, Cause: codec.Expired, Seq: c.Seq, ID: pl.ID,
+			Cell: pl.Cell, Class: c.number, Bin: pl.Bin, W: pl.W, F: pl.F,
 		}
 		if err := emit(&c.event); err != nil {
 			return err
@@ -127,12 +129,14 @@ func (c *Class) place(at core.Position, r *codec.Record, e *codec.Event) {
 		e.W, e.F, e.ExpiresMs = r.W, r.F, terms.Expiry.Deadline
 	case errors.Is(err, fit.ErrBlocked):
 		e.W, e.F = r.W, r.F
-		e.Reason, e.Detail = codec.Blocked, fmt.Sprintf("the item fits none of the cell's bins, and the cell may have only %d", terms.MaxBins)
+		e.Reason = codec.Blocked
+		e.Detail = fmt.Sprintf("the item fits none of the cell's bins, and the cell may have only %d", terms.MaxBins)
 	case errors.Is(err, fit.ErrNotLive):
 		e.Reason, e.Detail = codec.UnknownID, notLive
 	case errors.Is(err, fit.ErrIDInUse):
 		live, _ := c.Packing.Lookup(r.Cell, r.ID)
-		e.Reason, e.Detail = codec.IDInUse, fmt.Sprintf("a live item has this id, with weight %g and fragility %g", live.W, live.F)
+		e.Reason = codec.IDInUse
+		e.Detail = fmt.Sprintf("a live item has this id, with weight %g and fragility %g", live.W, live.F)
 		if c.rules.ClassifyBy == config.ByCell {
 			e.Detail += "; to change those, send an update"
 		}

@@ -49,7 +49,9 @@ func checkColumn(column string, want int, items []item) error {
 
 func TestAnUnknownColumnOfExpectedBinsFails(t *testing.T) {
 	items := []item{{1, 4}}
-	for column, passes := range map[string]bool{"first-fit_r1.5": true, "first-fit-r1.5": false, "worst-fit_r2": false, "bins": false} {
+	for column, passes := range map[string]bool{
+		"first-fit_r1.5": true, "first-fit-r1.5": false, "worst-fit_r2": false, "bins": false,
+	} {
 		if err := checkColumn(column, 1, items); (err == nil) != passes {
 			t.Errorf("%s gives %v", column, err)
 		}
@@ -58,7 +60,8 @@ func TestAnUnknownColumnOfExpectedBinsFails(t *testing.T) {
 
 func TestPublicInstancesTakeTheExpectedBins(t *testing.T) {
 	dir := testkit.Instances(t)
-	table := testkit.Must(csv.NewReader(strings.NewReader(string(testkit.Must(os.ReadFile(filepath.Join(dir, "expected.csv")))))).ReadAll())
+	table := testkit.Must(csv.NewReader(strings.NewReader(string(testkit.Must(os.ReadFile(filepath.Join(dir,
+		"expected.csv")))))).ReadAll())
 	if len(table) < 2 {
 		t.Fatal("no instance is listed")
 	}

@@ -139,7 +139,8 @@ func TestTheorem1EveryLineOfPlayEndsAtTwiceTheOptimum(t *testing.T) {
 		if err != nil {
 			ends++
 			if len(bins) != 2*optimum(played) || adversary.Optimum() != optimum(played) {
-				t.Errorf("moves %v take %d bins; the optimum is %d, and is claimed to be %d", moves, len(bins), optimum(played), adversary.Optimum())
+				t.Errorf("moves %v take %d bins; the optimum is %d, and is claimed to be %d",
+					moves, len(bins), optimum(played), adversary.Optimum())
 			}
 			return
 		}
@@ -186,8 +187,10 @@ func TestTheorem2AnyFitIsNoBetterThanK(t *testing.T) {
 	items := itemsOf(workload.AnyFit("", 8, 100))
 	first, _ := pack(fit.FirstFit, "inf", items)
 	best, _ := pack(fit.BestFit, "inf", items)
-	if byClass, _ := pack(fit.FirstFit, "2", items); first != 800 || best != 800 || byClass != 101 || lowerBound(bound.Exact, items) != 101 {
-		t.Errorf("first fit takes %d bins, best fit %d, and first fit with r=2 %d; want 800, 800 and 101", first, best, byClass)
+	if byClass, _ := pack(fit.FirstFit, "2", items); first != 800 || best != 800 ||
+		byClass != 101 || lowerBound(bound.Exact, items) != 101 {
+		t.Errorf("first fit takes %d bins, best fit %d, and first fit with r=2 %d; want 800, 800 and 101",
+			first, best, byClass)
 	}
 }
 
@@ -199,8 +202,10 @@ func TestLemma1NextFitComesNearTwiceR(t *testing.T) {
 		adversary := testkit.Must(workload.NextFit("", r, 100))
 		items := itemsOf(adversary, nil)
 		bins, _ := pack(fit.NextFit, fmt.Sprint(r), items)
-		if ratio := float64(bins) / float64(adversary.Optimum()); ratio < 0.9*2*r || lowerBound(bound.Exact, items) != adversary.Optimum() {
-			t.Errorf("r=%g: %d bins against an optimum of %d, whose bound is %d", r, bins, adversary.Optimum(), lowerBound(bound.Exact, items))
+		if ratio := float64(bins) / float64(adversary.Optimum()); ratio < 0.9*2*r ||
+			lowerBound(bound.Exact, items) != adversary.Optimum() {
+			t.Errorf("r=%g: %d bins against an optimum of %d, whose bound is %d",
+				r, bins, adversary.Optimum(), lowerBound(bound.Exact, items))
 		}
 	}
 }
@@ -217,14 +222,18 @@ func TestLemma2NoPackingBeatsTheSumOfShares(t *testing.T) {
 		for _, it := range items {
 			shares += it.w / it.f
 		}
-		if coarse, exact, best := lowerBound(bound.Coarse, items), lowerBound(bound.Exact, items), optimum(items); shares > float64(exact)+1e-9 || coarse > exact || exact > best {
+		if coarse, exact, best := lowerBound(bound.Coarse, items), lowerBound(bound.Exact, items),
+			optimum(items); shares > float64(exact)+1e-9 || coarse > exact || exact > best {
 			t.Fatalf("%v: Σ w/f = %g, our bounds are %d and %d, and the optimum %d", items, shares, coarse, exact, best)
 		}
 	}
 }
 
 // checkBound compares a policy's bins with a bound in r, the optimum and the classes in use.
-func checkBound(t *testing.T, policy fit.Policy, all [][]item, best func([]item) int, most func(r, optimum, classes, bins float64) float64) {
+func checkBound(
+	t *testing.T, policy fit.Policy, all [][]item, best func([]item) int,
+	most func(r, optimum, classes, bins float64) float64,
+) {
 	t.Helper()
 	for i, items := range all {
 		r := []float64{1.1, 1.5, 2, 3}[i%4]
@@ -249,7 +258,9 @@ func TestTheorem3NextFitIsWithinTwiceR(t *testing.T) {
 
 // Only against the true optimum: items just over half their fragility need twice the lower bound.
 func TestTheorem5FirstFitIsWithin17TenthsOfR(t *testing.T) {
-	checkBound(t, fit.FirstFit, instances(400, 10), optimum, func(r, optimum, classes, _ float64) float64 { return 1.7*r*optimum + classes })
+	checkBound(t, fit.FirstFit, instances(400, 10), optimum, func(r, optimum, classes, _ float64) float64 {
+		return 1.7*r*optimum + classes
+	})
 }
 
 func TestTheorem5HasAGapInItsProof(t *testing.T) {
@@ -279,9 +290,10 @@ func TestRefinedFitKeepsItsBound(t *testing.T) {
 	rising := slices.Clone(falling)
 	slices.Reverse(rising)
 	all := append(instances(20, 2000), slices.Repeat([][]item{falling}, 4)...)
-	checkBound(t, fit.RefinedFit, append(all, slices.Repeat([][]item{rising}, 4)...), exactBound, func(r, optimum, classes, bins float64) float64 {
-		return 2*r*optimum + classes*(1+math.Log(r)/math.Log1p(0.4/math.Sqrt(bins+1)))
-	})
+	checkBound(t, fit.RefinedFit, append(all, slices.Repeat([][]item{rising}, 4)...),
+		exactBound, func(r, optimum, classes, bins float64) float64 {
+			return 2*r*optimum + classes*(1+math.Log(r)/math.Log1p(0.4/math.Sqrt(bins+1)))
+		})
 }
 
 // checkSNRs recomputes the paper's formula (1) for every user of a channel.
@@ -306,8 +318,12 @@ func TestEveryRadioUserKeepsItsSNR(t *testing.T) {
 		l, random := newLocal(policy, "2"), rand.New(rand.NewPCG(1, 1))
 		channels, shared := map[channel][]codec.Request{}, 0
 		for i := range 5000 {
-			signal, snr, noise := math.Round(-100+8*random.NormFloat64()), float64(-20+random.IntN(22)), float64(-115+random.IntN(3))
-			user := codec.Request{ID: fmt.Sprint(i), SignalDBm: codec.Some(signal), MinSNRDB: codec.Some(snr), NoiseDBm: codec.Some(noise)}
+			signal, snr, noise := math.Round(-100+8*random.NormFloat64()),
+				float64(-20+random.IntN(22)), float64(-115+random.IntN(3))
+			user := codec.Request{
+				ID: fmt.Sprint(i), SignalDBm: codec.Some(signal),
+				MinSNRDB: codec.Some(snr), NoiseDBm: codec.Some(noise),
+			}
 			e := decide(l, user)
 			if (e.Kind == codec.Rejected) != (signal-noise < snr) {
 				t.Fatalf("%s: %+v gives %+v", policy, user, e)

@@ -89,7 +89,8 @@ func drawRequest(t *rapid.T) codec.Record {
 	r := codec.Request{
 		Op: rapid.SampledFrom([]codec.Op{codec.Assign, codec.Assign, codec.Update, codec.Release}).Draw(t, "op"),
 		ID: fmt.Sprint(rapid.IntRange(0, 15).Draw(t, "id")), Cell: rapid.SampledFrom([]string{"", "north"}).Draw(t, "cell"),
-		W: rapid.SampledFrom([]float64{0.1, 0.2, 0.3}).Draw(t, "w"), F: rapid.SampledFrom([]float64{0.3, 0.6, 0.7}).Draw(t, "f"),
+		W: rapid.SampledFrom([]float64{0.1, 0.2, 0.3}).Draw(t, "w"),
+		F: rapid.SampledFrom([]float64{0.3, 0.6, 0.7}).Draw(t, "f"),
 	}
 	if budget := rapid.IntRange(-12, 3).Draw(t, "max bins"); budget >= 0 {
 		r.MaxBins = codec.Some(budget)

@@ -11,7 +11,8 @@ import (
 
 // Restore puts back items of a snapshot.
 func (c *Class) Restore(items []frame.Item) error {
-	return inRuns(c.Packing, items, func(it *frame.Item) (string, string) { return it.Cell, it.ID }, func(it *frame.Item) error {
+	name := func(it *frame.Item) (cell, id string) { return it.Cell, it.ID }
+	return inRuns(c.Packing, items, name, func(it *frame.Item) error {
 		err := c.Packing.Restore(it.Placement, it.Active)
 		if err == nil && it.Expiry.Deadline != 0 {
 			c.Packing.Renew(it.Cell, it.ID, it.Expiry)

@@ -130,7 +130,10 @@ type Part struct {
 
 // Cut returns the requests that were added since the last Cut or Reset. They stay in the frame.
 func (b *Builder) Cut() Part {
-	part := Part{Span{cmp.Or(b.cutAt, b.span.Prev), b.span.Last}, Decoder{cursor{data: string(b.buf[b.cut:])}, b.cutAt, b.cutCell}}
+	part := Part{
+		Span{cmp.Or(b.cutAt, b.span.Prev), b.span.Last},
+		Decoder{cursor{data: string(b.buf[b.cut:])}, b.cutAt, b.cutCell},
+	}
 	b.cut, b.cutAt, b.cutCell = len(b.buf), b.span.Last, b.cell
 	return part
 }

@@ -22,7 +22,8 @@ func sampleFrame() (data []byte, lines []string) {
 		{Request: codec.Request{ID: "a", Cell: "north", Op: codec.Release}},
 		{Reason: codec.Malformed, Detail: "why"},
 	} {
-		at := core.Position{Stamp: int64(5 + i/2), Arrival: uint64(9 - i/2), Index: uint32(300 * i)} // sequences can fall, after a power cut
+		// Sequences can fall, after a power cut.
+		at := core.Position{Stamp: int64(5 + i/2), Arrival: uint64(9 - i/2), Index: uint32(300 * i)}
 		b.Add(at, &r)
 		lines = append(lines, describe(at, &r))
 	}
@@ -113,7 +114,8 @@ func FuzzDecoder(f *testing.F) {
 		if _, err := frame.SpanOf(data); err != nil {
 			return
 		}
-		if _, err := new(frame.NewDecoder(data)).Next(make([]frame.Request, 99)); err != nil && !errors.Is(err, core.ErrDamaged) {
+		if _, err := new(frame.NewDecoder(data)).Next(make([]frame.Request, 99)); err != nil &&
+			!errors.Is(err, core.ErrDamaged) {
 			t.Fatal(err)
 		}
 	})
@@ -126,7 +128,8 @@ func TestAnyDamageToAChunkShows(t *testing.T) {
 	chunk := s.Chunks()[0]
 	read := func(data []byte, at frame.Point, index int) error {
 		items, err := frame.ReadChunk(data, at, index, nil)
-		if want := (frame.Item{Placement: fit.Placement{Item: fit.Item{Cell: "north", ID: "a", W: 1, F: 2}, Bin: 300}, Active: true}); err == nil && !slices.Equal(items, []frame.Item{want}) {
+		if want := (frame.Item{Placement: fit.Placement{Item: fit.Item{Cell: "north", ID: "a", W: 1, F: 2}, Bin: 300},
+			Active: true}); err == nil && !slices.Equal(items, []frame.Item{want}) {
 			t.Errorf("read %+v", items)
 		}
 		return err

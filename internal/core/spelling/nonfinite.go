@@ -10,7 +10,9 @@ import (
 // Python writes NaN and Infinity, which JSON does not have. They become numbers that are too
 // large for any field, so they cost nothing in an unknown key, and only their record in a known one.
 // NaN is negative, lest it pass for a budget without limit.
-var nonFinite = [...]struct{ word, number []byte }{{[]byte("NaN"), []byte("-1e999")}, {[]byte("Infinity"), []byte("1e999")}}
+var nonFinite = [...]struct{ word, number []byte }{
+	{[]byte("NaN"), []byte("-1e999")}, {[]byte("Infinity"), []byte("1e999")},
+}
 
 // StandardJSON returns JSON text without those words. It is the same slice if it had none.
 func StandardJSON(text []byte) []byte {

@@ -33,7 +33,9 @@ const (
 	Count
 )
 
-var keys = [Count]string{"", "id", "cell", "op", "kind", "w", "f", "signal_dbm", "min_snr_db", "noise_dbm", "class", "max_bins", "ref"}
+var keys = [Count]string{
+	"", "id", "cell", "op", "kind", "w", "f", "signal_dbm", "min_snr_db", "noise_dbm", "class", "max_bins", "ref",
+}
 
 // String returns the field's exact key.
 func (f Field) String() string { return keys[f] }
@@ -70,7 +72,8 @@ var names = func() map[string]Name {
 	add(MinSNR, false, "minsnr minimumsnr")
 	add(Noise, true, "noise")
 	add(ID, true, "ue ueid user userid deviceid devid deveui deviceeui itemid subscriberid terminalid imsi imei")
-	add(Cell, true, "cellid cellname cellidentity cellno cellnumber servingcell servingcellid servingcellidentity cid eci ecgi nci ncgi basestation basestationid gateway gatewayid gatewayeui")
+	add(Cell, true, "cellid cellname cellidentity cellno cellnumber servingcell servingcellid servingcellidentity "+
+		"cid eci ecgi nci ncgi basestation basestationid gateway gatewayid gatewayeui")
 	for _, field := range []Field{ID, Cell, Op, Kind, W, F, Class, MaxBins, Ref} {
 		add(field, field == Kind, Fold(field.String()))
 	}

@@ -8,7 +8,8 @@ import (
 )
 
 // knownUnits are those that are recognized at the end of a name, with no brackets.
-var knownUnits = strings.Fields("dbm dbw db w mw uw nw pw fw watt watts kw lin linear ratio percent pct asu bars dbuv dbmv dbuvm dbmhz dbfs mv uv")
+var knownUnits = strings.Fields("dbm dbw db w mw uw nw pw fw watt watts kw lin linear ratio percent pct asu bars " +
+	"dbuv dbmv dbuvm dbmhz dbfs mv uv")
 
 // remarks are what stands in brackets in radio logs without being a unit.
 var remarks = strings.Fields("serving pcell primary best avg average mean median min max lte nr 4g 5g")
@@ -36,7 +37,8 @@ func UnitOf(name string) string {
 	if unit != "" {
 		return unit
 	}
-	if match := lastWord.FindStringSubmatch(strings.TrimSpace(base)); match != nil && slices.Contains(knownUnits, Fold(match[1]+match[2])) {
+	if match := lastWord.FindStringSubmatch(strings.TrimSpace(base)); match != nil &&
+		slices.Contains(knownUnits, Fold(match[1]+match[2])) {
 		return Fold(match[1] + match[2])
 	}
 	return ""
@@ -55,7 +57,9 @@ func (n Name) IsOwnUnit() bool {
 }
 
 // dBmOfOne is the power of one of each linear unit.
-var dBmOfOne = map[string]float64{"w": 30, "watt": 30, "watts": 30, "mw": 0, "uw": -30, "nw": -60, "pw": -90, "fw": -120}
+var dBmOfOne = map[string]float64{
+	"w": 30, "watt": 30, "watts": 30, "mw": 0, "uw": -30, "nw": -60, "pw": -90, "fw": -120,
+}
 
 // Converter returns what turns a radio field's values into its own unit, or nil if nothing can.
 // A value that has no logarithm gives one that is not finite.

@@ -34,7 +34,9 @@ func Run(ctx context.Context, s *store.Store, progress func(string)) (Report, er
 		return Report{}, err
 	}
 	first := info.State.FirstSeq
-	a := &auditor{store: s, report: Report{Details: []string{}}, ledgers: map[core.Class]*ledger{}, until: info.State.LastSeq}
+	a := &auditor{
+		store: s, report: Report{Details: []string{}}, ledgers: map[core.Class]*ledger{}, until: info.State.LastSeq,
+	}
 	// A trimmed class is read on to its snapshot, which may be newer than the audit.
 	for read := uint64(0); read < a.until; {
 		from, to := max(first, read+1), a.until
@@ -89,7 +91,8 @@ func (a *auditor) checkEnds(ctx context.Context) error {
 			return err
 		}
 		if last.Seq < snapshots[0].Seq {
-			a.report.violate(class, last.Seq, fmt.Sprintf("the log has lost its end: a snapshot is at event %d", snapshots[0].Seq))
+			a.report.violate(class, last.Seq,
+				fmt.Sprintf("the log has lost its end: a snapshot is at event %d", snapshots[0].Seq))
 		}
 	}
 	return nil
@@ -140,7 +143,8 @@ func (a *auditor) checkFrame(ctx context.Context, m bus.Message) (err error) {
 		before = a.events[0].Seq - 1
 	}
 	if known := m.Header.Get(bus.LossHeader); known != "" {
-		l.violate(fmt.Sprintf("a loss was accepted: the class went on from its items as of event %s, at event %d, and any later decision may be repeated or contradicted", known, before+1))
+		l.violate(fmt.Sprintf("a loss was accepted: the class went on from its items as of event %s, at event %d, "+
+			"and any later decision may be repeated or contradicted", known, before+1))
 		covering, err := a.loadSnapshot(ctx, class, before)
 		l.restart(before, covering)
 		return err
@@ -174,7 +178,8 @@ func (a *auditor) skipTrimmed(ctx context.Context, l *ledger, m bus.Message, to 
 		}
 	}
 	if covering == nil {
-		l.violate(fmt.Sprintf("events %d to %d are missing, and not because they were trimmed to a sound snapshot", l.seq+1, to))
+		l.violate(fmt.Sprintf("events %d to %d are missing, and not because they were trimmed to a sound snapshot",
+			l.seq+1, to))
 	} else {
 		a.report.Trimmed += to - max(l.seq, min(l.skipped, to))
 	}

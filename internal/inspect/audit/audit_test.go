@@ -29,7 +29,8 @@ var logs = []struct{ name, log, want string }{
 	{"updated by fragility", "1 assigned a 0 1 4; 2 updated a 0 2 4", "does not classify by cell"},
 	{"trimmed", "7 released old 0 3 4; 8 assigned a 0 3 4; 8 saved a 0 3 4; 8 saved older 0 1 4; 9 assigned b 1 1 4", ""},
 	{"trimmed, overloaded before a release", "7 assigned a 0 3 4; 8 released old 0 3 4; 8 saved a 0 3 4", "is infeasible"},
-	{"trimmed, overloaded before the snapshot", "7 assigned a 0 3 5; 8 released a 0 3 5; 8 saved old 0 1 3.5", "is infeasible"},
+	{"trimmed, overloaded before the snapshot",
+		"7 assigned a 0 3 5; 8 released a 0 3 5; 8 saved old 0 1 3.5", "is infeasible"},
 	{"trimmed, overloaded after the snapshot", "6 saved old 0 3 4; 7 assigned a 0 3 4", "event 7: bin 0"},
 	{"trimmed, with an item lost", "7 assigned a 0 1 4; 7 saved old 0 1 4", "the snapshot holds 1"},
 }
@@ -48,7 +49,8 @@ func TestTheAuditOfForgedLogs(t *testing.T) {
 				var it fit.Saved
 				testkit.Must(fmt.Sscan(line, &seq, &kind, &id, &it.Bin, &it.W, &it.F))
 				if kind != "saved" {
-					event := fmt.Appendf(nil, `[{"kind":%q,"seq":%d,"id":%q,"class":3,"bin":%d,"w":%v,"f":%v}]`, kind, seq, id, it.Bin, it.W, it.F)
+					event := fmt.Appendf(nil, `[{"kind":%q,"seq":%d,"id":%q,"class":3,"bin":%d,"w":%v,"f":%v}]`,
+						kind, seq, id, it.Bin, it.W, it.F)
 					testkit.Must(d.JS.Publish(t.Context(), d.EventSubject(3), event))
 					continue
 				}
@@ -70,7 +72,8 @@ func TestTheAuditOfForgedLogs(t *testing.T) {
 func expectViolation(t *testing.T, d *testkit.Deployment, want string) {
 	t.Helper()
 	report := d.Audit()
-	if found := strings.Join(report.Details, "\n"); (want == "") != (report.Err() == nil) || !strings.Contains(found, want) {
+	if found := strings.Join(report.Details, "\n"); (want == "") != (report.Err() == nil) ||
+		!strings.Contains(found, want) {
 		t.Errorf("found %q, want %q", found, want)
 	}
 }

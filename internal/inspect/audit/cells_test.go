@@ -22,33 +22,46 @@ var cellLogs = []struct{ name, log, want string }{
 		30: updated c bin=1 from_bin=1 w=2 expires_ms=130, updated b bin=3 from_bin=1 w=3 max_bins=0 expires_ms=130;
 		121: expired a bin=0 w=3, expired d bin=2 w=2`, ""},
 	{"in another class", `10: assigned a cell="a" bin=0 w=1 expires_ms=110`, `cell "a" belongs to class 0`},
-	{"live twice", `10: assigned a bin=0 w=1 expires_ms=110, assigned a bin=1 w=2 expires_ms=110`, "assigned while it is live"},
-	{"over the budget", `10: assigned a bin=0 w=3 expires_ms=110, assigned b bin=1 w=3 expires_ms=110, assigned c bin=2 w=3 expires_ms=110`, "passes the budget of 2"},
-	{"over its own budget", `10: assigned a bin=0 w=3 expires_ms=110, assigned b bin=1 w=3 max_bins=1 expires_ms=110`, "passes the budget of 1"},
+	{"live twice", `10: assigned a bin=0 w=1 expires_ms=110, assigned a bin=1 w=2 expires_ms=110`,
+		"assigned while it is live"},
+	{"over the " +
+		"budget", `10: assigned a bin=0 w=3 expires_ms=110, assigned b bin=1 w=3 expires_ms=110, assigned c bin=2 w=3 expires_ms=110`, "passes the budget of 2"},
+	{"over its own budget", `10: assigned a bin=0 w=3 expires_ms=110, assigned b bin=1 w=3 max_bins=1 expires_ms=110`,
+		"passes the budget of 1"},
 	{"moved over the budget", `10: assigned a bin=0 w=2 expires_ms=110, assigned b bin=0 w=2 expires_ms=110,
 		updated b bin=1 from_bin=0 w=3 max_bins=1 expires_ms=110`, "passes the budget of 1"},
 	{"blocked with a bin to spare", `10: assigned a bin=0 w=3 expires_ms=110, blocked b w=3`, "has not spent its budget"},
-	{"blocked though it fits", `10: assigned a bin=0 w=3 expires_ms=110, assigned b bin=1 w=2 expires_ms=110, blocked c w=2`, "it fits bin 1"},
-	{"an update blocked though it is alone", `10: assigned a bin=0 w=3 expires_ms=110, blocked a w=4 max_bins=1`, "it fits bin 0"},
+	{"blocked though it fits",
+		`10: assigned a bin=0 w=3 expires_ms=110, assigned b bin=1 w=2 expires_ms=110, blocked c w=2`, "it fits bin 1"},
+	{"an update blocked though it is alone",
+		`10: assigned a bin=0 w=3 expires_ms=110, blocked a w=4 max_bins=1`, "it fits bin 0"},
 	{"moved needlessly", `10: assigned a bin=0 w=2 expires_ms=110, assigned b bin=0 w=1 expires_ms=110,
 		updated b bin=1 from_bin=0 w=2 expires_ms=110`, "still fits bin 0"},
 	{"stayed though it does not fit", `10: assigned a bin=0 w=2 expires_ms=110, assigned b bin=0 w=1 expires_ms=110,
 		updated b bin=0 from_bin=0 w=3 expires_ms=110`, "is infeasible"},
-	{"from the wrong bin", `10: assigned a bin=0 w=2 expires_ms=110, updated a bin=0 from_bin=1 w=2 expires_ms=110`, "but was in bin 0"},
+	{"from the wrong bin",
+		`10: assigned a bin=0 w=2 expires_ms=110, updated a bin=0 from_bin=1 w=2 expires_ms=110`, "but was in bin 0"},
 	{"updated though not live", `10: updated a bin=0 from_bin=0 w=2 expires_ms=110`, "is not live"},
 	{"expired early", `10: assigned a bin=0 w=1 expires_ms=110; 110: expired a bin=0 w=1`, "expires early"},
-	{"expired in spite of a renewal", `10: assigned a bin=0 w=1 expires_ms=110; 50: duplicate a bin=0 w=1 expires_ms=150; 120: expired a bin=0 w=1`, "expires early"},
-	{"expired early within a frame", `10: assigned a bin=0 w=1 expires_ms=110; 200: expired a bin=0 w=1, assigned b bin=0 w=1 expires_ms=150`, "the time is from 111"},
-	{"a short deadline", `10: assigned a bin=0 w=1 expires_ms=110; 50: assigned b bin=0 w=1 expires_ms=60`, "is given the deadline 60"},
-	{"out of order", `20: assigned a bin=0 w=1 expires_ms=110, assigned b bin=0 w=1 expires_ms=120; 200: expired b bin=0 w=1, expired a bin=0 w=1`, "expires after one"},
-	{"renewed too late", `10: assigned a bin=0 w=1 expires_ms=110; 200: duplicate a bin=0 w=1 expires_ms=300`, "after its deadline"},
+	{"expired in spite of a " +
+		"renewal", `10: assigned a bin=0 w=1 expires_ms=110; 50: duplicate a bin=0 w=1 expires_ms=150; 120: expired a bin=0 w=1`, "expires early"},
+	{"expired early within a " +
+		"frame", `10: assigned a bin=0 w=1 expires_ms=110; 200: expired a bin=0 w=1, assigned b bin=0 w=1 expires_ms=150`, "the time is from 111"},
+	{"a short deadline", `10: assigned a bin=0 w=1 expires_ms=110; 50: assigned b bin=0 w=1 expires_ms=60`,
+		"is given the deadline 60"},
+	{"out of " +
+		"order", `20: assigned a bin=0 w=1 expires_ms=110, assigned b bin=0 w=1 expires_ms=120; 200: expired b bin=0 w=1, expired a bin=0 w=1`, "expires after one"},
+	{"renewed too late", `10: assigned a bin=0 w=1 expires_ms=110; 200: duplicate a bin=0 w=1 expires_ms=300`,
+		"after its deadline"},
 }
 
 // forge returns the JSON of an event in brief. Its fragility is 4, and its cell is of class 1.
 func forge(seq uint64, brief string) string {
 	words := strings.Fields(brief)
-	kind := map[string]string{"blocked": `"rejected","reason":"blocked"`, "expired": `"released","cause":"expired"`}[words[0]]
-	event := fmt.Sprintf(`{"kind":%s,"seq":%d,"id":%q,"class":1,"f":4`, cmp.Or(kind, strconv.Quote(words[0])), seq, words[1])
+	kind := map[string]string{"blocked": `"rejected","reason":"blocked"`,
+		"expired": `"released","cause":"expired"`}[words[0]]
+	event := fmt.Sprintf(`{"kind":%s,"seq":%d,"id":%q,"class":1,"f":4`,
+		cmp.Or(kind, strconv.Quote(words[0])), seq, words[1])
 	for _, field := range words[2:] {
 		key, value, _ := strings.Cut(field, "=")
 		event += fmt.Sprintf(",%q:%s", key, value)

@@ -132,7 +132,8 @@ func (l *ledger) recall(p placed) *item {
 	case it == nil:
 		l.violate(fmt.Sprintf("item %q is not live", p.id))
 	case it.placed != p:
-		l.violate(fmt.Sprintf("item %q has changed: it was (%g, %g) in bin %d, and is (%g, %g) in bin %d", p.id, it.w, it.f, it.bin, p.w, p.f, p.bin))
+		l.violate(fmt.Sprintf("item %q has changed: it was (%g, %g) in bin %d, and is (%g, %g) in bin %d",
+			p.id, it.w, it.f, it.bin, p.w, p.f, p.bin))
 	}
 	return it
 }
@@ -163,7 +164,8 @@ func (l *ledger) add(p placed, put func(*bin, *item) bool) *item {
 	it := &item{placed: p}
 	l.live[p.itemKey] = it
 	if !put(b, it) {
-		l.violate(fmt.Sprintf("bin %d of cell %q is infeasible: with item %q its load exceeds its least fragility", p.bin, p.cell, p.id))
+		l.violate(fmt.Sprintf("bin %d of cell %q is infeasible: with item %q its load exceeds its least fragility",
+			p.bin, p.cell, p.id))
 	}
 	return it
 }
@@ -203,7 +205,8 @@ func (l *ledger) settle() {
 		it.deadline = s.deadline
 	}
 	if len(l.live) != len(l.snapshot.items) {
-		l.violate(fmt.Sprintf("the events leave %d items live, but the snapshot holds %d", len(l.live), len(l.snapshot.items)))
+		l.violate(fmt.Sprintf("the events leave %d items live, but the snapshot holds %d",
+			len(l.live), len(l.snapshot.items)))
 	}
 	l.partial, l.snapshot = false, nil
 	for _, c := range l.cells {

@@ -16,7 +16,8 @@ func (f *Found) WriteText(out io.Writer) error {
 		if f.id != "" {
 			fmt.Fprintf(w, "%q is in ", f.id)
 		}
-		fmt.Fprintf(w, "bin %d of class %s, cell %q: load %.6g of %.6g, items %d\n  ID\tW\tF", b.Bin.Bin, b.Class, b.Cell, b.Load, b.Limit, b.Count)
+		fmt.Fprintf(w, "bin %d of class %s, cell %q: load %.6g of %.6g, items %d\n  ID\tW\tF",
+			b.Bin.Bin, b.Class, b.Cell, b.Load, b.Limit, b.Count)
 		if len(b.Items) > 0 && b.Items[0].ExpiresMs != 0 {
 			fmt.Fprint(w, "\tEXPIRES")
 		}

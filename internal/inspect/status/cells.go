@@ -62,7 +62,9 @@ func RankCells(ctx context.Context, b *bus.Bus, r *Report) *Cells {
 	return &Cells{rank(owner.Busiest()), rank(owner.MostBlocked()), !answered || len(active) < len(r.Classes)}
 }
 
-func sumCells(ctx context.Context, b *bus.Bus, classes []core.Class, q owner.Query) (sums map[string]Cell, allAnswered bool) {
+func sumCells(
+	ctx context.Context, b *bus.Bus, classes []core.Class, q owner.Query,
+) (sums map[string]Cell, allAnswered bool) {
 	ctx, cancel := context.WithTimeout(ctx, rankTimeout+time.Duration(len(classes))*time.Millisecond)
 	defer cancel()
 	answers, err := owner.SendAll(ctx, b, classes, q)
@@ -71,7 +73,10 @@ func sumCells(ctx context.Context, b *bus.Bus, classes []core.Class, q owner.Que
 		allAnswered = allAnswered && a.Totals != nil // the first release does not rank
 		for _, t := range a.Ranked {
 			sum, known := sums[t.Cell]
-			sum.Totals = owner.Totals{Cell: t.Cell, Items: sum.Items + t.Items, Bins: sum.Bins + t.Bins, MaxBins: t.MaxBins, Blocked: sum.Blocked + t.Blocked}
+			sum.Totals = owner.Totals{
+				Cell: t.Cell, Items: sum.Items + t.Items, Bins: sum.Bins + t.Bins,
+				MaxBins: t.MaxBins, Blocked: sum.Blocked + t.Blocked,
+			}
 			if !known || t.Bins > sum.most {
 				sum.Class, sum.most = int(a.Class), t.Bins
 			}

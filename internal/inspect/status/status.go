@@ -47,8 +47,10 @@ type Report struct {
 	Workers     []string               `json:"workers"`
 	Ask         map[string]string      `json:"ask"` // by worker: "offered", or why it is not
 	Rejections  []membership.Rejection `json:"rejections"`
-	Hazards     []string               `json:"hazards"`         // of streams that are not as the workers set them up
-	Cells       *Cells                 `json:"cells,omitempty"` // only the command adds these, since they take the owners' time
+	Hazards     []string               `json:"hazards"` // of streams that are not as the workers set them up
+
+	// Only the command adds these, since they take the owners' time.
+	Cells *Cells `json:"cells,omitempty"`
 }
 
 // Duty says who does something, and how that is going.
@@ -108,9 +110,11 @@ func (s *Source) Report(ctx context.Context) (Report, error) {
 		return Report{}, err
 	}
 	r := Report{
-		Time: time.Now(), Namespace: s.store.Namespace, Rules: s.store.Settings.Rules, Partitioner: dutyOf(view, membership.Partitioner),
-		Unrouted: arrivals.State.LastSeq - min(arrivals.State.LastSeq, s.progress.Checkpoint.Arrival.StreamSeq),
-		Classes:  []Class{}, Workers: []string{}, Ask: map[string]string{}, Rejections: []membership.Rejection{}, Hazards: s.health.Hazards,
+		Time: time.Now(), Namespace: s.store.Namespace, Rules: s.store.Settings.Rules,
+		Partitioner: dutyOf(view, membership.Partitioner),
+		Unrouted:    arrivals.State.LastSeq - min(arrivals.State.LastSeq, s.progress.Checkpoint.Arrival.StreamSeq),
+		Classes:     []Class{}, Workers: []string{}, Ask: map[string]string{},
+		Rejections: []membership.Rejection{}, Hazards: s.health.Hazards,
 	}
 	r.Backlog = max(0, float64(arrivals.State.Bytes)/float64(cmp.Or(arrivals.Config.MaxBytes, -1)))
 	s.addClasses(&r, view)
@@ -139,7 +143,10 @@ func (s *Source) addClasses(r *Report, view *membership.View) {
 	fill := 0.0
 	for _, number := range slices.Sorted(maps.Keys(s.progress.Commits)) {
 		last := s.progress.Commits[number]
-		c := Class{Duty: dutyOf(view, membership.DutyOf(number)), Requests: last.Requests(), LiveItems: last.Items, Bins: last.Bins, Lag: s.progress.Lag(number)}
+		c := Class{
+			Duty: dutyOf(view, membership.DutyOf(number)), Requests: last.Requests(),
+			LiveItems: last.Items, Bins: last.Bins, Lag: s.progress.Lag(number),
+		}
 		if n := int(number); s.lowest <= n && n <= s.highest {
 			c.Class = n
 			c.MinFragility, c.MaxFragility = r.Rules.MinFragility, r.Rules.MaxFragility

@@ -39,13 +39,15 @@ func (r *Report) WriteText(out io.Writer) error {
 			fmt.Fprintf(w, "no ask\ton %s: %s\n", node, r.Ask[node])
 		}
 	}
-	fmt.Fprintf(w, "partitioner\t%s\n", strings.TrimSpace(fmt.Sprintf("%s %s %s", r.Partitioner.Owner, r.Partitioner.State, r.Partitioner.Problem)))
+	fmt.Fprintf(w, "partitioner\t%s\n",
+		strings.TrimSpace(fmt.Sprintf("%s %s %s", r.Partitioner.Owner, r.Partitioner.State, r.Partitioner.Problem)))
 	fmt.Fprintf(w, "requests\t%s answered, %s a second\n", human.Count(r.Requests), human.Count(r.Rate))
 	if r.Rules.TTL > 0 {
 		fmt.Fprintf(w, "expired\t%s items\n", human.Count(r.Expired))
 	}
 	fmt.Fprintf(w, "lag\t%s requests, and %s messages not yet routed\n", human.Count(r.Lag), human.Count(r.Unrouted))
-	fmt.Fprintf(w, "bins\t%s for %s live items; lower bound %s\n\n", human.Count(r.Bins), human.Count(r.LiveItems), human.Count(r.LowerBound))
+	fmt.Fprintf(w, "bins\t%s for %s live items; lower bound %s\n\n",
+		human.Count(r.Bins), human.Count(r.LiveItems), human.Count(r.LowerBound))
 
 	problems := slices.Clone(r.Hazards)
 	row := func(name, fragilities string, c *Class) {
@@ -54,7 +56,8 @@ func (r *Report) WriteText(out io.Writer) error {
 		if c.Problem != "" {
 			problems = append(problems, fmt.Sprintf("class %s: %q", name, c.Problem))
 		} else if c.State == Unserved && c.Lag > 0 {
-			problems = append(problems, fmt.Sprintf("class %s: no worker serves it, and %s requests wait", name, human.Count(c.Lag)))
+			problems = append(problems, fmt.Sprintf("class %s: no worker serves it, and %s requests wait",
+				name, human.Count(c.Lag)))
 		}
 	}
 	if len(r.Classes) == 0 && r.Invalid == nil {

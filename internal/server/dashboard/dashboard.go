@@ -53,7 +53,9 @@ func Serve(ctx context.Context, listener net.Listener, o Options) error {
 	if err := o.Registry.Register(s); err != nil {
 		return fmt.Errorf("register the deployment's metrics: %w", err)
 	}
-	server := &http.Server{Handler: routes(s, o), ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute, MaxHeaderBytes: 64 << 10}
+	server := &http.Server{
+		Handler: routes(s, o), ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute, MaxHeaderBytes: 64 << 10,
+	}
 	var running sync.WaitGroup
 	defer running.Wait()
 	ctx, cancel := context.WithCancel(ctx)
@@ -84,7 +86,9 @@ func routes(s *sampler, o Options) http.Handler {
 	mux.HandleFunc("GET /api/status", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, s.latest()) })
 	mux.HandleFunc("GET /api/bins", func(w http.ResponseWriter, r *http.Request) { serveBins(w, r, s) })
 	ranker := &ranker{sampler: s}
-	mux.HandleFunc("GET /api/cells", func(w http.ResponseWriter, r *http.Request) { writeJSON(w, ranker.latest(r.Context())) })
+	mux.HandleFunc("GET /api/cells", func(w http.ResponseWriter, r *http.Request) {
+		writeJSON(w, ranker.latest(r.Context()))
+	})
 	if o.Pprof {
 		mux.HandleFunc("GET /debug/pprof/", pprof.Index)
 		mux.HandleFunc("GET /debug/pprof/profile", pprof.Profile)
@@ -114,7 +118,9 @@ func serveBins(w http.ResponseWriter, r *http.Request, s *sampler) {
 	}
 	from, _ := strconv.Atoi(query.Get("from")) // absent is 0
 	bins, _ := strconv.Atoi(query.Get("bins"))
-	answer, err := owner.Send(r.Context(), s.bus, class, owner.Query{Cell: query.Get("cell"), From: from, Bins: bins, Cells: true})
+	answer, err := owner.Send(r.Context(), s.bus, class, owner.Query{
+		Cell: query.Get("cell"), From: from, Bins: bins, Cells: true,
+	})
 	if err != nil {
 		http.Error(w, err.Error(), http.StatusServiceUnavailable)
 		return
@@ -124,5 +130,6 @@ func serveBins(w http.ResponseWriter, r *http.Request, s *sampler) {
 
 func writeJSON[T overview | owner.Answer | status.Cells](w http.ResponseWriter, body T) {
 	w.Header().Set("Content-Type", "application/json")
-	_ = json.MarshalEncode(jsontext.NewEncoder(w, jsontext.AllowInvalidUTF8(true)), body) // it fails only if the browser has gone
+	// It fails only if the browser has gone.
+	_ = json.MarshalEncode(jsontext.NewEncoder(w, jsontext.AllowInvalidUTF8(true)), body)
 }

@@ -29,7 +29,8 @@ func (s *Server) watchDisk(ctx context.Context) {
 		switch {
 		case err != nil:
 		case running && (free < stopBelow || !s.current.Load().JetStreamEnabled()):
-			s.log.Error("the disk is full; the bus stops until there is room", "data_dir", s.options.StoreDir, "free_bytes", free, "needed_bytes", resumeAbove)
+			s.log.Error("the disk is full; the bus stops until there is room",
+				"data_dir", s.options.StoreDir, "free_bytes", free, "needed_bytes", resumeAbove)
 			s.shutDown()
 			running = false
 		case !running && free > resumeAbove:

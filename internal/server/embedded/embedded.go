@@ -41,7 +41,9 @@ func Start(process config.Process, auth config.Connection, log *slog.Logger) (*S
 	return start(process, auth, log, freeBytes)
 }
 
-func start(process config.Process, auth config.Connection, log *slog.Logger, free func(string) (uint64, error)) (*Server, error) {
+func start(
+	process config.Process, auth config.Connection, log *slog.Logger, free func(string) (uint64, error),
+) (*Server, error) {
 	options, err := newOptions(process, auth)
 	if err != nil {
 		return nil, err
@@ -50,13 +52,15 @@ func start(process config.Process, auth config.Connection, log *slog.Logger, fre
 		return nil, fmt.Errorf("create the data directory: %w", err)
 	}
 	if room, err := free(process.DataDir); err == nil && room < stopBelow {
-		return nil, fmt.Errorf("the disk of %s is full; free at least %s there, or choose another --data-dir", process.DataDir, config.Size(resumeAbove))
+		return nil, fmt.Errorf("the disk of %s is full; free at least %s there, or choose another --data-dir",
+			process.DataDir, config.Size(resumeAbove))
 	}
 	s := &Server{options: options, log: log, lock: flock.New(filepath.Join(process.DataDir, "lock")), freeBytes: free}
 	if locked, err := s.lock.TryLock(); err != nil {
 		return nil, fmt.Errorf("lock the data directory: %w", err)
 	} else if !locked {
-		return nil, fmt.Errorf("the data directory %s is in use by another packworker; join that one with --nats-url, or choose another --data-dir", process.DataDir)
+		return nil, fmt.Errorf("the data directory %s is in use by another packworker; "+
+			"join that one with --nats-url, or choose another --data-dir", process.DataDir)
 	}
 	if err := s.boot(); err != nil {
 		return nil, errors.Join(err, s.lock.Unlock())
@@ -72,7 +76,8 @@ func (s *Server) boot() error {
 	address := net.JoinHostPort(s.options.Host, strconv.Itoa(max(s.options.Port, 0)))
 	probe, err := new(net.ListenConfig).Listen(context.Background(), "tcp", address)
 	if err != nil {
-		return fmt.Errorf("the embedded bus cannot listen on %s; choose another --listen, or join the bus that is there with --nats-url: %w", address, err)
+		return fmt.Errorf("the embedded bus cannot listen on %s; choose another --listen, "+
+			"or join the bus that is there with --nats-url: %w", address, err)
 	}
 	if err := probe.Close(); err != nil {
 		return fmt.Errorf("free the port again: %w", err)

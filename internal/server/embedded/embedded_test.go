@@ -22,7 +22,8 @@ func TestRefusals(t *testing.T) {
 		"in use by another packworker":           process("127.0.0.1:0", first.DataDir),
 		"beyond loopback without authentication": process(":0", t.TempDir()),
 	} {
-		if _, err := embedded.Start(p, config.Connection{}, slog.Default()); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := embedded.Start(p, config.Connection{}, slog.Default()); err == nil ||
+			!strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}

@@ -79,7 +79,9 @@ func secure(o *server.Options, auth config.Connection) (err error) {
 		return nil
 	}
 	o.TLS, o.TLSVerify, o.TLSHandshakeFirst = true, auth.TLSCA != "", auth.TLSFirst
-	o.TLSConfig, err = server.GenTLSConfig(&server.TLSConfigOpts{CertFile: auth.TLSCert, KeyFile: auth.TLSKey, CaFile: auth.TLSCA, Verify: o.TLSVerify})
+	o.TLSConfig, err = server.GenTLSConfig(&server.TLSConfigOpts{
+		CertFile: auth.TLSCert, KeyFile: auth.TLSKey, CaFile: auth.TLSCA, Verify: o.TLSVerify,
+	})
 	return err
 }
 

@@ -49,7 +49,8 @@ func (s *Settings) Resolve(sources map[string]config.Source) error {
 	}
 	switch embed := max(sources["listen"], sources["data-dir"], sources["sync-interval"]); {
 	case embed == config.FromFlag && sources["nats-url"] == config.FromFlag && s.Connection.URL != "":
-		return errors.New("--listen, --data-dir and --sync-interval are for the embedded bus, and --nats-url joins another; drop one side")
+		return errors.New("--listen, --data-dir and --sync-interval are for the embedded bus, " +
+			"and --nats-url joins another; drop one side")
 	case embed > sources["nats-url"]:
 		s.Connection.URL = ""
 	}
@@ -107,7 +108,9 @@ func Run(ctx context.Context, s Settings, log *slog.Logger, ready func(Addresses
 
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	w, err := worker.New(conn, s.Connection.Namespace, s.Worker, worker.Options{Logger: log, Metrics: registry, JSDomain: s.Connection.JSDomain})
+	w, err := worker.New(conn, s.Connection.Namespace, s.Worker, worker.Options{
+		Logger: log, Metrics: registry, JSDomain: s.Connection.JSDomain,
+	})
 	if err != nil {
 		return err
 	}

@@ -76,7 +76,8 @@ func (l Layout) clusterBlock(node int, routes []string) string {
 			}
 		}
 	}
-	return fmt.Sprintf("cluster { name: rig, listen: %q, %s routes: [\"nats://%s\"] }\n", routes[node], hide, strings.Join(peers, `", "nats://`))
+	return fmt.Sprintf("cluster { name: rig, listen: %q, %s routes: [\"nats://%s\"] }\n",
+		routes[node], hide, strings.Join(peers, `", "nats://`))
 }
 func (c *Cluster) conf(node int) string { return filepath.Join(c.dir, fmt.Sprintf("n%d.conf", node)) }
 

@@ -157,7 +157,8 @@ func (p *Process) Await(ctx context.Context, output *Output, text string) (line 
 
 // Worker starts `packworker serve`, and waits until it has joined.
 func (p Programs) Worker(ctx context.Context, args ...string) (*Process, error) {
-	w, err := Start(p.Command(ctx, "packworker", append([]string{"serve", "--log-format=json", "--http=127.0.0.1:0"}, args...)...))
+	w, err := Start(p.Command(ctx,
+		"packworker", append([]string{"serve", "--log-format=json", "--http=127.0.0.1:0"}, args...)...))
 	if err != nil {
 		return nil, err
 	}

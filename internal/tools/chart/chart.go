@@ -46,7 +46,8 @@ func (c Lines) SVG() []byte {
 	text := func(x, y float64, attributes, words string) {
 		fmt.Fprintf(b, "<text x=\"%.1f\" y=\"%.1f\" %s>%s</text>\n", x, y, attributes, html.EscapeString(words))
 	}
-	fmt.Fprintf(b, `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" viewBox="0 0 %[1]d %[2]d" font-family="sans-serif" font-size="13">
+	fmt.Fprintf(b, `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" viewBox="0 0 %[1]d %[2]d" `+
+		`font-family="sans-serif" font-size="13">
 <rect width="100%%" height="100%%" fill="white"/>
 <clipPath id="plot"><rect y="%d" width="%[1]d" height="%[2]d"/></clipPath>
 `, width, height, top-5)

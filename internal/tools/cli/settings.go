@@ -107,7 +107,8 @@ func advise(err error) error {
 	case errors.Is(err, dial.ErrUnreachable):
 		return fmt.Errorf("%w; start a deployment with `packworker serve`, or point --nats-url at one", err)
 	case errors.Is(err, bus.ErrNoDeployment):
-		return fmt.Errorf("%w; start one with `packworker serve`, or if it is in another JetStream domain, name that with --js-domain", err)
+		return fmt.Errorf("%w; start one with `packworker serve`, or if it is in another JetStream domain, "+
+			"name that with --js-domain", err)
 	}
 	return err
 }

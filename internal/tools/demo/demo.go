@@ -102,7 +102,8 @@ func (o Options) drive(ctx context.Context, interrupt <-chan struct{}, at serve.
 	rate, _ := o.Rate.MarshalText()
 	fmt.Fprintf(o.Out, "Radio users arrive at %s %s, and stay %s on average.\n", rate, length, job.Hold)
 	if job.Drift > 0 {
-		fmt.Fprintf(o.Out, "They are spread over %s cells, and their signals drift by %g dB.\n", human.Count(job.Cells), job.Drift)
+		fmt.Fprintf(o.Out, "They are spread over %s cells, and their signals drift by %g dB.\n",
+			human.Count(job.Cells), job.Drift)
 	}
 	fmt.Fprintf(o.Out, "They are packed over JetStream at %s (%s).\n", at.Bus, status.Describe(o.Rules))
 	if at.Dashboard != "" {

@@ -47,7 +47,8 @@ func columnFlag(field spelling.Field, name string) string {
 // likelySignals match the names of received power, the surest first. No measurement is
 // ever offered as min_snr_db, which is what a user needs, not what it has.
 var likelySignals = []*regexp.Regexp{
-	regexp.MustCompile(`(?i)rsrp`), regexp.MustCompile(`(?i)rssi|rscp|rx.?(lev|power)`), regexp.MustCompile(`(?i)(^|\.)(level|signal.?(strength|level))\b`),
+	regexp.MustCompile(`(?i)rsrp`), regexp.MustCompile(`(?i)rssi|rscp|rx.?(lev|power)`),
+	regexp.MustCompile(`(?i)(^|\.)(level|signal.?(strength|level))\b`),
 }
 
 // likelySignal returns the name that best suits signal_dbm, or a placeholder.
@@ -67,7 +68,9 @@ func (m *mapping) nameFlags(names []string, given *sourceSet) (flags []string) {
 		if len(candidates) == 0 || m.has(field) || (len(candidates) == 1 && given[field] != nil) {
 			continue
 		}
-		best := max(0, slices.IndexFunc(candidates, func(name string) bool { return strings.HasSuffix(spelling.Fold(name), "id") }))
+		best := max(0, slices.IndexFunc(candidates, func(name string) bool {
+			return strings.HasSuffix(spelling.Fold(name), "id")
+		}))
 		flags = append(flags, columnFlag(field, candidates[best]))
 	}
 	return flags
@@ -95,7 +98,8 @@ func (m *mapping) advise(names []string, given *sourceSet) string {
 			flags = append(flags, columnFlag(field, "NAME"))
 		}
 	}
-	return fmt.Sprintf("%s; an item needs w and f, or signal_dbm and min_snr_db%s; say where they are, as with %s", found, remark, strings.Join(flags, " "))
+	return fmt.Sprintf("%s; an item needs w and f, or signal_dbm and min_snr_db%s; say where they are, as with %s",
+		found, remark, strings.Join(flags, " "))
 }
 
 // endsIn reports whether the last steps of a dotted path name a field.
@@ -114,7 +118,9 @@ var eventKeys = strings.Fields("file seq bin from_bin ref reason detail arrival 
 // usage describes which columns or keys were used. It is "" if all were, under their exact names.
 func (m *mapping) usage(used []*source, unused []string) string {
 	isRecording := slices.ContainsFunc(used, func(s *source) bool { return s.Field == spelling.Kind })
-	plain := !slices.ContainsFunc(unused, func(name string) bool { return name != "" && (!isRecording || !slices.Contains(eventKeys, name)) })
+	plain := !slices.ContainsFunc(unused, func(name string) bool {
+		return name != "" && (!isRecording || !slices.Contains(eventKeys, name))
+	})
 	var parts []string
 	for _, s := range used {
 		part := fmt.Sprintf("%.80q as %s", s.name, s.Field)

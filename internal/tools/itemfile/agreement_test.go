@@ -27,22 +27,33 @@ func (e entry) isLoose() bool { return e.key != e.field && e.field != "" }
 
 var (
 	spellings = map[string][]string{
-		"id": {"ID"}, "cell": {"Cell"}, "op": {"OP"}, "w": {"W", "weight"}, "f": {"Fragility"}, "class": {"Class"}, "ref": {"Ref"},
-		"signal_dbm": {"signalDbm", "Signal (dBm)"}, "min_snr_db": {"min-snr"}, "noise_dbm": {"NoiseDBM"}, "max_bins": {"maxBins"},
+		"id": {"ID"}, "cell": {"Cell"}, "op": {"OP"}, "w": {"W", "weight"},
+		"f": {"Fragility"}, "class": {"Class"}, "ref": {"Ref"},
+		"signal_dbm": {"signalDbm", "Signal (dBm)"}, "min_snr_db": {"min-snr"},
+		"noise_dbm": {"NoiseDBM"}, "max_bins": {"maxBins"},
 		"": {"speed", "SNR", "x.y"},
 	}
-	filesOnly = map[string]string{"id": "UE ID", "cell": "cell_id", "noise_dbm": "noise", "signal_dbm": "signal_dbw", "op": "_op"}
-	sound     = map[string][]string{
-		"id": {`"a"`, `"\u00e9 "`, "7", "-7", "1e3", "123456789012345678901234567890"}, "cell": {`"c"`, "45678901234.0", `""`},
-		"op": {`"assign"`, `"Release"`, `"UPDATE"`}, "w": {"1", "0.5", "9"}, "f": {"4", "1.234", "1e40"}, "class": {"3", "2.0"}, "ref": {"5"},
-		"signal_dbm": {"-95", "-140.5"}, "min_snr_db": {"-14", "3"}, "noise_dbm": {"-100"}, "max_bins": {"0", "16"}, "": {"1"},
+	filesOnly = map[string]string{
+		"id": "UE ID", "cell": "cell_id", "noise_dbm": "noise", "signal_dbm": "signal_dbw", "op": "_op",
 	}
-	anyValue = []string{"null", "null", "true", "-1", "0", "1.5", "1e300", "NaN", "-Infinity", "Infinity", `"x"`, `"4"`, `""`, "[1]", `{"id":"b"}`}
+	sound = map[string][]string{
+		"id":   {`"a"`, `"\u00e9 "`, "7", "-7", "1e3", "123456789012345678901234567890"},
+		"cell": {`"c"`, "45678901234.0", `""`},
+		"op":   {`"assign"`, `"Release"`, `"UPDATE"`}, "w": {"1", "0.5", "9"},
+		"f": {"4", "1.234", "1e40"}, "class": {"3", "2.0"}, "ref": {"5"},
+		"signal_dbm": {"-95", "-140.5"}, "min_snr_db": {"-14", "3"},
+		"noise_dbm": {"-100"}, "max_bins": {"0", "16"}, "": {"1"},
+	}
+	anyValue = []string{
+		"null", "null", "true", "-1", "0", "1.5", "1e300", "NaN", "-Infinity",
+		"Infinity", `"x"`, `"4"`, `""`, "[1]", `{"id":"b"}`,
+	}
 )
 
 func randomRecord(random *rand.Rand) (entries []entry) {
 	pick := func(from []string) string { return from[random.IntN(len(from))] }
-	fields := slices.Clone([][]string{{"id", "w", "f"}, {"id", "signal_dbm", "min_snr_db"}, {"id", "op", "class"}}[random.IntN(3)])
+	fields := slices.Clone([][]string{{"id", "w", "f"}, {"id", "signal_dbm", "min_snr_db"},
+		{"id", "op", "class"}}[random.IntN(3)])
 	for range random.IntN(4) {
 		fields = append(fields, pick(slices.Sorted(maps.Keys(spellings))))
 	}
@@ -81,11 +92,16 @@ var differences = map[string]func(e entry, record []entry) bool{
 		return !among(e, "id cell") && (e.value == `"4"` || e.value == `""`)
 	},
 	"two spellings of one field": func(e entry, record []entry) bool {
-		return e.field != "" && slices.ContainsFunc(record, func(other entry) bool { return other.field == e.field && other.key != e.key })
+		return e.field != "" && slices.ContainsFunc(record, func(other entry) bool {
+			return other.field == e.field && other.key != e.key
+		})
 	},
-	"a loose key with an unfit value": func(e entry, _ []entry) bool { return e.isLoose() && !e.sound && e.value != "null" },
+	"a loose key with an unfit value": func(e entry, _ []entry) bool {
+		return e.isLoose() && !e.sound && e.value != "null"
+	},
 	"a loose key that describes the item a second way": func(e entry, record []entry) bool {
-		return e.isLoose() && ((among(e, weights) && has(record, radio+" class")) || (among(e, radio) && has(record, weights+" class")))
+		return e.isLoose() &&
+			((among(e, weights) && has(record, radio+" class")) || (among(e, radio) && has(record, weights+" class")))
 	},
 	"a `ref`, or a `class` that is not needed": func(e entry, record []entry) bool {
 		return (among(e, "ref class") && !e.sound) || (e.field == "class" && has(record, "f signal_dbm"))
@@ -106,7 +122,8 @@ func outcome(classifier *codec.Classifier, r codec.Record) string {
 func TestPackAndTheBusAgreeUnlessTheDocsSayOtherwise(t *testing.T) {
 	random, seen, accepted := rand.New(rand.NewPCG(1, 2)), map[string]bool{}, 0
 	classifiers := []*codec.Classifier{
-		testkit.Must(engine.NewClassifier(config.DefaultRules(config.ByFragility))), testkit.Must(engine.NewClassifier(config.DefaultRules(config.ByCell))),
+		testkit.Must(engine.NewClassifier(config.DefaultRules(config.ByFragility))),
+		testkit.Must(engine.NewClassifier(config.DefaultRules(config.ByCell))),
 	}
 	var records [][]entry
 	var lines []string

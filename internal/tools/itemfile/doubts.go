@@ -73,16 +73,18 @@ func (d *doubts) note(row *Row) {
 
 func (d *doubts) notices(updates bool) (lines []string) {
 	if updates && !d.anyID && d.noID.count > 0 {
-		lines = append(lines, "no row has an id, so none is an update; name the ids with --column id=NAME or, for one device, give --set id=phone")
+		lines = append(lines,
+			"no row has an id, so none is an update; name the ids with --column id=NAME or, for one device, give --set id=phone")
 	}
 	for i, what := range []string{"ids", "cells"} {
 		if d.plain[i] && d.pointed[i] {
-			lines = append(lines, "some "+what+" are written like 3 and some like 3.0, as pandas does beside a blank; those count as different")
+			lines = append(lines, "some "+what+
+				" are written like 3 and some like 3.0, as pandas does beside a blank; those count as different")
 		}
 	}
 	if d.implausible.count > 0 {
-		lines = append(lines, fmt.Sprintf(`%s: a power of %d dBm or more, or %d or less, was taken as it stands, though modems write such values for "not known"`,
-			&d.implausible, strongestDBm, weakestDBm))
+		lines = append(lines, fmt.Sprintf(`%s: a power of %d dBm or more, or %d or less, was taken as it stands, `+
+			`though modems write such values for "not known"`, &d.implausible, strongestDBm, weakestDBm))
 	}
 	if d.anyID && d.noID.count > 0 {
 		lines = append(lines, d.noID.String()+": no id, though other rows have one; each is an item of its own")

@@ -45,7 +45,8 @@ func decode(name string, in io.Reader, options Options) (io.Reader, error) {
 		chosen = unicode.UTF16(unicode.BigEndian, unicode.UseBOM)
 	}
 	t := &tidier{line: 1, guess: func(line int) {
-		options.Notice(fmt.Sprintf("%s:%d: not UTF-8, so read as Windows-1252; name another code page with --encoding", name, line))
+		options.Notice(fmt.Sprintf("%s:%d: not UTF-8, so read as Windows-1252; name another code page with --encoding",
+			name, line))
 	}}
 	return transform.NewReader(transform.NewReader(raw, chosen.NewDecoder()), t), nil
 }

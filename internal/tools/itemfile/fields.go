@@ -87,7 +87,8 @@ func (f *fields) record(n *numbers, line int) (r codec.Record, isRequest bool) {
 	// As on the bus, -1 leaves it to the classifier whether a bad budget is a fault.
 	if text := f.values[spelling.MaxBins]; text != "" {
 		r.MaxBins = codec.Some(-1)
-		if budget, err := strconv.ParseFloat(text, 64); !errors.Is(err, strconv.ErrSyntax) && budget >= 0 && budget == math.Trunc(budget) {
+		if budget, err := strconv.ParseFloat(text, 64); !errors.Is(err, strconv.ErrSyntax) &&
+			budget >= 0 && budget == math.Trunc(budget) {
 			r.MaxBins.Value = int(min(budget, math.MaxInt32))
 		}
 	}

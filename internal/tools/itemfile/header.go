@@ -46,7 +46,8 @@ func readHeader(m *mapping, line string, number int, delimiter rune) header {
 	for _, name := range h.names {
 		// A name that the user gives may be spelled loosely, if no column has it exactly.
 		sources := m.sources(name, func(to string) bool {
-			return to == name || (spelling.Fold(to) != "" && spelling.Fold(to) == spelling.Fold(name) && !slices.Contains(h.names, to))
+			return to == name ||
+				(spelling.Fold(to) != "" && spelling.Fold(to) == spelling.Fold(name) && !slices.Contains(h.names, to))
 		})
 		for _, s := range sources {
 			if earlier := h.given[s.Field]; earlier != nil {
@@ -78,7 +79,8 @@ func findHeader(m *mapping, lines []string) (nearest header, ok bool) {
 				return h, true
 			case complete && h.known == 1 && fitsNext:
 				weak = append(weak, h)
-			case h.known > nearest.known, h.known == nearest.known && len(h.names) > max(len(nearest.names), 1) && !slices.ContainsFunc(h.names, startsAsNumber.MatchString):
+			case h.known > nearest.known, h.known == nearest.known && len(h.names) > max(len(nearest.names), 1) &&
+				!slices.ContainsFunc(h.names, startsAsNumber.MatchString):
 				nearest = h
 			}
 		}

@@ -21,7 +21,8 @@ func (c *counter) Read(p []byte) (int, error) {
 	return n, err
 }
 
-var errLongRow = fmt.Errorf("a row is longer than the limit of %d bytes; is a quote or a bracket left open?", maxRowBytes)
+var errLongRow = fmt.Errorf("a row is longer than the limit of %d bytes; is a quote or a bracket left open?",
+	maxRowBytes)
 
 // rowBudget fails a parser that reads too far for one row.
 type rowBudget struct {

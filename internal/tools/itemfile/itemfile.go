@@ -42,11 +42,15 @@ type Options struct {
 
 // AddFlags binds the options to flags.
 func (o *Options) AddFlags(flags *pflag.FlagSet) {
-	flags.StringArrayVar(&o.Columns, "column", nil, "take a field from a column, or a dotted path in JSON: `FIELD=NAME`, such as signal_dbm=RSRP; may be repeated")
-	flags.StringArrayVar(&o.Constants, "set", nil, "give a field one value in every row: `FIELD=VALUE`, such as min_snr_db=-14; may be repeated")
+	flags.StringArrayVar(&o.Columns, "column", nil,
+		"take a field from a column, or a dotted path in JSON: `FIELD=NAME`, such as signal_dbm=RSRP; may be repeated")
+	flags.StringArrayVar(&o.Constants, "set", nil,
+		"give a field one value in every row: `FIELD=VALUE`, such as min_snr_db=-14; may be repeated")
 	flags.BoolVar(&o.Updates, "updates", false, "by cell, take a later row of a live id for an update")
-	flags.StringVar(&o.Encoding, "encoding", "", "code page of files that are not Unicode, such as windows-1251 (default windows-1252)")
-	flags.StringVar(&o.Decimal, "decimal", "", "decimal mark of tables, point or comma, where a number like 1,234 leaves it open")
+	flags.StringVar(&o.Encoding, "encoding", "",
+		"code page of files that are not Unicode, such as windows-1251 (default windows-1252)")
+	flags.StringVar(&o.Decimal, "decimal", "",
+		"decimal mark of tables, point or comma, where a number like 1,234 leaves it open")
 }
 
 // Validate names an option that cannot work.
@@ -119,7 +123,10 @@ func New(name string, in io.Reader, options Options) (*Reader, error) {
 	if options.Notice == nil {
 		options.Notice = func(string) {}
 	}
-	r := &Reader{Name: name, Updates: options.Updates, notice: options.Notice, source: &counter{Reader: in}, numbers: numbers{mark: decimalMarks[options.Decimal]}}
+	r := &Reader{
+		Name: name, Updates: options.Updates, notice: options.Notice, source: &counter{Reader: in},
+		numbers: numbers{mark: decimalMarks[options.Decimal]},
+	}
 	r.finish = sync.OnceFunc(r.summarize)
 	var err error
 	r.mapping, err = newMapping(options)
@@ -235,7 +242,8 @@ var totalName = regexp.MustCompile(`(?i)^(grand )?(totals?|sum):?$`)
 // isTotal spots the row that a spreadsheet adds below a table: it is named so,
 // and holds the sum of the weights above it.
 func (r *Reader) isTotal(record *codec.Record, line int) bool {
-	if r.items > 1 && math.Abs(record.W-r.weight) < 0.001*r.weight && (totalName.MatchString(record.ID) || totalName.MatchString(record.Cell)) {
+	if r.items > 1 && math.Abs(record.W-r.weight) < 0.001*r.weight &&
+		(totalName.MatchString(record.ID) || totalName.MatchString(record.Cell)) {
 		r.notice(fmt.Sprintf("%s:%d: passed over a row of totals", r.Name, line))
 		return true
 	}

@@ -21,7 +21,8 @@ func newJSON(text io.Reader, lines []string, skipped int, object *objectReader) 
 		if start := strings.TrimSpace(line); start == "{" || strings.HasPrefix(start, "[") {
 			break
 		}
-		if strings.HasPrefix(strings.TrimSpace(line), "{") && jsontext.Value(spelling.StandardJSON([]byte(line))).IsValid(jsontext.AllowDuplicateNames(true)) {
+		if strings.HasPrefix(strings.TrimSpace(line), "{") &&
+			jsontext.Value(spelling.StandardJSON([]byte(line))).IsValid(jsontext.AllowDuplicateNames(true)) {
 			return &jsonLines{lines: lineReader{in: text, number: skipped}, object: object}
 		}
 	}
@@ -81,7 +82,8 @@ func (s *jsonStream) next(f *fields) (int, error) {
 			value, err = s.decoder.ReadValue()
 		}
 		if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
-			return s.lineAt(syntax.ByteOffset), fmt.Errorf("the JSON is broken: %v", syntax.Err) //nolint:errorlint // A cut-off file must not pass for io.EOF.
+			//nolint:errorlint // A cut-off file must not pass for io.EOF.
+			return s.lineAt(syntax.ByteOffset), fmt.Errorf("the JSON is broken: %v", syntax.Err)
 		}
 		line := s.lineAt(s.decoder.InputOffset() - int64(len(value)))
 		if errors.Is(err, errLongRow) {

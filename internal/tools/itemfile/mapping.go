@@ -35,9 +35,11 @@ func newMapping(o Options) (*mapping, error) {
 		field := name.Field
 		switch {
 		case !ok || (text == "" && !isConstant):
-			return nil, fmt.Errorf("%s %q is not FIELD=TEXT; write it like --column signal_dbm=RSRP, or --set min_snr_db=-14", flag, entry)
+			return nil, fmt.Errorf("%s %q is not FIELD=TEXT; write it like --column signal_dbm=RSRP, "+
+				"or --set min_snr_db=-14", flag, entry)
 		case field == spelling.None || field == spelling.Ref || !name.IsOwnUnit():
-			return nil, fmt.Errorf("%s names no field with %q; use id, cell, op, w, f, signal_dbm, min_snr_db, noise_dbm, class or max_bins", flag, key)
+			return nil, fmt.Errorf("%s names no field with %q; use id, cell, op, w, f, signal_dbm, min_snr_db, "+
+				"noise_dbm, class or max_bins", flag, key)
 		case m.has(field):
 			return nil, fmt.Errorf("--column and --set give %s twice; remove one", field)
 		case isConstant:
@@ -79,7 +81,8 @@ func (m *mapping) sources(name string, isMapped func(to string) bool) (found []*
 			found = append(found, newSource(name, spelling.Name{Field: column.Field, Unit: spelling.UnitOf(name)}))
 		}
 	}
-	if meaning := spelling.Read(name); found == nil && meaning.Field != spelling.None && meaning.Field != spelling.Ref && !m.has(meaning.Field) {
+	if meaning := spelling.Read(name); found == nil && meaning.Field != spelling.None &&
+		meaning.Field != spelling.Ref && !m.has(meaning.Field) {
 		found = append(found, newSource(name, meaning))
 	}
 	return found
@@ -97,7 +100,8 @@ func errTwo(noun string, first, second *source) error {
 	if first.name == second.name {
 		return fmt.Errorf("two %s both mean %s, and both are named %q; remove or rename one", noun, first.Field, first.name)
 	}
-	return fmt.Errorf("two %s both mean %s: %q and %q; choose one, as with %s", noun, first.Field, first.name, second.name, columnFlag(first.Field, first.name))
+	return fmt.Errorf("two %s both mean %s: %q and %q; choose one, as with %s",
+		noun, first.Field, first.name, second.name, columnFlag(first.Field, first.name))
 }
 
 // checkUnits refuses a unit that cannot be converted.
@@ -108,16 +112,19 @@ func checkUnits(given *sourceSet) error {
 			if field == spelling.MinSNR {
 				want = "dB, or be linear"
 			}
-			return fmt.Errorf("%q has the unit %q, and %s must be in %s; name another with --column %[3]s=NAME, or leave it out with --set %[3]s=", s.name, s.Unit, field, want)
+			return fmt.Errorf("%q has the unit %q, and %s must be in %s; name another with --column %[3]s=NAME, "+
+				"or leave it out with --set %[3]s=", s.name, s.Unit, field, want)
 		}
 	}
 	w, f := given[spelling.W], given[spelling.F]
 	for _, s := range []*source{w, f} {
 		if s != nil && strings.HasPrefix(s.Unit, "db") {
-			return fmt.Errorf("%q has the unit %q, and loads cannot be added in decibels; for a radio user, give signal_dbm and min_snr_db", s.name, s.Unit)
+			return fmt.Errorf("%q has the unit %q, and loads cannot be added in decibels; for a radio user, "+
+				"give signal_dbm and min_snr_db", s.name, s.Unit)
 		}
 	}
-	if w == nil || f == nil || w.isConstant || f.isConstant || (w.Unit == "w" && f.Unit == "") { // "item_w" is not in watts
+	// "item_w" is not in watts.
+	if w == nil || f == nil || w.isConstant || f.isConstant || (w.Unit == "w" && f.Unit == "") {
 		return nil
 	}
 	if w.Unit != f.Unit {
@@ -135,7 +142,9 @@ func (m *mapping) gives(given *sourceSet, field spelling.Field) bool {
 
 // describesItems reports whether there is enough to give an item its size.
 func (m *mapping) describesItems(given *sourceSet) bool {
-	return slices.ContainsFunc(sizePairs, func(pair [2]spelling.Field) bool { return m.gives(given, pair[0]) && m.gives(given, pair[1]) })
+	return slices.ContainsFunc(sizePairs, func(pair [2]spelling.Field) bool {
+		return m.gives(given, pair[0]) && m.gives(given, pair[1])
+	})
 }
 
 // unmatched returns a --column that has found nothing, or nil.

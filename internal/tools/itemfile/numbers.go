@@ -105,7 +105,8 @@ func (n *numbers) learn(text string, mark byte) {
 
 func (n *numbers) contradict(text string, mark byte) {
 	if n.guess.mark != 0 && n.guess.mark != mark {
-		n.conflict = fmt.Errorf("%q here and %q on line %d disagree on the decimal mark; say which with --decimal point or --decimal comma",
+		n.conflict = fmt.Errorf("%q here and %q on line %d disagree on the decimal mark; "+
+			"say which with --decimal point or --decimal comma",
 			text, n.guess.text, n.guess.line)
 	}
 }

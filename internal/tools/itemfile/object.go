@@ -117,7 +117,9 @@ func (o *objectReader) key() *key {
 	if o.decoder.StackDepth() > 1 { // only --column reaches inside a value
 		k.sources = slices.DeleteFunc(k.sources, func(s *source) bool { return o.mapping.columns[s.Field] == nil })
 	}
-	k.leads = slices.ContainsFunc(o.mapping.columns[:], func(c *source) bool { return c != nil && strings.HasPrefix(c.name, k.path+".") })
+	k.leads = slices.ContainsFunc(o.mapping.columns[:], func(c *source) bool {
+		return c != nil && strings.HasPrefix(c.name, k.path+".")
+	})
 	if len(o.keys) < maxKeys && len(k.path) <= codec.MaxTextBytes {
 		o.keys[k.path], o.order = k, append(o.order, k)
 	}
@@ -141,7 +143,8 @@ func (f *fields) setJSON(from *source, value jsontext.Value) {
 		number, _ := strconv.ParseFloat(string(value), 64) // infinite if it is out of range
 		text, ok := spelling.WholeFloat(number)
 		if !ok {
-			f.invalid = cmp.Or(f.invalid, fmt.Sprintf("%s must be a string or an integer, and this float has a fraction or may have been rounded", field))
+			f.invalid = cmp.Or(f.invalid, fmt.Sprintf("%s must be a string or an integer, "+
+				"and this float has a fraction or may have been rounded", field))
 		}
 		f.set(from, text)
 	case kind == '0', field == spelling.MaxBins:

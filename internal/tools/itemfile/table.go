@@ -25,7 +25,8 @@ type table struct {
 
 func newTable(text *bufio.Reader, lines []string, h header, m *mapping, n *numbers) (*table, error) {
 	if flags := m.nameFlags(h.names, &h.given); h.clash != nil && len(flags) > 1 {
-		return nil, fmt.Errorf("%d: %w; there is a choice of both id and cell: %s", h.line+1, h.clash, strings.Join(flags, " "))
+		return nil, fmt.Errorf("%d: %w; there is a choice of both id and cell: %s",
+			h.line+1, h.clash, strings.Join(flags, " "))
 	}
 	if err := cmp.Or(h.clash, checkUnits(&h.given)); err != nil {
 		return nil, fmt.Errorf("%d: %w", h.line+1, err)
@@ -90,7 +91,8 @@ func (t *table) fill(f *fields, cells []string) bool {
 		}
 		filled++
 		if i >= len(t.columns) {
-			f.fault = fmt.Sprintf("the row has %d fields, and the header %d; quote any field that holds a %q", len(cells), len(t.columns), t.delimiter)
+			f.fault = fmt.Sprintf("the row has %d fields, and the header %d; quote any field that holds a %q",
+				len(cells), len(t.columns), t.delimiter)
 			break
 		}
 		for _, from := range t.columns[i] {
@@ -98,14 +100,17 @@ func (t *table) fill(f *fields, cells []string) bool {
 		}
 	}
 	if f.values[spelling.Kind] != "" {
-		f.values[spelling.ID], f.values[spelling.Cell] = fromSpreadsheet(f.values[spelling.ID]), fromSpreadsheet(f.values[spelling.Cell])
+		f.values[spelling.ID] = fromSpreadsheet(f.values[spelling.ID])
+		f.values[spelling.Cell] = fromSpreadsheet(f.values[spelling.Cell])
 	}
 	repeats := func(c spelling.Field) bool {
 		text := f.values[c]
 		return text != "" && (text == t.given[c].name || (text[0] > '9' && spelling.Read(text).Field == c))
 	}
-	comment := strings.HasPrefix(cells[0], "# ") || (filled == 1 && strings.HasPrefix(cells[0], "#")) // but "#7" may be an id
-	return filled > 0 && !comment && !repeats(spelling.F) && !repeats(spelling.W) && !repeats(spelling.MinSNR) && !repeats(spelling.Signal)
+	// But "#7" may be an id.
+	comment := strings.HasPrefix(cells[0], "# ") || (filled == 1 && strings.HasPrefix(cells[0], "#"))
+	return filled > 0 && !comment && !repeats(spelling.F) && !repeats(spelling.W) &&
+		!repeats(spelling.MinSNR) && !repeats(spelling.Signal)
 }
 
 // formulaStarts are what makes a spreadsheet run a field, and the mark that stops it.

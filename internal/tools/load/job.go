@@ -104,7 +104,8 @@ func (j Job) Run(ctx context.Context, b *bus.Bus) (Report, error) {
 		err = j.releaseAll(ctx, c, name, held.items(), &report)
 	}
 	if err == nil && w.Optimum != nil && report.Rejected > 0 {
-		err = fmt.Errorf("the deployment rejected %d of the adversary's items, so there is no ratio; see `packworker status`", report.Rejected)
+		err = fmt.Errorf("the deployment rejected %d of the adversary's items, so there is no ratio; "+
+			"see `packworker status`", report.Rejected)
 	}
 	return report, err
 }
@@ -121,7 +122,9 @@ func (j Job) tally(rules config.Rules) *bound.Tally {
 }
 
 // releaseAll releases items at full speed, and adds what became of that to a report.
-func (j Job) releaseAll(ctx context.Context, c *client.Client, name string, items []codec.Request, report *Report) error {
+func (j Job) releaseAll(
+	ctx context.Context, c *client.Client, name string, items []codec.Request, report *Report,
+) error {
 	options := Options{Rate: MaxRate, Timeout: j.Timeout, Progress: j.Progress, Warn: j.Warn}
 	end, err := play(ctx, c, name, workload.Releases(items), newHoldings(bound.NewWithUpdates(), false), options)
 	report.ReleasedAtEnd = end.Answered - end.Rejected // the rest have expired meanwhile
@@ -139,7 +142,8 @@ func (j Job) replay(run string, rules config.Rules) (w workload.Workload, err er
 		}
 		mirror, err = engine.NewLocal(rules)
 	}
-	return workload.File(run, j.File, mirror, func(line int, reason codec.Reason, detail string) { j.Reject(j.File.Name, line, reason, detail) }), err
+	return workload.File(run, j.File, mirror,
+		func(line int, reason codec.Reason, detail string) { j.Reject(j.File.Name, line, reason, detail) }), err
 }
 
 func (j Job) workload(run string, rules config.Rules) (workload.Workload, error) {

@@ -54,7 +54,8 @@ type Options struct {
 	Warn     func(error)
 }
 
-var errSilence = errors.New("no answer came; is a worker running, and does one serve every class? See `packworker status`")
+var errSilence = errors.New("no answer came; is a worker running, " +
+	"and does one serve every class? See `packworker status`")
 
 type run struct {
 	Options
@@ -69,7 +70,9 @@ type run struct {
 
 // play sends a workload and waits for its answers. The report is valid even if
 // there is an error; whatever was not answered by then counts as lost.
-func play(ctx context.Context, c *client.Client, name string, w workload.Workload, held holdings, options Options) (Report, error) {
+func play(
+	ctx context.Context, c *client.Client, name string, w workload.Workload, held holdings, options Options,
+) (Report, error) {
 	events, err := c.Consume(ctx, client.ConsumerOptions{})
 	if err != nil {
 		return Report{}, fmt.Errorf("%w: %w", ErrNotStarted, err)

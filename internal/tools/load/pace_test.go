@@ -65,7 +65,8 @@ func TestTheLedgerFindsEveryWrongAnswer(t *testing.T) {
 	} {
 		l.answer(&e, time.Second)
 	}
-	if r := l.report(); r.Answered != 3 || r.Lost != 1 || r.Duplicated != 2 || r.Mismatched != 1 || r.Bins != 1 || r.Err() == nil {
+	if r := l.report(); r.Answered != 3 || r.Lost != 1 || r.Duplicated != 2 ||
+		r.Mismatched != 1 || r.Bins != 1 || r.Err() == nil {
 		t.Errorf("the report is %+v", r)
 	}
 }

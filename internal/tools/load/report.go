@@ -60,7 +60,8 @@ func (r Report) Err() error {
 func (r Report) WriteText(out io.Writer) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	fmt.Fprintf(w, "sent\t%s arrivals, %s releases\n", human.Count(r.Arrivals), human.Count(r.Releases))
-	fmt.Fprintf(w, "answered\t%s (%s rejected), %s lost, %s duplicated\n", human.Count(r.Answered), human.Count(r.Rejected), human.Count(r.Lost), human.Count(r.Duplicated))
+	fmt.Fprintf(w, "answered\t%s (%s rejected), %s lost, %s duplicated\n",
+		human.Count(r.Answered), human.Count(r.Rejected), human.Count(r.Lost), human.Count(r.Duplicated))
 	if r.Blocked > 0 {
 		fmt.Fprintf(w, "blocked\t%s arrivals, or %.2f%%\n", human.Count(r.Blocked), 100*r.BlockedShare)
 	}
@@ -72,10 +73,12 @@ func (r Report) WriteText(out io.Writer) error {
 		fmt.Fprintf(w, "expired\t%s users; %s vanished without a release\n", human.Count(r.Expired), human.Count(r.Vanished))
 	}
 	if r.NotLive > 0 {
-		fmt.Fprintf(w, "not live\t%s updates and releases, of items that had expired or never got a bin\n", human.Count(r.NotLive))
+		fmt.Fprintf(w, "not live\t%s updates and releases, of items that had expired or never got a bin\n",
+			human.Count(r.NotLive))
 	}
 	fmt.Fprintf(w, "rate\t%s arrivals a second\n", human.Count(r.Rate))
-	fmt.Fprintf(w, "latency\tp50 %.1f ms, p99 %.1f ms, p99.9 %.1f ms, max %.1f ms\n", r.Latency.P50, r.Latency.P99, r.Latency.P999, r.Latency.Max)
+	fmt.Fprintf(w, "latency\tp50 %.1f ms, p99 %.1f ms, p99.9 %.1f ms, max %.1f ms\n",
+		r.Latency.P50, r.Latency.P99, r.Latency.P999, r.Latency.Max)
 	fmt.Fprintf(w, "bins\t%s, against a lower bound of %s\n", human.Count(r.Bins), human.Count(r.LowerBound))
 	if r.Optimum > 0 {
 		fmt.Fprintf(w, "optimum\t%s, so the ratio is %.3f\n", human.Count(r.Optimum), r.Ratio)

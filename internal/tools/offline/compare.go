@@ -136,7 +136,9 @@ func (p *peak) at() int {
 
 // record spools the requests that count, as weights and fragilities. For each
 // part it returns how many requests lead up to its peak.
-func (c *Comparison) record(ctx context.Context, files Files, contest Contest, requests *spool) (peaks []int, err error) {
+func (c *Comparison) record(
+	ctx context.Context, files Files, contest Contest, requests *spool,
+) (peaks []int, err error) {
 	local, err := engine.NewLocal(contest.rules(Result{ClassifyBy: config.ByCell, Policy: fit.NextFit}))
 	if err != nil {
 		return nil, err

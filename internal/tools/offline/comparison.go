@@ -25,7 +25,8 @@ func (c *Comparison) WriteText(out io.Writer) error {
 	if c.Updated > 0 {
 		fmt.Fprintf(w, "%s updates, ", human.Count(c.Updated))
 	}
-	fmt.Fprintf(w, "%s released. No packing takes fewer than %s bins.\n", human.Count(c.Released), human.Count(c.LowerBound))
+	fmt.Fprintf(w, "%s released. No packing takes fewer than %s bins.\n",
+		human.Count(c.Released), human.Count(c.LowerBound))
 	fmt.Fprint(w, "The most bins in use at once (and their ratio to that bound):")
 	byFragility, byCell := c.tables()
 	if len(byFragility) > 0 {
@@ -52,7 +53,8 @@ func (c *Comparison) writeRows(w io.Writer, rows [][]Result) {
 		for _, result := range row {
 			switch {
 			case result.MaxBins > 0 && c.Updated > 0:
-				fmt.Fprintf(w, "\t%.2f%% (%d); updates %.2f%%", 100*result.BlockedShare, result.Blocked, 100*float64(result.BlockedUpdates)/float64(c.Updated))
+				fmt.Fprintf(w, "\t%.2f%% (%d); updates %.2f%%",
+					100*result.BlockedShare, result.Blocked, 100*float64(result.BlockedUpdates)/float64(c.Updated))
 			case result.MaxBins > 0:
 				fmt.Fprintf(w, "\t%.2f%% (%d)", 100*result.BlockedShare, result.Blocked)
 			default:

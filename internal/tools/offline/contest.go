@@ -50,7 +50,8 @@ func (c *Contest) Enter(ways, policies, ratios []string) error {
 	}
 	slices.SortFunc(c.Ratios, func(a, b classes.Ratio) int { return cmp.Compare(a.Float64(), b.Float64()) })
 	slices.Sort(c.Budgets)
-	c.Ratios, c.Budgets = slices.Compact(c.Ratios), slices.DeleteFunc(slices.Compact(c.Budgets), func(n int) bool { return n == 0 })
+	c.Ratios = slices.Compact(c.Ratios)
+	c.Budgets = slices.DeleteFunc(slices.Compact(c.Budgets), func(n int) bool { return n == 0 })
 	return nil
 }
 
@@ -75,7 +76,8 @@ func (c *Contest) contenders() (all []Result) {
 
 func (c *Contest) rules(r Result) config.Rules {
 	rules := c.Rules
-	rules.ClassifyBy, rules.Policy, rules.R, rules.MaxBins, rules.MaxLiveItems = r.ClassifyBy, r.Policy, r.R, r.MaxBins, noLimit
+	rules.ClassifyBy, rules.Policy, rules.R = r.ClassifyBy, r.Policy, r.R
+	rules.MaxBins, rules.MaxLiveItems = r.MaxBins, noLimit
 	if r.ClassifyBy == config.ByCell {
 		rules.ClassCount = 1 // the count changes no bin
 	}

@@ -79,13 +79,15 @@ func (f Files) read(ctx context.Context, rows *itemfile.Reader, decide decider, 
 		}
 	}
 	if repeats > 0 {
-		f.Reporter.Notice(fmt.Sprintf("%s: %s rows repeat a live item, and take no further room", rows.Name, human.Count(repeats)))
+		f.Reporter.Notice(fmt.Sprintf("%s: %s rows repeat a live item, and take no further room",
+			rows.Name, human.Count(repeats)))
 	}
 	if remeasured && !rows.Updates {
 		f.Reporter.Notice(rows.Name + ": if the file measures one device many times, give --classify-by cell --updates")
 	}
 	if early > 0 {
-		f.Reporter.Notice(fmt.Sprintf("%s: passed over %s releases and updates of items that arrived before the recording began", rows.Name, human.Count(early)))
+		f.Reporter.Notice(fmt.Sprintf("%s: passed over %s releases and updates of items that arrived before the "+
+			"recording began", rows.Name, human.Count(early)))
 	}
 	return nil
 }

@@ -83,7 +83,8 @@ func (p csvPrinter) event(file string, e *codec.Event) {
 		w, f = strconv.FormatFloat(e.W, 'g', -1, 64), strconv.FormatFloat(e.F, 'g', -1, 64)
 	}
 	row := []string{
-		safe(file), string(e.Kind), safe(e.ID), safe(e.Cell), whole(e.Class.Value, e.Class.Set), whole(e.Bin, e.Kind != codec.Rejected),
+		safe(file), string(e.Kind), safe(e.ID), safe(e.Cell), whole(e.Class.Value, e.Class.Set),
+		whole(e.Bin, e.Kind != codec.Rejected),
 		w, f, string(e.Reason), safe(e.Detail),
 	}
 	if p.byCell {
@@ -125,7 +126,8 @@ func (p *textPrinter) summary(s summary) {
 }
 
 func (p *textPrinter) row(s summary) {
-	fmt.Fprintf(p.out, "%s\t%d\t%d\t%d\t%d\t%d\t%d\t%.3f", s.File, s.Items, s.Released, s.Rejected, s.PeakBins, s.Bins, s.LowerBound, ratio(s.Bins, s.LowerBound))
+	fmt.Fprintf(p.out, "%s\t%d\t%d\t%d\t%d\t%d\t%d\t%.3f",
+		s.File, s.Items, s.Released, s.Rejected, s.PeakBins, s.Bins, s.LowerBound, ratio(s.Bins, s.LowerBound))
 	if p.byCell {
 		fmt.Fprintf(p.out, "\t%d\t%d\t%d", s.Updated, s.Moved, s.Blocked)
 	}

@@ -44,7 +44,8 @@ func (s *spool) closeBatch() {
 }
 
 func (s *spool) write(payload []byte) {
-	_, _ = s.out.Write(append(binary.BigEndian.AppendUint32(nil, uint32(len(payload))), payload...)) // endPart reports an error
+	// EndPart reports an error.
+	_, _ = s.out.Write(append(binary.BigEndian.AppendUint32(nil, uint32(len(payload))), payload...))
 	s.size += 4 + int64(len(payload))
 }
 

@@ -16,7 +16,10 @@ import (
 )
 
 // Run prints events until ctx ends or, unless it is 0, count of them are printed.
-func Run(ctx context.Context, c *client.Client, options client.ConsumerOptions, count uint64, out io.Writer, log *slog.Logger) error {
+func Run(
+	ctx context.Context, c *client.Client, options client.ConsumerOptions,
+	count uint64, out io.Writer, log *slog.Logger,
+) error {
 	events, err := c.Consume(ctx, options)
 	if err != nil {
 		return err
@@ -37,7 +40,8 @@ func Run(ctx context.Context, c *client.Client, options client.ConsumerOptions, 
 			}
 		case errors.Is(err, client.ErrNoState):
 			log.Warn("still waiting for a class", "error", err)
-		case errors.Is(err, client.ErrUnreadable) && !errors.Is(err, bus.ErrMissing) && !errors.Is(err, nats.ErrPermissionViolation):
+		case errors.Is(err, client.ErrUnreadable) && !errors.Is(err, bus.ErrMissing) &&
+			!errors.Is(err, nats.ErrPermissionViolation):
 			log.Warn("still waiting for the events", "error", err)
 		case errors.Is(err, client.ErrGap), errors.Is(err, client.ErrRewound):
 			log.Warn("events were missed", "error", err)

@@ -13,7 +13,8 @@ const maxSequence = 20_000_000
 
 func checkSize(k, n int, items float64) error {
 	if k < 2 || n < 1 || items > maxSequence {
-		return fmt.Errorf("k must be 2 or more and n 1 or more, and together they may make %d items, not %.0f", maxSequence, items)
+		return fmt.Errorf("k must be 2 or more and n 1 or more, and together they may make %d items, not %.0f",
+			maxSequence, items)
 	}
 	return nil
 }

@@ -93,7 +93,8 @@ func (p *population) user(number uint32) codec.Request {
 func (p *population) arrive() (codec.Request, uint64, error) {
 	r := p.user(p.count)
 	for range coverageTries {
-		r.SignalDBm, r.MinSNRDB = codec.Some(signalDBm(p.arrivals)), codec.Some(serviceSNRs[p.arrivals.IntN(len(serviceSNRs))])
+		r.SignalDBm = codec.Some(signalDBm(p.arrivals))
+		r.MinSNRDB = codec.Some(serviceSNRs[p.arrivals.IntN(len(serviceSNRs))])
 		if r.SignalDBm.Value-p.NoiseDBm < r.MinSNRDB.Value {
 			continue
 		}

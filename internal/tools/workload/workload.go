@@ -42,7 +42,9 @@ func NewRun() string { return strings.ToLower(rand.Text()[:8]) }
 //
 // For [itemfile.Options.Updates], mirror must have the deployment's rules. It tells
 // which ids are live without a wait for the answers. Otherwise it is nil.
-func File(run string, rows *itemfile.Reader, mirror *engine.Local, report func(line int, reason codec.Reason, detail string)) Workload {
+func File(
+	run string, rows *itemfile.Reader, mirror *engine.Local, report func(line int, reason codec.Reason, detail string),
+) Workload {
 	const replayed = 1 << 63
 	next := func() (codec.Request, uint64, error) {
 		for {
@@ -52,7 +54,8 @@ func File(run string, rows *itemfile.Reader, mirror *engine.Local, report func(l
 			}
 			row.Cell = cellName(run, row.Cell)
 			if max(len(row.ID), len(row.Cell)) > codec.MaxTextBytes {
-				row.Reason, row.Detail = codec.TooLarge, fmt.Sprintf("an id may have %d bytes, and a cell %d", codec.MaxTextBytes, codec.MaxTextBytes-len(run)-1)
+				row.Reason, row.Detail = codec.TooLarge, fmt.Sprintf("an id may have %d bytes, and a cell %d",
+					codec.MaxTextBytes, codec.MaxTextBytes-len(run)-1)
 			}
 			if tag := uint64(row.Line); row.Reason == "" {
 				if row.Replayed {

@@ -51,7 +51,9 @@ func (p *packer) cellTotals(cell string) owner.Totals {
 	if stats.MaxBins < 0 {
 		stats.MaxBins = p.Store.Settings.Rules.MaxBins
 	}
-	return owner.Totals{Cell: cell, Items: stats.Items, Bins: stats.Bins, MaxBins: stats.MaxBins, Blocked: p.blocked.of(cell)}
+	return owner.Totals{
+		Cell: cell, Items: stats.Items, Bins: stats.Bins, MaxBins: stats.MaxBins, Blocked: p.blocked.of(cell),
+	}
 }
 
 // rankCells returns the totals of the cells that a query wants ranked.

@@ -15,7 +15,8 @@ import (
 )
 
 // lenient reads queries as people type them.
-var lenient = json.JoinOptions(json.MatchCaseInsensitiveNames(true), jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true))
+var lenient = json.JoinOptions(json.MatchCaseInsensitiveNames(true),
+	jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true))
 
 func (p *packer) answer(q *nats.Msg) {
 	switch q.Subject[strings.LastIndexByte(q.Subject, '.')+1:] {

@@ -76,7 +76,9 @@ func TestASuccessorGoesOnFromTheCheckpoint(t *testing.T) {
 	d.Send(`{"id":"e","w":1,"f":4}`)
 	start(d)
 	checkpoint := awaitCheckpoint(d, 3)
-	for class, want := range map[core.Class][]string{3: {"a@1.0", "d@2.0", "e@3.0"}, 0: {"b@1.1"}, core.Invalid: {"c@1.2"}} {
+	for class, want := range map[core.Class][]string{
+		3: {"a@1.0", "d@2.0", "e@3.0"}, 0: {"b@1.1"}, core.Invalid: {"c@1.2"},
+	} {
 		if got := routed(d, class); !slices.Equal(got, want) || checkpoint.Classes[class].Requests != uint64(len(want)) {
 			t.Errorf("class %s has %v, and the checkpoint says %+v", class, got, checkpoint.Classes[class])
 		}

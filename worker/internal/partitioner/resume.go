@@ -17,7 +17,8 @@ func (p *partitioner) checkArrivals(want, got uint64) error {
 	if got <= want {
 		return nil
 	}
-	return p.duty.HandleLoss(fmt.Sprintf("arrivals %d to %d are gone, and no checkpoint shows that they were routed", want, got-1))
+	return p.duty.HandleLoss(fmt.Sprintf("arrivals %d to %d are gone, and no checkpoint shows that they were routed",
+		want, got-1))
 }
 
 // resumePoint returns the checkpoint that a new partitioner continues from.
@@ -62,7 +63,8 @@ func (p *partitioner) resumePoint(ctx context.Context) (at store.Checkpoint, err
 		if !info.TimeStamp.After(time.Unix(0, furthest.Stamp)) {
 			return at, errors.New("the streams disagree, and the bus's clock has gone back; set the clock right")
 		}
-		p.duty.NoteDisagreement("going on with the arrivals that are new", fmt.Sprintf("arrival %d was routed, but the arrivals stream has lost it", furthest.Arrival))
+		p.duty.NoteDisagreement("going on with the arrivals that are new",
+			fmt.Sprintf("arrival %d was routed, but the arrivals stream has lost it", furthest.Arrival))
 	}
 	if rewound {
 		at.Arrival, err = p.beforeNewArrivals(ctx, at, info)
@@ -80,7 +82,9 @@ func (p *partitioner) resumePoint(ctx context.Context) (at store.Checkpoint, err
 }
 
 // beforeNewArrivals finds the last arrival that survives from before the checkpoint.
-func (p *partitioner) beforeNewArrivals(ctx context.Context, at store.Checkpoint, info *jetstream.StreamInfo) (bus.Offset, error) {
+func (p *partitioner) beforeNewArrivals(
+	ctx context.Context, at store.Checkpoint, info *jetstream.StreamInfo,
+) (bus.Offset, error) {
 	last := info.State.LastSeq
 	firstNew, err := p.Store.Arrivals.FirstSince(ctx, info, time.Unix(0, at.Stamp+1))
 	if err != nil {

@@ -121,7 +121,9 @@ func (s *Snapshotter) Abandon() {
 
 // Replace writes a snapshot at once, and takes the earlier ones off the list. It is
 // for a class that goes on after a loss, since no log leads from those to the present.
-func (s *Snapshotter) Replace(ctx context.Context, earlier []store.Snapshot, state *engine.Class, at frame.Point) error {
+func (s *Snapshotter) Replace(
+	ctx context.Context, earlier []store.Snapshot, state *engine.Class, at frame.Point,
+) error {
 	snapshot := frame.NewSnapshot(at, s.store.FrameBytes())
 	for state.StartScan(snapshot); state.Scanning(); {
 		state.StepScan()

@@ -50,7 +50,8 @@ func TestASnapshotShowsTheMomentOfItsBeginning(t *testing.T) {
 	steps := take(t, s, state)
 	list := testkit.Must(s.Snapshots(t.Context(), class))
 	from := testkit.Must(snapshotter.New(s, class, nil, 0).Load(t.Context(), list, logAt(state.Seq)))
-	if got := from.State.Packing.Stats().Items; steps < 2 || from.Point != want || end(from.State) != want || got != items {
+	if got := from.State.Packing.Stats().Items; steps < 2 || from.Point != want ||
+		end(from.State) != want || got != items {
 		t.Errorf("after %d steps it has %d items at %+v", steps, got, from.Point)
 	}
 }

@@ -4,7 +4,8 @@ import { chooseCell, chosenCell, suggestCells } from "./stacks.js";
 
 function cellRow(c) {
   const bins = c.max_bins
-    ? [html("meter", { max: c.max_bins, value: c.bins, high: c.max_bins - 0.5 }), ` ${count(c.bins)} of ${count(c.max_bins)}`]
+    ? [html("meter", { max: c.max_bins, value: c.bins, high: c.max_bins - 0.5 }),
+       ` ${count(c.bins)} of ${count(c.max_bins)}`]
     : [count(c.bins)];
   const row = html(
     "tr",
@@ -36,5 +37,6 @@ export async function refreshCells() {
   byId("busiest-note").textContent = cells.partial
     ? "Classes whose owners did not answer are left out."
     : cells.busiest.length ? "Choose a cell to see its bins." : "No cell has a live item.";
-  byId("blocked-note").textContent = `${cells.most_blocked.length ? "Requests" : "No request was"} blocked in the last 5 to 10 minutes.`;
+  byId("blocked-note").textContent =
+    `${cells.most_blocked.length ? "Requests" : "No request was"} blocked in the last 5 to 10 minutes.`;
 }

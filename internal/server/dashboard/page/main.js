@@ -14,7 +14,8 @@ function alertOf(text, stale) {
 
 function problems(status) {
   const duties = [["The partitioner", status.partitioner], ...status.classes.map((c) => [`Class ${c.class}`, c])];
-  const lines = duties.filter(([, duty]) => failing(duty)).map(([name, duty]) => `${name}: ${duty.problem ?? "no worker serves it."}`);
+  const lines = duties.filter(([, duty]) => failing(duty))
+    .map(([name, duty]) => `${name}: ${duty.problem ?? "no worker serves it."}`);
   lines.push(...status.hazards);
   return lines.length > 4 ? [...lines.slice(0, 3), `And ${lines.length - 3} more.`] : lines;
 }
@@ -35,7 +36,8 @@ function classRow(c) {
 }
 
 function rejectionEntry(r) {
-  const who = [r.id && ["id ", html("bdi", {}, r.id)], r.cell && [" in cell ", html("bdi", {}, r.cell)]].filter(Boolean).flat();
+  const who = [r.id && ["id ", html("bdi", {}, r.id)], r.cell && [" in cell ", html("bdi", {}, r.cell)]]
+    .filter(Boolean).flat();
   const detail = html("p", { class: "note" }, `${new Date(r.time).toLocaleTimeString()} · ${r.detail}`);
   return html("li", {}, html("strong", { class: "bad" }, r.reason), " ", ...who, detail);
 }
@@ -75,7 +77,8 @@ function show(status, history) {
   table.replaceChildren(...status.classes.map(classRow));
   if (firstTime) table.closest(".scroll").scrollTop = (table.querySelector(".chosen")?.offsetTop ?? 0) - 160;
   const rejections = status.rejections.map(rejectionEntry);
-  byId("rejections").replaceChildren(...(rejections.length ? rejections : [html("li", { class: "note" }, "None lately.")]));
+  const none = [html("li", { class: "note" }, "None lately.")];
+  byId("rejections").replaceChildren(...(rejections.length ? rejections : none));
 }
 
 async function poll() {

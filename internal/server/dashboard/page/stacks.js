@@ -79,7 +79,9 @@ function withFreeBins(bins, totals) {
   const used = new Map(bins.map((bin) => [bin.bin, bin]));
   const end = Math.max(totals.max_bins ?? 0, bins.at(-1).bin + 1);
   const slots = [];
-  for (let n = Number(fromInput.value); n < end && slots.length < pageSize(); n++) slots.push(used.get(n) ?? { bin: n });
+  for (let n = Number(fromInput.value); n < end && slots.length < pageSize(); n++) {
+    slots.push(used.get(n) ?? { bin: n });
+  }
   return { slots, hidden: slots.at(-1).bin < bins.at(-1).bin };
 }
 
@@ -92,8 +94,11 @@ function draw({ bins, more, totals }) {
     : "The line is a bin's limit: the fragility of its darker item.";
   say(`Bins ${count(slots[0].bin)} to ${count(nextFrom - 1)}. ${legend}`, more || hidden);
   if (byCell()) {
-    const use = totals.max_bins ? `${count(totals.bins)} of ${plural(totals.max_bins, "bin")}` : plural(totals.bins, "bin");
-    byId("cell-totals").textContent = `${use} in use, by ${plural(totals.live_items, "live item")}; ${count(totals.blocked)} blocked lately.`;
+    const use = totals.max_bins
+      ? `${count(totals.bins)} of ${plural(totals.max_bins, "bin")}`
+      : plural(totals.bins, "bin");
+    byId("cell-totals").textContent =
+      `${use} in use, by ${plural(totals.live_items, "live item")}; ${count(totals.blocked)} blocked lately.`;
   }
 
   // One cell's limits span orders of magnitude, so by cell no scale would show them all.
@@ -106,11 +111,14 @@ function draw({ bins, more, totals }) {
   slots.forEach((bin, i) => {
     const x = margin.left + i * pitch();
     const width = pitch() - 5;
-    if (i % labelEvery === 0) chart.append(svg("text", { x: x + width / 2, y: height - 3, "text-anchor": "middle" }, String(bin.bin)));
+    if (i % labelEvery === 0) {
+      chart.append(svg("text", { x: x + width / 2, y: height - 3, "text-anchor": "middle" }, String(bin.bin)));
+    }
     const scale = byCell() ? (bin.limit ?? 1) : most;
     const block = (kind, from, to, tip) => {
       const [bottom, top] = [y(from / scale), y(to / scale)];
-      chart.append(svg("rect", { class: kind, x, width, y: top, height: Math.max(0, bottom - top) }, svg("title", {}, tip)));
+      const shape = { class: kind, x, width, y: top, height: Math.max(0, bottom - top) };
+      chart.append(svg("rect", shape, svg("title", {}, tip)));
     };
     if (!bin.items) return block("free", 0, 1, `bin ${bin.bin} is free`);
     block("room", 0, bin.limit, `bin ${bin.bin}: load ${size(bin.load)} of ${size(bin.limit)}`);
@@ -118,7 +126,9 @@ function draw({ bins, more, totals }) {
     bin.items.forEach((item, n) => {
       block(n ? "item" : "item fragile", load, (load += item.w), `${item.id}\nw ${size(item.w)}, f ${size(item.f)}`);
     });
-    if (bin.count > bin.items.length) block("item rest", load, bin.load, `${count(bin.count - bin.items.length)} more items`);
+    if (bin.count > bin.items.length) {
+      block("item rest", load, bin.load, `${count(bin.count - bin.items.length)} more items`);
+    }
     chart.append(svg("path", { class: "limit", d: `M${x - 1} ${y(bin.limit / scale)}h${width + 2}` }));
   });
 }
