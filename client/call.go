@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -48,7 +49,7 @@ func (c *Client) call(ctx context.Context, request codec.Request) (codec.Event, 
 		}
 		events, call.Receipt, err = c.try(ctx, call)
 		if errors.Is(err, ErrUnanswered) || errors.Is(err, ErrAnswerLost) {
-			unanswered = err
+			unanswered, call.FirstTry = err, cmp.Or(call.FirstTry, began)
 			if connected && unsureSince.IsZero() {
 				unsureSince = began
 			}
@@ -128,7 +129,7 @@ func (c *Client) askAWorker(ctx context.Context, call ask.Request) ([]codec.Even
 func (c *Client) relayItself(ctx context.Context, call ask.Request) ([]codec.Event, ask.Receipt, error) {
 	c.mu.Lock()
 	if c.relay == nil && c.life.Err() == nil {
-		c.relay = ask.NewRelay(c.bus)
+		c.relay = ask.NewRelay(c.bus, nil)
 	}
 	relay := c.relay
 	c.mu.Unlock()

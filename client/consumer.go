@@ -200,11 +200,11 @@ func (c *Consumer) load(m bus.Message) (err error) {
 		c.cursor.Seqs[class] = before
 		known, _ := strconv.ParseUint(m.Header.Get(bus.LossHeader), 10, 64)
 		err = &GapError{class.Number(), min(seen, known) + 1, before, true}
+	case before > c.cursor.most(class):
+		err = &GapError{class.Number(), c.cursor.most(class) + 1, before, false}
+		c.cursor.Seqs[class] = before
 	case seen == unknownSeq:
 		c.cursor.Seqs[class] = before
-	case before > seen:
-		c.cursor.Seqs[class] = before
-		err = &GapError{class.Number(), seen + 1, before, false}
 	default:
 		c.events = c.events[min(seen-before, uint64(len(c.events))):]
 	}

@@ -32,6 +32,9 @@ type cursor struct {
 	Owner   string                `json:"owner"`
 	Offset  bus.Offset            `json:"frame"` // of the last frame that was yielded whole
 	Seqs    map[core.Class]uint64 `json:"seqs"`  // the last event yielded; 0 if absent
+	// Before holds the Seqs from before the bus lost events. A class may go on from
+	// any earlier event, but a later one still means a gap.
+	Before map[core.Class]uint64 `json:"before,omitempty"`
 
 	kv       jetstream.KeyValue // nil unless the consumer is durable
 	name     string
@@ -125,10 +128,20 @@ func (c *cursor) rewind(ctx context.Context, events *bus.Stream) error {
 		first = info.State.LastSeq + 1
 	}
 	c.Offset = bus.Offset{StreamSeq: min(first, c.Offset.StreamSeq) - 1}
+	before := map[core.Class]uint64{}
 	for class := range c.Seqs {
-		c.Seqs[class] = unknownSeq
+		before[class], c.Seqs[class] = c.most(class), unknownSeq
 	}
+	c.Before = before
 	return nil
+}
+
+// most returns the highest Seq that a class's next frame can follow without a gap.
+func (c *cursor) most(class core.Class) uint64 {
+	if before, rewound := c.Before[class]; rewound && c.Seqs[class] == unknownSeq {
+		return before
+	}
+	return c.Seqs[class]
 }
 
 func (c *cursor) durable() bool { return c.kv != nil }

@@ -13,7 +13,8 @@ const passing = ["429", "503", "504", "507"]; // the codes after which another t
 async function ask(request) {
   const sent = headers();
   sent.set("Nats-Msg-Id", randomUUID());
-  for (const deadline = Date.now() + 30_000; ; await sleep(250)) {
+  const firstTry = Date.now();
+  for (const deadline = firstTry + 30_000; ; await sleep(250), sent.set("Fragpack-Retry", `${firstTry} ${Date.now()}`)) {
     let reply;
     try {
       reply = await connection.request("pack.ask", JSON.stringify(request), { headers: sent, timeout: 5000 });

@@ -24,6 +24,9 @@ import (
 // syncInterval is the most that a power cut takes. The workers trim after twice as long.
 const syncInterval = time.Second
 
+// noAskUser may do anything but publish to pack.ask.
+const noAskUser = "no-ask"
+
 // busHost runs a real nats-server. Only the goroutine that plays the plan may change it.
 type busHost struct {
 	options  server.Options
@@ -35,6 +38,10 @@ func newBusHost(dir string) *busHost {
 	return &busHost{options: server.Options{
 		DontListen: true, NoSigs: true, NoLog: true, JetStream: true, StoreDir: dir,
 		JetStreamMaxStore: 1 << 60, JetStreamMaxMemory: 64 << 20,
+		NoAuthUser: "anyone", Users: []*server.User{{Username: "anyone"}, {
+			Username:    noAskUser,
+			Permissions: &server.Permissions{Publish: &server.SubjectPermission{Deny: []string{"pack.ask"}}},
+		}},
 	}}
 }
 

@@ -201,7 +201,7 @@ func (w *world) judgeFailure(c *call) {
 	lostPower := slices.ContainsFunc(w.plan.faults, func(f fault) bool {
 		return f.kind.losesData && c.began-syncInterval <= f.end() && f.at <= c.ended
 	})
-	waited := c.ended - c.began
+	waited := c.wait()
 	switch {
 	case errors.Is(c.err, context.DeadlineExceeded) && waited < patience: // its station chose to give up
 	case errors.Is(c.err, client.ErrAnswerLost) && (lostPower || waited > w.plan.retention):

@@ -32,6 +32,8 @@ type users struct {
 	stopTraffic context.CancelFunc
 	sending     sync.WaitGroup
 
+	sent uint64 // by a scenario's script
+
 	seen     sync.Mutex
 	calls    []*call
 	produced []uint64 // the refs of the producers' requests
@@ -44,6 +46,8 @@ type call struct {
 	reply        codec.Event // zero if the call failed
 	err          error
 }
+
+func (c *call) wait() time.Duration { return c.ended - c.began }
 
 func (c *call) String() string {
 	return fmt.Sprintf("the call %s, from %s to %s,", testkit.Must(c.request.MarshalJSON()), c.began, c.ended)

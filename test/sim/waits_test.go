@@ -32,9 +32,9 @@ func (all waits) add(faults []fault, calls []*call) {
 			if !f.touches(c) {
 				continue
 			}
-			longest.any = max(longest.any, c.ended-c.began)
+			longest.any = max(longest.any, c.wait())
 			if !slices.ContainsFunc(faults, func(other fault) bool { return other != f && other.touches(c) }) {
-				longest.alone = max(longest.alone, c.ended-c.began)
+				longest.alone = max(longest.alone, c.wait())
 				longest.mended = max(longest.mended, c.ended-max(c.began, f.end()))
 			}
 		}

@@ -12,6 +12,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
@@ -23,11 +24,23 @@ import (
 const (
 	idHeader      = jetstream.MsgIDHeader
 	receiptHeader = "Fragpack-Receipt"
+	retryHeader   = "Fragpack-Retry"
 )
 
 // AnswerTimeout is how long a worker waits for a call's events. It is longer than
 // a failover, and shorter than the 5 s for which the nats command waits.
 const AnswerTimeout = 4 * time.Second
+
+// Memory is how long the arrivals stream keeps a call with an ID, and so knows that ID
+// after a restart. A caller must stop trying well before.
+const Memory = time.Minute
+
+const messageIDPrefix = "ask-"
+
+// MayBeTriedAgain reports whether an arrival is a call with an ID.
+func MayBeTriedAgain(arrival bus.Message) bool {
+	return strings.HasPrefix(arrival.Header.Get(idHeader), messageIDPrefix)
+}
 
 // Request is one try of a call.
 type Request struct {
@@ -37,6 +50,8 @@ type Request struct {
 	ID string
 	// Receipt is from an earlier try. With one, the payload is never stored again.
 	Receipt Receipt
+	// FirstTry, unless zero, is when an earlier try was sent that may have been stored.
+	FirstTry time.Time
 }
 
 // key names a call that has an ID. The payload is part of it, so an ID that is
@@ -44,7 +59,7 @@ type Request struct {
 func (r Request) key() (messageID string, firstRef uint64) {
 	sum := sha256.Sum256(append(append([]byte(r.ID), 0), r.Payload...))
 	// Refs stay below 2^53, so that JavaScript reads them whole.
-	return "ask-" + hex.EncodeToString(sum[:12]), 1 + binary.BigEndian.Uint64(sum[12:])>>12
+	return messageIDPrefix + hex.EncodeToString(sum[:12]), 1 + binary.BigEndian.Uint64(sum[12:])>>12
 }
 
 // FirstRef returns the ref that the log gives the first request of a call with an ID.
@@ -74,6 +89,26 @@ func parseReceipt(text string) (r Receipt, err error) {
 		return Receipt{}, fmt.Errorf("%w: send the %s header back as it came", ErrBadCall, receiptHeader)
 	}
 	return r, nil
+}
+
+// formatRetry gives the time of a call's first try and of this one, in Unix milliseconds.
+func formatRetry(firstTry time.Time) string {
+	return fmt.Sprint(firstTry.UnixMilli(), firstTry.UnixMilli()+time.Since(firstTry).Milliseconds())
+}
+
+// parseRetry returns a moment by this clock that is no later than the first try. The try's
+// age shows that if it came quickly, and the caller's own time does if the clocks agree.
+func parseRetry(text string) (firstTry time.Time, err error) {
+	if text == "" {
+		return time.Time{}, nil
+	}
+	var first, this int64
+	if _, err := fmt.Sscan(text, &first, &this); err != nil || first < 0 || this < 0 {
+		return time.Time{}, fmt.Errorf("%w: the %s header takes two times, in Unix milliseconds", ErrBadCall, retryHeader)
+	}
+	now := time.Now()
+	age := min(max(this-first, now.UnixMilli()-first, 0), oldestDuplicate.Milliseconds())
+	return now.Add(-time.Duration(age) * time.Millisecond), nil
 }
 
 // The ways in which a call fails. After the last two it may be stored.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"slices"
+	"time"
 	"unicode/utf8"
 
 	"github.com/go-json-experiment/json/jsontext"
@@ -33,14 +34,17 @@ type Call struct {
 	retryable bool
 
 	// The relay's lock guards the rest.
-	stage   stage
-	receipt Receipt
-	covered bool // no event can have been missed since receipt.After
-	trimmed bool // the log no longer reaches back to receipt.After
-	events  []codec.Event
-	missing int
-	err     error
-	done    chan struct{}
+	stage stage
+	// doubtSince, unless zero, is when an earlier try may have been stored by a bus that
+	// has since forgotten its id. The log must then be searched before the call is written.
+	doubtSince time.Time
+	receipt    Receipt
+	covered    bool // no event can have been missed since receipt.After
+	trimmed    bool // the log no longer reaches back to receipt.After
+	events     []codec.Event
+	missing    int
+	err        error
+	done       chan struct{}
 }
 
 type stage int

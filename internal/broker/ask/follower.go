@@ -31,10 +31,7 @@ func (f *follower) ensure(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	info, err := log.Info(ctx, "")
-	if err != nil {
-		return err
-	}
+	info := log.Opened()
 	r.mu.Lock()
 	r.read = bus.End(info)
 	r.mu.Unlock()

@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/bus"
@@ -17,10 +18,11 @@ const (
 
 // Relay stores calls and finds their events. It is safe for concurrent use.
 type Relay struct {
-	bus             *bus.Bus
-	queue, searches chan *Call
-	stop            context.CancelFunc
-	running         sync.WaitGroup
+	bus                     *bus.Bus
+	caughtUp                CaughtUp
+	queue, searches, doubts chan *Call
+	stop                    context.CancelFunc
+	running                 sync.WaitGroup
 
 	mu        sync.Mutex
 	calls     map[*Call]bool
@@ -30,17 +32,28 @@ type Relay struct {
 	// read is how far the follower has got in the log. Each call is registered
 	// before it is stored, so its events come after the read of that moment.
 	read bus.Offset
+	// The bus is not known to have restarted since connected, when the connection had this count.
+	connected  time.Time
+	reconnects uint64
 }
 
-// NewRelay starts a relay, which must be closed. It uses the bus only while it has calls.
-func NewRelay(b *bus.Bus) *Relay {
+// CaughtUp reports whether the classes of some requests have answered all that
+// was routed to them before the relay was started.
+type CaughtUp func(ctx context.Context, requests []codec.Record) bool
+
+// NewRelay starts a relay, which must be closed. It uses the bus only while it has
+// calls. CaughtUp is nil for a caller that has no right to know.
+func NewRelay(b *bus.Bus, caughtUp CaughtUp) *Relay {
 	ctx, stop := context.WithCancel(context.Background())
 	r := &Relay{
-		bus: b, queue: make(chan *Call, MaxCalls), searches: make(chan *Call, MaxCalls), stop: stop,
+		bus: b, queue: make(chan *Call, MaxCalls), searches: make(chan *Call, MaxCalls),
+		doubts: make(chan *Call, MaxCalls), stop: stop,
+		caughtUp: caughtUp, connected: time.Now(), reconnects: b.Conn.Stats().Reconnects,
 		calls: map[*Call]bool{}, byRef: map[uint64][]*Call{}, byArrival: map[uint64][]*Call{},
 	}
 	r.running.Go(func() { r.writeCalls(ctx) })
-	r.running.Go(func() { r.searchLog(ctx) })
+	r.running.Go(func() { inPasses(ctx, r.searches, r.search) })
+	r.running.Go(func() { inPasses(ctx, r.doubts, r.settleDoubts) })
 	return r
 }
 
@@ -74,6 +87,9 @@ func (r *Relay) Start(request Request) (*Call, error) {
 	if len(r.calls) == MaxCalls || len(r.queue) == MaxCalls || r.bytes+c.size > MaxCallBytes {
 		return nil, ErrOverloaded
 	}
+	if c.retryable && c.receipt.Arrival == 0 && !request.FirstTry.IsZero() && r.mayHaveRestarted(request.FirstTry) {
+		c.doubtSince = request.FirstTry
+	}
 	r.calls[c], r.bytes = true, r.bytes+c.size
 	for i := range c.records {
 		ref := c.firstRef + uint64(i)
@@ -81,6 +97,14 @@ func (r *Relay) Start(request Request) (*Call, error) {
 	}
 	r.queue <- c
 	return c, nil
+}
+
+// mayHaveRestarted reports whether the connection is younger than a moment. It is called with the lock held.
+func (r *Relay) mayHaveRestarted(since time.Time) bool {
+	if count := r.bus.Conn.Stats().Reconnects; count != r.reconnects {
+		r.connected, r.reconnects = time.Now(), count
+	}
+	return since.Before(r.connected)
 }
 
 // end is called with the lock held. Only a call's first end counts.
@@ -119,7 +143,7 @@ func (r *Relay) fail(calls []*Call, err error) {
 
 // deliver hands events to the calls that they answer. It is called with the lock held.
 func (r *Relay) deliver(events []codec.Event) {
-	offer := func(c *Call, i int, e *codec.Event) {
+	give := func(c *Call, i int, e *codec.Event) {
 		c.accept(i, *e)
 		if c.missing == 0 {
 			r.end(c, nil)
@@ -128,11 +152,11 @@ func (r *Relay) deliver(events []codec.Event) {
 	for n := range events {
 		e := &events[n]
 		for _, c := range r.byRef[e.Ref] {
-			offer(c, int(e.Ref-c.firstRef), e)
+			give(c, int(e.Ref-c.firstRef), e)
 		}
 		for _, c := range r.byArrival[e.Arrival] {
 			if uint(e.Index) < uint(len(c.records)) && isFaulty(c.records[e.Index]) {
-				offer(c, e.Index, e)
+				give(c, e.Index, e)
 			}
 		}
 	}

@@ -29,7 +29,7 @@ func newDesk(t *testing.T) *desk {
 }
 
 func (d *desk) relay() *ask.Relay {
-	r := ask.NewRelay(d.Bus)
+	r := ask.NewRelay(d.Bus, nil)
 	d.T.Cleanup(r.Close)
 	return r
 }

@@ -20,18 +20,19 @@ const (
 	clockSkew = time.Second
 )
 
-// searchLog reads the log's past for the calls that were tried before. One pass
+// inPasses reads the log's past for the calls that were tried before. One pass
 // serves all that wait for it, and it never holds up the follower.
-func (r *Relay) searchLog(ctx context.Context) {
+func inPasses(ctx context.Context, queue <-chan *Call, pass func(context.Context, []*Call) error) {
 	for {
 		select {
-		case c := <-r.searches:
+		case c := <-queue:
 			calls := []*Call{c}
-			for len(r.searches) > 0 {
-				calls = append(calls, <-r.searches)
+			for len(queue) > 0 {
+				calls = append(calls, <-queue)
 			}
-			// After any other failure the calls time out, and their next tries search again.
-			_ = r.search(ctx, calls)
+			ctx, cancel := context.WithTimeout(ctx, AnswerTimeout)
+			_ = pass(ctx, calls) // after a failure the calls time out, and their next tries search again
+			cancel()
 		case <-ctx.Done():
 			return
 		}
@@ -40,9 +41,8 @@ func (r *Relay) searchLog(ctx context.Context) {
 
 var errNobodyWaits = errors.New("no call waits for the search")
 
+// search finds the events of calls that are known to be stored.
 func (r *Relay) search(ctx context.Context, calls []*Call) error {
-	ctx, cancel := context.WithTimeout(ctx, AnswerTimeout)
-	defer cancel()
 	log, err := r.bus.Stream(ctx, bus.Assignments)
 	if err != nil {
 		return err
@@ -86,10 +86,7 @@ func (r *Relay) search(ctx context.Context, calls []*Call) error {
 // locate finds where each call's events can begin, and returns the range of
 // stream sequences to read. The follower sees to all that comes later.
 func (r *Relay) locate(ctx context.Context, log *bus.Stream, calls []*Call) (after, until uint64, err error) {
-	info, err := log.Info(ctx, "")
-	if err != nil {
-		return 0, 0, err
-	}
+	info := log.Opened()
 	r.mu.Lock()
 	receipts := make([]Receipt, len(calls))
 	var unlocated []uint64

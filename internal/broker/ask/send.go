@@ -39,6 +39,8 @@ func Send(ctx context.Context, b *bus.Bus, r Request) ([]codec.Event, Receipt, e
 	m := bus.NewMessage(b.Subject("ask"), idHeader, r.ID, r.Payload)
 	if r.Receipt.Arrival != 0 {
 		m.Header.Set(receiptHeader, r.Receipt.String())
+	} else if !r.FirstTry.IsZero() {
+		m.Header.Set(retryHeader, formatRetry(r.FirstTry))
 	}
 	reply, err := b.Conn.RequestMsgWithContext(ctx, m)
 	if err != nil && ctx.Err() != nil {

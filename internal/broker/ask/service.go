@@ -1,6 +1,7 @@
 package ask
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -48,7 +49,8 @@ type Host struct {
 	Observe func(outcome string)
 	// Passed reports whether an arrival can have no further event, and if so, a
 	// stream sequence in the log by which it had them all.
-	Passed func(ctx context.Context, arrival uint64) (by uint64, passed bool)
+	Passed   func(ctx context.Context, arrival uint64) (by uint64, passed bool)
+	CaughtUp CaughtUp
 }
 
 // Offer starts the service. It returns [nats.ErrPermissionViolation] if the
@@ -62,7 +64,7 @@ func Offer(ctx context.Context, b *bus.Bus, host Host) (*Service, error) {
 	if err := b.CheckRight(ctx, arrivals); err != nil {
 		return nil, err
 	}
-	s := &Service{bus: b, relay: NewRelay(b), host: host, ctx: ctx, outcomes: map[string]int{}}
+	s := &Service{bus: b, relay: NewRelay(b, host.CaughtUp), host: host, ctx: ctx, outcomes: map[string]int{}}
 	var err error
 	s.micro, err = micro.AddService(b.Conn, micro.Config{
 		Name: "fragpack", Version: serviceVersion, Description: "Answers requests with their events",
@@ -115,8 +117,9 @@ func (s *Service) handle(r micro.Request) {
 // start leaves the waiting to another goroutine, because the library hands over
 // calls one at a time. That one replies by itself: r is not safe to share.
 func (s *Service) start(r micro.Request) error {
-	receipt, err := parseReceipt(r.Headers().Get(receiptHeader))
-	if err != nil {
+	receipt, badReceipt := parseReceipt(r.Headers().Get(receiptHeader))
+	firstTry, badRetry := parseRetry(r.Headers().Get(retryHeader))
+	if err := cmp.Or(badReceipt, badRetry); err != nil {
 		return err
 	}
 	s.mu.Lock()
@@ -124,7 +127,9 @@ func (s *Service) start(r micro.Request) error {
 	if s.closed {
 		return fmt.Errorf("%w: this worker is stopping", ErrUnavailable)
 	}
-	call, err := s.relay.Start(Request{Payload: r.Data(), ID: r.Headers().Get(idHeader), Receipt: receipt})
+	call, err := s.relay.Start(Request{
+		Payload: r.Data(), ID: r.Headers().Get(idHeader), Receipt: receipt, FirstTry: firstTry,
+	})
 	if err != nil {
 		return err
 	}

@@ -61,9 +61,12 @@ func (r *Relay) claim(group []*Call) (unstored []*Call) {
 			continue
 		}
 		c.stage = sent
-		if c.receipt.Arrival != 0 {
+		switch {
+		case c.receipt.Arrival != 0:
 			r.noteStored(c, c.receipt.Arrival, true)
-		} else {
+		case !c.doubtSince.IsZero():
+			offer(r.doubts, c)
+		default:
 			c.receipt.After, c.receipt.Located = r.read, true
 			unstored = append(unstored, c)
 		}
@@ -147,9 +150,14 @@ func (r *Relay) noteStored(c *Call, arrival uint64, missed bool) {
 		r.byArrival[arrival] = append(r.byArrival[arrival], c)
 	}
 	if missed {
-		select {
-		case r.searches <- c:
-		default: // the call times out, and its next try searches
-		}
+		offer(r.searches, c)
+	}
+}
+
+// offer queues a call if there is room. Otherwise it times out, and its caller tries again.
+func offer(queue chan<- *Call, c *Call) {
+	select {
+	case queue <- c:
+	default:
 	}
 }

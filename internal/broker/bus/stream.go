@@ -56,6 +56,9 @@ func (b *Bus) stream(ctx context.Context, name string) (*Stream, error) {
 	return &Stream{b, name, stream, heartbeat}, b.Explain(name, err)
 }
 
+// Opened returns the stream's state when it was opened.
+func (s *Stream) Opened() *jetstream.StreamInfo { return s.stream.CachedInfo() }
+
 // String returns the stream's full name.
 func (s *Stream) String() string { return s.name }
 

@@ -21,6 +21,8 @@ type Checkpoint struct {
 	Arrival bus.Offset            `json:"arrival"`
 	Stamp   int64                 `json:"stamp"` // see core.Position
 	Classes map[core.Class]Routed `json:"classes"`
+	// LastCall is the stamp of the latest arrival whose caller may try it again.
+	LastCall int64 `json:"last_call,omitzero"`
 
 	// Stored is the checkpoint's own place in the classes stream; zero if there is none yet.
 	Stored bus.Offset `json:"-"`

@@ -7,16 +7,22 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/fragpack/fragpack/internal/broker/ask"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
 )
 
+// callStep spares most passes the search for the oldest call that must stay.
+const callStep = 5 * time.Second
+
 // requests trims the arrivals and classes streams.
 //
-// An arrival may go once a checkpoint covers it. A class's frames from before a
-// checkpoint may go once the class has answered every request that the checkpoint
-// counts. Any other request in those frames is sent again after the checkpoint.
+// An arrival may go once a checkpoint covers it. But while stations call, arrivals stay for
+// [ask.Memory], because a server that restarts remembers only the ids of the messages that it has.
+//
+// A class's frames from before a checkpoint may go once the class has answered every request
+// that the checkpoint counts. Any other request in those frames is sent again after the checkpoint.
 type requests struct {
 	store   *store.Store
 	delay   time.Duration
@@ -46,7 +52,7 @@ func (r *requests) trim(ctx context.Context, p *store.Progress) error {
 	for len(r.pending) > 0 && time.Since(r.pending[0].at) >= r.delay-interval/10 {
 		settled, r.pending = r.pending[0], r.pending[1:]
 	}
-	return errors.Join(r.trimArrivals(ctx, settled, newest), r.trimClasses(ctx, settled, newest))
+	return errors.Join(r.trimArrivals(ctx, settled, newest, p.Checkpoint.LastCall), r.trimClasses(ctx, settled, newest))
 }
 
 func (r *requests) currentPoint(p *store.Progress) trimPoint {
@@ -74,21 +80,30 @@ func isHalfFull(info *jetstream.StreamInfo) bool {
 	return info.Config.MaxBytes > 0 && int64(info.State.Bytes) > info.Config.MaxBytes/2
 }
 
-func (r *requests) trimArrivals(ctx context.Context, c, newest trimPoint) error {
+func (r *requests) trimArrivals(ctx context.Context, c, newest trimPoint, lastCall int64) error {
 	info, err := r.store.Arrivals.Info(ctx, "")
 	if err != nil {
 		return err
 	}
-	if isHalfFull(info) || info.Config.MaxMsgs > 0 {
+	urgent := isHalfFull(info) || info.Config.MaxMsgs > 0
+	if urgent {
 		c = newest
 	}
-	if info.State.Msgs == 0 || info.State.FirstSeq > c.arrival.StreamSeq {
+	keep := c.arrival.StreamSeq + 1
+	if since := info.TimeStamp.Add(-ask.Memory); !urgent && lastCall > since.UnixNano() {
+		first, err := r.store.Arrivals.FirstSince(ctx, info, since.Truncate(callStep))
+		if err != nil {
+			return err
+		}
+		keep = min(keep, first)
+	}
+	if info.State.Msgs == 0 || info.State.FirstSeq >= keep {
 		return nil
 	}
 	if err := r.store.Arrivals.Check(ctx, c.arrival); err != nil {
 		return err
 	}
-	return r.store.Arrivals.PurgeAll(ctx, info, r.store.Subject("*"), c.arrival.StreamSeq+1)
+	return r.store.Arrivals.PurgeAll(ctx, info, r.store.Subject("*"), keep)
 }
 
 func (r *requests) trimClasses(ctx context.Context, c, newest trimPoint) error {

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/broker/ask"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/broker/store"
@@ -179,6 +180,9 @@ func (p *partitioner) route(m bus.Message) (size int, err error) {
 	if m.Subject == p.tickSubject {
 		p.routeTick(m)
 		return len(m.Data), nil
+	}
+	if ask.MayBeTriedAgain(m) {
+		p.at.LastCall = p.at.Stamp
 	}
 	before := p.batches.bytes
 	p.records = codec.DecodeRequests(p.records[:0], m.Data)

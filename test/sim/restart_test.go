@@ -1,0 +1,104 @@
+package sim
+
+import (
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/fragpack/fragpack/client"
+	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+)
+
+// These scenarios restart the bus, or cut its power, at the worst moment.
+
+// losing returns what a power cut takes from the named streams. It takes nothing from the others.
+func (w *world) losing(loss time.Duration, names ...bus.Name) func(stream string) time.Duration {
+	return func(stream string) time.Duration {
+		for _, name := range names {
+			if stream == w.bus.Name(name) {
+				return loss
+			}
+		}
+		return -time.Second
+	}
+}
+
+// callUnheard makes some calls whose replies are lost, and lets the bus go away meanwhile.
+func (w *world) callUnheard(station *client.Client, outage func() (mend func())) {
+	w.call(station, user(0), patience)
+	time.Sleep(time.Second)
+	hearAgain := w.link(stationName(0)).suffer(trouble{deaf: true})
+	var calls sync.WaitGroup
+	for n := range 20 {
+		calls.Go(func() {
+			c := w.call(station, user(1+n), patience)
+			w.expect(c.reply.Kind == codec.Assigned, "%s got %s and %v", c, c.reply.AppendJSON(nil), c.err)
+		})
+	}
+	mend := outage()
+	time.Sleep(time.Second)
+	mend()
+	hearAgain()
+	calls.Wait()
+}
+
+func TestACallIsDecidedOnceThoughTheBusForgetsItsID(t *testing.T) {
+	for name, outage := range map[string]func(w *world) func(){
+		"trimmed": func(w *world) func() {
+			time.Sleep(4 * time.Second)
+			return w.stopBus()
+		},
+		"trimmed early": func(w *world) func() {
+			defer w.fill(bus.Arrivals)()
+			time.Sleep(4 * time.Second)
+			return w.stopBus()
+		},
+		"only in the log": func(w *world) func() {
+			time.Sleep(time.Second / 2)
+			return w.cutPower(w.losing(syncInterval, bus.Arrivals, bus.Classes), false)
+		},
+		"only in a class frame": func(w *world) func() {
+			time.Sleep(time.Second / 2)
+			return w.cutPower(w.losing(syncInterval, bus.Arrivals, bus.Assignments), false)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, quiet(), func(w *world) { w.callUnheard(w.station(0), func() func() { return outage(w) }) })
+		})
+	}
+}
+
+func TestAConsumerThatWasToldOfALossIsStillToldOfAGap(t *testing.T) {
+	p := quiet()
+	p.retention = 3 * time.Second
+	simulate(t, p, func(w *world) {
+		station := w.station(0)
+		w.call(station, user(1), patience)
+		time.Sleep(2 * time.Second)
+		w.call(station, user(2), patience)
+		time.Sleep(time.Second / 2)
+		w.cutPower(w.losing(syncInterval, bus.Arrivals, bus.Classes, bus.Assignments), false)()
+		time.Sleep(2 * time.Second)
+		// An event of another class has the consumer store its place, with no word of the first class since the loss.
+		w.call(station, codec.Request{ID: "elsewhere", Cell: "south", W: 1, F: 4}, patience)
+		time.Sleep(2 * time.Second)
+		w.call(station, user(3), patience)
+		time.Sleep(10 * time.Millisecond)
+		defer w.consumer.crash()()
+		for n := range 15 {
+			w.call(station, user(4+n), patience)
+			time.Sleep(time.Second)
+		}
+	})
+}
+
+func TestAPowerCutThatSparesTheIndex(t *testing.T) {
+	t.Skip("a hole at a stream's end is taken for trimming")
+	p := busy()
+	simulate(t, p, func(w *world) {
+		w.sleepUntil(strikeAt)
+		w.plan.faults = []fault{{indexKept, "the bus", strikeAt, 0}}
+		w.cutPower(func(string) time.Duration { return 200 * time.Millisecond }, true)()
+	})
+}
