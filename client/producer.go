@@ -36,9 +36,9 @@ type ProducerOptions struct {
 // request when it is idle, thousands under load. It retries until the stream
 // has them. It is safe for concurrent use.
 //
-// The stream drops a second try of a batch for two minutes. If an ack is lost and
-// the bus is away for longer, that batch is answered twice, as [Client.Assign]
-// and [Client.Release] describe for a repeat.
+// The stream drops a second try of a batch for two minutes, unless the bus has restarted
+// since the first was trimmed. If an ack is lost and either happens, that batch is answered
+// twice, as [Client.Assign] and [Client.Release] describe for a repeat.
 type Producer struct {
 	bus     *bus.Bus
 	options ProducerOptions

@@ -4,6 +4,7 @@ package test
 
 import (
 	"context"
+	"flag"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -22,6 +23,8 @@ import (
 	"github.com/fragpack/fragpack/internal/testkit"
 	"github.com/fragpack/fragpack/internal/testkit/rig"
 )
+
+var stormFaults = flag.Int("faults.storm", 0, "how many faults the storm has under each classification")
 
 // link carries connections to one address, and can be cut.
 type link struct {
@@ -169,10 +172,11 @@ func supervise(t *testing.T, args []string) *supervised {
 
 // TestAStorm strikes in bursts of overlapping faults, and lets the events flow between bursts.
 func TestAStorm(t *testing.T) {
-	if !*long {
-		t.Skip("it takes minutes; give -faults.long")
+	const faultsInBurst = 10
+	bursts := *stormFaults / faultsInBurst
+	if bursts == 0 {
+		t.Skip("it takes minutes; give -faults.storm 200")
 	}
-	const bursts, faultsInBurst = 20, 10
 	for _, rules := range [][]string{
 		{"--classify-by=fragility"}, {"--classify-by=cell", "--class-count=8", "--max-bins=6", "--ttl=2s"},
 	} {
@@ -186,9 +190,10 @@ func TestAStorm(t *testing.T) {
 				burst(random, targets, faultsInBurst)
 			}
 			s.strike(0, nil)
+			testkit.Eventually(t, func() error { return testkit.Want(s.Audit().Trimmed > 0, "a trimmed log") })
 			report := s.Audit()
 			t.Logf("%d faults, %d events, of which %d were trimmed", bursts*faultsInBurst, s.run.Seen(), report.Trimmed)
-			testkit.Check(t, testkit.Want(report.Trimmed > 0, "a trimmed log"))
+			testkit.Check(t, report.Err())
 		})
 	}
 }
