@@ -123,13 +123,19 @@ func (c *Client) askAWorker(ctx context.Context, call ask.Request) ([]codec.Even
 		}
 		c.mayAsk.Store(true)
 	}
-	return ask.Send(ctx, c.bus, call)
+	events, receipt, err := ask.Send(ctx, c.bus, call)
+	if err == nil || errors.Is(err, ErrUnanswered) {
+		c.served.Store(true)
+	}
+	return events, receipt, err
 }
 
 func (c *Client) relayItself(ctx context.Context, call ask.Request) ([]codec.Event, ask.Receipt, error) {
 	c.mu.Lock()
 	if c.relay == nil && c.life.Err() == nil {
-		c.relay = ask.NewRelay(c.bus, nil)
+		// Only a worker can see whether a class has caught up. So a call that a restart of
+		// the bus has put in doubt waits for one, unless none ever takes calls.
+		c.relay = ask.NewRelay(c.bus, func(context.Context, []codec.Record) bool { return !c.served.Load() })
 	}
 	relay := c.relay
 	c.mu.Unlock()

@@ -29,6 +29,8 @@ type Client struct {
 
 	// What the connection's rights are known to be.
 	mayAsk, mayNotAsk, mayNotRelay atomic.Bool
+	// served says that a worker has taken a call, so the deployment offers pack.ask.
+	served atomic.Bool
 
 	mu    sync.Mutex
 	relay *ask.Relay // nil until a call has to do without the workers' service

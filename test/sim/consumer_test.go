@@ -102,7 +102,10 @@ func (s *consumer) take(e codec.Event, err error) bool {
 		s.advance(b, e.Seq, e.Seq)
 		b.events = append(b.events, e)
 	case isGap:
-		s.advance(s.belief(gap.Class), gap.From, gap.To)
+		// It now knows that its table of the class is wrong. After a loss nobody can say from where on.
+		b := s.belief(gap.Class)
+		b.events, b.mayJump = nil, b.mayJump || s.rewound
+		s.advance(b, gap.From, gap.To)
 	case errors.Is(err, client.ErrRewound):
 		s.rewound = true
 		for _, b := range s.classes {

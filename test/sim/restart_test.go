@@ -62,6 +62,11 @@ func TestACallIsDecidedOnceThoughTheBusForgetsItsID(t *testing.T) {
 			time.Sleep(time.Second / 2)
 			return w.cutPower(w.losing(syncInterval, bus.Arrivals, bus.Assignments), false)
 		},
+		"only in a class frame, with no worker yet": func(w *world) func() {
+			time.Sleep(time.Second / 2)
+			time.AfterFunc(10*time.Second, w.workers[workerName(0)].hold((*process).kill))
+			return w.cutPower(w.losing(syncInterval, bus.Arrivals, bus.Assignments), false)
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			simulate(t, quiet(), func(w *world) { w.callUnheard(w.station(0), func() func() { return outage(w) }) })

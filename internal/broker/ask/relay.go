@@ -4,7 +4,6 @@ import (
 	"context"
 	"slices"
 	"sync"
-	"time"
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/bus"
@@ -32,24 +31,20 @@ type Relay struct {
 	// read is how far the follower has got in the log. Each call is registered
 	// before it is stored, so its events come after the read of that moment.
 	read bus.Offset
-	// The bus is not known to have restarted since connected, when the connection had this count.
-	connected  time.Time
-	reconnects uint64
 }
 
 // CaughtUp reports whether the classes of some requests have answered all that
-// was routed to them before the relay was started.
+// was routed to them before the bus last started.
 type CaughtUp func(ctx context.Context, requests []codec.Record) bool
 
-// NewRelay starts a relay, which must be closed. It uses the bus only while it has
-// calls. CaughtUp is nil for a caller that has no right to know.
+// NewRelay starts a relay, which must be closed. It uses the bus only while it has calls.
 func NewRelay(b *bus.Bus, caughtUp CaughtUp) *Relay {
 	ctx, stop := context.WithCancel(context.Background())
 	r := &Relay{
 		bus: b, queue: make(chan *Call, MaxCalls), searches: make(chan *Call, MaxCalls),
 		doubts: make(chan *Call, MaxCalls), stop: stop,
-		caughtUp: caughtUp, connected: time.Now(), reconnects: b.Conn.Stats().Reconnects,
-		calls: map[*Call]bool{}, byRef: map[uint64][]*Call{}, byArrival: map[uint64][]*Call{},
+		caughtUp: caughtUp,
+		calls:    map[*Call]bool{}, byRef: map[uint64][]*Call{}, byArrival: map[uint64][]*Call{},
 	}
 	r.running.Go(func() { r.writeCalls(ctx) })
 	r.running.Go(func() { inPasses(ctx, r.searches, r.search) })
@@ -87,7 +82,7 @@ func (r *Relay) Start(request Request) (*Call, error) {
 	if len(r.calls) == MaxCalls || len(r.queue) == MaxCalls || r.bytes+c.size > MaxCallBytes {
 		return nil, ErrOverloaded
 	}
-	if c.retryable && c.receipt.Arrival == 0 && !request.FirstTry.IsZero() && r.mayHaveRestarted(request.FirstTry) {
+	if connected := r.bus.ConnectedSince(); c.retryable && c.receipt.Arrival == 0 && request.FirstTry.Before(connected) {
 		c.doubtSince = request.FirstTry
 	}
 	r.calls[c], r.bytes = true, r.bytes+c.size
@@ -97,14 +92,6 @@ func (r *Relay) Start(request Request) (*Call, error) {
 	}
 	r.queue <- c
 	return c, nil
-}
-
-// mayHaveRestarted reports whether the connection is younger than a moment. It is called with the lock held.
-func (r *Relay) mayHaveRestarted(since time.Time) bool {
-	if count := r.bus.Conn.Stats().Reconnects; count != r.reconnects {
-		r.connected, r.reconnects = time.Now(), count
-	}
-	return since.Before(r.connected)
 }
 
 // end is called with the lock held. Only a call's first end counts.

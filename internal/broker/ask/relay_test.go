@@ -29,7 +29,7 @@ func newDesk(t *testing.T) *desk {
 }
 
 func (d *desk) relay() *ask.Relay {
-	r := ask.NewRelay(d.Bus, nil)
+	r := ask.NewRelay(d.Bus, func(context.Context, []codec.Record) bool { return true })
 	d.T.Cleanup(r.Close)
 	return r
 }
