@@ -2,8 +2,6 @@ package main
 
 import (
 	"fmt"
-	"os"
-	"path/filepath"
 	"strings"
 
 	"github.com/fragpack/fragpack/internal/testkit/rig"
@@ -25,9 +23,7 @@ func (f *figures) print(name, build string) {
 // release measures this tree against a build of a release. The two take
 // turns, each with its own loadgen, since one build's p99 varies by a third.
 func release(l *lab) {
-	dir := filepath.Join(l.dir, "release")
-	check(os.MkdirAll(dir, 0o750))
-	released, current := must(rig.BuildRelease(l.ctx, dir, *against)), l.programs
+	released, current := must(rig.BuildRelease(l.ctx, *against)), l.programs
 	measure := func(build rig.Programs, into *figures, rules, load string) {
 		l.programs = build
 		w := l.alone(strings.Fields(rules)...)

@@ -33,6 +33,7 @@ func TestFaultSIGKILLOfWorkerAndEmbeddedBus(t *testing.T) {
 }
 
 func TestFaultSIGKILLOfThePartitioner(t *testing.T) {
+	skipAsSimulated(t)
 	underEachRules(t, func(t *testing.T, rules []string) {
 		s := newScene(t, rules, startBus(t), 2)
 		s.strike(1, func(r status.Report) {
@@ -72,6 +73,7 @@ func TestFaultAWorkerFrozenPastItsLease(t *testing.T) {
 }
 
 func TestFaultBetweenACommitAndItsAck(t *testing.T) {
+	skipAsSimulated(t)
 	underEachRules(t, func(t *testing.T, rules []string) {
 		url := startBus(t)
 		proxy := startProxy(t, url)
@@ -89,6 +91,7 @@ func TestFaultBetweenACommitAndItsAck(t *testing.T) {
 }
 
 func TestFaultARestartOfTheBus(t *testing.T) {
+	skipAsSimulated(t)
 	underEachRules(t, func(t *testing.T, rules []string) {
 		c := startCluster(t, 1, "")
 		signals := []os.Signal{os.Kill, os.Interrupt}
@@ -137,6 +140,7 @@ func TestFaultARollingRestart(t *testing.T) {
 }
 
 func TestFaultARestartAfterIdleClassesHavePassedRetention(t *testing.T) {
+	skipAsSimulated(t)
 	underEachRules(t, func(t *testing.T, rules []string) {
 		s := newScene(t, rules, startBus(t), 1, "--retention=1s", "--trim-delay=0s")
 		s.strike(1, func(r status.Report) {
@@ -157,6 +161,7 @@ func (s *scene) limit(name bus.Name, bytes func(held uint64) int64) {
 }
 
 func TestFaultFullStreams(t *testing.T) {
+	skipAsSimulated(t)
 	underEachRules(t, func(t *testing.T, rules []string) {
 		s := newScene(t, rules, startBus(t), 1)
 		s.strike(1, func(status.Report) {

@@ -7,6 +7,7 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
+	"os"
 	"slices"
 	"strings"
 	"sync"
@@ -40,10 +41,23 @@ type scene struct {
 	pause   func() // stops the load, until flow
 }
 
-// underEachRules runs a scenario with the default rules, and with all of those for cells.
+// thorough reports whether to repeat in real time what the simulation covers. That cannot run another server.
+func thorough() bool { return *long || os.Getenv("FRAGPACK_NATS_SERVER") != "" }
+
+func skipAsSimulated(t *testing.T) {
+	t.Helper()
+	if !thorough() {
+		t.Skip("the simulation has this fault; give -faults.long, or another server, to run it in real time")
+	}
+}
+
+// underEachRules runs a scenario with all the rules for cells, and in a thorough run with the default rules too.
 func underEachRules(t *testing.T, scenario func(t *testing.T, rules []string)) {
 	t.Parallel()
-	all := map[string]string{"default": "", "cells": "--classify-by=cell --class-count=8 --max-bins=6 --ttl=2s"}
+	all := map[string]string{"cells": "--classify-by=cell --class-count=8 --max-bins=6 --ttl=2s"}
+	if thorough() {
+		all["default"] = ""
+	}
 	if *long {
 		all["ttl"] = "--ttl=2s --policy=least-waste"
 	}

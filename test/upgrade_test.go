@@ -6,7 +6,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"os"
 	"os/exec"
 	"slices"
 	"sync"
@@ -26,7 +25,7 @@ type release struct {
 
 func newRelease(commit string) release {
 	return release{commit, sync.OnceValues(func() (rig.Programs, error) {
-		return rig.BuildRelease(context.Background(), testkit.Must(os.MkdirTemp(string(programs), "release-")), commit)
+		return rig.BuildRelease(context.Background(), commit)
 	})}
 }
 

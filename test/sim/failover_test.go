@@ -28,10 +28,9 @@ func TestAKilledWorkerCostsUnderASecond(t *testing.T) {
 	})
 }
 
-// A link that stalls is what the others see of a frozen worker.
 func TestASilentWorkerCostsUnderFourSeconds(t *testing.T) {
 	t.Skip("a silent worker keeps its share of the calls, and a deaf one its lease")
-	for name, silence := range map[string]*kind{"frozen": stalled, "black hole": blackHoled, "deaf": deaf, "mute": mute} {
+	for name, silence := range map[string]*kind{"frozen": frozen, "black hole": blackHoled, "deaf": deaf, "mute": mute} {
 		t.Run(name, func(t *testing.T) {
 			eachWorker(t, func(t *testing.T, worker string) {
 				p := busy(fault{silence, worker, strikeAt, 9 * time.Second})

@@ -70,6 +70,7 @@ var (
 		h := w.addWorker(f.target)
 		return func() { h.hold(terminate) }
 	}}
+	frozen     = &kind{text: "%s freezes", strikes: aWorker, strike: stalled.strike}
 	cut        = onLink("is cut", trouble{cut: true})
 	stalled    = onLink("stalls", trouble{stalled: true})
 	blackHoled = onLink("is a black hole", trouble{mute: true, deaf: true})
@@ -89,7 +90,7 @@ var (
 
 	// kinds is what a seed chooses from. A kind that is listed twice comes twice as often.
 	kinds = []*kind{
-		killed, killed, stopped, started, cut, stalled, stalled, blackHoled, mute, deaf, slow, narrow,
+		killed, killed, frozen, frozen, stopped, started, cut, stalled, blackHoled, mute, deaf, slow, narrow,
 		restarted, powerCut, full, crashed,
 	}
 )

@@ -65,6 +65,9 @@ func (p plan) newFault(random *rand.Rand, at time.Duration) fault {
 	switch f.kind.strikes {
 	case aWorker:
 		f.target = worker
+		if f.kind == frozen { // about as long as a lease, so that it wakes beside its successor
+			f.lasts = between(random, 2*time.Second, 6*time.Second)
+		}
 	case aNewWorker:
 		f.target = workerName(p.workers + len(p.faults))
 	case aLink:

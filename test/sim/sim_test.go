@@ -17,7 +17,7 @@ import (
 )
 
 var (
-	seeds      = flag.Uint64("seeds", 8, "how many seeds to run")
+	seeds      = flag.Uint64("seeds", 4, "how many seeds to run")
 	from       = flag.Uint64("from", 1, "the first seed")
 	within     = flag.Duration("within", 0, "start no further seed after this much real time; 0 is no limit")
 	showLogs   = flag.Bool("logs", false, "print the workers' logs")

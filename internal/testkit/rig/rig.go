@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"sync"
 	"time"
@@ -45,15 +46,22 @@ func LatestRelease() string {
 	return strings.TrimSpace(string(commit))
 }
 
-// BuildRelease builds the commands of a commit, from the history of the
-// repository that the working directory is in.
-func BuildRelease(ctx context.Context, dir, commit string) (Programs, error) {
-	const script = `cd "$(git rev-parse --show-toplevel)" && git archive --output "$1/source.tar" "$2" &&
-		cd "$1" && tar -xf source.tar && go build -buildvcs=false -o bin/ ./cmd/...`
+// BuildRelease builds the commands of a commit, from the history of the repository that the
+// working directory is in. They never change, so they are kept in the user's cache.
+func BuildRelease(ctx context.Context, commit string) (Programs, error) {
+	cache, err := os.UserCacheDir()
+	if err != nil {
+		return "", err
+	}
+	dir := filepath.Join(cache, "fragpack", "release-"+commit+"-"+runtime.Version())
+	const script = `[ -d "$1" ] && exit
+		cd "$(git rev-parse --show-toplevel)" && mkdir -p "$(dirname "$1")" && work=$(mktemp -d "$1.XXXXXX") &&
+		trap 'rm -rf "$work"' EXIT && git archive --output "$work/source.tar" "$2" && cd "$work" &&
+		tar -xf source.tar && go build -buildvcs=false -o bin/ ./cmd/... && mv bin "$1"`
 	if out, err := exec.CommandContext(ctx, "sh", "-c", script, "sh", dir, commit).CombinedOutput(); err != nil {
 		return "", fmt.Errorf("build release %s: %w\n%s", commit, err, out)
 	}
-	return Programs(filepath.Join(dir, "bin")), nil
+	return Programs(dir), nil
 }
 
 // Command prepares a program, with none of the caller's own settings in its environment.
