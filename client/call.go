@@ -9,7 +9,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/cenkalti/backoff/v4"
 	"github.com/nats-io/nats.go"
 
 	"github.com/fragpack/fragpack/codec"
@@ -17,12 +16,34 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/bus"
 )
 
-// resendWindow is how long a request that may be stored is sent again. After the
-// stream's duplicate window, which some servers cut to a minute, it would be stored twice.
+// resendWindow is how long a request that may be stored is sent again. After [ask.Memory], or the
+// stream's duplicate window, which some servers cut to a minute, it could be stored twice.
 const resendWindow = 50 * time.Second
 
-// call sends one request, and tries until it has its event. Every try has the same
-// id, and later ones a receipt, so the request is stored once by whichever way.
+// caller makes the tries of one call. Every try has the same id, and later ones
+// a receipt, so the request is stored once by whichever way.
+type caller struct {
+	*Client
+	request  ask.Request
+	outcomes chan outcome
+	out      int // tries that have not ended
+
+	failure     error     // of the latest try that has ended
+	refused     bool      // a try with this id has found the stream full
+	unanswered  error     // of the latest try that may have stored the request
+	unsureSince time.Time // when the first such try began that can have reached the bus
+}
+
+// outcome is how a try has ended.
+type outcome struct {
+	events  []codec.Event
+	receipt ask.Receipt
+	err     error
+	began   time.Time
+	left    bool // it did not only wait in a connection that was away
+}
+
+// call sends one request, and tries until it has its event.
 func (c *Client) call(ctx context.Context, request codec.Request) (codec.Event, error) {
 	if c.life.Err() != nil {
 		return codec.Event{}, ErrClosed
@@ -32,53 +53,108 @@ func (c *Client) call(ctx context.Context, request codec.Request) (codec.Event, 
 	defer context.AfterFunc(c.life, func() { cancel(ErrClosed) })()
 
 	request.Ref = 0
-	call := ask.Request{ID: rand.Text()}
-	call.Payload, _ = request.MarshalMsgpack() // it never fails
-	var events []codec.Event
-	var unanswered error      // from the latest try that may have stored the request
-	var unsureSince time.Time // when the first such try began
-	err := bus.Retry(ctx, func() (err error) {
-		began, connected := time.Now(), c.bus.Conn.IsConnected()
-		if !unsureSince.IsZero() && call.Receipt.Arrival == 0 {
-			if began.Sub(unsureSince) > c.resendWindow || c.bus.Conn.IsClosed() {
-				return backoff.Permanent(fmt.Errorf("%w, and it is too late to send it again safely", unanswered))
-			}
-			if !connected { // the connection could hold a try until after the window
-				return nats.ErrConnectionReconnecting
-			}
+	k := &caller{Client: c, request: ask.Request{ID: rand.Text()}, outcomes: make(chan outcome)}
+	k.request.Payload, _ = request.MarshalMsgpack() // it never fails
+	events, err := k.run(ctx)
+	for cancel(nil); k.out > 0; {
+		if last := k.note(<-k.outcomes); last.err == nil && err != nil {
+			events, err = last.events, nil
 		}
-		events, call.Receipt, err = c.try(ctx, call)
-		if errors.Is(err, ErrUnanswered) || errors.Is(err, ErrAnswerLost) {
-			unanswered, call.FirstTry = err, cmp.Or(call.FirstTry, began)
-			if connected && unsureSince.IsZero() {
-				unsureSince = began
-			}
-		}
-		// A 2.11 cluster remembers the id of a message that it had no room for.
-		if errors.Is(err, ErrFull) && unanswered == nil {
-			call.ID = rand.Text()
-		}
-		if c.isFinal(err) {
-			return backoff.Permanent(err)
-		}
-		return err
-	})
+	}
 	switch {
 	case errors.Is(err, ErrAnswerLost):
 		return codec.Event{}, fmt.Errorf("%w: %w", ErrUnanswered, err)
-	case err != nil && !errors.Is(err, ErrUnanswered):
-		return codec.Event{}, errors.Join(err, unanswered)
 	case err != nil:
+		for _, cause := range []error{k.failure, k.unanswered} {
+			if !errors.Is(err, cause) {
+				err = errors.Join(err, cause)
+			}
+		}
 		return codec.Event{}, err
 	case len(events) != 1:
 		return codec.Event{}, fmt.Errorf("one request was answered with %d events", len(events))
 	}
 	e := events[0]
-	e.Ref = call.FirstRef() // as it is in the log
+	e.Ref = k.request.FirstRef() // as it is in the log
 	if e.Kind == codec.Rejected {
 		return e, &RejectedError{e.Reason, e.Detail}
 	}
 	return e, nil
+}
+
+// run returns at the first answer, or when no try can bring one. Some tries may still be out.
+func (k *caller) run(ctx context.Context) ([]codec.Event, error) {
+	began, pace := time.Now(), bus.Backoff(context.WithoutCancel(ctx))
+	k.start(ctx)
+	next := time.NewTimer(k.usual.gap(0))
+	defer next.Stop()
+	for {
+		select {
+		case <-next.C:
+			switch unsure := !k.unsureSince.IsZero() && k.request.Receipt.Arrival == 0; {
+			case unsure && (time.Since(k.unsureSince) > k.resendWindow || k.bus.Conn.IsClosed()):
+				return nil, fmt.Errorf("%w, and it is too late to send it again safely", k.unanswered)
+			case (unsure || k.out > 0) && !k.bus.Conn.IsConnected(): // the connection could hold a try until too late
+				next.Reset(leastHedge)
+			default:
+				k.start(ctx)
+				next.Reset(k.usual.gap(time.Since(began)))
+			}
+		case o := <-k.outcomes:
+			switch k.note(o); {
+			case o.err == nil:
+				k.usual.note(time.Since(o.began))
+				return o.events, nil
+			case k.isFinal(o.err):
+				return nil, o.err
+			case k.out > 0 && errors.Is(o.err, ErrOverloaded):
+				next.Reset(ask.AnswerTimeout)
+			case k.out == 0 || !errors.Is(o.err, ErrUnanswered):
+				next.Reset(pace.NextBackOff())
+			}
+		case <-ctx.Done():
+			return nil, context.Cause(ctx)
+		}
+	}
+}
+
+// start sends one more try.
+func (k *caller) start(ctx context.Context) {
+	if ctx.Err() != nil {
+		return
+	}
+	if k.out == 0 && k.unanswered == nil { // no try has stored it
+		k.request.FirstTry = time.Time{}
+		// A 2.11 cluster remembers the id of a message that it had no room for.
+		if k.refused {
+			k.request.ID, k.refused = rand.Text(), false
+		}
+	}
+	request, conn, o := k.request, k.bus.Conn, outcome{began: time.Now()}
+	k.request.FirstTry = cmp.Or(k.request.FirstTry, o.began)
+	k.out++
+	go func() {
+		connected, reconnects := conn.IsConnected(), conn.Stats().Reconnects
+		o.events, o.receipt, o.err = k.try(ctx, request)
+		o.left = connected || conn.Stats().Reconnects != reconnects
+		k.outcomes <- o
+	}()
+}
+
+// note takes in what a try has learned, and returns its outcome.
+func (k *caller) note(o outcome) outcome {
+	k.out--
+	k.failure, k.refused = o.err, k.refused || errors.Is(o.err, ErrFull)
+	if o.receipt.Arrival != 0 {
+		k.request.Receipt = o.receipt
+	}
+	if errors.Is(o.err, ErrUnanswered) || errors.Is(o.err, ErrAnswerLost) {
+		k.unanswered = o.err
+		if o.left && (k.unsureSince.IsZero() || o.began.Before(k.unsureSince)) {
+			k.unsureSince = o.began
+		}
+	}
+	return o
 }
 
 func (c *Client) isFinal(err error) bool {
@@ -87,66 +163,4 @@ func (c *Client) isFinal(err error) bool {
 		nats.ErrMaxPayload, nats.ErrPermissionViolation,
 	}
 	return c.bus.Conn.IsClosed() || slices.ContainsFunc(final, func(one error) bool { return errors.Is(err, one) })
-}
-
-// try asks a worker if it can, and otherwise uses a relay of its own.
-func (c *Client) try(ctx context.Context, call ask.Request) (events []codec.Event, receipt ask.Receipt, err error) {
-	if !c.mayNotAsk.Load() {
-		events, receipt, err = c.askAWorker(ctx, call)
-		switch {
-		case errors.Is(err, nats.ErrPermissionViolation):
-			c.mayNotAsk.Store(true)
-		case !errors.Is(err, nats.ErrNoResponders):
-			return events, receipt, err
-		case c.mayNotRelay.Load():
-			return nil, receipt, c.errNoService()
-		}
-	}
-	events, receipt, err = c.relayItself(ctx, call)
-	// With neither right the call fails, and the next tries both again.
-	if errors.Is(err, nats.ErrPermissionViolation) && !c.mayNotAsk.Swap(false) {
-		c.mayNotRelay.Store(true) // a station, which must wait for a worker
-		err = c.errNoService()
-	}
-	return events, receipt, err
-}
-
-func (c *Client) errNoService() error {
-	return fmt.Errorf("no worker offers %s: %w", c.bus.Subject("ask"), nats.ErrNoResponders)
-}
-
-func (c *Client) askAWorker(ctx context.Context, call ask.Request) ([]codec.Event, ask.Receipt, error) {
-	// A denied call would only time out, so the right is tried first.
-	if !c.mayAsk.Load() {
-		if err := ask.MayAsk(ctx, c.bus); err != nil {
-			return nil, call.Receipt, err
-		}
-		c.mayAsk.Store(true)
-	}
-	events, receipt, err := ask.Send(ctx, c.bus, call)
-	if err == nil || errors.Is(err, ErrUnanswered) {
-		c.served.Store(true)
-	}
-	return events, receipt, err
-}
-
-func (c *Client) relayItself(ctx context.Context, call ask.Request) ([]codec.Event, ask.Receipt, error) {
-	c.mu.Lock()
-	if c.relay == nil && c.life.Err() == nil {
-		// Only a worker can see whether a class has caught up. So a call that a restart of
-		// the bus has put in doubt waits for one, unless none ever takes calls.
-		c.relay = ask.NewRelay(c.bus, func(context.Context, []codec.Record) bool { return !c.served.Load() })
-	}
-	relay := c.relay
-	c.mu.Unlock()
-	if relay == nil {
-		return nil, call.Receipt, ErrClosed
-	}
-	started, err := relay.Start(call)
-	if err != nil {
-		return nil, call.Receipt, err
-	}
-	ctx, cancel := context.WithTimeout(ctx, ask.AnswerTimeout)
-	defer cancel()
-	return started.Wait(ctx)
 }

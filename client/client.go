@@ -26,6 +26,7 @@ type Client struct {
 	end  context.CancelFunc
 
 	resendWindow time.Duration
+	usual        usualWait
 
 	// What the connection's rights are known to be.
 	mayAsk, mayNotAsk, mayNotRelay atomic.Bool
@@ -72,9 +73,10 @@ func (c *Client) Close() {
 // [codec.Assigned] or [codec.Duplicate], or a [*RejectedError] beside the
 // event. The client sets the request's Op and Ref.
 //
-// It waits out a bus or a worker that is away, and recovers a lost answer without
-// storing the request twice. If for 50 s it cannot learn whether the request was
-// stored, it returns [ErrUnanswered] rather than risk that.
+// If the answer is late, it sends further tries while the first is still out, so a worker
+// that dies or freezes costs little. It waits out a bus that is away, and recovers a lost answer.
+// The request is decided once however many tries it takes. If for 50 s it cannot learn whether
+// the request was stored, it returns [ErrUnanswered] rather than risk that.
 //
 // It needs only a station's rights, and receives no other event.
 // If it may not use pack.ask, or no worker offers that, it does the same work itself.

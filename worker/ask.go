@@ -30,7 +30,9 @@ func (e *epoch) offerAsk(ctx context.Context) (err error) {
 	}
 	progress := newPipeline(e.store)
 	e.ask, err = ask.Offer(ctx, e.bus, ask.Host{
-		Node: e.settings.Node, Observe: observe, Passed: progress.passed, CaughtUp: progress.caughtUp,
+		Node: e.settings.Node, Observe: observe,
+		Stale:  func() { e.log.Warn("this worker was frozen, cut off or flooded; it refuses the calls that it has") },
+		Passed: progress.passed, CaughtUp: progress.caughtUp,
 	})
 	if errors.Is(err, nats.ErrPermissionViolation) {
 		e.askState = fmt.Sprintf("it must be allowed to publish to %s and subscribe to %s",

@@ -47,8 +47,9 @@ type epoch struct {
 }
 
 const (
-	// maxRecoveries keeps thousands of classes from swamping the server's API together.
-	maxRecoveries = 16
+	// maxRecoveries keeps thousands of classes from swamping the server's API together. It is
+	// high because a recovery from afar is mostly round trips.
+	maxRecoveries = 128
 	// maxProblems keeps the worker's record within a message even if every class fails.
 	maxProblems = 50
 )
@@ -107,7 +108,13 @@ func (w *Worker) runEpoch(stop context.Context) error {
 	if err != nil {
 		return err
 	}
-	defer e.member.Entries.Close()
+	defer e.member.Close()
+	if err := e.member.StartProbes(ctx); errors.Is(err, nats.ErrPermissionViolation) {
+		e.log.Warn("this worker takes no part in probes, so its death is noticed only when its lease ends; "+
+			"let it publish and subscribe to "+e.bus.Subject("owner", "*", "*"), "error", err)
+	} else if err != nil {
+		return err
+	}
 	e.running.Go(func() { e.writeTicks(ctx) })
 	e.running.Go(func() { cancel(e.watchStreams(ctx)) })
 	return e.run(ctx, stop.Done())
@@ -136,6 +143,10 @@ func (e *epoch) run(ctx context.Context, stop <-chan struct{}) error {
 				return err
 			}
 			e.reconcile(ctx) // the worker's own changes come back this way too
+		case <-e.member.Due:
+			e.member.Probe()
+		case miss := <-e.member.Misses:
+			e.noteMiss(ctx, miss)
 		case <-heartbeat.C:
 			for _, t := range e.tasks {
 				t.Measure()
@@ -206,12 +217,23 @@ func (e *epoch) renew(ctx context.Context) {
 	}
 	e.mu.Unlock()
 	err := e.member.Renew(ctx, me)
+	if err == nil {
+		e.renewed.Store(new(time.Now()))
+	}
 	e.noteMembershipFault(ctx, err)
 	if e.leaving {
 		err = errors.New("the worker is leaving")
 	}
 	if e.hasJoined() {
 		e.setUnready(cmp.Or(err, unready))
+	}
+}
+
+func (e *epoch) noteMiss(ctx context.Context, miss *nats.Msg) {
+	evicted, err := e.member.NoteMiss(ctx, miss)
+	e.noteMembershipFault(ctx, err)
+	if evicted != "" {
+		e.log.Info("a worker's connection is gone; its duties move", "worker", evicted)
 	}
 }
 
@@ -228,6 +250,9 @@ func (e *epoch) reconcile(ctx context.Context) {
 		return
 	}
 	e.noteMembershipFault(ctx, e.member.Revise(ctx))
+	if e.ask != nil {
+		e.ask.Crowd(len(e.member.Silent()) > 0)
+	}
 	me := e.settings.Node
 	for name, owner := range e.member.Plan.Owners {
 		if owner == me && e.tasks[name] == nil && !e.leaving {

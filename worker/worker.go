@@ -15,6 +15,7 @@ import (
 	"os"
 	"regexp"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -51,6 +52,7 @@ type Worker struct {
 	started   time.Time
 	joined    chan struct{}
 	unready   atomic.Pointer[error]
+	renewed   atomic.Pointer[time.Time] // when the lease last was
 	foreign   foreignLog
 	lastStore *store.Store // nil until the deployment has been opened once
 }
@@ -77,6 +79,7 @@ func New(conn *nats.Conn, namespace string, settings config.Worker, options Opti
 		started: time.Now(), joined: make(chan struct{}),
 	}
 	w.setUnready(errors.New("the worker has not joined yet"))
+	w.renewed.Store(&w.started)
 	b.OnForeign = w.noteForeign
 	w.metrics, err = metrics.New(options.Metrics)
 	return w, err
@@ -105,6 +108,11 @@ func (w *Worker) hasJoined() bool { return duty.IsClosed(w.joined) }
 // outlasts any fault of the bus, and returns an error only if it cannot be a
 // member at all, such as [config.ErrMismatch]. Call it once.
 func (w *Worker) Run(ctx context.Context) error {
+	var watching sync.WaitGroup
+	defer watching.Wait()
+	running, ended := context.WithCancel(ctx)
+	defer ended()
+	watching.Go(func() { w.watchServer(running) })
 	pace := bus.Backoff(ctx)
 	var complaint, loss duty.Throttle
 	err := backoff.Retry(func() error {

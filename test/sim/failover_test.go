@@ -21,7 +21,6 @@ func eachWorker(t *testing.T, test func(t *testing.T, worker string)) {
 }
 
 func TestAKilledWorkerCostsUnderASecond(t *testing.T) {
-	t.Skip("calls wait for the lease, and then for the client's own retry")
 	eachWorker(t, func(t *testing.T, worker string) {
 		w := simulate(t, busy(fault{killed, worker, strikeAt, 6 * time.Second}), (*world).play)
 		expectWaits(t, w, 0, time.Second)
@@ -29,7 +28,6 @@ func TestAKilledWorkerCostsUnderASecond(t *testing.T) {
 }
 
 func TestASilentWorkerCostsUnderFourSeconds(t *testing.T) {
-	t.Skip("a silent worker keeps its share of the calls, and a deaf one its lease")
 	for name, silence := range map[string]*kind{"frozen": frozen, "black hole": blackHoled, "deaf": deaf, "mute": mute} {
 		t.Run(name, func(t *testing.T) {
 			eachWorker(t, func(t *testing.T, worker string) {
@@ -49,7 +47,6 @@ func TestASilentWorkerCostsUnderFourSeconds(t *testing.T) {
 }
 
 func TestAWorkerThatWakesWritesNoOldCall(t *testing.T) {
-	t.Skip("it writes the calls that lay in its socket")
 	p := quiet()
 	p.workers = 2
 	simulate(t, p, func(w *world) {
@@ -75,12 +72,11 @@ func TestAWorkerThatWakesWritesNoOldCall(t *testing.T) {
 		thaw()
 		time.Sleep(3 * time.Second)
 		after := len(w.view.Cell("north"))
-		w.expect(before > 0 && after >= before, "old releases removed %d of %d users", before-after, before)
+		w.expect(before == 100 && after == before, "old releases removed %d of %d users", before-after, before)
 	})
 }
 
 func TestATakeoverOfManyClassesFromAfar(t *testing.T) {
-	t.Skip("each class makes its round trips one after another, and few classes recover at once")
 	const classCount = 256
 	p := quiet()
 	p.workers, p.rules.ClassCount = 2, classCount

@@ -52,6 +52,9 @@ type Request struct {
 	Receipt Receipt
 	// FirstTry, unless zero, is when an earlier try was sent that may have been stored.
 	FirstTry time.Time
+
+	// isFresh, unless nil, must still hold when the call is written.
+	isFresh func() bool
 }
 
 // key names a call that has an ID. The payload is part of it, so an ID that is

@@ -32,6 +32,7 @@ type Call struct {
 	// encoded anew, and may share a message.
 	alone     []byte
 	retryable bool
+	isFresh   func() bool
 
 	// The relay's lock guards the rest.
 	stage stage
@@ -62,7 +63,7 @@ func newCall(r Request, maxPayload int) (*Call, error) {
 	}
 	c := &Call{
 		format: codec.FormatOf(r.Payload), records: codec.DecodeRequests(nil, r.Payload),
-		retryable: r.ID != "", receipt: r.Receipt, done: make(chan struct{}),
+		retryable: r.ID != "", receipt: r.Receipt, isFresh: r.isFresh, done: make(chan struct{}),
 	}
 	if c.retryable {
 		c.messageID, c.firstRef = r.key()

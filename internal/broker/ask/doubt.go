@@ -65,7 +65,7 @@ func (r *Relay) readSince(ctx context.Context, moment time.Time) (reach time.Tim
 	}
 	var events []codec.Event
 	return reach, log.Scan(ctx, r.bus.AllEvents(), first, info.State.LastSeq, func(m bus.Message) error {
-		events = decode(events, m)
+		events, _ = decode(events, m)
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		r.deliver(events)

@@ -7,6 +7,7 @@ import (
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 // follower reads the log's new events for a relay. Only writeCalls uses it.
@@ -33,7 +34,7 @@ func (f *follower) ensure(ctx context.Context) error {
 	}
 	info := log.Opened()
 	r.mu.Lock()
-	r.read = bus.End(info)
+	r.read, r.firstWritten, r.newestAnswered = bus.End(info), 0, 0
 	r.mu.Unlock()
 	ctx, f.cancel = context.WithCancel(ctx)
 	done := make(chan struct{})
@@ -56,10 +57,11 @@ func (f *follower) stop() {
 func (r *Relay) follow(frames *bus.Reader) {
 	var events []codec.Event
 	for m := range frames.C {
-		events = decode(events, m)
+		var commit core.Commit
+		events, commit = decode(events, m)
 		r.mu.Lock()
 		r.deliver(events)
-		r.read = m.Offset
+		r.read, r.newestAnswered = m.Offset, max(r.newestAnswered, commit.Position.Arrival)
 		r.mu.Unlock()
 	}
 	// From here on, a call's events would pass unseen.
@@ -76,11 +78,12 @@ func (r *Relay) follow(frames *bus.Reader) {
 	}
 }
 
-// decode returns the events of a frame in buf, or none if no worker wrote it.
-func decode(buf []codec.Event, m bus.Message) []codec.Event {
-	if _, err := m.Commit(); err != nil {
-		return buf[:0]
+// decode returns the events of a frame in buf and its commit, or none if no worker wrote it.
+func decode(buf []codec.Event, m bus.Message) ([]codec.Event, core.Commit) {
+	commit, err := m.Commit()
+	if err != nil {
+		return buf[:0], commit
 	}
 	events, _ := codec.DecodeEvents(buf[:0], m.Data) // none, on an error
-	return events
+	return events, commit
 }

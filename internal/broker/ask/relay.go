@@ -31,6 +31,8 @@ type Relay struct {
 	// read is how far the follower has got in the log. Each call is registered
 	// before it is stored, so its events come after the read of that moment.
 	read bus.Offset
+	// Since the follower began: the first arrival that this relay wrote, and the newest that any class has answered.
+	firstWritten, newestAnswered uint64
 }
 
 // CaughtUp reports whether the classes of some requests have answered all that

@@ -53,7 +53,7 @@ func (r *Relay) search(ctx context.Context, calls []*Call) error {
 	}
 	var events []codec.Event
 	err = log.Scan(ctx, r.bus.AllEvents(), after+1, until, func(m bus.Message) error {
-		events = decode(events, m)
+		events, _ = decode(events, m)
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		r.deliver(events)

@@ -8,6 +8,7 @@ import (
 	"maps"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -25,10 +26,12 @@ const serviceVersion = "1.0.0"
 type Service struct {
 	bus      *bus.Bus
 	relay    *Relay
-	micro    micro.Service
 	host     Host
 	ctx      context.Context //nolint:containedctx // It ends the calls that the library's goroutine starts.
 	replying sync.WaitGroup
+	crowded  atomic.Bool
+	// Withdraw leaves new calls to the other workers.
+	Withdraw func()
 
 	mu       sync.Mutex
 	closed   bool
@@ -47,6 +50,8 @@ const (
 type Host struct {
 	Node    string
 	Observe func(outcome string)
+	// Stale hears that the worker refuses the calls that it has, since they may be old.
+	Stale func()
 	// Passed reports whether an arrival can have no further event, and if so, a
 	// stream sequence in the log by which it had them all.
 	Passed   func(ctx context.Context, arrival uint64) (by uint64, passed bool)
@@ -65,30 +70,23 @@ func Offer(ctx context.Context, b *bus.Bus, host Host) (*Service, error) {
 		return nil, err
 	}
 	s := &Service{bus: b, relay: NewRelay(b, host.CaughtUp), host: host, ctx: ctx, outcomes: map[string]int{}}
-	var err error
-	s.micro, err = micro.AddService(b.Conn, micro.Config{
-		Name: "fragpack", Version: serviceVersion, Description: "Answers requests with their events",
-		Metadata: map[string]string{"namespace": b.Namespace, "node": host.Node}, StatsHandler: s.stats,
-	})
-	if err == nil {
-		err = s.micro.AddEndpoint("ask", micro.HandlerFunc(s.handle), micro.WithEndpointSubject(b.Subject("ask")))
-	}
-	if err == nil {
-		err = b.CheckRight(ctx, b.Subject("ask"))
-	}
+	in, err := s.openIntake(ctx)
 	if err != nil {
-		s.Close()
+		s.relay.Close()
 		return nil, err
+	}
+	offered, withdraw := context.WithCancel(ctx)
+	var keeping sync.WaitGroup
+	keeping.Go(func() { s.keepIntake(offered, in) })
+	s.Withdraw = func() {
+		withdraw()
+		keeping.Wait()
 	}
 	return s, nil
 }
 
-// Withdraw leaves new calls to the other workers.
-func (s *Service) Withdraw() {
-	if s.micro != nil {
-		_ = s.micro.Stop() // it fails only if the connection is gone
-	}
-}
+// Crowd says whether another worker is silent, and this one should draw its calls away.
+func (s *Service) Crowd(wanted bool) { s.crowded.Store(wanted) }
 
 // Close withdraws the service, and waits for the replies to the calls that it has.
 func (s *Service) Close() {
@@ -100,25 +98,24 @@ func (s *Service) Close() {
 	s.relay.Close()
 }
 
-func (s *Service) handle(r micro.Request) {
-	switch address := r.Reply(); {
-	case address == "" && len(r.Data()) == 0: // a caller that tries its right to ask
+func (s *Service) handle(m *nats.Msg, isFresh func() bool) {
+	switch address := m.Reply; {
+	case address == "" && len(m.Data) == 0: // a caller that tries its right to ask
 		return
 	case address != "" && !bus.MayReplyTo(address):
 		s.count(BadAddress, 0)
 		return
 	}
-	if err := s.start(r); err != nil {
-		s.count(codeOf(err), 0)
-		_ = r.Error(codeOf(err), err.Error(), nil) // a caller that gets no reply times out
+	if err := s.start(m, isFresh); err != nil {
+		s.send(m.Reply, s.failure(err))
 	}
 }
 
 // start leaves the waiting to another goroutine, because the library hands over
-// calls one at a time. That one replies by itself: r is not safe to share.
-func (s *Service) start(r micro.Request) error {
-	receipt, badReceipt := parseReceipt(r.Headers().Get(receiptHeader))
-	firstTry, badRetry := parseRetry(r.Headers().Get(retryHeader))
+// calls one at a time.
+func (s *Service) start(m *nats.Msg, isFresh func() bool) error {
+	receipt, badReceipt := parseReceipt(m.Header.Get(receiptHeader))
+	firstTry, badRetry := parseRetry(m.Header.Get(retryHeader))
 	if err := cmp.Or(badReceipt, badRetry); err != nil {
 		return err
 	}
@@ -128,12 +125,12 @@ func (s *Service) start(r micro.Request) error {
 		return fmt.Errorf("%w: this worker is stopping", ErrUnavailable)
 	}
 	call, err := s.relay.Start(Request{
-		Payload: r.Data(), ID: r.Headers().Get(idHeader), Receipt: receipt, FirstTry: firstTry,
+		Payload: m.Data, ID: m.Header.Get(idHeader), Receipt: receipt, FirstTry: firstTry, isFresh: isFresh,
 	})
 	if err != nil {
 		return err
 	}
-	address := r.Reply()
+	address := m.Reply // so that the payload need not stay in memory
 	s.replying.Go(func() { s.reply(call, address, receipt.Arrival) })
 	return nil
 }
@@ -151,23 +148,33 @@ func (s *Service) reply(call *Call, address string, arrival uint64) {
 	if errors.Is(err, ErrUnanswered) && passed && receipt.Located && receipt.After.StreamSeq >= by {
 		err = fmt.Errorf("%w: no event of arrival %d is in the log, and none can come", ErrGone, arrival)
 	}
-	reply := nats.NewMsg(address)
-	if err == nil {
-		payload := codec.NewEncoder(call.format)
-		for i := range events {
-			payload.AddEvent(&events[i])
-		}
-		reply.Data = payload.Bytes()
-		s.count(Answered, time.Since(began))
-	} else {
-		reply.Header.Set(micro.ErrorCodeHeader, codeOf(err))
-		reply.Header.Set(micro.ErrorHeader, strings.Join(strings.Fields(err.Error()), " "))
+	if err != nil {
+		reply := s.failure(err)
 		if receipt.Arrival != 0 && call.retryable {
 			reply.Header.Set(receiptHeader, receipt.String())
 		}
-		s.count(codeOf(err), 0)
+		s.send(address, reply)
+		return
 	}
+	payload := codec.NewEncoder(call.format)
+	for i := range events {
+		payload.AddEvent(&events[i])
+	}
+	s.count(Answered, time.Since(began))
+	s.send(address, &nats.Msg{Data: payload.Bytes()})
+}
+
+// failure counts a call that has failed, and returns its reply.
+func (s *Service) failure(err error) *nats.Msg {
+	s.count(codeOf(err), 0)
+	reply := bus.NewMessage("", micro.ErrorCodeHeader, codeOf(err), nil)
+	reply.Header.Set(micro.ErrorHeader, strings.Join(strings.Fields(err.Error()), " "))
+	return reply
+}
+
+func (s *Service) send(address string, reply *nats.Msg) {
 	if address != "" {
+		reply.Subject = address
 		_ = s.bus.Conn.PublishMsg(reply) // a caller that gets no reply times out
 	}
 }

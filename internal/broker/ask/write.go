@@ -61,7 +61,11 @@ func (r *Relay) claim(group []*Call) (unstored []*Call) {
 			continue
 		}
 		c.stage = sent
-		switch {
+		switch twin := r.twin(c); {
+		case c.isFresh != nil && !c.isFresh():
+			r.end(c, fmt.Errorf("%w: this worker was frozen or cut off, so the call may be old", ErrUnavailable))
+		case twin != nil:
+			c.receipt, c.covered = twin.receipt, true
 		case c.receipt.Arrival != 0:
 			r.noteStored(c, c.receipt.Arrival, true)
 		case !c.doubtSince.IsZero():
@@ -72,6 +76,17 @@ func (r *Relay) claim(group []*Call) (unstored []*Call) {
 		}
 	}
 	return unstored
+}
+
+// twin returns an earlier try of the same call that is stored, and still waits for all its events.
+// A hedge then costs the bus nothing.
+func (r *Relay) twin(c *Call) *Call {
+	for _, other := range r.byRef[c.firstRef] {
+		if other.messageID == c.messageID && other.covered && other.alone == nil && other.missing == len(other.records) {
+			return other
+		}
+	}
+	return nil
 }
 
 // arrival is one message, and the calls in it.
@@ -124,8 +139,12 @@ func (r *Relay) write(ctx context.Context, out *bus.Publisher, calls []*Call) {
 		for _, c := range arrivals[i].calls {
 			switch err := result.Err; {
 			case err == nil:
-				c.receipt.Located = !result.Duplicate // an earlier try's events may be further back
-				r.noteStored(c, result.StreamSeq, result.Duplicate || c.alone != nil)
+				if !result.Duplicate {
+					r.firstWritten = cmp.Or(r.firstWritten, result.StreamSeq)
+				}
+				mayHavePassed := result.Duplicate && !r.isAhead(result.StreamSeq)
+				c.receipt.Located = !mayHavePassed // an earlier try's events may be further back
+				r.noteStored(c, result.StreamSeq, mayHavePassed || c.alone != nil)
 			case bus.IsFull(err):
 				r.end(c, fmt.Errorf("%w: %w", ErrFull, err))
 			case errors.Is(err, nats.ErrMaxPayload):
@@ -137,6 +156,12 @@ func (r *Relay) write(ctx context.Context, out *bus.Publisher, calls []*Call) {
 			}
 		}
 	}
+}
+
+// isAhead reports whether an arrival is sure to have had no event in what the follower has passed
+// or never read. It is called with the lock held.
+func (r *Relay) isAhead(arrival uint64) bool {
+	return r.firstWritten != 0 && arrival > max(r.firstWritten, r.newestAnswered)
 }
 
 // noteStored is called with the lock held. Missed says that the follower may have

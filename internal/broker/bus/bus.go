@@ -21,6 +21,9 @@ import (
 // electing a leader drops requests and sends no error.
 const Timeout = 3 * time.Second
 
+// AtOnce is how many small requests one task may have out, so that a long round trip is paid few times.
+const AtOnce = 64
+
 const (
 	maxFrameBytes = 256 << 10
 	// frameSlack covers headers, and the record that takes a frame over its limit.

@@ -3,7 +3,6 @@ package bus
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"strconv"
 	"strings"
@@ -23,10 +22,8 @@ func (b *Bus) Denial(subject string) error {
 
 // CheckRight waits until the server has dealt with all that was sent, and then returns Denial.
 func (b *Bus) CheckRight(ctx context.Context, subject string) error {
-	ctx, cancel := context.WithTimeout(ctx, Timeout)
-	defer cancel()
-	if err := b.Conn.FlushWithContext(ctx); err != nil {
-		return fmt.Errorf("reach the bus: %w", err)
+	if err := b.Ping(ctx); err != nil {
+		return err
 	}
 	return b.Denial(subject)
 }

@@ -32,7 +32,9 @@ type Member struct {
 	View
 	// Entries carries the bucket's changes, which the caller hands to Apply.
 	Entries *bus.Reader
+	Prober
 
+	bus          *bus.Bus
 	kv           jetstream.KeyValue
 	prefix       string
 	node         string
@@ -40,6 +42,7 @@ type Member struct {
 	lastRenewed  time.Time // when this worker's latest record was stored
 	renewedSince time.Time // since when its records have come without a pause
 	proposed     uint64    // the revision that its latest plan was stored at
+	deaf         bool      // nothing has been heard since a renewal went unanswered
 }
 
 // Join starts to follow the bucket. The worker becomes a member with its first Renew.
@@ -55,8 +58,17 @@ func Join(ctx context.Context, b *bus.Bus, node string, started time.Time) (*Mem
 	// The library's watcher takes ten seconds to notice a lost server, which is
 	// several leases.
 	return &Member{
-		Entries: stream.Read(ctx, prefix+">", bus.Offset{}), kv: kv, prefix: prefix, node: node, started: started,
+		Entries: stream.Read(ctx, prefix+">", bus.Offset{}), bus: b,
+		kv: kv, prefix: prefix, node: node, started: started,
 	}, nil
+}
+
+// Close stops following the bucket, and listening for probes.
+func (m *Member) Close() {
+	m.Entries.Close()
+	for _, sub := range m.subs {
+		_ = sub.Unsubscribe() // fails only if the connection is gone
+	}
 }
 
 // HasSeenItself reports whether the view has caught up with the worker's own record.
@@ -71,6 +83,10 @@ func (m *Member) Apply(entry bus.Message) error {
 		m.shiftClockBack(m.now.Sub(written))
 	}
 	record := m.apply(strings.TrimPrefix(entry.Subject, m.prefix), entry)
+	m.deaf = false
+	if m.Due == nil {
+		m.Probe()
+	}
 	switch {
 	case record == nil || record.Node != m.node:
 	case record.Started.Equal(m.started):
@@ -96,15 +112,23 @@ func (m *Member) shiftClockBack(step time.Duration) {
 	}
 }
 
-// Renew stores the worker's record, which extends its lease.
+// Renew writes the worker's record, which extends its lease. A worker that can send but
+// hears nothing must lose its lease, so after a write with no answer it first needs a sign of life.
 func (m *Member) Renew(ctx context.Context, me Record) error {
-	me.Version, me.Node, me.Started = version, m.node, m.started
+	ctx, cancel := context.WithTimeout(ctx, 2*Heartbeat)
+	defer cancel()
+	me.Version, me.Node, me.Started, me.Probe = version, m.node, m.started, m.token
+	for _, other := range m.Lapsed() {
+		me.Silent = append(me.Silent, other.Node)
+	}
 	data, err := json.Marshal(me, jsontext.AllowInvalidUTF8(true)) // a problem's text may be cut anywhere
+	if err == nil && m.deaf {
+		err = m.bus.Ping(ctx)
+	}
 	if err == nil {
-		ctx, cancel := context.WithTimeout(ctx, 2*Heartbeat)
-		defer cancel()
 		_, err = m.kv.Put(ctx, memberKey+m.node, data)
 	}
+	m.deaf = err != nil
 	if err != nil {
 		return fmt.Errorf("renew the lease: %w", err)
 	}

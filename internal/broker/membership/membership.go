@@ -69,13 +69,16 @@ type Record struct {
 	Started     time.Time     `json:"started"` // tells apart two processes with one name
 	Classes     classes.Set   `json:"classes"`
 	Partitioner bool          `json:"partitioner"`
-	Ask         string        `json:"ask,omitempty"` // AskOffered, or why it is not; empty from the first release
+	Ask         string        `json:"ask,omitempty"`    // AskOffered, or why it is not; empty from the first release
+	Probe       string        `json:"probe,omitempty"`  // names the subject on which it listens for probes, if it does
+	Silent      []string      `json:"silent,omitempty"` // the workers that it knows as [View.Lapsed]
 	Leaving     bool          `json:"leaving,omitzero"`
 	Work        map[Duty]Work `json:"work,omitempty"`
 	Wanted      []Duty        `json:"wanted,omitempty"` // classes that have requests and are not in the plan yet
 	Rejections  []Rejection   `json:"rejections,omitempty"`
 
-	seen time.Time // by the bus's clock
+	seen     time.Time // by the bus's clock
+	revision uint64
 }
 
 func (m *Record) accepts(d Duty) bool {

@@ -17,8 +17,9 @@ import (
 const (
 	planKey   = "plan"
 	memberKey = "member."
-	// forgetAfter bounds the records kept of workers that are gone.
-	forgetAfter = time.Minute
+	// forgetAfter bounds the records kept of workers that are silent. It is the longest that a
+	// server with its default pings keeps a dead connection.
+	forgetAfter = 6 * time.Minute
 )
 
 // View is the membership bucket at one moment. Its times all come from the bus, so the
@@ -83,7 +84,7 @@ func (v *View) apply(key string, entry bus.Message) *Record {
 	maps.DeleteFunc(v.records, func(name string, m *Record) bool {
 		return name == node || v.now.Sub(m.seen) > forgetAfter
 	})
-	m := &Record{seen: written}
+	m := &Record{seen: written, revision: entry.StreamSeq}
 	if json.Unmarshal(entry.Data, m) != nil || m.Node != node {
 		return nil
 	}
@@ -107,6 +108,23 @@ func (v *View) Members() (live []*Record) {
 		}
 	}
 	return live
+}
+
+// Silent returns the workers that offer to take calls, and have missed two heartbeats. While
+// their connections last, the server still gives them their share.
+func (v *View) Silent() []*Record { return v.silentFor(Lease / 2) }
+
+// Lapsed returns those of the silent workers that have lost their lease.
+func (v *View) Lapsed() []*Record { return v.silentFor(Lease) }
+
+func (v *View) silentFor(least time.Duration) (silent []*Record) {
+	for _, m := range v.records {
+		if m.Ask == AskOffered && !m.Leaving && v.now.Sub(m.seen) >= least {
+			silent = append(silent, m)
+		}
+	}
+	slices.SortFunc(silent, func(a, b *Record) int { return strings.Compare(a.Node, b.Node) })
+	return silent
 }
 
 // Planned returns the live worker that the plan gives a duty to, or nil.

@@ -52,7 +52,7 @@ func Send(ctx context.Context, b *bus.Bus, class core.Class, q Query) (Answer, e
 func SendAll(ctx context.Context, b *bus.Bus, classes []core.Class, q Query) ([]Answer, error) {
 	answers, errs := make([]Answer, len(classes)), make([]error, len(classes))
 	var group errgroup.Group
-	group.SetLimit(32)
+	group.SetLimit(bus.AtOnce)
 	for i, class := range classes {
 		group.Go(func() error {
 			answers[i], errs[i] = Send(ctx, b, class, q)

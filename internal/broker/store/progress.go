@@ -61,7 +61,7 @@ func (p *Progress) Refresh(ctx context.Context, s *Store) error {
 	}
 	var mu sync.Mutex
 	var group errgroup.Group
-	group.SetLimit(4)
+	group.SetLimit(bus.AtOnce)
 	for _, c := range stale {
 		group.Go(func() error {
 			last, err := s.Assignments.LastCommit(ctx, c)

@@ -41,13 +41,16 @@ type Report struct {
 	Unrouted   uint64  `json:"unrouted"`    // arrivals messages after the partitioner's checkpoint
 	Backlog    float64 `json:"backlog"`     // how full the arrivals stream is, from 0 to 1
 
-	Partitioner Duty                   `json:"partitioner"`
-	Classes     []Class                `json:"classes"`
-	Invalid     *Class                 `json:"invalid,omitempty"` // the requests that have no class
-	Workers     []string               `json:"workers"`
-	Ask         map[string]string      `json:"ask"` // by worker: "offered", or why it is not
-	Rejections  []membership.Rejection `json:"rejections"`
-	Hazards     []string               `json:"hazards"` // of streams that are not as the workers set them up
+	Partitioner Duty              `json:"partitioner"`
+	Classes     []Class           `json:"classes"`
+	Invalid     *Class            `json:"invalid,omitempty"` // the requests that have no class
+	Workers     []string          `json:"workers"`
+	Ask         map[string]string `json:"ask"` // by worker: "offered", or why it is not
+	// Workers that have lost their lease, but may still be given calls.
+	Silent     []string               `json:"silent"`
+	Unprobed   []string               `json:"unprobed"` // members whose death is noticed only when their lease ends
+	Rejections []membership.Rejection `json:"rejections"`
+	Hazards    []string               `json:"hazards"` // of streams that are not as the workers set them up
 
 	// Only the command adds these, since they take the owners' time.
 	Cells *Cells `json:"cells,omitempty"`
@@ -113,7 +116,8 @@ func (s *Source) Report(ctx context.Context) (Report, error) {
 		Time: time.Now(), Namespace: s.store.Namespace, Rules: s.store.Settings.Rules,
 		Partitioner: dutyOf(view, membership.Partitioner),
 		Unrouted:    arrivals.State.LastSeq - min(arrivals.State.LastSeq, s.progress.Checkpoint.Arrival.StreamSeq),
-		Classes:     []Class{}, Workers: []string{}, Ask: map[string]string{},
+		Classes:     []Class{}, Workers: []string{}, Silent: []string{}, Unprobed: []string{},
+		Ask:        map[string]string{},
 		Rejections: []membership.Rejection{}, Hazards: s.health.Hazards,
 	}
 	r.Backlog = max(0, float64(arrivals.State.Bytes)/float64(cmp.Or(arrivals.Config.MaxBytes, -1)))
@@ -121,7 +125,21 @@ func (s *Source) Report(ctx context.Context) (Report, error) {
 	for _, m := range view.Members() {
 		r.Workers, r.Rejections = append(r.Workers, m.Node), append(r.Rejections, m.Rejections...)
 		r.Ask[m.Node] = cmp.Or(m.Ask, "it is of an earlier release")
+		r.Silent = append(r.Silent, m.Silent...)
+		if m.Probe == "" {
+			r.Unprobed = append(r.Unprobed, m.Node)
+		}
 	}
+	if len(r.Workers) == 0 { // or else they know, and for longer than the bucket does
+		for _, m := range view.Lapsed() {
+			if !membership.IsGone(ctx, s.store.Bus, m) {
+				r.Silent = append(r.Silent, m.Node)
+			}
+		}
+	}
+	r.Silent = slices.DeleteFunc(r.Silent, func(node string) bool { return slices.Contains(r.Workers, node) })
+	slices.Sort(r.Silent)
+	r.Silent = slices.Compact(r.Silent)
 	slices.SortStableFunc(r.Rejections, func(a, b membership.Rejection) int { return b.Time.Compare(a.Time) })
 	r.Rejections = r.Rejections[:min(len(r.Rejections), maxRejections)]
 	return r, nil

@@ -39,6 +39,10 @@ func (r *Report) WriteText(out io.Writer) error {
 			fmt.Fprintf(w, "no ask\ton %s: %s\n", node, r.Ask[node])
 		}
 	}
+	if len(r.Unprobed) > 0 {
+		fmt.Fprintf(w, "no probe\ton %s: a death is noticed only when the lease ends; upgrade, or see the worker's log\n",
+			strings.Join(r.Unprobed, ", "))
+	}
 	fmt.Fprintf(w, "partitioner\t%s\n",
 		strings.TrimSpace(fmt.Sprintf("%s %s %s", r.Partitioner.Owner, r.Partitioner.State, r.Partitioner.Problem)))
 	fmt.Fprintf(w, "requests\t%s answered, %s a second\n", human.Count(r.Requests), human.Count(r.Rate))
@@ -50,6 +54,10 @@ func (r *Report) WriteText(out io.Writer) error {
 		human.Count(r.Bins), human.Count(r.LiveItems), human.Count(r.LowerBound))
 
 	problems := slices.Clone(r.Hazards)
+	for _, node := range r.Silent {
+		problems = append(problems, "worker "+node+" has lost its lease, but may still be taking calls. Kill it, and give "+
+			"the server `ping_interval: 2s` and `ping_max: 4`, so that it drops such a worker by itself.")
+	}
 	row := func(name, fragilities string, c *Class) {
 		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s\n", name, fragilities, cmp.Or(c.Owner, "-"), c.State,
 			human.Count(c.LiveItems), human.Count(c.Bins), human.Count(c.Rate), human.Count(c.Lag))

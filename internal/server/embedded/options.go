@@ -25,6 +25,10 @@ const unlimitedStore = 1 << 60
 // writes while it syncs, for longer the more has piled up.
 const syncSteps = 4
 
+// These drop a frozen worker within ten seconds, where the server's defaults take six minutes.
+// They are no shorter because a ping queues behind the events on a consumer's slow link.
+const pingInterval, pingMax = 2 * time.Second, 4
+
 func newOptions(process config.Process, auth config.Connection) (*server.Options, error) {
 	if err := process.Validate(); err != nil {
 		return nil, err
@@ -34,6 +38,7 @@ func newOptions(process config.Process, auth config.Connection) (*server.Options
 		Host: host, NoSigs: true, JetStream: true, StoreDir: process.DataDir,
 		JetStreamMaxStore: unlimitedStore, JetStreamMaxMemory: 64 << 20, DisableJetStreamBanner: true,
 		SyncAlways: process.SyncInterval == "always", JetStreamDomain: auth.JSDomain,
+		PingInterval: pingInterval, MaxPingsOut: pingMax,
 	}
 	if interval, err := time.ParseDuration(process.SyncInterval); err == nil {
 		o.SyncInterval = max(interval/syncSteps, time.Millisecond)

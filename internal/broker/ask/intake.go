@@ -1,0 +1,148 @@
+package ask
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/micro"
+
+	"github.com/fragpack/fragpack/internal/broker/bus"
+)
+
+const (
+	pulseInterval = 250 * time.Millisecond
+	// A worker's calls may be old once it has been frozen for longestSleep, or has had no
+	// answer to anything that it sent within longestSilence. That is as long as a lease.
+	longestSleep, longestSilence = time.Second, 2500 * time.Millisecond
+	// crowdSize is how many subscriptions a worker has in the queue group while another is silent.
+	crowdSize = 64
+)
+
+// intake is a worker's place in the queue group, for as long as the calls in it are fresh.
+//
+// Nothing tells how long a call has lain in a socket. Its caller may have given up and acted
+// otherwise. So once an intake has been frozen or cut off, it is stale for good, and refuses
+// whatever still comes. The service opens a new one when the bus answers again.
+type intake struct {
+	micro  micro.Service
+	handle func(*nats.Msg)
+	crowd  []*nats.Subscription
+
+	mu           sync.Mutex
+	awake, heard time.Time // when it last ran, and when it sent the latest ping that was answered
+	stale        bool
+}
+
+// openIntake joins the queue group. It returns [nats.ErrPermissionViolation] if the connection may not.
+func (s *Service) openIntake(ctx context.Context) (_ *intake, err error) {
+	in := &intake{awake: time.Now(), heard: time.Now()}
+	in.handle = func(m *nats.Msg) { s.handle(m, in.isFresh) }
+	in.micro, err = micro.AddService(s.bus.Conn, micro.Config{
+		Name: "fragpack", Version: serviceVersion, Description: "Answers requests with their events",
+		Metadata: map[string]string{"namespace": s.bus.Namespace, "node": s.host.Node}, StatsHandler: s.stats,
+	})
+	if err != nil {
+		return nil, err
+	}
+	subject := s.bus.Subject("ask")
+	err = in.micro.AddEndpoint("ask", micro.HandlerFunc(func(r micro.Request) {
+		in.handle(&nats.Msg{Reply: r.Reply(), Header: nats.Header(r.Headers()), Data: r.Data()})
+	}), micro.WithEndpointSubject(subject))
+	if err == nil {
+		err = s.bus.CheckRight(ctx, subject)
+	}
+	if err != nil {
+		in.close()
+		return nil, err
+	}
+	return in, nil
+}
+
+// since also counts the time for which the machine was suspended, which Go's own clock leaves out.
+func since(t time.Time) time.Duration { return max(time.Since(t), time.Since(t.Round(0))) }
+
+func (in *intake) isFresh() bool { return in.note(time.Time{}) }
+
+// note records that the process runs, and when a ping was sent that has now been answered,
+// unless that is zero. It reports whether the intake is still fresh.
+func (in *intake) note(pingSent time.Time) bool {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	in.stale = in.stale || since(in.awake) > longestSleep || since(in.heard) > longestSilence
+	in.awake = time.Now()
+	if !pingSent.IsZero() {
+		in.heard = pingSent
+	}
+	return !in.stale
+}
+
+// setCrowd adds or removes further subscriptions. The server gives each call to one
+// subscription at random, so with them a silent worker gets few of the calls.
+func (in *intake) setCrowd(b *bus.Bus, wanted bool) {
+	const mostCalls = 1024 // that wait in each
+	for wanted && len(in.crowd) < crowdSize-1 {
+		sub, err := b.Conn.QueueSubscribe(b.Subject("ask"), micro.DefaultQueueGroup, in.handle)
+		if err != nil || sub.SetPendingLimits(mostCalls, int(b.Conn.MaxPayload())) != nil {
+			return // the connection is gone
+		}
+		in.crowd = append(in.crowd, sub)
+	}
+	if !wanted {
+		for _, sub := range in.crowd {
+			_ = sub.Drain() // it fails only if the connection is gone
+		}
+		in.crowd = nil
+	}
+}
+
+// close leaves the queue group. Calls that are on their way still come.
+func (in *intake) close() {
+	in.setCrowd(nil, false)
+	_ = in.micro.Stop() // it fails only if the connection is gone
+}
+
+// keepIntake replaces the intake whenever it has gone stale, until ctx ends.
+func (s *Service) keepIntake(ctx context.Context, in *intake) {
+	pulse := time.NewTicker(pulseInterval)
+	defer pulse.Stop()
+	var pinging sync.WaitGroup
+	defer pinging.Wait()
+	answered := make(chan time.Time, 1) // when a ping was sent, or zero if no answer came
+	for pingIsOut := false; ctx.Err() == nil; {
+		var sent time.Time
+		select {
+		case <-ctx.Done():
+		case sent = <-answered:
+			pingIsOut = false
+		case <-pulse.C:
+			if !pingIsOut {
+				pingIsOut = true
+				pinging.Go(func() { answered <- s.ping(ctx) })
+			}
+		}
+		switch {
+		case in == nil && !sent.IsZero():
+			in, _ = s.openIntake(ctx) // after a failure, the next answer brings another try
+		case in == nil:
+		case !in.note(sent) || in.micro.Stopped(): // the library stops a service that has had to drop calls
+			s.host.Stale()
+			in.close()
+			in = nil
+		default:
+			in.setCrowd(s.bus, s.crowded.Load())
+		}
+	}
+	if in != nil {
+		in.close()
+	}
+}
+
+func (s *Service) ping(ctx context.Context) (sent time.Time) {
+	sent = time.Now()
+	if s.bus.Ping(ctx) != nil {
+		return time.Time{}
+	}
+	return sent
+}
