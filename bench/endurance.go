@@ -5,7 +5,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"syscall"
 	"time"
 
 	"github.com/fragpack/fragpack/client"
@@ -13,24 +12,6 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/testkit/rig"
 )
-
-// failover takes the longest that any request waits as the length of the outage.
-func failover(l *lab) {
-	header("the first of two workers gets", "longest wait for an answer, ms")
-	for _, signal := range []syscall.Signal{syscall.SIGKILL, syscall.SIGTERM} {
-		var waits samples
-		for range *repeats {
-			url := l.cluster(1).URL
-			first := l.worker("--nats-url", url) // so it has the partitioner too
-			l.worker("--nats-url", url)
-			finish := l.startLoad(url, "--rate 20k/s --duration 16s")
-			l.sleep(10 * time.Second)
-			first.Stop(signal)
-			waits = append(waits, finish().Latency.Max)
-		}
-		row(map[syscall.Signal]string{syscall.SIGKILL: "SIGKILL", syscall.SIGTERM: "SIGTERM"}[signal], waits.spread(0))
-	}
-}
 
 // recovery times a killed worker's successor, from its start to its first answer.
 func recovery(l *lab) {

@@ -33,7 +33,7 @@ var sections = []struct {
 	run  func(*lab)
 }{
 	{"throughput", throughput}, {"latency", latency}, {"scale", scale}, {"cpu", cpuCosts},
-	{"failover", failover}, {"recovery", recovery}, {"network", network},
+	{"idle", idle}, {"failover", failover}, {"takeover", takeover}, {"recovery", recovery}, {"network", network},
 	{"expiry", expiry}, {"stations", stations}, {"state", state},
 	{"release", release}, {"refined", refined}, {"cells", cells}, {"soak", soak},
 }

@@ -116,16 +116,34 @@ func cpuCosts(l *lab) {
 		each := func(cpu time.Duration) string { return fmt.Sprintf("%.1f", r.perRequest(cpu)) }
 		row("`"+args+"`", each(cpuTime(processes[0])), each(cpuTime(processes[1])), each(cpuTime(processes[2])), each(r.cpu))
 	}
+}
 
-	const classes, idleTime = 100, 20 * time.Second
-	w := l.alone("--r=2")
-	b := l.connect(w.URL)
-	for class := range classes {
-		must(b.JS.Publish(l.ctx, b.Subject("arrivals"), fmt.Appendf(nil, `{"id":1,"w":1,"f":%g}`, math.Ldexp(1, class))))
+// idle adds up the bus and the workers. Beyond the first, each worker also probes the next.
+func idle(l *lab) {
+	const classes, idleTime = 100, 10 * time.Second
+	header("workers, one of which has the bus", "% of a core, in all")
+	for _, count := range []int{1, 2, 4} {
+		workers := []*rig.Process{l.alone("--r=2")}
+		for len(workers) < count {
+			workers = append(workers, l.worker("--nats-url", workers[0].URL))
+		}
+		b := l.connect(workers[0].URL)
+		for class := range classes {
+			must(b.JS.Publish(l.ctx, b.Subject("arrivals"), fmt.Appendf(nil, `{"id":1,"w":1,"f":%g}`, math.Ldexp(1, class))))
+		}
+		used := func() (total time.Duration) {
+			for _, w := range workers {
+				total += cpuTime(w)
+			}
+			return total
+		}
+		l.sleep(idleTime)
+		var shares samples
+		for range *repeats {
+			before := used()
+			l.sleep(idleTime)
+			shares = append(shares, 100*float64(used()-before)/float64(idleTime))
+		}
+		row(fmt.Sprint(count), shares.spread(1))
 	}
-	l.sleep(10 * time.Second)
-	before := cpuTime(w)
-	l.sleep(idleTime)
-	fmt.Printf("\nIdle with %d classes, a worker and its embedded bus use %.1f%% of a core.\n",
-		classes, 100*float64(cpuTime(w)-before)/float64(idleTime))
 }

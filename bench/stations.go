@@ -17,35 +17,44 @@ import (
 // stations has many connections ask, each at its own Poisson times, beside loadgen's traffic.
 func stations(l *lab) {
 	const connections, length = 1000, 20 * time.Second
-	header("asks", "answered", "most bytes an answer", "p50 ms", "p99 ms", "loadgen's p99 ms", "ratio")
+	header("calls", "answered", "most bytes an answer", "p50 ms", "p99 ms", "loadgen's p99 ms", "ratio")
 	for range *repeats {
 		url := l.alone("--classify-by=cell").URL
-		var conns []*nats.Conn
-		for range connections {
-			conns = append(conns, l.connect(url).Conn)
-		}
-		finish, began := l.startLoad(url, fmt.Sprint("--rate 20k/s --cells 2000 --duration ", length)), time.Now()
-		results := make([]stationResult, connections)
-		var asking sync.WaitGroup
-		for i, conn := range conns {
-			asking.Go(func() { results[i] = l.station(conn, i, began, length) })
-		}
-		asking.Wait()
-		var waits samples
-		asks, bytes := 0, 0.0
-		for i, r := range results {
-			asks, waits = asks+r.asks, append(waits, r.waits...)
-			bytes = max(bytes, float64(conns[i].Stats().InBytes)/float64(max(len(r.waits), 1)))
-		}
+		calling := l.startStations(url, connections, length)
+		finish := l.startLoad(url, fmt.Sprint("--rate 20k/s --cells 2000 --duration ", length))
+		all := calling()
+		waits := all.waits
 		ours, theirs := waits.quantile(0.99), finish().Latency.P99
-		row(human.Count(asks), human.Count(len(waits)), human.Count(bytes), fmt.Sprintf("%.1f", waits.median()),
+		row(human.Count(all.calls), human.Count(len(waits)), human.Count(all.bytes), fmt.Sprintf("%.1f", waits.median()),
 			fmt.Sprintf("%.1f", ours), fmt.Sprintf("%.1f", theirs), fmt.Sprintf("%.2f", ours/theirs))
 	}
 }
 
 type stationResult struct {
-	asks  int
-	waits samples // in ms, from when each answered ask was due
+	calls int
+	waits samples // in ms, from when each answered call was due
+	bytes float64 // the most that any station received for each answer
+}
+
+// startStations gives each station a connection. The function that it returns waits for what they saw.
+func (l *lab) startStations(url string, count int, length time.Duration) func() stationResult {
+	conns, results := make([]*nats.Conn, count), make([]stationResult, count)
+	for i := range conns {
+		conns[i] = l.connect(url).Conn
+	}
+	var calling sync.WaitGroup
+	began := time.Now()
+	for i, conn := range conns {
+		calling.Go(func() { results[i] = l.station(conn, i, began, length) })
+	}
+	return func() (all stationResult) {
+		calling.Wait()
+		for i, r := range results {
+			all.calls, all.waits = all.calls+r.calls, append(all.waits, r.waits...)
+			all.bytes = max(all.bytes, float64(conns[i].Stats().InBytes)/float64(max(len(r.waits), 1)))
+		}
+		return all
+	}
 }
 
 // station assigns a user and releases it in turn, once a second on average.
@@ -56,14 +65,14 @@ func (l *lab) station(conn *nats.Conn, number int, began time.Time, length time.
 		ID: "user", Cell: fmt.Sprint("station-", number), SignalDBm: codec.Some(-95.0), MinSNRDB: codec.Some(-14.0),
 	}
 	calls := []func(context.Context, codec.Request) (codec.Event, error){c.Assign, c.Release}
-	for due := time.Duration(0); ; r.asks++ {
+	for due := time.Duration(0); ; r.calls++ {
 		due += time.Duration(random.ExpFloat64() * float64(time.Second))
 		if due > length {
 			return r
 		}
 		l.sleep(due - time.Since(began))
 		ctx, cancel := context.WithTimeout(l.ctx, 15*time.Second)
-		if _, err := calls[r.asks%2](ctx, user); err == nil {
+		if _, err := calls[r.calls%2](ctx, user); err == nil {
 			r.waits = append(r.waits, float64(time.Since(began)-due)/float64(time.Millisecond))
 		}
 		cancel()

@@ -26,7 +26,8 @@ type caller struct {
 	*Client
 	request  ask.Request
 	outcomes chan outcome
-	out      int // tries that have not ended
+	out      int       // tries that have not ended
+	sent     time.Time // when the latest began
 
 	failure     error     // of the latest try that has ended
 	refused     bool      // a try with this id has found the stream full
@@ -84,9 +85,9 @@ func (c *Client) call(ctx context.Context, request codec.Request) (codec.Event, 
 
 // run returns at the first answer, or when no try can bring one. Some tries may still be out.
 func (k *caller) run(ctx context.Context) ([]codec.Event, error) {
-	began, pace := time.Now(), bus.Backoff(context.WithoutCancel(ctx))
+	hedges, pace := 0, bus.Backoff(context.WithoutCancel(ctx))
 	k.start(ctx)
-	next := time.NewTimer(k.usual.gap(0))
+	next := time.NewTimer(k.hedging.gap(0))
 	defer next.Stop()
 	for {
 		select {
@@ -96,14 +97,17 @@ func (k *caller) run(ctx context.Context) ([]codec.Event, error) {
 				return nil, fmt.Errorf("%w, and it is too late to send it again safely", k.unanswered)
 			case (unsure || k.out > 0) && !k.bus.Conn.IsConnected(): // the connection could hold a try until too late
 				next.Reset(leastHedge)
+			case k.out > 0 && !k.hedging.allows(k.sent):
+				next.Reset(leastHedge)
 			default:
+				hedges += min(k.out, 1)
 				k.start(ctx)
-				next.Reset(k.usual.gap(time.Since(began)))
+				next.Reset(k.hedging.gap(hedges))
 			}
 		case o := <-k.outcomes:
 			switch k.note(o); {
 			case o.err == nil:
-				k.usual.note(time.Since(o.began))
+				k.hedging.note(o.began)
 				return o.events, nil
 			case k.isFinal(o.err):
 				return nil, o.err
@@ -132,7 +136,7 @@ func (k *caller) start(ctx context.Context) {
 	}
 	request, conn, o := k.request, k.bus.Conn, outcome{began: time.Now()}
 	k.request.FirstTry = cmp.Or(k.request.FirstTry, o.began)
-	k.out++
+	k.out, k.sent = k.out+1, o.began
 	go func() {
 		connected, reconnects := conn.IsConnected(), conn.Stats().Reconnects
 		o.events, o.receipt, o.err = k.try(ctx, request)

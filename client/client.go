@@ -26,7 +26,7 @@ type Client struct {
 	end  context.CancelFunc
 
 	resendWindow time.Duration
-	usual        usualWait
+	hedging      *hedging
 
 	// What the connection's rights are known to be.
 	mayAsk, mayNotAsk, mayNotRelay atomic.Bool
@@ -53,7 +53,7 @@ func NewWithDomain(conn *nats.Conn, namespace, domain string) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Client{bus: b, resendWindow: resendWindow}
+	c := &Client{bus: b, resendWindow: resendWindow, hedging: newHedging()}
 	c.life, c.end = context.WithCancel(context.Background())
 	return c, nil
 }

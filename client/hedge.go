@@ -4,6 +4,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"github.com/fragpack/fragpack/internal/broker/ask"
 )
 
@@ -15,33 +17,60 @@ const (
 	leastHedge  = 100 * time.Millisecond
 	// The gaps then double, up to this.
 	longestGap = time.Second
+	// These many outlast a failover. More would not help, so the next come only as tries time out.
+	quickHedges = 7
+	// A client may send this many hedges a second with no sign that a try was lost.
+	blindHedges = 10
 )
 
-// usualWait follows how long an answer takes. It falls at once, but doubles at most once a second.
-// So one outage hardly delays the hedges, and a deployment that stays slow soon gets none.
-type usualWait struct {
-	mu     sync.Mutex
-	wait   time.Duration
-	raised time.Time
+// hedging decides when a client's calls hedge. It must tell a try that is lost from a
+// deployment that is slow, which more tries would only bury.
+type hedging struct {
+	blind *rate.Limiter
+
+	mu       sync.Mutex
+	usual    time.Duration
+	slow     time.Time // when the answer came that began a run of slow ones; zero after a quick one
+	answered time.Time // when the newest try was sent that has been answered
 }
 
-func (u *usualWait) note(took time.Duration) {
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	u.wait = max(u.wait, leastHedge/hedgeFactor)
-	if took < u.wait {
-		u.wait = took
-	} else if time.Since(u.raised) >= time.Second {
-		u.wait, u.raised = min(took, 2*u.wait), time.Now()
+func newHedging() *hedging {
+	return &hedging{blind: rate.NewLimiter(blindHedges, blindHedges), usual: leastHedge / hedgeFactor}
+}
+
+// note takes in a try that was answered. An outage makes many answers slow, but not that
+// of a try that is sent after it. So only such a one can raise the usual wait.
+func (h *hedging) note(sent time.Time) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if sent.After(h.answered) {
+		h.answered = sent
+	}
+	switch took := time.Since(sent); {
+	case took <= h.usual:
+		h.usual, h.slow = max(took, leastHedge/hedgeFactor), time.Time{}
+	case h.slow.IsZero():
+		h.slow = time.Now()
+	case !sent.Before(h.slow):
+		h.usual, h.slow = took, time.Now()
 	}
 }
 
-// gap returns how long to wait before the next hedge of a call that has already waited so long.
-func (u *usualWait) gap(waited time.Duration) time.Duration {
-	if waited+longestGap > ask.AnswerTimeout { // a failover is over by then, so more tries would not help
+// gap returns how long a call that has had so many hedges waits for the next.
+func (h *hedging) gap(hedges int) time.Duration {
+	if hedges >= quickHedges {
 		return ask.AnswerTimeout
 	}
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	return min(max(leastHedge, hedgeFactor*u.wait, min(waited, longestGap)), ask.AnswerTimeout)
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	first := hedgeFactor * h.usual
+	return min(max(first, min(first<<hedges/2, longestGap)), ask.AnswerTimeout)
+}
+
+// allows reports whether to hedge a try that is late. One that a later try has overtaken is
+// not just waiting in a queue.
+func (h *hedging) allows(sent time.Time) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.answered.After(sent) || h.blind.Allow()
 }

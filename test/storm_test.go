@@ -101,17 +101,21 @@ func cutAll(links []*link) fault {
 	}
 }
 
-// stormTargets starts three servers and three workers, with a link wherever two of them
-// meet. It returns the faults of each thing that can have one.
-func stormTargets(t *testing.T, args []string) (url string, targets [][]fault) {
-	const size = 3
-	var routes [size][]*link // those that lead to or from a server
-	c := startLayout(t, rig.Layout{Size: size, Via: func(from, to int, address string) string {
+// startLinkedCluster starts three servers. It returns for each the links that lead to or from it.
+func startLinkedCluster(t *testing.T) (c *rig.Cluster, routes [3][]*link) {
+	c = startLayout(t, rig.Layout{Size: len(routes), Via: func(from, to int, address string) string {
 		l := startLink(t, address)
 		routes[from], routes[to] = append(routes[from], l), append(routes[to], l)
 		return l.address
 	}})
-	for i := range size {
+	return c, routes
+}
+
+// stormTargets starts three servers and three workers, with a link wherever two of them
+// meet. It returns the faults of each thing that can have one.
+func stormTargets(t *testing.T, args []string) (url string, targets [][]fault) {
+	c, routes := startLinkedCluster(t)
+	for i := range routes {
 		killServer := func() func() {
 			c.Nodes[i].Stop(os.Kill)
 			return func() { testkit.Check(t, c.StartNode(context.Background(), i)) }

@@ -274,7 +274,7 @@ func (e *epoch) reconcile(ctx context.Context) {
 	}
 	if !e.hasJoined() && slices.Contains(e.member.Plan.Members, me) {
 		rules := e.store.Settings.Rules
-		e.log.Info("joined", "namespace", e.bus.Namespace,
+		e.log.Info("joined", "namespace", e.bus.Namespace, "server", e.bus.Conn.ConnectedServerName(),
 			"classify_by", rules.ClassifyBy, "r", rules.R, "policy", rules.Policy)
 		close(e.joined)
 		e.requestRenewal()

@@ -24,19 +24,21 @@ type pipeline struct {
 
 	// Only one goroutine calls caughtUp, which uses these.
 	classifier *codec.Classifier
+	steady     time.Time // the bus's, when backlogs was begun
 	backlogs   map[core.Class]*backlog
 }
 
-// backlog is what had been routed to a class when it was first looked at.
+// backlog is what had been routed to a class when the bus came back.
 type backlog struct {
 	last     core.Position
+	end      uint64 // the stream sequence of its newest frame
 	answered bool
 	looked   time.Time
 }
 
 func newPipeline(s *store.Store) *pipeline {
 	classifier, _ := engine.NewClassifier(s.Settings.Rules) // the rules are valid
-	return &pipeline{store: s, turn: make(chan struct{}, 1), classifier: classifier, backlogs: map[core.Class]*backlog{}}
+	return &pipeline{store: s, turn: make(chan struct{}, 1), classifier: classifier}
 }
 
 // passed reports whether every class has answered all that it will get of an arrival.
@@ -66,44 +68,54 @@ func (p *pipeline) passed(ctx context.Context, arrival uint64) (by uint64, passe
 
 // caughtUp is an [ask.CaughtUp]. It goes by the class frames, since a power cut may have taken the checkpoint.
 func (p *pipeline) caughtUp(ctx context.Context, requests []codec.Record) bool {
-	const recent = 50 * time.Millisecond
+	if steady := p.store.SteadySince(); steady != p.steady {
+		p.steady, p.backlogs = steady, map[core.Class]*backlog{}
+	}
 	for _, r := range requests {
-		class := engine.Route(p.classifier, &r)
-		if p.backlogs[class] == nil {
-			last, err := p.lastRouted(ctx, class)
-			if err != nil {
-				return false
-			}
-			p.backlogs[class] = &backlog{last: last, answered: last == core.Position{}}
-		}
-		b := p.backlogs[class]
-		if !b.answered && time.Since(b.looked) > recent {
-			commit, err := p.store.Assignments.LastCommit(ctx, class)
-			b.answered, b.looked = err == nil && !b.last.After(commit.Position), time.Now()
-		}
-		if !b.answered {
+		if !p.isAnswered(ctx, engine.Route(p.classifier, &r)) {
 			return false
 		}
 	}
 	return true
 }
 
-// lastRouted reads all of a class's frames, since the newest may only repeat an earlier one.
-func (p *pipeline) lastRouted(ctx context.Context, class core.Class) (last core.Position, err error) {
-	subject := p.store.ClassSubject(class)
-	newest, err := p.store.Classes.Last(ctx, subject)
-	if err != nil {
-		return last, err
+func (p *pipeline) isAnswered(ctx context.Context, class core.Class) bool {
+	const recent = 50 * time.Millisecond
+	b := p.backlogs[class]
+	if b != nil && (b.answered || time.Since(b.looked) < recent) {
+		return b.answered
 	}
-	err = p.store.Classes.Scan(ctx, subject, 1, newest.StreamSeq, func(m bus.Message) error {
+	commit, err := p.store.Assignments.LastCommit(ctx, class)
+	if err != nil {
+		return false
+	}
+	if b == nil {
+		newest, err := p.store.Classes.Last(ctx, p.store.ClassSubject(class))
+		if err != nil {
+			return false
+		}
+		span, _ := frame.SpanOf(newest.Data) // zero if there is none, or no worker wrote it
+		b = &backlog{last: span.Last, end: newest.StreamSeq}
+		p.backlogs[class] = b
+	}
+	// The newest frame may only repeat an earlier one. The others are read last, since there may be many.
+	if !b.last.After(commit.Position) && p.readFrames(ctx, class, b) == nil {
+		b.answered = !b.last.After(commit.Position)
+	}
+	b.looked = time.Now()
+	return b.answered
+}
+
+// readFrames moves a backlog's last position to the highest in its frames.
+func (p *pipeline) readFrames(ctx context.Context, class core.Class, b *backlog) error {
+	return p.store.Classes.Scan(ctx, p.store.ClassSubject(class), 1, b.end, func(m bus.Message) error {
 		span, err := frame.SpanOf(m.Data)
 		if errors.Is(err, core.ErrForeign) {
 			return nil
 		}
-		if span.Last.After(last) {
-			last = span.Last
+		if span.Last.After(b.last) {
+			b.last = span.Last
 		}
 		return err
 	})
-	return last, err
 }

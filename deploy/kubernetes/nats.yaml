@@ -11,6 +11,8 @@ data:
     http_port: 8222
     authorization { token: $NATS_TOKEN }
     jetstream { store_dir: /data, sync_interval: 1s }
+    ping_interval: 2s # with ping_max, this drops a frozen worker within ten seconds
+    ping_max: 4
     cluster {
       name: fragpack
       port: 6222

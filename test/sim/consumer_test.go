@@ -103,6 +103,7 @@ func (s *consumer) take(e codec.Event, err error) bool {
 		b.events = append(b.events, e)
 	case isGap:
 		// It now knows that its table of the class is wrong. After a loss nobody can say from where on.
+		s.world.expect(s.world.age() > s.world.plan.retention, "the consumer was told, though nothing is trimmed: %v", err)
 		b := s.belief(gap.Class)
 		b.events, b.mayJump = nil, b.mayJump || s.rewound
 		s.advance(b, gap.From, gap.To)
@@ -139,7 +140,7 @@ func (s *consumer) differs(log testkit.History) error {
 		}
 	}
 	for class, events := range log {
-		if b := s.belief(class.Number()); b.seq != uint64(len(events)) && !b.mayJump {
+		if b := s.belief(class.Number()); b.seq != uint64(len(events)) {
 			return fmt.Errorf("it is at event %d of class %s, and the log at %d", b.seq, class, len(events))
 		}
 	}

@@ -1,14 +1,19 @@
 package sim
 
 import (
+	"context"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
+
+	"github.com/nats-io/nats.go"
 
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/testkit"
 )
 
 // These scenarios hold a station's wait to its limits while one worker of two fails.
@@ -96,4 +101,54 @@ func TestATakeoverOfManyClassesFromAfar(t *testing.T) {
 		calls.Wait()
 	})
 	expectWaits(t, w, 0, 2*time.Second)
+}
+
+func TestHedgesDoNotBuryAnOverloadedDeployment(t *testing.T) {
+	for _, stations := range []int{1, 200} {
+		t.Run(fmt.Sprint(stations, " stations"), func(t *testing.T) {
+			simulate(t, quiet(), func(w *world) { w.overload(t, stations) })
+		})
+	}
+}
+
+// overload has so many users call that each waits a second. The deployment is a stand-in, because
+// a real worker takes no fake time to compute. It is the worst one: a hedge costs it as much as a call.
+func (w *world) overload(t *testing.T, stationCount int) {
+	const users, perTry = 200, 5 * time.Millisecond
+	var tries, answers atomic.Int64
+	answer := new(codec.Encoder)
+	answer.AddEvent(&codec.Event{Kind: codec.Assigned, Seq: 1})
+	service := testkit.Must(w.bus.Conn.Subscribe("busy.ask", func(m *nats.Msg) {
+		if m.Reply != "" { // or it only tries the right to ask
+			time.Sleep(perTry)
+			tries.Add(1)
+			_ = m.Respond(answer.Bytes())
+		}
+	}))
+	defer func() { _ = service.Unsubscribe() }()
+	w.station(0)
+	stations := make([]*client.Client, stationCount)
+	for i := range stations {
+		stations[i] = testkit.Must(client.New(w.conns[len(w.conns)-1], "busy"))
+	}
+	var calling sync.WaitGroup
+	defer calling.Wait()
+	ctx, stop := context.WithCancel(context.Background())
+	defer stop()
+	for n := range users {
+		calling.Go(func() {
+			for ctx.Err() == nil {
+				_, err := stations[n%stationCount].Assign(ctx, user(n))
+				w.expect(err == nil || ctx.Err() != nil, "a call failed: %v", err)
+				answers.Add(1)
+			}
+		})
+	}
+	// Stations that have each made only one call cannot know yet that the deployment is slow.
+	for _, mostTries := range []float64{3, 1.05} {
+		time.Sleep(20 * time.Second)
+		each := float64(tries.Swap(0)) / float64(answers.Swap(0))
+		t.Logf("up to %s, an answer took %.2f tries", w.age(), each)
+		w.expect(each <= mostTries, "an answer still takes %.2f tries", each)
+	}
 }

@@ -40,12 +40,16 @@ type Call struct {
 	// has since forgotten its id. The log must then be searched before the call is written.
 	doubtSince time.Time
 	receipt    Receipt
-	covered    bool // no event can have been missed since receipt.After
-	trimmed    bool // the log no longer reaches back to receipt.After
-	events     []codec.Event
-	missing    int
-	err        error
-	done       chan struct{}
+	// onlyID says that some of its events were found before it was written. So an empty
+	// array is written in its place, which shows whether the stream still has the rest.
+	onlyID bool
+
+	covered bool // no event can have been missed since receipt.After
+	trimmed bool // the log no longer reaches back to receipt.After
+	events  []codec.Event
+	missing int
+	err     error
+	done    chan struct{}
 }
 
 type stage int

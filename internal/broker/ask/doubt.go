@@ -12,8 +12,8 @@ import (
 
 // A restarted bus forgets the id of a call whose arrival is gone. That happens if a power cut
 // has taken the arrival, or a half-full stream was trimmed early. The call is then in a class's
-// frames, in the log, or nowhere. So a retry that is older than the relay's connection is
-// written only once its classes have caught up, and the log has no event of it.
+// frames, in the log, or nowhere. So a retry that is older than the latest break in the
+// relay's contact with the bus is written only once its classes have caught up, and the log has no event of it.
 
 // settleDoubts answers the calls that were decided before, and queues the others to be written.
 func (r *Relay) settleDoubts(ctx context.Context, calls []*Call) error {
@@ -36,8 +36,8 @@ func (r *Relay) settleDoubts(ctx context.Context, calls []*Call) error {
 	defer r.mu.Unlock()
 	for _, c := range calls {
 		switch {
-		case c.stage == ended, c.missing < len(c.records): // the rest of its events may yet come
-		case c.doubtSince.Before(reach):
+		case c.stage == ended:
+		case c.doubtSince.Before(reach) && c.missing == len(c.records):
 			r.end(c, fmt.Errorf("%w: if an earlier try was stored, retention has passed it", ErrGone))
 		default:
 			c.doubtSince = time.Time{}

@@ -84,7 +84,8 @@ func (r *Relay) Start(request Request) (*Call, error) {
 	if len(r.calls) == MaxCalls || len(r.queue) == MaxCalls || r.bytes+c.size > MaxCallBytes {
 		return nil, ErrOverloaded
 	}
-	if connected := r.bus.ConnectedSince(); c.retryable && c.receipt.Arrival == 0 && request.FirstTry.Before(connected) {
+	steady := r.bus.SteadySince()
+	if c.retryable && c.receipt.Arrival == 0 && !request.FirstTry.IsZero() && request.FirstTry.Before(steady) {
 		c.doubtSince = request.FirstTry
 	}
 	r.calls[c], r.bytes = true, r.bytes+c.size

@@ -4,7 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"testing"
+	"time"
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/ask"
@@ -115,4 +117,35 @@ func TestACallThatGivesUpMakesRoomForAnother(t *testing.T) {
 		t.Errorf("a call that gives up gets %v", err)
 	}
 	testkit.Must(relay.Start(ask.Request{Payload: []byte(one)}))
+}
+
+func TestARetryThatIsPartlyInTheLogIsNotWrittenAgain(t *testing.T) {
+	d := newDesk(t)
+	request := ask.Request{Payload: []byte(`[` + one + `,{"w":"faulty"}]`), ID: "mine"}
+	request.FirstTry = time.Now().Add(-time.Minute) // before the connection, so the bus may have restarted
+	d.assign("a", request.FirstRef())
+	ctx, cancel := context.WithTimeout(t.Context(), testkit.Timeout)
+	defer cancel()
+	_, _, err := testkit.Must(d.relay().Start(request)).Wait(ctx)
+	if records := d.nextArrival(); !errors.Is(err, ask.ErrGone) || len(records) > 0 {
+		t.Errorf("it gets %v, and %+v is written", err, records)
+	}
+}
+
+func TestAHedgeThatMeetsItsFirstTryCostsTheBusNothing(t *testing.T) {
+	d := newDesk(t)
+	relay, request := d.relay(), ask.Request{Payload: []byte(one), ID: "mine"}
+	writes := testkit.Must(d.Conn.SubscribeSync(d.Subject("arrivals")))
+	first := testkit.Must(relay.Start(request))
+	ref := d.nextArrival()[0].Ref
+	hedge := testkit.Must(relay.Start(request))
+	testkit.Must(relay.Start(ask.Request{Payload: []byte(`{"id":"next"}`)}))
+	testkit.Must(writes.NextMsg(testkit.Timeout))
+	if second := testkit.Must(writes.NextMsg(testkit.Timeout)); !strings.Contains(string(second.Data), "next") {
+		t.Errorf("the hedge was written as %q", second.Data)
+	}
+	d.assign("a", ref)
+	if got := d.await(first) + d.await(hedge); got != "[a 1 0][a 1 0]" {
+		t.Errorf("the two tries get %s", got)
+	}
 }

@@ -72,6 +72,7 @@ func (r *Relay) claim(group []*Call) (unstored []*Call) {
 			offer(r.doubts, c)
 		default:
 			c.receipt.After, c.receipt.Located = r.read, true
+			c.onlyID = c.missing < len(c.records)
 			unstored = append(unstored, c)
 		}
 	}
@@ -126,7 +127,9 @@ func (r *Relay) write(ctx context.Context, out *bus.Publisher, calls []*Call) {
 	for _, a := range arrivals {
 		first := a.calls[0]
 		m := bus.NewMessage(subject, idHeader, first.messageID, first.alone)
-		if first.alone == nil {
+		if first.onlyID {
+			m.Data = []byte("[]")
+		} else if first.alone == nil {
 			m.Data = a.payload.Bytes()
 		}
 		messages = append(messages, m)
@@ -138,6 +141,8 @@ func (r *Relay) write(ctx context.Context, out *bus.Publisher, calls []*Call) {
 	for i, result := range results {
 		for _, c := range arrivals[i].calls {
 			switch err := result.Err; {
+			case err == nil && c.onlyID && !result.Duplicate:
+				r.end(c, fmt.Errorf("%w: only some of its events are in the log", ErrGone))
 			case err == nil:
 				if !result.Duplicate {
 					r.firstWritten = cmp.Or(r.firstWritten, result.StreamSeq)

@@ -73,12 +73,7 @@ type Bus struct {
 	rival        atomic.Pointer[string] // the latest stream to ack in the place of ours
 	lacksTierOne atomic.Bool            // the account allows no consumer with one replica
 	connected    atomic.Pointer[connection]
-}
-
-// connection says since when the bus has been connected without a break, as far as is known.
-type connection struct {
-	since      time.Time
-	reconnects uint64
+	interrupted  atomic.Int64 // when a reader last lost its consumer, in Unix nanoseconds
 }
 
 // New returns the namespace's view of a connection.
@@ -102,16 +97,6 @@ func New(conn *nats.Conn, namespace, domain string) (*Bus, error) {
 		return nil, fmt.Errorf("open JetStream: %w", err)
 	}
 	return b, nil
-}
-
-// ConnectedSince returns a moment since which the connection has not been lost. It may be a late one.
-func (b *Bus) ConnectedSince() time.Time {
-	known := b.connected.Load()
-	if count := b.Conn.Stats().Reconnects; count != known.reconnects {
-		known = &connection{time.Now(), count}
-		b.connected.Store(known)
-	}
-	return known.since
 }
 
 // Name returns the full name of a stream or bucket.

@@ -8,6 +8,32 @@ import (
 	"time"
 )
 
+// connection says since when the bus has been connected without a break, as far as is known.
+type connection struct {
+	since      time.Time
+	reconnects uint64
+}
+
+// ConnectedSince returns a moment since which the connection has not been lost. It may be a late one.
+func (b *Bus) ConnectedSince() time.Time {
+	known := b.connected.Load()
+	if count := b.Conn.Stats().Reconnects; count != known.reconnects {
+		known = &connection{time.Now(), count}
+		b.connected.Store(known)
+	}
+	return known.since
+}
+
+// SteadySince returns a moment since which nothing has hinted at a restart of the bus. Behind a
+// leaf node or in a cluster the connection outlives a stream's server, but its readers' consumers do not.
+func (b *Bus) SteadySince() time.Time {
+	since := b.ConnectedSince()
+	if interrupted := time.Unix(0, b.interrupted.Load()); interrupted.After(since) {
+		return interrupted
+	}
+	return since
+}
+
 // Ping returns once the server has dealt with all that was sent before.
 func (b *Bus) Ping(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, Timeout)

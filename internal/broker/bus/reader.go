@@ -91,6 +91,9 @@ func (r *Reader) run(ctx context.Context, out chan<- Message) error {
 	return backoff.Retry(func() error {
 		before, reconnects := r.last, conn.Stats().Reconnects
 		lasted, err := r.consume(ctx, out)
+		if ctx.Err() == nil {
+			r.stream.bus.interrupted.Store(time.Now().UnixNano())
+		}
 		if r.last != before {
 			pace.Reset()
 		}

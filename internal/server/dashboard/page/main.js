@@ -17,6 +17,7 @@ function problems(status) {
   const lines = duties.filter(([, duty]) => failing(duty))
     .map(([name, duty]) => `${name}: ${duty.problem ?? "no worker serves it."}`);
   lines.push(...status.hazards);
+  lines.push(...status.silent.map((node) => `Worker ${node} has lost its lease, but may still be taking calls.`));
   return lines.length > 4 ? [...lines.slice(0, 3), `And ${lines.length - 3} more.`] : lines;
 }
 
