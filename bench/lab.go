@@ -126,7 +126,7 @@ type samples []float64
 func (s samples) median() float64 { return s.quantile(0.5) }
 
 func (s samples) quantile(q float64) float64 {
-	return slices.Sorted(slices.Values(s))[int(q*float64(len(s)))]
+	return slices.Sorted(slices.Values(s))[min(int(q*float64(len(s))), len(s)-1)]
 }
 
 func (s samples) rate() string {

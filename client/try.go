@@ -55,9 +55,7 @@ func (c *Client) askAWorker(ctx context.Context, call ask.Request) ([]codec.Even
 func (c *Client) relayItself(ctx context.Context, call ask.Request) ([]codec.Event, ask.Receipt, error) {
 	c.mu.Lock()
 	if c.relay == nil && c.life.Err() == nil {
-		// Only a worker can see whether a class has caught up. So a call that a restart of
-		// the bus has put in doubt waits for one, unless none ever takes calls.
-		c.relay = ask.NewRelay(c.bus, func(context.Context, []codec.Record) bool { return !c.served.Load() })
+		c.relay = ask.NewRelay(c.bus, guesses{c})
 	}
 	relay := c.relay
 	c.mu.Unlock()
@@ -72,3 +70,10 @@ func (c *Client) relayItself(ctx context.Context, call ask.Request) ([]codec.Eve
 	defer cancel()
 	return started.Wait(ctx)
 }
+
+// guesses is the [ask.Progress] of a client's own relay, which has no right to see the classes.
+// It leaves a call that turns on them to a worker, unless none ever takes calls.
+type guesses struct{ *Client }
+
+func (g guesses) Passed(context.Context, uint64) (uint64, bool) { return 0, !g.served.Load() }
+func (g guesses) CaughtUp(context.Context, []codec.Record) bool { return !g.served.Load() }

@@ -28,11 +28,10 @@ func (e *epoch) offerAsk(ctx context.Context) (err error) {
 			})
 		}
 	}
-	progress := newPipeline(e.store)
 	e.ask, err = ask.Offer(ctx, e.bus, ask.Host{
 		Node: e.settings.Node, Observe: observe,
-		Stale:  func() { e.log.Warn("this worker was frozen, cut off or flooded; it refuses the calls that it has") },
-		Passed: progress.passed, CaughtUp: progress.caughtUp,
+		Stale:    func() { e.log.Warn("this worker was frozen, cut off or flooded; it refuses the calls that it has") },
+		Progress: newPipeline(e.store),
 	})
 	if errors.Is(err, nats.ErrPermissionViolation) {
 		e.askState = fmt.Sprintf("it must be allowed to publish to %s and subscribe to %s",

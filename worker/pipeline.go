@@ -13,16 +13,16 @@ import (
 	"github.com/fragpack/fragpack/internal/core/frame"
 )
 
-// pipeline tells the worker's relay how far the deployment has got.
+// pipeline is the [ask.Progress] of a worker's relay.
 type pipeline struct {
 	store *store.Store
 
-	turn        chan struct{} // holds a token while passed uses these; unlike a mutex, the wait can end
+	turn        chan struct{} // holds a token while Passed uses these; unlike a mutex, the wait can end
 	read        time.Time
 	lastArrival uint64
 	progress    store.Progress
 
-	// Only one goroutine calls caughtUp, which uses these.
+	// Only one goroutine calls CaughtUp, which uses these.
 	classifier *codec.Classifier
 	steady     time.Time // the bus's, when backlogs was begun
 	backlogs   map[core.Class]*backlog
@@ -41,8 +41,8 @@ func newPipeline(s *store.Store) *pipeline {
 	return &pipeline{store: s, turn: make(chan struct{}, 1), classifier: classifier}
 }
 
-// passed reports whether every class has answered all that it will get of an arrival.
-func (p *pipeline) passed(ctx context.Context, arrival uint64) (by uint64, passed bool) {
+// Passed reports whether every class has answered all that it will get of an arrival.
+func (p *pipeline) Passed(ctx context.Context, arrival uint64) (by uint64, passed bool) {
 	select {
 	case p.turn <- struct{}{}:
 		defer func() { <-p.turn }()
@@ -66,8 +66,8 @@ func (p *pipeline) passed(ctx context.Context, arrival uint64) (by uint64, passe
 	return by, passed
 }
 
-// caughtUp is an [ask.CaughtUp]. It goes by the class frames, since a power cut may have taken the checkpoint.
-func (p *pipeline) caughtUp(ctx context.Context, requests []codec.Record) bool {
+// CaughtUp goes by the class frames, since a power cut may have taken the checkpoint.
+func (p *pipeline) CaughtUp(ctx context.Context, requests []codec.Record) bool {
 	if steady := p.store.SteadySince(); steady != p.steady {
 		p.steady, p.backlogs = steady, map[core.Class]*backlog{}
 	}

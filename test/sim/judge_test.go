@@ -132,9 +132,13 @@ func tableDiffers(view *client.View, log testkit.History) error {
 func (w *world) logDiffers() error {
 	log, _ := w.record.events()
 	arrivals, spare := w.arrivals(), map[uint64]int{} // by ref: the answers that no surviving arrival explains
-	for _, events := range log {
+	answers := map[core.Class][]uint64{}              // the refs that the model has yet to answer
+	for class, events := range log {
 		for _, e := range events {
-			spare[e.Ref]++
+			if e.Cause == "" {
+				answers[class] = append(answers[class], e.Ref)
+				spare[e.Ref]++
+			}
 		}
 	}
 	for _, m := range arrivals {
@@ -144,13 +148,19 @@ func (w *world) logDiffers() error {
 			}
 		}
 	}
+	classifier := testkit.Must(engine.NewClassifier(w.plan.rules))
 	model, want := testkit.Must(engine.NewLocal(w.plan.rules)), testkit.History{}
 	for _, m := range arrivals {
 		for i, r := range codec.DecodeRequests(nil, m.Data) {
-			if m.lost && spare[r.Ref] <= 0 {
+			class := engine.Route(classifier, new(r))
+			isNext := len(answers[class]) > 0 && answers[class][0] == r.Ref
+			if m.lost && (!isNext || spare[r.Ref] <= 0) {
 				continue
 			} else if m.lost {
 				spare[r.Ref]--
+			}
+			if isNext {
+				answers[class] = answers[class][1:]
 			}
 			at := core.Position{Stamp: m.Time, Arrival: m.StreamSeq, Index: uint32(i)}
 			model.Expire(at, want.Add)

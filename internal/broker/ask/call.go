@@ -45,7 +45,6 @@ type Call struct {
 	onlyID bool
 
 	covered bool // no event can have been missed since receipt.After
-	trimmed bool // the log no longer reaches back to receipt.After
 	events  []codec.Event
 	missing int
 	err     error

@@ -18,7 +18,7 @@ import (
 // settleDoubts answers the calls that were decided before, and queues the others to be written.
 func (r *Relay) settleDoubts(ctx context.Context, calls []*Call) error {
 	calls = slices.DeleteFunc(calls, func(c *Call) bool {
-		early := !r.caughtUp(ctx, c.records)
+		early := !r.progress.CaughtUp(ctx, c.records)
 		if early {
 			r.fail([]*Call{c}, fmt.Errorf("%w: an earlier try may still be on its way to a decision", ErrUnanswered))
 		}

@@ -18,7 +18,7 @@ const (
 // Relay stores calls and finds their events. It is safe for concurrent use.
 type Relay struct {
 	bus                     *bus.Bus
-	caughtUp                CaughtUp
+	progress                Progress
 	queue, searches, doubts chan *Call
 	stop                    context.CancelFunc
 	running                 sync.WaitGroup
@@ -35,17 +35,23 @@ type Relay struct {
 	firstWritten, newestAnswered uint64
 }
 
-// CaughtUp reports whether the classes of some requests have answered all that
-// was routed to them before the bus last started.
-type CaughtUp func(ctx context.Context, requests []codec.Record) bool
+// Progress tells a relay how far the deployment has got. A worker can read that, and a client must guess.
+type Progress interface {
+	// Passed reports whether an arrival can have no further event, and if so, a
+	// stream sequence in the log by which it had them all.
+	Passed(ctx context.Context, arrival uint64) (by uint64, passed bool)
+	// CaughtUp reports whether the classes of some requests have answered all that
+	// was routed to them before the bus last started. Only one goroutine calls it.
+	CaughtUp(ctx context.Context, requests []codec.Record) bool
+}
 
 // NewRelay starts a relay, which must be closed. It uses the bus only while it has calls.
-func NewRelay(b *bus.Bus, caughtUp CaughtUp) *Relay {
+func NewRelay(b *bus.Bus, progress Progress) *Relay {
 	ctx, stop := context.WithCancel(context.Background())
 	r := &Relay{
 		bus: b, queue: make(chan *Call, MaxCalls), searches: make(chan *Call, MaxCalls),
 		doubts: make(chan *Call, MaxCalls), stop: stop,
-		caughtUp: caughtUp,
+		progress: progress,
 		calls:    map[*Call]bool{}, byRef: map[uint64][]*Call{}, byArrival: map[uint64][]*Call{},
 	}
 	r.running.Go(func() { r.writeCalls(ctx) })

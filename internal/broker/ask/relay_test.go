@@ -31,10 +31,14 @@ func newDesk(t *testing.T) *desk {
 }
 
 func (d *desk) relay() *ask.Relay {
-	r := ask.NewRelay(d.Bus, func(context.Context, []codec.Record) bool { return true })
+	r := ask.NewRelay(d.Bus, d)
 	d.T.Cleanup(r.Close)
 	return r
 }
+
+// A desk has no backlog, and may answer any arrival yet.
+func (*desk) CaughtUp(context.Context, []codec.Record) bool { return true }
+func (*desk) Passed(context.Context, uint64) (uint64, bool) { return 0, false }
 
 func (d *desk) nextArrival() []codec.Record { return codec.DecodeRequests(nil, (<-d.arrivals.C).Data) }
 
@@ -147,5 +151,24 @@ func TestAHedgeThatMeetsItsFirstTryCostsTheBusNothing(t *testing.T) {
 	d.assign("a", ref)
 	if got := d.await(first) + d.await(hedge); got != "[a 1 0][a 1 0]" {
 		t.Errorf("the two tries get %s", got)
+	}
+}
+
+func TestAHedgeWaitsForItsAnswerThoughTheLogIsTrimmed(t *testing.T) {
+	d := newDesk(t)
+	request := ask.Request{Payload: []byte(one), ID: "mine"}
+	testkit.Must(d.relay().Start(request))
+	ref := d.nextArrival()[0].Ref
+	d.assign("trimmed", 1)
+	d.assign("kept", 2)
+	testkit.Check(t, d.Store().Assignments.Purge(t.Context(), "", 2))
+	ended := testkit.Must(d.Conn.SubscribeSync("$JS.API.CONSUMER.DELETE.pack_assignments.*"))
+	hedge := testkit.Must(d.relay().Start(request))
+	for range 2 { // one consumer finds where to search, and one searches
+		testkit.Must(ended.NextMsg(testkit.Timeout))
+	}
+	d.assign("a", ref)
+	if got := d.await(hedge); got != "[a 3 0]" {
+		t.Errorf("got %s", got)
 	}
 }

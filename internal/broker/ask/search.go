@@ -51,6 +51,17 @@ func (r *Relay) search(ctx context.Context, calls []*Call) error {
 	if err != nil {
 		return err
 	}
+	// If the log no longer reaches back far enough, a call's events are either gone or still to come.
+	gone := map[*Call]bool{}
+	for _, c := range calls {
+		r.mu.Lock()
+		receipt := c.receipt
+		r.mu.Unlock()
+		if receipt.After.StreamSeq+1 < log.Opened().State.FirstSeq {
+			by, passed := r.progress.Passed(ctx, receipt.Arrival)
+			until, gone[c] = max(until, by), passed
+		}
+	}
 	var events []codec.Event
 	err = log.Scan(ctx, r.bus.AllEvents(), after+1, until, func(m bus.Message) error {
 		events, _ = decode(events, m)
@@ -76,7 +87,7 @@ func (r *Relay) search(ctx context.Context, calls []*Call) error {
 	defer r.mu.Unlock()
 	for _, c := range calls {
 		c.covered = true
-		if c.trimmed {
+		if gone[c] {
 			r.end(c, fmt.Errorf("%w: retention has passed it", ErrGone))
 		}
 	}
@@ -122,7 +133,7 @@ func (r *Relay) locate(ctx context.Context, log *bus.Stream, calls []*Call) (aft
 			return 0, 0, err
 		}
 		r.mu.Lock()
-		c.receipt.After, c.receipt.Located, c.trimmed = offset, true, offset.StreamSeq+1 < info.State.FirstSeq
+		c.receipt.After, c.receipt.Located = offset, true
 		r.mu.Unlock()
 		after = min(after, offset.StreamSeq)
 	}

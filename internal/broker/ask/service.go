@@ -52,10 +52,7 @@ type Host struct {
 	Observe func(outcome string)
 	// Stale hears that the worker refuses the calls that it has, since they may be old.
 	Stale func()
-	// Passed reports whether an arrival can have no further event, and if so, a
-	// stream sequence in the log by which it had them all.
-	Passed   func(ctx context.Context, arrival uint64) (by uint64, passed bool)
-	CaughtUp CaughtUp
+	Progress
 }
 
 // Offer starts the service. It returns [nats.ErrPermissionViolation] if the
@@ -69,7 +66,7 @@ func Offer(ctx context.Context, b *bus.Bus, host Host) (*Service, error) {
 	if err := b.CheckRight(ctx, arrivals); err != nil {
 		return nil, err
 	}
-	s := &Service{bus: b, relay: NewRelay(b, host.CaughtUp), host: host, ctx: ctx, outcomes: map[string]int{}}
+	s := &Service{bus: b, relay: NewRelay(b, host.Progress), host: host, ctx: ctx, outcomes: map[string]int{}}
 	in, err := s.openIntake(ctx)
 	if err != nil {
 		s.relay.Close()
