@@ -30,7 +30,8 @@ type hedging struct {
 
 	mu       sync.Mutex
 	usual    time.Duration
-	slow     time.Time // when the answer came that began a run of slow ones; zero after a quick one
+	slow     time.Duration // the latest answer, if it took longer than usual
+	slowCame time.Time
 	answered time.Time // when the newest try was sent that has been answered
 }
 
@@ -39,20 +40,17 @@ func newHedging() *hedging {
 }
 
 // note takes in a try that was answered. An outage makes many answers slow, but not that
-// of a try that is sent after it. So only such a one can raise the usual wait.
+// of a try that is sent after it. So it takes two such answers, one after the other, to raise the usual wait.
 func (h *hedging) note(sent time.Time) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if sent.After(h.answered) {
 		h.answered = sent
 	}
-	switch took := time.Since(sent); {
-	case took <= h.usual:
-		h.usual, h.slow = max(took, leastHedge/hedgeFactor), time.Time{}
-	case h.slow.IsZero():
-		h.slow = time.Now()
-	case !sent.Before(h.slow):
-		h.usual, h.slow = took, time.Now()
+	if took := time.Since(sent); took <= h.usual {
+		h.usual, h.slow = max(took, leastHedge/hedgeFactor), 0
+	} else if h.slow == 0 || !sent.Before(h.slowCame) {
+		h.usual, h.slow, h.slowCame = max(h.usual, min(took, h.slow)), took, time.Now()
 	}
 }
 

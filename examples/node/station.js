@@ -8,15 +8,19 @@ import { connect, headers } from "@nats-io/transport-node";
 const connection = await connect({ servers: process.argv[2] ?? "nats://127.0.0.1:4222", maxReconnectAttempts: -1 });
 const passing = ["429", "503", "504", "507"]; // the codes after which another try may work
 
-// An outage makes many answers slow, but not that of a try that is sent after it. Only such a one
-// raises the usual wait, so a deployment that stays slow soon gets no extra tries.
+// An outage makes many answers slow, but not that of a try that is sent after it. So it takes two slow
+// answers, one after the other, to raise the usual wait. A deployment that stays slow then gets no extra tries.
 let usualWait = 25;
-let slowSince;
+let slow = { took: 0, came: 0 };
 function noteAnswer(sent) {
   const took = Date.now() - sent;
-  if (took <= usualWait) [usualWait, slowSince] = [Math.max(took, 25), undefined];
-  else if (!slowSince) slowSince = Date.now();
-  else if (sent >= slowSince) [usualWait, slowSince] = [took, Date.now()];
+  if (took <= usualWait) {
+    usualWait = Math.max(took, 25);
+    slow = { took: 0, came: 0 };
+  } else if (sent >= slow.came) {
+    usualWait = Math.max(usualWait, Math.min(took, slow.took));
+    slow = { took, came: Date.now() };
+  }
 }
 
 // gap returns the time until the next try. After 3 s a failover is over, and more tries would not help.
