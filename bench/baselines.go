@@ -75,24 +75,24 @@ func ceiling(l *lab) float64 {
 		relays.Go(func() {
 			var fence uint64
 			out := worker.NewPublisher()
-			for m := range worker.Classes.Read(ctx, worker.ClassSubject(class), bus.Offset{}).C {
+			_ = worker.Classes.Read(ctx, worker.ClassSubject(class), bus.Offset{}).Each(func(m bus.Message) {
 				var err error
 				frame := worker.EventFrame(class, core.Commit{}, blank[:len(m.Data)/routedBytes*eventBytes])
 				fence, err = out.Append(ctx, frame, fence)
 				if !errors.Is(err, context.Canceled) {
 					check(err)
 				}
-			}
+			})
 		})
 	}
 	events := user.Assignments.Read(ctx, user.AllEvents(), bus.Offset{})
 	began, sent, answered := time.Now(), 0, 0
 	for time.Since(began) < baselineTime {
-		if sent-answered < window && len(events.C) == 0 {
+		if sent-answered < window && events.Waiting() == 0 {
 			must(user.JS.Publish(ctx, user.Subject("arrivals"), blank[:perArrival*requestBytes]))
 			sent += perArrival
 		} else {
-			answered += len((<-events.C).Data) / eventBytes
+			answered += len(must(events.Next()).Data) / eventBytes
 		}
 	}
 	return float64(answered) / time.Since(began).Seconds()
@@ -102,10 +102,10 @@ func relayArrivals(ctx context.Context, s *store.Store, blank []byte) {
 	arrivals, waiting := s.Arrivals.Read(ctx, s.Subject("arrivals"), bus.Offset{}), 0
 	out := s.NewPublisher()
 	defer out.Close()
-	for range arrivals.C {
+	_ = arrivals.Each(func(bus.Message) { // until ctx ends
 		waiting += perArrival
 		if waiting < perRound {
-			continue
+			return
 		}
 		var frames []*nats.Msg
 		for class := range core.Class(busyClasses) {
@@ -117,5 +117,5 @@ func relayArrivals(ctx context.Context, s *store.Store, blank []byte) {
 			}
 		}
 		waiting = 0
-	}
+	})
 }

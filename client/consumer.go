@@ -89,9 +89,7 @@ func (c *Client) Consume(ctx context.Context, options ConsumerOptions) (*Consume
 	options.Cells = slices.Clone(options.Cells)
 	consumer := &Consumer{stream: stream, bus: c.bus, options: options, cursor: cursor}
 	if options.WithState {
-		consumer.state.classes = slices.DeleteFunc(cursor.occupied, func(class core.Class) bool {
-			return !options.takes(class)
-		})
+		consumer.state.classes = slices.DeleteFunc(cursor.occupied, func(o occupied) bool { return !options.takes(o.class) })
 	}
 	consumer.read(ctx)
 	return consumer, nil
@@ -148,9 +146,10 @@ func (c *Consumer) fetch(ctx context.Context) error {
 		return c.fetchState(ctx)
 	}
 	select {
-	case m, ok := <-c.reader.C:
-		if !ok {
-			return c.readerError(ctx)
+	case <-c.reader.Ready():
+		m, err := c.reader.Take()
+		if err != nil {
+			return c.readerError(ctx, err)
 		}
 		if c.cursor.durable() && c.commitDue == nil {
 			c.commitDue = time.After(commitInterval)
@@ -217,8 +216,7 @@ func (c *Consumer) load(m bus.Message) (err error) {
 	return err
 }
 
-func (c *Consumer) readerError(ctx context.Context) error {
-	err := c.reader.Err()
+func (c *Consumer) readerError(ctx context.Context, err error) error {
 	if errors.Is(err, context.Canceled) {
 		return ErrClosed
 	}

@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"math"
 	"regexp"
+	"slices"
 	"time"
 
 	"github.com/cenkalti/backoff/v4"
@@ -39,8 +41,14 @@ type cursor struct {
 	kv       jetstream.KeyValue // nil unless the consumer is durable
 	name     string
 	revision uint64
-	written  uint64       // the revision of this consumer's latest write
-	occupied []core.Class // had live items when the cursor began at the end
+	written  uint64     // the revision of this consumer's latest write
+	occupied []occupied // when the cursor began at the end, in order
+}
+
+// occupied is a class that has live items.
+type occupied struct {
+	class core.Class
+	items int
 }
 
 func openCursor(ctx context.Context, b *bus.Bus, events *bus.Stream, options ConsumerOptions) (*cursor, error) {
@@ -51,7 +59,7 @@ func openCursor(ctx context.Context, b *bus.Bus, events *bus.Stream, options Con
 		}
 	}
 	if c.revision == 0 {
-		if err := c.begin(ctx, events, b.AllEvents(), options.FromStart); err != nil {
+		if err := c.begin(ctx, b, events, options.FromStart); err != nil {
 			return nil, err
 		}
 	}
@@ -85,8 +93,8 @@ func (c *cursor) load(ctx context.Context, b *bus.Bus) (err error) {
 }
 
 // begin notes where each class stands, so that a later gap shows.
-func (c *cursor) begin(ctx context.Context, events *bus.Stream, subjects string, fromStart bool) error {
-	info, err := events.Info(ctx, subjects)
+func (c *cursor) begin(ctx context.Context, b *bus.Bus, events *bus.Stream, fromStart bool) error {
+	info, err := events.Info(ctx, b.AllEvents())
 	if err != nil {
 		return err
 	}
@@ -94,21 +102,25 @@ func (c *cursor) begin(ctx context.Context, events *bus.Stream, subjects string,
 		c.Offset = bus.End(info)
 	}
 	for subject := range info.State.Subjects {
-		class, ok := core.ClassOf(subject)
-		if !ok {
-			continue
+		if class, ok := core.ClassOf(subject); ok {
+			c.Seqs[class] = unknownSeq
 		}
-		c.Seqs[class] = unknownSeq
-		if fromStart {
-			continue
+	}
+	if fromStart {
+		return nil
+	}
+	classes := slices.Sorted(maps.Keys(c.Seqs))
+	lasts, err := events.LastCommits(ctx, classes)
+	if err != nil {
+		return err
+	}
+	for i, last := range lasts {
+		c.Seqs[classes[i]] = last.Seq
+		if last.Items > 0 {
+			c.occupied = append(c.occupied, occupied{classes[i], last.Items})
 		}
-		if last, err := events.LastCommit(ctx, class); err == nil {
-			c.Seqs[class] = last.Seq
-			if last.Items > 0 {
-				c.occupied = append(c.occupied, class)
-			}
-		} else if last.StreamSeq == 0 {
-			return err
+		if last.StreamSeq == c.Offset.StreamSeq {
+			c.Offset.Subject = b.EventSubject(classes[i])
 		}
 	}
 	return nil

@@ -3,7 +3,6 @@ package client
 import (
 	"context"
 	"errors"
-	"fmt"
 
 	"github.com/cenkalti/backoff/v4"
 	"github.com/nats-io/nats.go"
@@ -45,10 +44,8 @@ func deliver(
 		}
 		messages = unsure
 		switch {
-		case err == nil, errors.Is(err, nats.ErrMaxPayload), conn.IsClosed():
+		case err == nil, errors.Is(err, nats.ErrMaxPayload), errors.Is(err, nats.ErrPermissionViolation), conn.IsClosed():
 			return backoff.Permanent(err)
-		case errors.Is(conn.LastError(), nats.ErrPermissionViolation) && errors.Is(err, nats.ErrTimeout):
-			return backoff.Permanent(fmt.Errorf("send requests: %w", conn.LastError()))
 		case onRetry != nil && ctx.Err() == nil:
 			onRetry(err)
 		}

@@ -11,10 +11,10 @@ func TestOnlyLastingSlownessDelaysTheHedges(t *testing.T) {
 		h := newHedging()
 		for _, step := range []struct{ took, wantGap time.Duration }{
 			{30 * time.Millisecond, leastHedge},
-			{3 * time.Second, 120 * time.Millisecond}, // an outage
+			{3 * time.Second, 240 * time.Millisecond}, // an outage
 			{5 * time.Millisecond, leastHedge},
 			{500 * time.Millisecond, leastHedge},
-			{600 * time.Millisecond, 2 * time.Second},
+			{600 * time.Millisecond, 2400 * time.Millisecond},
 			{5 * time.Millisecond, leastHedge},
 		} {
 			sent := time.Now()

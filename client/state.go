@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/cenkalti/backoff/v4"
@@ -26,41 +25,76 @@ const stateTimeout = 15 * time.Second
 // of some later seq. So the log has every event after them, and the cursor drops
 // those that they already include.
 type stateReader struct {
-	classes []core.Class // not read yet
-	pages   [][]byte     // of the class in hand
+	classes []occupied // not read yet
+	pages   []page     // of the classes in hand
+}
+
+type page struct {
+	class core.Class
+	items []byte
+}
+
+// classState is a class's items as of an event.
+type classState struct {
+	seq   uint64
+	pages [][]byte
 }
 
 func (s *stateReader) pending() bool { return len(s.classes) > 0 || len(s.pages) > 0 }
 
-// fetchState loads the next page. A class is read whole before any of it is yielded,
-// because a change of owner makes the reading start again.
+// fetchState loads the next page.
 func (c *Consumer) fetchState(ctx context.Context) (err error) {
 	s := &c.state
 	if len(s.pages) == 0 {
-		slices.Sort(s.classes)
-		c.class = s.classes[0]
-		if err := c.readClass(ctx); err != nil {
+		if err := c.readClasses(ctx); len(s.pages) == 0 {
 			return err
 		}
-		s.classes = s.classes[1:]
 	}
-	c.next = 0
-	c.events, err = codec.DecodeEvents(c.events[:0], s.pages[0])
-	s.pages[0], s.pages = nil, s.pages[1:]
+	c.class, c.next = s.pages[0].class, 0
+	c.events, err = codec.DecodeEvents(c.events[:0], s.pages[0].items)
+	s.pages[0], s.pages = page{}, s.pages[1:]
 	return err
 }
 
-func (c *Consumer) readClass(ctx context.Context) error {
+// readClasses reads the next class, and as many more beside it as hold few items. A class is read whole
+// before any of it is yielded, because a change of owner makes the reading start again. Those that
+// fail stay to be read.
+func (c *Consumer) readClasses(ctx context.Context) error {
+	const mostItems = 100_000
+	s, count := &c.state, 1
+	for items := s.classes[0].items; count < len(s.classes) && items+s.classes[count].items <= mostItems; count++ {
+		items += s.classes[count].items
+	}
 	began := time.Now()
-	return bus.Retry(ctx, func() error {
-		seq, pages, err := owner.ReadState(ctx, c.bus, c.class, c.options.Cells)
-		if err == nil && seq < c.cursor.Seqs[c.class] {
+	states, err := bus.ForEach(s.classes[:count], func(o occupied) (classState, error) {
+		return c.readClass(ctx, o.class, began)
+	})
+	var failed []occupied
+	for i, state := range states {
+		class := s.classes[i].class
+		if state.pages == nil {
+			failed = append(failed, s.classes[i])
+			continue
+		}
+		c.cursor.Seqs[class] = state.seq
+		for _, items := range state.pages {
+			s.pages = append(s.pages, page{class, items})
+		}
+	}
+	s.classes = append(failed, s.classes[count:]...)
+	return err
+}
+
+func (c *Consumer) readClass(ctx context.Context, class core.Class, began time.Time) (state classState, err error) {
+	err = bus.Retry(ctx, func() error {
+		seq, pages, err := owner.ReadState(ctx, c.bus, class, c.options.Cells)
+		if err == nil && seq < c.cursor.Seqs[class] {
 			// Either that worker has been replaced and does not know it, or the log has lost its end.
-			err = fmt.Errorf("the owner of class %s is behind the log", c.class)
+			err = fmt.Errorf("the owner of class %s is behind the log", class)
 		}
 		switch {
 		case err == nil:
-			c.cursor.Seqs[c.class], c.state.pages = seq, pages
+			state = classState{seq, pages}
 		case errors.Is(err, nats.ErrPermissionViolation), errors.Is(err, owner.ErrNoState), c.bus.Conn.IsClosed():
 			return backoff.Permanent(err)
 		case time.Since(began) > stateTimeout:
@@ -68,4 +102,5 @@ func (c *Consumer) readClass(ctx context.Context) error {
 		}
 		return err
 	})
+	return state, err
 }

@@ -101,6 +101,12 @@ func (v *View) run(ctx context.Context, events *Consumer) {
 // follow applies events until any may have been missed.
 func (v *View) follow(ctx context.Context, events *Consumer) error {
 	defer events.Stop()
+	var watching sync.WaitGroup
+	defer watching.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	reader := events.reader // which Next replaces only with an error
+	watching.Go(func() { reader.WatchFreshness(ctx, v.setErr) })
 	for {
 		e, err := events.Next(ctx)
 		if err != nil {
@@ -122,7 +128,8 @@ func (v *View) setErr(err error) {
 }
 
 // Err returns nil while the view follows the events, and otherwise why it is out
-// of date. It then keeps what it had, and goes on trying unless it is closed.
+// of date. It says so within 5 s, also if its server is cut off from the cluster. It then keeps
+// what it had, and goes on trying unless it is closed.
 func (v *View) Err() error {
 	v.mu.RLock()
 	defer v.mu.RUnlock()

@@ -24,6 +24,9 @@ type Worker struct {
 	Ask         bool        // whether it answers calls on pack.ask, if it may publish requests
 	TrimDelay   time.Duration
 	AcceptLoss  bool
+
+	// DiskRoom, unless 0, is what the bus's disk has free. A new deployment is fitted to it.
+	DiskRoom Size
 }
 
 // DefaultWorker returns the settings of a worker that names none.

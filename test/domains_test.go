@@ -69,7 +69,7 @@ func TestALargeArrivalDoesNotBreakALeafLink(t *testing.T) {
 	}
 	startWorker(t, append(reach, "--trim-delay=0s")...)
 	d.AwaitEvents(4)
-	d.AwaitTrimmed(d.Store().Arrivals, 0)
+	d.AwaitTrimmed(d.Store().Arrivals, 1)
 	if log := leaf.Nodes[0].Stderr.String(); strings.Contains(log, "Leafnode connection closed") {
 		t.Errorf("the link broke:\n%s", log)
 	}

@@ -40,10 +40,8 @@ func TestAReaderKeepsItsConsumer(t *testing.T) {
 			reader := testkit.Must(d.Stream(t.Context(), bus.Arrivals)).Read(t.Context(), "", bus.Offset{})
 			defer reader.Close()
 			for i := range c.count {
-				m, open := <-reader.C
-				if !open {
-					t.Fatal(reader.Err())
-				}
+				m, err := reader.Next()
+				testkit.Check(t, err)
 				if len(m.Data) != c.bytes+i {
 					t.Fatalf("message %d has %d bytes", i, len(m.Data))
 				}

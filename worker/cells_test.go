@@ -90,7 +90,7 @@ func TestAnIdleDeploymentExpiresItemsAndThenStoresNothing(t *testing.T) {
 	defer arrival.Close()
 	d.Send(`{"id":"a","w":1,"f":4}`)
 	events := d.AwaitEvents(2)[3]
-	deadline := time.Unix(0, (<-arrival.C).Time).UnixMilli() + 300
+	deadline := time.Unix(0, testkit.Must(arrival.Next()).Time).UnixMilli() + 300
 	expired := codec.Event{Kind: codec.Released, Cause: codec.Expired, Seq: 2, ID: "a", Class: codec.Some(3), W: 1, F: 4}
 	if events[0].ExpiresMs != deadline || events[1] != expired {
 		t.Errorf("got %+v, with the deadline %d", events, deadline)
@@ -99,7 +99,7 @@ func TestAnIdleDeploymentExpiresItemsAndThenStoresNothing(t *testing.T) {
 	for _, tick := range []string{"1 3", "1 3 3 77", "nonsense"} {
 		testkit.Must(d.JS.Publish(t.Context(), d.TickSubject(), []byte(tick)))
 	}
-	d.AwaitTrimmed(d.Store().Arrivals, 0)
+	d.AwaitTrimmed(d.Store().Arrivals, 1)
 	d.AwaitTrimmed(d.Store().Classes, 1)
 	d.AwaitStatus(func(r status.Report) error {
 		return testkit.Want(r.Lag == 0 && r.Requests == 1 && r.Expired == 1 &&

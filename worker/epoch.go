@@ -135,9 +135,10 @@ func (e *epoch) run(ctx context.Context, stop <-chan struct{}) error {
 	e.renew(ctx)
 	for !e.leaving || len(e.tasks) > 0 {
 		select {
-		case entry, ok := <-e.member.Entries.C:
-			if !ok {
-				return cmp.Or(context.Cause(ctx), e.member.Entries.Err())
+		case <-e.member.Entries.Ready():
+			entry, err := e.member.Entries.Take()
+			if err != nil {
+				return cmp.Or(context.Cause(ctx), err)
 			}
 			if err := e.member.Apply(entry); err != nil {
 				return err
@@ -246,7 +247,7 @@ func (e *epoch) noteMembershipFault(ctx context.Context, err error) {
 // reconcile starts and stops tasks to match the plan. A duty that moves is
 // recovered by its next owner while the last one still serves it.
 func (e *epoch) reconcile(ctx context.Context) {
-	if !e.member.HasSeenItself() || len(e.member.Entries.C) > 0 {
+	if !e.member.HasSeenItself() || e.member.Entries.Waiting() > 0 {
 		return
 	}
 	e.noteMembershipFault(ctx, e.member.Revise(ctx))

@@ -70,7 +70,7 @@ func purge(d *testkit.Deployment, stream string) {
 }
 
 func awaitRequestsTrimmed(d *testkit.Deployment) {
-	d.AwaitTrimmed(d.Store().Arrivals, 0)
+	d.AwaitTrimmed(d.Store().Arrivals, 1)
 	d.AwaitTrimmed(d.Store().Classes, 1)
 }
 

@@ -37,7 +37,7 @@ func TestEverythingIsTrimmedButTheFences(t *testing.T) {
 	run.Check()
 	run.Send(50)
 	history := run.Check()
-	d.AwaitTrimmed(d.Store().Arrivals, 0)
+	d.AwaitTrimmed(d.Store().Arrivals, 1)
 	d.AwaitTrimmed(d.Store().Classes, 1)
 	d.AwaitTrimmed(d.Store().Assignments, uint64(len(history)))
 	for class, events := range history {
@@ -276,7 +276,7 @@ func TestRequestsThatAreGoneStopTheirDutyUntilTheLossIsAccepted(t *testing.T) {
 			stop = d.Worker(func(w *config.Worker) { w.TrimDelay = 0 })
 			sendItems(d, "b", 1)
 			d.AwaitEvents(2)
-			d.AwaitTrimmed(d.Store().Arrivals, 0)
+			d.AwaitTrimmed(d.Store().Arrivals, 1)
 			d.AwaitTrimmed(d.Store().Classes, 1)
 			stop()
 			cut.lose(lost)
@@ -330,7 +330,7 @@ func TestNoWholeStreamIsPurgedPastItsLastMessage(t *testing.T) {
 	d.Worker(trimAtOnce)
 	for sent := range uint64(3) {
 		sendItems(d, fmt.Sprint(sent), 1)
-		d.AwaitTrimmed(d.Store().Arrivals, 0)
+		d.AwaitTrimmed(d.Store().Arrivals, 1)
 		for past := false; !past; {
 			var request jetstream.StreamPurgeRequest
 			testkit.Check(t, json.Unmarshal(testkit.Must(purges.NextMsg(testkit.Timeout)).Data, &request))

@@ -62,13 +62,11 @@ func (r *Run) follow(stream *bus.Stream, visit func(bus.Message) error) {
 	var reading sync.WaitGroup
 	reading.Go(func() {
 		for last, err := (bus.Offset{}), bus.ErrUnreadable; errors.Is(err, bus.ErrUnreadable); {
-			reader := stream.Read(ctx, "", last)
-			for m := range reader.C {
+			err = stream.Read(ctx, "", last).Each(func(m bus.Message) {
 				r.mu.Lock()
+				defer r.mu.Unlock()
 				r.fault, last = cmp.Or(r.fault, visit(m)), m.Offset
-				r.mu.Unlock()
-			}
-			err = reader.Err()
+			})
 			if errors.Is(err, bus.ErrRewound) {
 				r.d.T.Errorf("the recording ends: %v", err)
 			}

@@ -22,7 +22,6 @@ import (
 var afar = trouble{delay: 25 * time.Millisecond}
 
 func TestWorkersFromAfarKeepUpWithSingleRecords(t *testing.T) {
-	t.Skip("queues are counted in messages, so a round trip caps them")
 	const rate, seconds = 5000, 4
 	p := quiet()
 	p.workers, p.rules.ClassCount = 2, 16
@@ -48,7 +47,6 @@ func TestWorkersFromAfarKeepUpWithSingleRecords(t *testing.T) {
 }
 
 func TestAReaderFillsANarrowLink(t *testing.T) {
-	t.Skip("it pulls more than can arrive before it gives up")
 	const rate = 100_000
 	simulate(t, quiet(), func(w *world) {
 		requests := make([]codec.Request, 20_000)
@@ -77,7 +75,6 @@ func TestAReaderFillsANarrowLink(t *testing.T) {
 }
 
 func TestAReaderOfManyClassesStartsQuicklyFromAfar(t *testing.T) {
-	t.Skip("it makes one round trip after another")
 	p := quiet()
 	p.rules.ClassCount = 256
 	simulate(t, p, func(w *world) {
@@ -93,7 +90,6 @@ func TestAReaderOfManyClassesStartsQuicklyFromAfar(t *testing.T) {
 }
 
 func TestAStaleViewSaysSo(t *testing.T) {
-	t.Skip("it is silent until its reader gives up")
 	for _, silence := range []*kind{stalled, blackHoled} {
 		simulate(t, busy(), func(w *world) {
 			w.sleepUntil(strikeAt)
@@ -105,7 +101,6 @@ func TestAStaleViewSaysSo(t *testing.T) {
 }
 
 func TestAStallIsNoPermissionError(t *testing.T) {
-	t.Skip("a probe for another right leaves the connection's last error set")
 	simulate(t, quiet(), func(w *world) {
 		link := w.link(producerName(0))
 		c := w.clientOn(testkit.Must(nats.Connect("", nats.InProcessServer(link), nats.UserInfo(noAskUser, ""),

@@ -91,7 +91,7 @@ var (
 	// kinds is what a seed chooses from. A kind that is listed twice comes twice as often.
 	kinds = []*kind{
 		killed, killed, frozen, frozen, stopped, started, cut, stalled, blackHoled, mute, deaf, slow, narrow,
-		restarted, powerCut, full, crashed,
+		restarted, powerCut, indexKept, full, crashed,
 	}
 )
 

@@ -33,10 +33,10 @@ func (r *record) follow(b *bus.Bus, boot int) {
 		inbox := b.Conn.NewInbox()
 		testkit.Must(b.Conn.Subscribe(inbox, func(m *nats.Msg) {
 			meta := testkit.Must(m.Metadata())
-			at := bus.Offset{StreamSeq: meta.Sequence.Stream, Time: meta.Timestamp.UnixNano()}
+			at := bus.Offset{StreamSeq: meta.Sequence.Stream, Time: meta.Timestamp.UnixNano(), Subject: m.Subject}
 			r.mu.Lock()
 			defer r.mu.Unlock()
-			message := bus.Message{Offset: at, Subject: m.Subject, Header: m.Header, Data: m.Data}
+			message := bus.Message{Offset: at, Header: m.Header, Data: m.Data}
 			r.messages[name] = append(r.messages[name], &stored{Message: message, boot: boot})
 		}))
 		testkit.Must(b.JS.CreatePushConsumer(context.Background(), b.Name(name), jetstream.ConsumerConfig{

@@ -99,7 +99,6 @@ func TestAConsumerThatWasToldOfALossIsStillToldOfAGap(t *testing.T) {
 }
 
 func TestAPowerCutThatSparesTheIndex(t *testing.T) {
-	t.Skip("a hole at a stream's end is taken for trimming")
 	p := busy()
 	simulate(t, p, func(w *world) {
 		w.sleepUntil(strikeAt)

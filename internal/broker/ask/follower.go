@@ -56,24 +56,24 @@ func (f *follower) stop() {
 
 func (r *Relay) follow(frames *bus.Reader) {
 	var events []codec.Event
-	for m := range frames.C {
+	err := frames.Each(func(m bus.Message) {
 		var commit core.Commit
 		events, commit = decode(events, m)
 		r.mu.Lock()
 		r.deliver(events)
 		r.read, r.newestAnswered = m.Offset, max(r.newestAnswered, commit.Position.Arrival)
 		r.mu.Unlock()
-	}
+	})
 	// From here on, a call's events would pass unseen.
 	failure := ErrUnanswered
-	if errors.Is(frames.Err(), bus.ErrRewound) {
+	if errors.Is(err, bus.ErrRewound) {
 		failure = ErrGone
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for c := range r.calls {
 		if c.stage == sent {
-			r.end(c, fmt.Errorf("%w: %w", failure, frames.Err()))
+			r.end(c, fmt.Errorf("%w: %w", failure, err))
 		}
 	}
 }

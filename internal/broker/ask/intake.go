@@ -12,10 +12,10 @@ import (
 )
 
 const (
-	pulseInterval = 250 * time.Millisecond
+	pulseInterval = 500 * time.Millisecond
 	// A worker's calls may be old once it has been frozen for longestSleep, or has had no
 	// answer to anything that it sent within longestSilence. That is as long as a lease.
-	longestSleep, longestSilence = time.Second, 2500 * time.Millisecond
+	longestSleep, longestSilence = 1500 * time.Millisecond, 2500 * time.Millisecond
 	// crowdSize is how many subscriptions a worker has in the queue group while another is silent.
 	crowdSize = 64
 )
@@ -47,12 +47,12 @@ func (s *Service) openIntake(ctx context.Context) (_ *intake, err error) {
 		return nil, err
 	}
 	subject := s.bus.Subject("ask")
-	err = in.micro.AddEndpoint("ask", micro.HandlerFunc(func(r micro.Request) {
+	handler := micro.HandlerFunc(func(r micro.Request) {
 		in.handle(&nats.Msg{Reply: r.Reply(), Header: nats.Header(r.Headers()), Data: r.Data()})
-	}), micro.WithEndpointSubject(subject))
-	if err == nil {
-		err = s.bus.CheckRight(ctx, subject)
-	}
+	})
+	err = s.bus.CheckRight(ctx, subject, func() error {
+		return in.micro.AddEndpoint("ask", handler, micro.WithEndpointSubject(subject))
+	})
 	if err != nil {
 		in.close()
 		return nil, err
@@ -110,17 +110,22 @@ func (s *Service) keepIntake(ctx context.Context, in *intake) {
 	var pinging sync.WaitGroup
 	defer pinging.Wait()
 	answered := make(chan time.Time, 1) // when a ping was sent, or zero if no answer came
-	for pingIsOut := false; ctx.Err() == nil; {
+	pingIsOut := false
+	ping := func() {
+		if !pingIsOut {
+			pingIsOut = true
+			pinging.Go(func() { answered <- s.ping(ctx) })
+		}
+	}
+	for ctx.Err() == nil {
 		var sent time.Time
 		select {
 		case <-ctx.Done():
+		case <-s.crowdChanged:
 		case sent = <-answered:
 			pingIsOut = false
 		case <-pulse.C:
-			if !pingIsOut {
-				pingIsOut = true
-				pinging.Go(func() { answered <- s.ping(ctx) })
-			}
+			ping()
 		}
 		switch {
 		case in == nil && !sent.IsZero():
@@ -130,6 +135,7 @@ func (s *Service) keepIntake(ctx context.Context, in *intake) {
 			s.host.Stale()
 			in.close()
 			in = nil
+			ping()
 		default:
 			in.setCrowd(s.bus, s.crowded.Load())
 		}

@@ -40,7 +40,9 @@ func (d *desk) relay() *ask.Relay {
 func (*desk) CaughtUp(context.Context, []codec.Record) bool { return true }
 func (*desk) Passed(context.Context, uint64) (uint64, bool) { return 0, false }
 
-func (d *desk) nextArrival() []codec.Record { return codec.DecodeRequests(nil, (<-d.arrivals.C).Data) }
+func (d *desk) nextArrival() []codec.Record {
+	return codec.DecodeRequests(nil, testkit.Must(d.arrivals.Next()).Data)
+}
 
 func (d *desk) assign(id string, ref uint64) {
 	d.seq++

@@ -25,10 +25,8 @@ func (e serviceError) Unwrap() error { return e.kind }
 
 // MayAsk returns [nats.ErrPermissionViolation] if the connection may not publish calls.
 func MayAsk(ctx context.Context, b *bus.Bus) error {
-	if err := b.Conn.Publish(b.Subject("ask"), nil); err != nil {
-		return err
-	}
-	return b.CheckRight(ctx, b.Subject("ask"))
+	subject := b.Subject("ask")
+	return b.CheckRight(ctx, subject, func() error { return b.Conn.Publish(subject, nil) })
 }
 
 // Send makes one try of a call through any worker, as [Call.Wait] does through a
@@ -42,9 +40,10 @@ func Send(ctx context.Context, b *bus.Bus, r Request) ([]codec.Event, Receipt, e
 	} else if !r.FirstTry.IsZero() {
 		m.Header.Set(retryHeader, formatRetry(r.FirstTry))
 	}
+	rights := b.Watch()
 	reply, err := b.Conn.RequestMsgWithContext(ctx, m)
 	if err != nil && ctx.Err() != nil {
-		err = cmp.Or(b.Denial(m.Subject), fmt.Errorf("%w: no reply came, so it may or may not be stored", ErrUnanswered))
+		err = rights.Blame(m.Subject, fmt.Errorf("%w: no reply came, so it may or may not be stored", ErrUnanswered))
 	}
 	if errors.Is(err, nats.ErrConnectionClosed) {
 		err = fmt.Errorf("%w: %w", ErrUnanswered, err)

@@ -24,12 +24,13 @@ const serviceVersion = "1.0.0"
 
 // Service answers calls on pack.ask, as one of any number of workers.
 type Service struct {
-	bus      *bus.Bus
-	relay    *Relay
-	host     Host
-	ctx      context.Context //nolint:containedctx // It ends the calls that the library's goroutine starts.
-	replying sync.WaitGroup
-	crowded  atomic.Bool
+	bus          *bus.Bus
+	relay        *Relay
+	host         Host
+	ctx          context.Context //nolint:containedctx // It ends the calls that the library's goroutine starts.
+	replying     sync.WaitGroup
+	crowded      atomic.Bool
+	crowdChanged chan struct{}
 	// Withdraw leaves new calls to the other workers.
 	Withdraw func()
 
@@ -59,14 +60,12 @@ type Host struct {
 // connection may not store requests or hear calls.
 func Offer(ctx context.Context, b *bus.Bus, host Host) (*Service, error) {
 	// The stream refuses this message, since it names another. So it only tries the right.
-	arrivals := b.Subject("arrivals")
-	if err := b.Conn.PublishMsg(bus.NewMessage(arrivals, jetstream.ExpectedStreamHeader, "-", []byte("[]"))); err != nil {
-		return nil, fmt.Errorf("try the right to publish requests: %w", err)
-	}
-	if err := b.CheckRight(ctx, arrivals); err != nil {
+	probe := bus.NewMessage(b.Subject("arrivals"), jetstream.ExpectedStreamHeader, "-", []byte("[]"))
+	if err := b.CheckRight(ctx, probe.Subject, func() error { return b.Conn.PublishMsg(probe) }); err != nil {
 		return nil, err
 	}
-	s := &Service{bus: b, relay: NewRelay(b, host.Progress), host: host, ctx: ctx, outcomes: map[string]int{}}
+	s := &Service{bus: b, relay: NewRelay(b, host.Progress), host: host, ctx: ctx, outcomes: map[string]int{},
+		crowdChanged: make(chan struct{}, 1)}
 	in, err := s.openIntake(ctx)
 	if err != nil {
 		s.relay.Close()
@@ -83,7 +82,12 @@ func Offer(ctx context.Context, b *bus.Bus, host Host) (*Service, error) {
 }
 
 // Crowd says whether another worker is silent, and this one should draw its calls away.
-func (s *Service) Crowd(wanted bool) { s.crowded.Store(wanted) }
+// Only one goroutine may call it.
+func (s *Service) Crowd(wanted bool) {
+	if s.crowded.Swap(wanted) != wanted && len(s.crowdChanged) == 0 {
+		s.crowdChanged <- struct{}{}
+	}
+}
 
 // Close withdraws the service, and waits for the replies to the calls that it has.
 func (s *Service) Close() {

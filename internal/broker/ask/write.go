@@ -135,7 +135,6 @@ func (r *Relay) write(ctx context.Context, out *bus.Publisher, calls []*Call) {
 		messages = append(messages, m)
 	}
 	results := out.Write(ctx, messages...)
-	denial := r.bus.Denial(subject)
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for i, result := range results {
@@ -154,10 +153,10 @@ func (r *Relay) write(ctx context.Context, out *bus.Publisher, calls []*Call) {
 				r.end(c, fmt.Errorf("%w: %w", ErrFull, err))
 			case errors.Is(err, nats.ErrMaxPayload):
 				r.end(c, fmt.Errorf("%w: %w", ErrTooLarge, err))
-			case denial == nil && (errors.Is(err, nats.ErrTimeout) || ctx.Err() != nil):
+			case errors.Is(err, nats.ErrTimeout) || ctx.Err() != nil:
 				// It may be stored all the same, and then its events still come.
 			default:
-				r.end(c, fmt.Errorf("%w: %w", ErrUnavailable, cmp.Or(denial, err)))
+				r.end(c, fmt.Errorf("%w: %w", ErrUnavailable, err))
 			}
 		}
 	}

@@ -50,9 +50,10 @@ func call[Request query | infoQuery](
 	if err != nil {
 		return err
 	}
+	rights := b.Watch()
 	m, err := b.Conn.RequestWithContext(ctx, b.apiPrefix()+api, data)
 	if err != nil {
-		return err
+		return rights.Blame(api, err)
 	}
 	if err := json.Unmarshal(m.Data, reply, libraryTypes); err != nil {
 		return err

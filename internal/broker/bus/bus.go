@@ -21,9 +21,6 @@ import (
 // electing a leader drops requests and sends no error.
 const Timeout = 3 * time.Second
 
-// AtOnce is how many small requests one task may have out, so that a long round trip is paid few times.
-const AtOnce = 64
-
 const (
 	maxFrameBytes = 256 << 10
 	// frameSlack covers headers, and the record that takes a frame over its limit.
@@ -46,6 +43,9 @@ const (
 	Membership Name = "roster"  // bucket: workers and their duties
 	Cursors    Name = "cursors" // bucket: durable consumers
 )
+
+// IsBucket reports whether the name is that of a key-value bucket.
+func (n Name) IsBucket() bool { return n == State || n == Membership || n == Cursors }
 
 var (
 	// ErrNoDeployment means that no worker has ever started in the namespace.
@@ -101,6 +101,14 @@ func New(conn *nats.Conn, namespace, domain string) (*Bus, error) {
 
 // Name returns the full name of a stream or bucket.
 func (b *Bus) Name(name Name) string { return b.Namespace + "_" + string(name) }
+
+// StreamName returns the full name of a stream, or of the stream under a bucket.
+func (b *Bus) StreamName(name Name) string {
+	if name.IsBucket() {
+		return "KV_" + b.Name(name)
+	}
+	return b.Name(name)
+}
 
 // Subject joins tokens under the namespace.
 func (b *Bus) Subject(tokens ...string) string { return b.Namespace + "." + strings.Join(tokens, ".") }
@@ -158,8 +166,9 @@ func (b *Bus) NoteForeign(m Message) {
 
 // Bucket opens one of the namespace's key-value buckets.
 func (b *Bus) Bucket(ctx context.Context, name Name) (jetstream.KeyValue, error) {
+	rights := b.Watch()
 	kv, err := b.JS.KeyValue(ctx, b.Name(name))
-	return kv, b.Explain(b.Name(name), err)
+	return kv, b.Explain(b.Name(name), rights.Blame(b.Name(name), err))
 }
 
 // Explain names the likely cause of a failure to reach a stream or bucket.
@@ -174,8 +183,6 @@ func (b *Bus) Explain(name string, err error) error {
 			b.Domain, err)
 	case errors.Is(err, nats.ErrNoResponders):
 		err = fmt.Errorf("JetStream does not answer; is it enabled on this server, or in another domain? (%w)", err)
-	case errors.Is(b.Conn.LastError(), nats.ErrPermissionViolation):
-		err = b.Conn.LastError() // the request itself only times out
 	}
 	return fmt.Errorf("open %s: %w", name, err)
 }

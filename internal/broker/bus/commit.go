@@ -53,6 +53,11 @@ func (s *Stream) LastCommit(ctx context.Context, c core.Class) (LastCommit, erro
 	return LastCommit{commit, m.StreamSeq, fence}, err
 }
 
+// LastCommits reads the last commit of each of some classes.
+func (s *Stream) LastCommits(ctx context.Context, classes []core.Class) ([]LastCommit, error) {
+	return ForEach(classes, func(c core.Class) (LastCommit, error) { return s.LastCommit(ctx, c) })
+}
+
 // EventFrame returns a frame of events, to be stored with [Publisher.Append].
 func (b *Bus) EventFrame(c core.Class, commit core.Commit, events []byte) *nats.Msg {
 	return NewMessage(b.EventSubject(c), commitHeader, commit.Text(), events)

@@ -9,8 +9,12 @@ import (
 
 // createConsumer creates a consumer that the server forgets soon after its last use. One
 // replica is enough, unless the account has a tier only for the stream's number of them.
-func (s *Stream) createConsumer(ctx context.Context, config jetstream.ConsumerConfig) (jetstream.Consumer, error) {
+func (s *Stream) createConsumer(
+	ctx context.Context, config jetstream.ConsumerConfig,
+) (_ jetstream.Consumer, err error) {
 	const noSuchTier = 10120
+	rights := s.bus.Watch()
+	defer func() { err = rights.Blame("CONSUMER.CREATE."+s.name, err) }()
 	config.AckPolicy, config.MemoryStorage, config.InactiveThreshold = jetstream.AckNonePolicy, true, 30*time.Second
 	if !s.bus.lacksTierOne.Load() {
 		config.Replicas = 1

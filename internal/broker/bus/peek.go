@@ -19,11 +19,11 @@ func (s *Stream) OffsetAt(ctx context.Context, info *jetstream.StreamInfo, strea
 	case state.Msgs == 0, streamSeq < state.FirstSeq, streamSeq > state.LastSeq:
 		return Offset{}, nil
 	case streamSeq == state.FirstSeq:
-		return Offset{streamSeq, state.FirstTime.UnixNano()}, nil
-	case streamSeq == state.LastSeq:
+		return Offset{StreamSeq: streamSeq, Time: state.FirstTime.UnixNano()}, nil
+	case streamSeq == state.LastSeq && state.NumDeleted == 0:
 		return End(info), nil
 	}
-	m, err := s.peek(ctx, jetstream.ConsumerConfig{
+	m, err := s.peek(ctx, info, jetstream.ConsumerConfig{
 		DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: streamSeq,
 	})
 	if m.StreamSeq != streamSeq {
@@ -53,19 +53,24 @@ func (s *Stream) peekSince(ctx context.Context, info *jetstream.StreamInfo, t ti
 	if info.State.Msgs == 0 || info.State.LastTime.Before(t) {
 		return Message{}, nil
 	}
-	return s.peek(ctx, jetstream.ConsumerConfig{
+	return s.peek(ctx, info, jetstream.ConsumerConfig{
 		DeliverPolicy: jetstream.DeliverByStartTimePolicy, OptStartTime: new(t.UTC()),
 	})
 }
 
-// peek returns the first message from a consumer's start on, without its payload. There
-// must be one: the consumer may be on a replica that is behind, so it has to wait.
-func (s *Stream) peek(ctx context.Context, start jetstream.ConsumerConfig) (Message, error) {
+// peek returns the first message from a consumer's start on, without its payload. Unless the stream
+// has holes there must be one: the consumer may be on a replica that is behind, so it has to wait.
+func (s *Stream) peek(
+	ctx context.Context, info *jetstream.StreamInfo, start jetstream.ConsumerConfig,
+) (Message, error) {
 	ctx, cancel := context.WithTimeout(ctx, Timeout)
 	defer cancel()
 	start.Name, start.HeadersOnly = nuid.Next(), true
 	defer s.discard(start.Name)
 	consumer, err := s.createConsumer(ctx, start)
+	if err == nil && info.State.NumDeleted > 0 && consumer.CachedInfo().NumPending == 0 {
+		return Message{}, nil
+	}
 	for err == nil {
 		var msg jetstream.Msg
 		msg, err = consumer.Next(jetstream.FetchContext(ctx))
@@ -77,7 +82,7 @@ func (s *Stream) peek(ctx context.Context, start jetstream.ConsumerConfig) (Mess
 		if err != nil {
 			break
 		}
-		m := Message{Offset{meta.Sequence.Stream, meta.Timestamp.UnixNano()}, msg.Subject(), msg.Headers(), nil}
+		m := Message{Offset{meta.Sequence.Stream, meta.Timestamp.UnixNano(), msg.Subject()}, msg.Headers(), nil}
 		if m.StreamSeq >= start.OptStartSeq && (start.OptStartTime == nil || m.Time >= start.OptStartTime.UnixNano()) {
 			return m, nil
 		}

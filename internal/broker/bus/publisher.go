@@ -69,6 +69,7 @@ func (p *Publisher) listen(messages int) (err error) {
 // Write tries each message once. The results are valid until the next call.
 func (p *Publisher) Write(ctx context.Context, messages ...*nats.Msg) []Result {
 	p.results = append(p.results[:0], make([]Result, len(messages))...)
+	rights := p.bus.Watch()
 	err := errors.Join(ctx.Err(), p.listen(len(messages)))
 	sent := 0
 	for err == nil && sent < len(messages) {
@@ -87,7 +88,8 @@ func (p *Publisher) Write(ctx context.Context, messages ...*nats.Msg) []Result {
 	for i := range p.results {
 		r := &p.results[i]
 		if r.StreamSeq == 0 {
-			r.Err = fmt.Errorf("write to %s: %w", messages[i].Subject, cmp.Or(r.Err, err))
+			subject := messages[i].Subject
+			r.Err = fmt.Errorf("write to %s: %w", subject, cmp.Or(r.Err, rights.Blame(subject, err)))
 		}
 	}
 	return p.results

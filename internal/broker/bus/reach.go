@@ -35,8 +35,10 @@ func (b *Bus) SteadySince() time.Time {
 }
 
 // Ping returns once the server has dealt with all that was sent before.
-func (b *Bus) Ping(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, Timeout)
+func (b *Bus) Ping(ctx context.Context) error { return b.pingWithin(ctx, Timeout) }
+
+func (b *Bus) pingWithin(ctx context.Context, timeout time.Duration) error {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	if err := b.Conn.FlushWithContext(ctx); err != nil {
 		return fmt.Errorf("reach the bus: %w", err)

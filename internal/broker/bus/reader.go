@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"sync/atomic"
 	"time"
 
 	"github.com/cenkalti/backoff/v4"
@@ -17,8 +18,6 @@ const (
 	// Two missed heartbeats mean that a consumer is gone. Each class has a consumer, so
 	// theirs are slower; otherwise they would keep an idle worker busy.
 	heartbeat, classHeartbeat = time.Second, 2500 * time.Millisecond
-	// queueLength is how many messages a reader holds ready for its user.
-	queueLength = 64
 	// A reader stops when it has failed for this long on a working connection. Silence
 	// gets longer than a refusal, since a cluster is silent while it elects a leader.
 	refusalTimeout, silenceTimeout = 5 * time.Second, 20 * time.Second
@@ -29,7 +28,7 @@ var ErrUnreadable = errors.New("the stream cannot be read")
 
 // Reader delivers a stream's messages in order, each once.
 //
-// Invariant: last is the offset of the latest message put on C, and the next one put
+// Invariant: last is the offset of the latest message put in its queue, and the next one put
 // there is the first that the stream holds after it. So whenever its consumer skips a
 // message or goes quiet, the reader starts a new one from last.
 //
@@ -38,14 +37,14 @@ var ErrUnreadable = errors.New("the stream cannot be read")
 // lost ones. The reader first checks the storage time at last, and stops with
 // ErrRewound if that has changed.
 type Reader struct {
-	// C is closed when the reader stops; Err then says why.
-	C <-chan Message
+	*queue
 
 	stream  *Stream
 	subject string
 	last    Offset
 	opened  chan error // gets nil with the first consumer, or else the reader's error
-	err     error
+	done    chan struct{}
+	passed  atomic.Uint64 // the stream sequence of last, for other goroutines
 	cancel  context.CancelFunc
 }
 
@@ -54,15 +53,22 @@ type Reader struct {
 // ErrRewound if the stream loses what was read, or with ErrUnreadable.
 func (s *Stream) Read(ctx context.Context, subject string, after Offset) *Reader {
 	ctx, cancel := context.WithCancel(ctx)
-	out := make(chan Message, queueLength)
-	r := &Reader{C: out, stream: s, subject: subject, last: after, opened: make(chan error, 1), cancel: cancel}
+	r := &Reader{
+		queue: newQueue(), stream: s, subject: subject, last: after,
+		opened: make(chan error, 1), done: make(chan struct{}), cancel: cancel,
+	}
+	r.passed.Store(after.StreamSeq)
 	go func() {
-		defer close(out)
-		r.err = r.run(ctx, out)
-		r.noteOpen(r.err)
+		defer close(r.done)
+		err := r.run(ctx)
+		r.noteOpen(err)
+		r.end(err)
 	}()
 	return r
 }
+
+// Passed returns the stream sequence of the latest message that has come. It is safe for concurrent use.
+func (r *Reader) Passed() uint64 { return r.passed.Load() }
 
 // AwaitOpen returns nil once the reader has a consumer, or why it has stopped without one. Call it once at most.
 func (r *Reader) AwaitOpen() error { return <-r.opened }
@@ -74,31 +80,29 @@ func (r *Reader) noteOpen(err error) {
 	}
 }
 
-// Err returns why the reader stopped. Call it only after C is closed.
-func (r *Reader) Err() error { return r.err }
-
-// Close stops the reader and waits for it.
+// Close stops the reader and waits for it. It drops the messages that wait.
 func (r *Reader) Close() {
 	r.cancel()
-	for range r.C {
-		continue
+	<-r.done
+	for r.Waiting() > 0 {
+		_, _ = r.Take()
 	}
 }
 
-func (r *Reader) run(ctx context.Context, out chan<- Message) error {
+func (r *Reader) run(ctx context.Context) error {
 	conn, pace := r.stream.bus.Conn, Backoff(ctx)
 	worked := time.Now()
 	return backoff.Retry(func() error {
 		before, reconnects := r.last, conn.Stats().Reconnects
-		lasted, err := r.consume(ctx, out)
+		lasted, err := r.consume(ctx)
 		if ctx.Err() == nil {
 			r.stream.bus.interrupted.Store(time.Now().UnixNano())
 		}
 		if r.last != before {
 			pace.Reset()
 		}
-		// A consumer that outlived its heartbeats was working, though it had nothing to deliver.
-		if r.last != before || lasted > 3*r.stream.heartbeat || !conn.IsConnected() || conn.Stats().Reconnects != reconnects {
+		// A consumer that sent a heartbeat was working, though it had nothing to deliver.
+		if r.last != before || lasted > r.stream.heartbeat/2 || !conn.IsConnected() || conn.Stats().Reconnects != reconnects {
 			worked = time.Now()
 		}
 		switch failing := time.Since(worked); {
@@ -122,8 +126,8 @@ func isRefusal(err error) bool {
 		(ok && api.Code < http.StatusInternalServerError)
 }
 
-// consume delivers from one consumer until anything at all goes wrong, and says how long that took.
-func (r *Reader) consume(ctx context.Context, out chan<- Message) (lasted time.Duration, err error) {
+// consume delivers from one consumer until anything at all goes wrong, and says for how long it was heard.
+func (r *Reader) consume(ctx context.Context) (lasted time.Duration, err error) {
 	s, name := r.stream, nuid.Next()
 	if err := s.Check(ctx, r.last); err != nil {
 		return 0, err
@@ -138,26 +142,24 @@ func (r *Reader) consume(ctx context.Context, out chan<- Message) (lasted time.D
 	}
 	r.noteOpen(nil)
 
-	began := time.Now()
 	var delivered uint64
-	err = s.pull(ctx, consumer.CachedInfo(), func(ctx context.Context, msg *nats.Msg) error {
+	lasted, err = s.pull(ctx, consumer.CachedInfo(), func(ctx context.Context, msg *nats.Msg) error {
 		meta, err := msg.Metadata()
 		delivered++
 		if err != nil || meta.Sequence.Consumer != delivered {
 			return errors.New("a message went missing on the way")
 		}
-		m := Message{Offset{meta.Sequence.Stream, meta.Timestamp.UnixNano()}, msg.Subject, msg.Header, msg.Data}
+		m := Message{Offset{meta.Sequence.Stream, meta.Timestamp.UnixNano(), msg.Subject}, msg.Header, msg.Data}
 		if m.StreamSeq <= r.last.StreamSeq { // a replica that is behind may start early
 			return nil
 		}
-		select {
-		case out <- m:
+		if r.put(ctx, m) {
 			r.last = m.Offset
-		case <-ctx.Done():
+			r.passed.Store(m.StreamSeq)
 		}
 		return nil
 	})
-	return time.Since(began), s.explain(err)
+	return lasted, s.explain(err)
 }
 
 // Scan visits what is stored on a subject with sequences from first to last.
@@ -172,9 +174,10 @@ func (s *Stream) Scan(ctx context.Context, subject string, first, last uint64, v
 	defer idle.Stop()
 	for checked := uint64(0); first <= last; {
 		select {
-		case m, ok := <-r.C:
-			if !ok {
-				return r.Err()
+		case <-r.Ready():
+			m, err := r.Take()
+			if err != nil {
+				return err
 			}
 			first = m.StreamSeq + 1
 			if m.StreamSeq > last {

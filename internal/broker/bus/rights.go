@@ -1,31 +1,57 @@
 package bus
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/nats-io/nats.go"
 )
 
-// Denial returns the server's refusal of this connection's use of a subject, if
-// that is its latest error. A request that is denied only times out.
-func (b *Bus) Denial(subject string) error {
-	err := b.Conn.LastError()
-	if errors.Is(err, nats.ErrPermissionViolation) && strings.Contains(err.Error(), strconv.Quote(subject)) {
+// Watch tells whether the server has denied a request. Such a request only times out, and the
+// connection keeps only its latest error, for ever. So an error counts only if it is new, and names the subject.
+type Watch struct {
+	conn   *nats.Conn
+	before error
+}
+
+// Watch must be called before the request is sent.
+func (b *Bus) Watch() Watch { return Watch{b.Conn, b.Conn.LastError()} }
+
+// Denial returns the server's refusal of a subject that holds some text, or nil.
+func (w Watch) Denial(subject string) error {
+	err := w.conn.LastError()
+	if !errors.Is(err, nats.ErrPermissionViolation) {
+		return nil
+	}
+	// All requests share one subscription for their replies, so its refusal lasts.
+	inbox := `Subscription to "` + cmp.Or(w.conn.Opts.InboxPrefix, "_INBOX") + "."
+	if strings.Contains(err.Error(), inbox) || (!errors.Is(err, w.before) && strings.Contains(err.Error(), subject)) {
 		return err
 	}
 	return nil
 }
 
-// CheckRight waits until the server has dealt with all that was sent, and then returns Denial.
-func (b *Bus) CheckRight(ctx context.Context, subject string) error {
+// Blame returns the denial of a subject in the place of a request's error, if there are both.
+func (w Watch) Blame(subject string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return cmp.Or(w.Denial(subject), err)
+}
+
+// CheckRight publishes or subscribes to a subject by the given function, and waits for the server's verdict.
+func (b *Bus) CheckRight(ctx context.Context, subject string, use func() error) error {
+	rights := b.Watch()
+	if err := use(); err != nil {
+		return err
+	}
 	if err := b.Ping(ctx); err != nil {
 		return err
 	}
-	return b.Denial(subject)
+	return rights.Denial(subject)
 }
 
 // MayReplyTo reports whether a worker may publish to a reply address. The caller

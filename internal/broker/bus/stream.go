@@ -14,6 +14,7 @@ import (
 // Stream is one of the namespace's streams. It is safe for concurrent use.
 type Stream struct {
 	bus       *Bus
+	role      Name
 	name      string
 	stream    jetstream.Stream
 	heartbeat time.Duration // of its readers' consumers
@@ -25,35 +26,33 @@ type Stream struct {
 type Offset struct {
 	StreamSeq uint64 `json:"seq"`
 	Time      int64  `json:"time"` // when the server stored it, in Unix nanoseconds; 0 if unknown
+	// Subject tells a hole that trimming has left from one that a power cut has. It is empty if unknown.
+	Subject string `json:"subject,omitempty"`
 }
 
 // Message is a stored message.
 type Message struct {
 	Offset
-	Subject string
-	Header  nats.Header
-	Data    []byte
+	Header nats.Header
+	Data   []byte
 }
 
-// Stream opens one of the namespace's streams.
+// Stream opens one of the namespace's streams, or the stream under one of its buckets.
 func (b *Bus) Stream(ctx context.Context, name Name) (*Stream, error) {
-	s, err := b.stream(ctx, b.Name(name))
+	s, rights := &Stream{bus: b, role: name, name: b.StreamName(name), heartbeat: heartbeat}, b.Watch()
 	if name == Classes {
 		s.heartbeat = classHeartbeat
 	}
-	return s, err
+	var err error
+	s.stream, err = b.JS.Stream(ctx, s.name)
+	return s, b.Explain(s.name, rights.Blame(s.name, err))
 }
 
 // BucketStream opens the stream under a bucket. Its subjects are the keys,
 // behind the prefix that is returned.
 func (b *Bus) BucketStream(ctx context.Context, name Name) (s *Stream, prefix string, err error) {
-	s, err = b.stream(ctx, "KV_"+b.Name(name))
+	s, err = b.Stream(ctx, name)
 	return s, "$KV." + b.Name(name) + ".", err
-}
-
-func (b *Bus) stream(ctx context.Context, name string) (*Stream, error) {
-	stream, err := b.JS.Stream(ctx, name)
-	return &Stream{b, name, stream, heartbeat}, b.Explain(name, err)
 }
 
 // Opened returns the stream's state when it was opened.
@@ -104,12 +103,12 @@ func (s *Stream) Info(ctx context.Context, filter string) (*jetstream.StreamInfo
 	}
 }
 
-// End returns the offset of a stream's newest message. Its time is unknown if that was trimmed.
+// End returns the offset of a stream's newest message. Its time is unknown if that may be gone.
 func End(info *jetstream.StreamInfo) Offset {
-	if info.State.Msgs == 0 {
+	if info.State.Msgs == 0 || info.State.NumDeleted > 0 {
 		return Offset{StreamSeq: info.State.LastSeq}
 	}
-	return Offset{info.State.LastSeq, info.State.LastTime.UnixNano()}
+	return Offset{StreamSeq: info.State.LastSeq, Time: info.State.LastTime.UnixNano()}
 }
 
 // CheckLeader fails if a stream's state may come from a leader that has been replaced and
@@ -131,29 +130,9 @@ func CheckLeader(info *jetstream.StreamInfo) error {
 	return nil
 }
 
-// ErrRewound means that a stream has lost messages that were once read from it.
-var ErrRewound = errors.New("the stream has lost its newest messages")
-
-// Check returns ErrRewound unless the message at the offset is still there or was trimmed.
-func (s *Stream) Check(ctx context.Context, offset Offset) error {
-	if offset.Time == 0 {
-		return nil
-	}
-	info, err := s.Info(ctx, "")
-	if err != nil {
-		return err
-	}
-	stored, err := s.OffsetAt(ctx, info, offset.StreamSeq)
-	if err != nil || stored == offset || (stored.StreamSeq == 0 && info.State.LastSeq >= offset.StreamSeq) {
-		return err
-	}
-	if err := CheckLeader(info); err != nil {
-		return err
-	}
-	return fmt.Errorf("%s, at sequence %d: %w", s, offset.StreamSeq, ErrRewound)
-}
-
 // Purge removes the messages before streamSeq, of one subject or, if that is empty, of all.
+// In that case some message must stay: a 2.11 server that is told to purge past its last
+// one empties the whole stream, with any message that arrives meanwhile.
 func (s *Stream) Purge(ctx context.Context, subject string, streamSeq uint64) error {
 	if streamSeq <= 1 { // to the server, 0 means everything
 		return nil
@@ -163,19 +142,4 @@ func (s *Stream) Purge(ctx context.Context, subject string, streamSeq uint64) er
 		return fmt.Errorf("trim %s: %w", s, err)
 	}
 	return nil
-}
-
-// PurgeAll removes the messages before streamSeq from a stream whose subjects all match
-// filter. Info is the stream's recent state.
-func (s *Stream) PurgeAll(ctx context.Context, info *jetstream.StreamInfo, filter string, streamSeq uint64) error {
-	last := info.State.LastSeq
-	if streamSeq <= last {
-		return s.Purge(ctx, "", streamSeq)
-	}
-	// A 2.11 server that is told to purge past its last message empties the whole
-	// stream, with any message that arrives meanwhile. By subject, it does not.
-	if err := s.Purge(ctx, "", last); err != nil {
-		return err
-	}
-	return s.Purge(ctx, filter, streamSeq)
 }

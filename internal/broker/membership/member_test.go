@@ -14,8 +14,8 @@ func TestLeasesFollowAClockThatStepsBack(t *testing.T) {
 		now = now.Add(Heartbeat)
 		for _, node := range nodes {
 			entry := bus.Message{
-				Offset: bus.Offset{Time: now.UnixNano()}, Subject: memberKey + node,
-				Data: fmt.Appendf(nil, `{"node":%q}`, node),
+				Offset: bus.Offset{Time: now.UnixNano(), Subject: memberKey + node},
+				Data:   fmt.Appendf(nil, `{"node":%q}`, node),
 			}
 			if err := m.Apply(entry); err != nil {
 				t.Fatal(err)

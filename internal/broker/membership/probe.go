@@ -53,13 +53,12 @@ func (m *Member) StartProbes(ctx context.Context) error {
 	m.inbox, m.Misses = m.bus.Conn.NewInbox()+".", misses
 	m.missed, m.evicted = map[string]time.Time{}, map[string]time.Time{}
 	subject := probeSubject(m.bus, token)
-	listening, listenErr := m.bus.Conn.Subscribe(subject, func(*nats.Msg) {})
-	hearing, hearErr := m.bus.Conn.ChanSubscribe(m.inbox+"*", misses)
-	m.subs = []*nats.Subscription{listening, hearing}
-	err := errors.Join(listenErr, hearErr, m.bus.Conn.Publish(subject, nil))
-	if err == nil {
-		err = m.bus.CheckRight(ctx, subject)
-	}
+	err := m.bus.CheckRight(ctx, subject, func() error {
+		listening, listenErr := m.bus.Conn.Subscribe(subject, func(*nats.Msg) {})
+		hearing, hearErr := m.bus.Conn.ChanSubscribe(m.inbox+"*", misses)
+		m.subs = []*nats.Subscription{listening, hearing}
+		return errors.Join(listenErr, hearErr, m.bus.Conn.Publish(subject, nil))
+	})
 	if err == nil {
 		m.token = token
 	}

@@ -44,15 +44,17 @@ func Load(ctx context.Context, b *bus.Bus) (*View, error) {
 		return nil, err
 	}
 	v := &View{now: info.TimeStamp}
-	for subject := range info.State.Subjects {
-		m, err := stream.Last(ctx, subject)
-		if err != nil {
-			return nil, err
-		}
+	entries, err := bus.ForEach(slices.Collect(maps.Keys(info.State.Subjects)), func(subject string) (bus.Message, error) {
+		return stream.Last(ctx, subject)
+	})
+	if err != nil {
+		return nil, err
+	}
+	for _, m := range entries {
 		if err := checkVersion(m); err != nil {
 			return nil, err
 		}
-		v.apply(strings.TrimPrefix(subject, prefix), m)
+		v.apply(strings.TrimPrefix(m.Subject, prefix), m)
 	}
 	return v, nil
 }

@@ -1,7 +1,6 @@
 package owner
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,7 +9,6 @@ import (
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
 	"github.com/nats-io/nats.go"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/core"
@@ -29,9 +27,10 @@ func Send(ctx context.Context, b *bus.Bus, class core.Class, q Query) (Answer, e
 	defer cancel()
 	var answer Answer
 	var reply *nats.Msg
+	subject, rights := b.OwnerSubject(class, bus.OwnerLookup), b.Watch()
 	request, err := json.Marshal(q, jsontext.AllowInvalidUTF8(true))
 	if err == nil {
-		reply, err = b.Conn.RequestWithContext(ctx, b.OwnerSubject(class, bus.OwnerLookup), request)
+		reply, err = b.Conn.RequestWithContext(ctx, subject, request)
 	}
 	if err == nil {
 		err = json.Unmarshal(reply.Data, &answer)
@@ -40,8 +39,7 @@ func Send(ctx context.Context, b *bus.Bus, class core.Class, q Query) (Answer, e
 	case errors.Is(err, nats.ErrNoResponders):
 		return answer, fmt.Errorf("no worker serves class %s", class)
 	case err != nil:
-		return answer, fmt.Errorf("query the owner of class %s: %w",
-			class, cmp.Or(b.Denial(b.OwnerSubject(class, bus.OwnerLookup)), err))
+		return answer, fmt.Errorf("query the owner of class %s: %w", class, rights.Blame(subject, err))
 	case answer.Error != "":
 		return answer, fmt.Errorf("the owner of class %s says: %s", class, answer.Error)
 	}
@@ -50,14 +48,5 @@ func Send(ctx context.Context, b *bus.Bus, class core.Class, q Query) (Answer, e
 
 // SendAll puts one query to many classes. The answer of one that fails is zero.
 func SendAll(ctx context.Context, b *bus.Bus, classes []core.Class, q Query) ([]Answer, error) {
-	answers, errs := make([]Answer, len(classes)), make([]error, len(classes))
-	var group errgroup.Group
-	group.SetLimit(bus.AtOnce)
-	for i, class := range classes {
-		group.Go(func() error {
-			answers[i], errs[i] = Send(ctx, b, class, q)
-			return nil
-		})
-	}
-	return answers, errors.Join(group.Wait(), errors.Join(errs...))
+	return bus.ForEach(classes, func(class core.Class) (Answer, error) { return Send(ctx, b, class, q) })
 }

@@ -31,17 +31,17 @@ func (s *Store) Health(ctx context.Context) (Health, error) {
 		Events: found[bus.Assignments], Snapshots: found[bus.Snapshots],
 	}
 	if found[bus.Cursors] == nil {
-		h.Hazards = append(h.Hazards, streamName(s.Bus, bus.Cursors)+
+		h.Hazards = append(h.Hazards, s.StreamName(bus.Cursors)+
 			" does not exist, so there can be no durable consumer; restore it, or start a worker to create it empty")
 	}
 	for _, name := range allStreams {
 		if found[name] == nil || name == bus.Membership { // whose entries are meant to age out
 			continue
 		}
-		if limits := droppingLimits(found[name].Config, isBucket(name)); len(limits) > 0 {
+		if limits := droppingLimits(found[name].Config, name.IsBucket()); len(limits) > 0 {
 			h.Hazards = append(h.Hazards, fmt.Sprintf(
 				"%s has %s, so the server may drop messages that are still needed; undo that with `nats stream edit`",
-				streamName(s.Bus, name), strings.Join(limits, " and ")))
+				s.StreamName(name), strings.Join(limits, " and ")))
 		}
 	}
 	return h, nil

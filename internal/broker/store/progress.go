@@ -3,10 +3,9 @@ package store
 import (
 	"context"
 	"maps"
-	"sync"
+	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/core"
@@ -21,10 +20,16 @@ type Progress struct {
 
 	classesEnd bus.Offset // of the classes stream, just before the checkpoint was read
 	busy       bool       // the latest refresh saw new events, so the next need not ask whether anything changed
+	steady     time.Time  // the bus's, at the latest refresh
 }
 
 // Refresh brings p, which may be zero, up to date.
 func (p *Progress) Refresh(ctx context.Context, s *Store) error {
+	// A power cut may have taken commits, and left the stream's last sequence as it was.
+	steady := s.SteadySince()
+	if steady != p.steady {
+		*p = Progress{}
+	}
 	classes, err := s.Classes.Info(ctx, "")
 	if err != nil {
 		return err
@@ -59,25 +64,17 @@ func (p *Progress) Refresh(ctx context.Context, s *Store) error {
 			commits[c] = bus.LastCommit{}
 		}
 	}
-	var mu sync.Mutex
-	var group errgroup.Group
-	group.SetLimit(bus.AtOnce)
-	for _, c := range stale {
-		group.Go(func() error {
-			last, err := s.Assignments.LastCommit(ctx, c)
-			mu.Lock()
-			defer mu.Unlock()
-			if last.StreamSeq > 0 { // or else the subject has only foreign messages
-				commits[c] = last
-			}
-			return err
-		})
-	}
-	if err := group.Wait(); err != nil {
+	lasts, err := s.Assignments.LastCommits(ctx, stale)
+	if err != nil {
 		return err
 	}
+	for i, last := range lasts {
+		if last.StreamSeq > 0 { // or else the subject has only foreign messages
+			commits[stale[i]] = last
+		}
+	}
 	busy := p.Events != nil && p.Events.State.LastSeq != events.State.LastSeq
-	*p = Progress{checkpoint, commits, events, bus.End(classes), busy}
+	*p = Progress{checkpoint, commits, events, bus.End(classes), busy, steady}
 	return nil
 }
 

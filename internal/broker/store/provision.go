@@ -157,7 +157,12 @@ func (p *provisioner) loadOrFound(ctx context.Context) error {
 	if err := p.account.check(first, p.streams); err != nil {
 		return err
 	}
-	p.stored, err = p.account.fit(first, p.account.room(first.Storage.Replicas, p.streams), p.named())
+	room := p.account.room(first.Storage.Replicas, p.streams)
+	p.stored, err = p.account.fit(first, min(room, cmp.Or(p.diskRoom(), room)), p.named())
+	if err != nil && p.diskRoom() > 0 { // the disk may yet be enough, and the bus guards it
+		p.log.Warn("these settings may need more than the disk has", "room", p.diskRoom()/mib*mib)
+		p.stored, err = p.account.fit(first, room, p.named())
+	}
 	if err != nil {
 		return err
 	}
@@ -169,6 +174,18 @@ func (p *provisioner) loadOrFound(ctx context.Context) error {
 		return err
 	}
 	return p.save(ctx, p.stored)
+}
+
+// diskRoom returns what the streams can have of the disk, with what they hold now. It is 0 if that is not known.
+func (p *provisioner) diskRoom() config.Size {
+	room := p.worker.DiskRoom
+	if room == 0 {
+		return 0
+	}
+	for _, info := range p.streams {
+		room += config.Size(info.State.Bytes)
+	}
+	return room
 }
 
 // named returns the storage settings that the worker's user chose, which may not be cut to fit. The others are zero.
@@ -205,7 +222,7 @@ func (p *provisioner) complete(ctx context.Context) error {
 	isNew := p.streams[bus.Arrivals] == nil && isUnused(bus.Assignments) && isUnused(bus.Snapshots)
 	for _, name := range allStreams {
 		if p.streams[name] == nil && !isNew {
-			p.log.Error("the deployment has lost a stream; creating it anew, empty", "stream", streamName(p.Bus, name))
+			p.log.Error("the deployment has lost a stream; creating it anew, empty", "stream", p.StreamName(name))
 		}
 		err := p.create(ctx, name)
 		for isNew && isOutOfRoom(err) {

@@ -48,9 +48,15 @@ func (p *provisioner) refit(d config.Deployment) (settings, error) {
 		return newSettings(d), nil
 	}
 	if room == unlimited { // any limit is the server's, and all that is known to fit is what is reserved
-		room = max(p.stored.reserved()/3*4, leastRoom(d.Storage))
+		room = max(p.stored.reserved()/3*4, leastRoom(d.Storage), p.diskRoom())
 	}
-	return p.account.fit(d, room, d.Storage)
+	next, err := p.account.fit(d, room, d.Storage)
+	// Keeping fewer events must work while the log is full, and a lower limit on it would not.
+	if before := p.stored; next.Quota != (quota{}) && next.Quota.Events < before.Quota.Events &&
+		d.Storage.MaxBacklog == before.Storage.MaxBacklog && next.Storage.Retention.Size <= before.Storage.Retention.Size {
+		next.Quota = before.Quota
+	}
+	return next, err
 }
 
 // shrink gives a new deployment less room than it has just been refused.

@@ -55,23 +55,24 @@ func Open(ctx context.Context, b *bus.Bus) (*Store, error) {
 	s, err := openSettings(ctx, b)
 	if errors.Is(err, bus.ErrNoDeployment) {
 		if _, eventsErr := b.Stream(ctx, bus.Assignments); eventsErr == nil {
-			return nil, bus.Missing(streamName(b, bus.State))
+			return nil, bus.Missing(b.StreamName(bus.State))
 		}
 	}
 	if err != nil {
 		return nil, err
 	}
-	for name, stream := range map[bus.Name]**bus.Stream{
-		bus.Arrivals: &s.Arrivals, bus.Classes: &s.Classes, bus.Assignments: &s.Assignments, bus.Snapshots: &s.snapshots,
-	} {
-		*stream, err = b.Stream(ctx, name)
+	names := []bus.Name{bus.Arrivals, bus.Classes, bus.Assignments, bus.Snapshots}
+	streams, err := bus.ForEach(names, func(name bus.Name) (*bus.Stream, error) {
+		stream, err := b.Stream(ctx, name)
 		if errors.Is(err, bus.ErrNoDeployment) {
-			return nil, bus.Missing(b.Name(name))
+			err = bus.Missing(b.Name(name))
 		}
-		if err != nil {
-			return nil, err
-		}
+		return stream, err
+	})
+	if err != nil {
+		return nil, err
 	}
+	s.Arrivals, s.Classes, s.Assignments, s.snapshots = streams[0], streams[1], streams[2], streams[3]
 	return s, nil
 }
 

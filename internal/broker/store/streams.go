@@ -30,38 +30,33 @@ var allStreams = []bus.Name{
 	bus.State, bus.Membership, bus.Cursors, bus.Snapshots, bus.Assignments, bus.Classes, bus.Arrivals,
 }
 
-func isBucket(name bus.Name) bool {
-	return name == bus.State || name == bus.Membership || name == bus.Cursors
-}
-
-func streamName(b *bus.Bus, name bus.Name) string {
-	if isBucket(name) {
-		return "KV_" + b.Name(name)
-	}
-	return b.Name(name)
-}
-
 // streams holds the state of each of a deployment's streams that exists.
 type streams map[bus.Name]*jetstream.StreamInfo
 
 func findStreams(ctx context.Context, b *bus.Bus) (streams, error) {
-	found := streams{}
-	for _, name := range allStreams {
-		stream, err := b.JS.Stream(ctx, streamName(b, name))
+	infos, err := bus.ForEach(allStreams, func(name bus.Name) (*jetstream.StreamInfo, error) {
+		stream, err := b.Stream(ctx, name)
 		if err == nil {
-			found[name] = stream.CachedInfo()
-		} else if !errors.Is(err, jetstream.ErrStreamNotFound) {
-			return nil, b.Explain(streamName(b, name), err)
+			return stream.Opened(), nil
+		} else if errors.Is(err, bus.ErrNoDeployment) {
+			return nil, nil
+		}
+		return nil, err
+	})
+	found := streams{}
+	for i, info := range infos {
+		if info != nil {
+			found[allStreams[i]] = info
 		}
 	}
-	return found, nil
+	return found, err
 }
 
 // checkEssential returns [bus.ErrMissing] for a stream that the workers cannot do without.
 func (found streams) checkEssential(b *bus.Bus) error {
 	for _, name := range allStreams {
 		if found[name] == nil && name != bus.Membership && name != bus.Cursors {
-			return bus.Missing(streamName(b, name))
+			return bus.Missing(b.StreamName(name))
 		}
 	}
 	return nil
@@ -91,10 +86,10 @@ func (s settings) reserved() (total config.Size) {
 // Buckets are created as streams too, because the client library would name a window.
 func (p *provisioner) streamConfig(name bus.Name) jetstream.StreamConfig {
 	c := jetstream.StreamConfig{
-		Name: streamName(p.Bus, name), Storage: jetstream.FileStorage, Discard: jetstream.DiscardNew,
+		Name: p.StreamName(name), Storage: jetstream.FileStorage, Discard: jetstream.DiscardNew,
 		Replicas: p.stored.Storage.Replicas, MaxBytes: p.stored.maxBytes(name),
 	}
-	if isBucket(name) {
+	if name.IsBucket() {
 		c.Subjects, c.MaxMsgsPerSubject = []string{"$KV." + p.Name(name) + ".>"}, 1
 		c.AllowRollup, c.DenyDelete, c.AllowDirect = true, true, true
 		if name == bus.Membership {
@@ -126,10 +121,10 @@ func (p *provisioner) create(ctx context.Context, name bus.Name) error {
 	if p.streams[name] != nil {
 		return nil
 	}
+	rights := p.Watch()
 	stream, err := p.JS.CreateStream(ctx, p.streamConfig(name))
 	if err != nil {
-		return fmt.Errorf("set up stream %s: %w",
-			streamName(p.Bus, name), cmp.Or(p.Denial("$JS.API.STREAM.CREATE."+streamName(p.Bus, name)), err))
+		return fmt.Errorf("set up stream %s: %w", p.StreamName(name), rights.Blame(p.StreamName(name), err))
 	}
 	p.streams[name] = stream.CachedInfo()
 	return nil

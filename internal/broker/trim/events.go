@@ -54,7 +54,7 @@ func (e *events) trim(ctx context.Context, p *store.Progress) error {
 	floors := map[string]uint64{}
 	var errs []error
 	for subject := range state.Subjects {
-		floors[subject] = min(cutoff, state.LastSeq) // for one that has only foreign messages; see [bus.Stream.PurgeAll]
+		floors[subject] = min(cutoff, state.LastSeq) // for one that has only foreign messages; see [bus.Stream.Purge]
 		if class, ok := core.ClassOf(subject); ok && p.Commits[class].Fence > 0 {
 			floors[subject], err = e.floor(ctx, p, class, cutoff, now.Add(-e.delay))
 			errs = append(errs, err)

@@ -18,8 +18,9 @@ const callStep = 5 * time.Second
 
 // requests trims the arrivals and classes streams.
 //
-// An arrival may go once a checkpoint covers it. But while stations call, arrivals stay for
-// [ask.Memory], because a server that restarts remembers only the ids of the messages that it has.
+// An arrival may go once a checkpoint covers a later one. The last stays, so that the hole of a power
+// cut cannot pass for trimming. While stations call, arrivals stay for [ask.Memory], because
+// a server that restarts remembers only the ids of the messages that it has.
 //
 // A class's frames from before a checkpoint may go once the class has answered every request
 // that the checkpoint counts. Any other request in those frames is sent again after the checkpoint.
@@ -89,7 +90,10 @@ func (r *requests) trimArrivals(ctx context.Context, c, newest trimPoint, lastCa
 	if urgent {
 		c = newest
 	}
-	keep := c.arrival.StreamSeq + 1
+	if c.arrival.Time == 0 && !urgent { // after a loss, until an arrival is routed that can stay
+		return nil
+	}
+	keep := c.arrival.StreamSeq
 	if since := info.TimeStamp.Add(-ask.Memory); !urgent && lastCall > since.UnixNano() {
 		first, err := r.store.Arrivals.FirstSince(ctx, info, since.Truncate(callStep))
 		if err != nil {
@@ -103,7 +107,7 @@ func (r *requests) trimArrivals(ctx context.Context, c, newest trimPoint, lastCa
 	if err := r.store.Arrivals.Check(ctx, c.arrival); err != nil {
 		return err
 	}
-	return r.store.Arrivals.PurgeAll(ctx, info, r.store.Subject("*"), keep)
+	return r.store.Arrivals.Purge(ctx, "", min(keep, info.State.LastSeq))
 }
 
 func (r *requests) trimClasses(ctx context.Context, c, newest trimPoint) error {

@@ -78,39 +78,46 @@ func (a *auditor) checkEnds(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	for _, class := range slices.Sorted(maps.Keys(checkpoint.Classes)) {
-		snapshots, err := a.store.Snapshots(ctx, class) // first, since the log only grows
-		if err != nil {
-			return err
-		}
-		if len(snapshots) == 0 || (a.ledgers[class] != nil && a.ledgers[class].seq >= snapshots[0].Seq) {
-			continue
-		}
-		last, err := a.store.Assignments.LastCommit(ctx, class)
-		if err != nil {
-			return err
-		}
-		if last.Seq < snapshots[0].Seq {
-			a.report.violate(class, last.Seq,
-				fmt.Sprintf("the log has lost its end: a snapshot is at event %d", snapshots[0].Seq))
+	classes := slices.Sorted(maps.Keys(checkpoint.Classes))
+	lists, err := a.listSnapshots(ctx, classes) // first, since the log only grows
+	if err != nil {
+		return err
+	}
+	classes = slices.DeleteFunc(classes, func(class core.Class) bool {
+		return len(lists[class]) == 0 || (a.ledgers[class] != nil && a.ledgers[class].seq >= lists[class][0].Seq)
+	})
+	lasts, err := a.store.Assignments.LastCommits(ctx, classes)
+	if err != nil {
+		return err
+	}
+	for i, class := range classes {
+		if newest := lists[class][0].Seq; lasts[i].Seq < newest {
+			a.report.violate(class, lasts[i].Seq, fmt.Sprintf("the log has lost its end: a snapshot is at event %d", newest))
 		}
 	}
 	return nil
 }
 
+func (a *auditor) listSnapshots(ctx context.Context, classes []core.Class) (map[core.Class][]store.Snapshot, error) {
+	lists, err := bus.ForEach(classes, func(c core.Class) ([]store.Snapshot, error) { return a.store.Snapshots(ctx, c) })
+	byClass := map[core.Class][]store.Snapshot{}
+	for i, class := range classes {
+		byClass[class] = lists[i]
+	}
+	return byClass, err
+}
+
 // followTrimmed reads on for any class whose frames up to its snapshot were
 // trimmed before they could be read.
 func (a *auditor) followTrimmed(ctx context.Context) error {
-	for class, l := range a.ledgers {
-		if l.snapshot != nil {
-			last, err := a.store.Assignments.LastCommit(ctx, class)
-			if err != nil {
-				return err
-			}
-			a.until = max(a.until, last.StreamSeq)
-		}
+	classes := slices.DeleteFunc(slices.Collect(maps.Keys(a.ledgers)), func(c core.Class) bool {
+		return a.ledgers[c].snapshot == nil
+	})
+	lasts, err := a.store.Assignments.LastCommits(ctx, classes)
+	for _, last := range lasts {
+		a.until = max(a.until, last.StreamSeq)
 	}
-	return nil
+	return err
 }
 
 func (a *auditor) checkFrame(ctx context.Context, m bus.Message) (err error) {

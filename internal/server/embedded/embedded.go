@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"net"
 	"os"
 	"path/filepath"
@@ -25,7 +26,8 @@ const startTimeout = 5 * time.Minute
 
 // Server is a running bus.
 type Server struct {
-	options  *server.Options
+	options  *server.Options // after Start, only watchDisk changes them
+	url      string
 	log      *slog.Logger
 	lock     *flock.Flock
 	current  atomic.Pointer[server.Server]
@@ -33,6 +35,7 @@ type Server struct {
 	watching sync.WaitGroup
 
 	freeBytes func(dir string) (uint64, error)
+	bootRoom  uint64 // what was free when the server last started
 }
 
 // Start starts a bus that demands the given credentials, if there are any.
@@ -51,9 +54,12 @@ func start(
 	if err := os.MkdirAll(process.DataDir, 0o750); err != nil {
 		return nil, fmt.Errorf("create the data directory: %w", err)
 	}
-	if room, err := free(process.DataDir); err == nil && room < stopBelow {
+	room, err := free(process.DataDir)
+	if err != nil {
+		room = math.MaxUint64
+	} else if room < leastRoom {
 		return nil, fmt.Errorf("the disk of %s is full; free at least %s there, or choose another --data-dir",
-			process.DataDir, config.Size(resumeAbove))
+			process.DataDir, config.Size(stopBelow))
 	}
 	s := &Server{options: options, log: log, lock: flock.New(filepath.Join(process.DataDir, "lock")), freeBytes: free}
 	if locked, err := s.lock.TryLock(); err != nil {
@@ -62,9 +68,10 @@ func start(
 		return nil, fmt.Errorf("the data directory %s is in use by another packworker; "+
 			"join that one with --nats-url, or choose another --data-dir", process.DataDir)
 	}
-	if err := s.boot(); err != nil {
+	if err := s.bootWith(room, room < closeBelow); err != nil {
 		return nil, errors.Join(err, s.lock.Unlock())
 	}
+	s.url = "nats://" + net.JoinHostPort(options.Host, strconv.Itoa(options.Port))
 	ctx, stop := context.WithCancel(context.Background())
 	s.stop = stop
 	s.watching.Go(func() { s.watchDisk(ctx) })
@@ -78,6 +85,9 @@ func (s *Server) boot() error {
 	if err != nil {
 		return fmt.Errorf("the embedded bus cannot listen on %s; choose another --listen, "+
 			"or join the bus that is there with --nats-url: %w", address, err)
+	}
+	if tcp, ok := probe.Addr().(*net.TCPAddr); ok && s.options.DontListen {
+		s.options.Port = tcp.Port // so that it has an address to open on
 	}
 	if err := probe.Close(); err != nil {
 		return fmt.Errorf("free the port again: %w", err)
@@ -104,7 +114,7 @@ func (s *Server) boot() error {
 
 // URL returns the address for clients in other processes.
 func (s *Server) URL() string {
-	return "nats://" + net.JoinHostPort(s.options.Host, strconv.Itoa(s.options.Port))
+	return s.url
 }
 
 // InProcessConn connects without a socket. See nats.InProcessServer.

@@ -94,6 +94,7 @@ func Run(ctx context.Context, s Settings, log *slog.Logger, ready func(Addresses
 		}
 		defer func() { err = errors.Join(err, bus.Close()) }()
 		at.Bus, inProcess = bus.URL(), []nats.Option{nats.InProcessServer(bus)}
+		s.Worker.DiskRoom = bus.Room()
 		// The TLS settings are the bus's, and no socket is crossed.
 		s.Connection.URL, s.Connection.TLSCert, s.Connection.TLSCA, s.Connection.TLSFirst = at.Bus, "", "", false
 		if s.Worker.Node == "" {

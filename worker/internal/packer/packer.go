@@ -125,7 +125,7 @@ func (p *packer) run(ctx context.Context, frames *bus.Reader, queries <-chan *na
 	}
 	var recheck <-chan time.Time
 	for err == nil {
-		input, offered := frames.C, p.shortcut.Ready()
+		input, offered := frames.Ready(), p.shortcut.Ready()
 		if p.state.lacksRoom() {
 			input, offered = nil, nil
 		}
@@ -139,11 +139,8 @@ func (p *packer) run(ctx context.Context, frames *bus.Reader, queries <-chan *na
 		select {
 		case <-recheck:
 			recheck, err = nil, p.recheck(ctx)
-		case m, ok := <-input:
-			if !ok {
-				return frames.Err()
-			}
-			err = p.pack(ctx, m, frames.C)
+		case <-input:
+			err = p.pack(ctx, frames)
 		case <-offered:
 			err = p.finish(ctx)
 		case q := <-queries:
@@ -188,20 +185,23 @@ func (p *packer) endSnapshot(outcome error) {
 	}
 }
 
-// pack answers m and the frames already waiting behind it, in one commit if they fit.
-func (p *packer) pack(ctx context.Context, m bus.Message, frames <-chan bus.Message) error {
-	for more := len(frames); ; more-- {
+// pack answers the frames that are waiting, in one commit if they fit.
+func (p *packer) pack(ctx context.Context, frames *bus.Reader) error {
+	for more := frames.Waiting() - 1; ; more-- {
+		m, err := frames.Take()
+		if err != nil {
+			return err
+		}
 		if err := p.take(ctx, m); err != nil {
 			return fmt.Errorf("frame %d of class %s: %w", m.StreamSeq, p.Class, err)
 		}
-		if more == 0 || p.duty.IsStopping() {
+		if more <= 0 || p.duty.IsStopping() {
 			// A stale partitioner that may skip arrivals could overtake its successor's frames.
 			if !p.duty.AcceptLoss {
 				p.shortcut.NoteRead(m.StreamSeq)
 			}
 			return p.finish(ctx)
 		}
-		m = <-frames
 	}
 }
 

@@ -38,7 +38,7 @@ const (
 	mostArrivalSpacing = 50 * time.Millisecond
 )
 
-func spacing(frames int, arrivals uint64) time.Duration {
+func spacing(frames, arrivals int) time.Duration {
 	return time.Duration(frames-1)*frameSpacing + min(time.Duration(arrivals-1)*arrivalSpacing, mostArrivalSpacing)
 }
 
@@ -115,14 +115,12 @@ func (p *partitioner) run(ctx context.Context, arrivals *bus.Reader) error {
 		select {
 		case <-p.duty.Stopping():
 			return p.checkpoint(ctx)
-		case m, ok := <-arrivals.C:
-			if !ok {
-				return arrivals.Err()
-			}
-			if err := p.gather(m, arrivals.C, nextRound); err != nil {
+		case <-arrivals.Ready():
+			count, err := p.gather(ctx, arrivals, nextRound)
+			if err != nil {
 				return err
 			}
-			nextRound = time.Now().Add(spacing(len(p.batches.round), p.at.Arrival.StreamSeq-m.StreamSeq+1))
+			nextRound = time.Now().Add(spacing(len(p.batches.round), count))
 			if err := p.batches.endRound(ctx); err != nil {
 				return err
 			}
@@ -141,45 +139,44 @@ func (p *partitioner) run(ctx context.Context, arrivals *bus.Reader) error {
 	}
 }
 
-// gather routes m, whatever else comes until the round is due, and whatever is waiting then.
-func (p *partitioner) gather(m bus.Message, arrivals <-chan bus.Message, due time.Time) error {
+// gather routes the arrivals that come until the round is due, and those that are waiting then.
+// It returns how many they were.
+func (p *partitioner) gather(ctx context.Context, arrivals *bus.Reader, due time.Time) (count int, err error) {
 	var early <-chan time.Time
 	if wait := time.Until(due); wait > 0 {
 		early = time.After(wait)
 	}
-	for size, open := 0, true; open; {
-		routed, err := p.route(m)
-		size += routed
-		if err != nil || size >= roundBytes {
-			return err
+	for size := 0; size < roundBytes; {
+		m, err := arrivals.Take()
+		if err == nil {
+			err = p.checkGap(ctx, m)
 		}
-		if early != nil && len(arrivals) == 0 {
+		if err != nil {
+			return count, err
+		}
+		size, count = size+p.route(m), count+1
+		if early != nil && arrivals.Waiting() == 0 {
 			select {
-			case m, open = <-arrivals:
+			case <-arrivals.Ready():
 				continue
 			case <-early:
 				early = nil
 			}
 		}
-		select {
-		case m, open = <-arrivals:
-		default:
-			return nil
+		if arrivals.Waiting() == 0 {
+			break
 		}
 	}
-	return nil
+	return count, nil
 }
 
 // route adds one arrival's requests to their classes' frames, and returns a
 // measure of the space that they take.
-func (p *partitioner) route(m bus.Message) (size int, err error) {
-	if err := p.checkArrivals(p.at.Arrival.StreamSeq+1, m.StreamSeq); err != nil {
-		return 0, err
-	}
+func (p *partitioner) route(m bus.Message) (size int) {
 	p.at.Arrival, p.at.Stamp = m.Offset, max(p.at.Stamp, m.Time)
 	if m.Subject == p.tickSubject {
 		p.routeTick(m)
-		return len(m.Data), nil
+		return len(m.Data)
 	}
 	if ask.MayBeTriedAgain(m) {
 		p.at.LastCall = p.at.Stamp
@@ -192,7 +189,7 @@ func (p *partitioner) route(m bus.Message) (size int, err error) {
 		p.batches.add(class, core.Position{Stamp: p.at.Stamp, Arrival: m.StreamSeq, Index: uint32(i)}, r)
 	}
 	p.duty.Requests.Add(uint64(len(p.records)))
-	return max(p.batches.bytes-before, len(m.Data)), nil
+	return max(p.batches.bytes-before, len(m.Data))
 }
 
 func (p *partitioner) routeTick(m bus.Message) {

@@ -13,12 +13,34 @@ import (
 	"github.com/fragpack/fragpack/internal/core"
 )
 
-func (p *partitioner) checkArrivals(want, got uint64) error {
-	if got <= want {
+// checkGap deals with any arrivals that are missing before the next one.
+func (p *partitioner) checkGap(ctx context.Context, next bus.Message) error {
+	if next.StreamSeq <= p.at.Arrival.StreamSeq+1 {
 		return nil
 	}
-	return p.duty.HandleLoss(fmt.Sprintf("arrivals %d to %d are gone, and no checkpoint shows that they were routed",
-		want, got-1))
+	info, err := p.Store.Arrivals.Info(ctx, "")
+	if err != nil {
+		return err
+	}
+	return p.judgeGap(p.at, info, next.StreamSeq)
+}
+
+// judgeGap tells a stream's lost end from arrivals that were removed before they were routed.
+//
+// Trimming and purging go from the front, and trimming keeps the last arrival that a checkpoint
+// covers. So a gap behind an arrival that is still there is what a power cut has taken from the end.
+// So is one in a deployment that has a checkpoint and has never routed anything.
+func (p *partitioner) judgeGap(at store.Checkpoint, info *jetstream.StreamInfo, next uint64) error {
+	routed := at.Arrival.StreamSeq
+	if next <= routed+1 {
+		return nil
+	}
+	gap := fmt.Sprintf("arrivals %d to %d are gone", routed+1, next-1)
+	if info.State.FirstSeq > routed && (routed > 0 || at.Stored.StreamSeq == 0) {
+		return p.duty.HandleLoss(gap + ", and no checkpoint shows that they were routed")
+	}
+	p.duty.NoteDisagreement("going on with the arrivals that are new", gap+" from the stream's end")
+	return nil
 }
 
 // resumePoint returns the checkpoint that a new partitioner continues from.
@@ -72,7 +94,7 @@ func (p *partitioner) resumePoint(ctx context.Context) (at store.Checkpoint, err
 			return at, err
 		}
 	}
-	if err := p.checkArrivals(at.Arrival.StreamSeq+1, info.State.FirstSeq); err != nil {
+	if err := p.judgeGap(at, info, info.State.FirstSeq); err != nil {
 		return at, err
 	}
 	if info.State.FirstSeq > at.Arrival.StreamSeq+1 {
@@ -93,7 +115,9 @@ func (p *partitioner) beforeNewArrivals(
 	if firstNew > 0 {
 		last = firstNew - 1
 	}
-	if last >= at.Arrival.StreamSeq {
+	// If the checkpoint's arrival has left a hole, no sequence was given out again.
+	inItsPlace, err := p.Store.Arrivals.OffsetAt(ctx, info, at.Arrival.StreamSeq)
+	if inItsPlace.StreamSeq != 0 && last >= at.Arrival.StreamSeq {
 		err = p.duty.HandleLoss("arrivals were stored while the bus's clock was behind, and cannot be told from old ones")
 	}
 	return bus.Offset{StreamSeq: last}, err
