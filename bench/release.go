@@ -34,7 +34,7 @@ func release(l *lab) {
 	var baseline string
 	header("case", "build", "arrivals a second", "p50 ms", "p99 ms",
 		"µs of CPU a request, with the bus", "peak memory, MiB")
-	for _, c := range []struct{ name, load, newRules string }{
+	for _, c := range []struct{ name, load, rules string }{
 		{"3 million at full speed", fullSpeed, ""},
 		{"50k/s over 5,000 cells", manyCells, ""},
 		{"the same, by cell", manyCells, "--classify-by=cell"},
@@ -46,14 +46,10 @@ func release(l *lab) {
 			if c.load == fullSpeed {
 				a = append(a, singleMessages(l))
 			}
-			if c.newRules == "" {
-				measure(released, &before, "", c.load)
-			}
-			measure(current, &now, c.newRules, c.load)
+			measure(released, &before, c.rules, c.load)
+			measure(current, &now, c.rules, c.load)
 		}
-		if c.newRules == "" {
-			before.print(c.name, "release")
-		}
+		before.print(c.name, "release")
 		now.print(c.name, "this")
 		if a != nil {
 			baseline = fmt.Sprintf("Between the runs at full speed, A was %s a second. The release gave %.2f × A, "+

@@ -3,11 +3,15 @@
 package test
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"slices"
 	"strings"
 	"testing"
+	"time"
+
+	"github.com/fragpack/fragpack/client"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/micro"
@@ -114,7 +118,9 @@ func TestFaultAWorkerLeavesAServerThatIsCutOff(t *testing.T) {
 	_, name, _ := strings.Cut(await(t, w, &w.Stderr, `"msg":"joined"`), `"server":`)
 	testkit.Must(fmt.Sscanf(name, `"n%d"`, &server))
 	cutAll(routes[server])()
+	began := time.Now()
 	await(t, w, &w.Stderr, "no stream can be reached through this server")
+	t.Logf("it left after %s", time.Since(began))
 	d := testkit.At(t, urls[(server+1)%len(urls)])
 	d.AwaitStatus(func(r status.Report) error {
 		return testkit.Want(r.Partitioner.State == membership.Active, "an active partitioner")
@@ -123,6 +129,32 @@ func TestFaultAWorkerLeavesAServerThatIsCutOff(t *testing.T) {
 		reply, err := d.Conn.Request("pack.ask", []byte(`{"id":"after","w":1,"f":4}`), testkit.Timeout)
 		return testkit.Want(err == nil && len(reply.Data) > 0, "an answer, not %v", err)
 	})
+}
+
+func TestFaultAViewOnAServerThatIsCutOffSaysSoAndRecovers(t *testing.T) {
+	t.Parallel()
+	c, routes := startLinkedCluster(t)
+	urls := strings.Split(c.URL, ",")
+	startWorker(t, "--nats-url", urls[0], "--replicas=3")
+	d := testkit.At(t, urls[0])
+	d.Send(`{"id":"before","w":1,"f":4}`)
+	d.AwaitEvents(1)
+	reader := testkit.Must(client.New(testkit.At(t, urls[2]).Conn, ""))
+	defer reader.Close()
+	var view *client.View
+	testkit.Eventually(t, func() (err error) {
+		view, err = reader.View(t.Context(), client.ViewOptions{})
+		return err
+	})
+	mend, began := cutAll(routes[2])(), time.Now()
+	testkit.Eventually(t, func() error { return testkit.Want(view.Err() != nil, "the view to say that it is stale") })
+	t.Logf("after %s it says: %v", time.Since(began), view.Err())
+	testkit.Eventually(t, func() error {
+		_, err := d.JS.Publish(t.Context(), "pack.arrivals", []byte(`{"id":"meanwhile","w":1,"f":4}`))
+		return err
+	})
+	mend()
+	testkit.Eventually(t, func() error { return cmp.Or(view.Err(), testkit.Want(view.Len() == 2, "both items")) })
 }
 
 // The script's first try lands on a subscriber that never answers, as a frozen worker would.

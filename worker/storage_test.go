@@ -328,16 +328,15 @@ func TestNoWholeStreamIsPurgedPastItsLastMessage(t *testing.T) {
 	d := testkit.New(t)
 	purges := testkit.Must(d.Conn.SubscribeSync("$JS.API.STREAM.PURGE.pack_arrivals"))
 	d.Worker(trimAtOnce)
-	for sent := range uint64(3) {
-		sendItems(d, fmt.Sprint(sent), 1)
-		d.AwaitTrimmed(d.Store().Arrivals, 1)
-		for past := false; !past; {
-			var request jetstream.StreamPurgeRequest
+	sendItems(d, "first", 1)
+	for stored := uint64(2); stored <= 3; stored++ {
+		sendItems(d, fmt.Sprint(stored), 1)
+		var request jetstream.StreamPurgeRequest
+		for request.Sequence < stored {
 			testkit.Check(t, json.Unmarshal(testkit.Must(purges.NextMsg(testkit.Timeout)).Data, &request))
-			past = request.Sequence > sent+1
-			if past && request.Subject == "" {
-				t.Fatalf("after %d arrivals comes %+v", sent+1, request)
-			}
+		}
+		if request.Sequence > stored {
+			t.Fatalf("after %d arrivals comes %+v", stored, request)
 		}
 	}
 }

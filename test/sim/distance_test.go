@@ -8,6 +8,13 @@ import (
 	"testing"
 	"time"
 
+	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/broker/owner"
+	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/inspect/audit"
+	"github.com/fragpack/fragpack/internal/inspect/lookup"
+	"github.com/fragpack/fragpack/internal/inspect/status"
+
 	"github.com/nats-io/nats.go"
 
 	"github.com/fragpack/fragpack/client"
@@ -86,6 +93,41 @@ func TestAReaderOfManyClassesStartsQuicklyFromAfar(t *testing.T) {
 		defer view.Close()
 		took := w.age() - strikeAt
 		w.expect(view.Len() == p.rules.ClassCount && took < 2*time.Second, "%d items came in %s", view.Len(), took)
+	})
+}
+
+func TestTheCommandsAndAWorkerAreQuickFromAfar(t *testing.T) {
+	p := quiet()
+	p.rules.ClassCount, p.retention = 256, 3*time.Second
+	simulate(t, p, func(w *world) {
+		producer := w.connect(producerName(0))
+		for range 2 {
+			w.send(producer, client.ProducerOptions{}, inEveryClass(p.rules.ClassCount))
+			time.Sleep(6 * time.Second) // so that each class is trimmed to a snapshot
+		}
+		w.connect("operator")
+		w.link("operator").suffer(afar)
+		ctx, b := context.Background(), testkit.Must(bus.New(w.conns[len(w.conns)-1], config.DefaultNamespace, ""))
+		timed := func(name string, limit time.Duration, command func()) {
+			began := time.Now()
+			command()
+			t.Logf("%s took %s", name, time.Since(began))
+			w.expect(time.Since(began) < limit, "%s took %s", name, time.Since(began))
+		}
+		timed("status", 2*time.Second, func() {
+			report := testkit.Must(testkit.Must(status.NewSource(testkit.Must(store.Open(ctx, b)))).Report(ctx))
+			status.RankCells(ctx, b, &report)
+		})
+		timed("lookup", 2*time.Second, func() {
+			testkit.Must(lookup.Find(ctx, b, testkit.Must(lookup.Classes(ctx, b)), owner.Query{Cell: "cell-0", ID: "resident"}))
+		})
+		timed("verify", 3*time.Second, func() {
+			report := testkit.Must(audit.Run(ctx, testkit.Must(store.Open(ctx, b)), nil))
+			w.expect(report.Trimmed >= 256, "only %d events were trimmed", report.Trimmed)
+		})
+		w.link(workerName(0)).suffer(afar)
+		w.workers[workerName(0)].hold((*process).kill)()
+		timed("a worker's start", 4*time.Second, func() { w.call(producer, inEveryClass(256)[255], patience) })
 	})
 }
 

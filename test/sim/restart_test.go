@@ -5,6 +5,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/fragpack/fragpack/internal/testkit"
+
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/bus"
@@ -105,4 +107,32 @@ func TestAPowerCutThatSparesTheIndex(t *testing.T) {
 		w.plan.faults = []fault{{indexKept, "the bus", strikeAt, 0}}
 		w.cutPower(func(string) time.Duration { return 200 * time.Millisecond }, true)()
 	})
+}
+
+// The consumer's last event is in the hole. It may be its class's first, or lie behind events that were trimmed.
+func TestAConsumerIsToldOfAHole(t *testing.T) {
+	for name, idle := range map[string]time.Duration{"first": 0, "recent": 2 * time.Second, "trimmed": 20 * time.Second} {
+		t.Run(name, func(t *testing.T) {
+			p := quiet()
+			p.retention = 3 * time.Second
+			simulate(t, p, func(w *world) {
+				station := w.station(0)
+				if idle > 0 {
+					w.call(station, user(0), patience)
+				}
+				time.Sleep(2*syncInterval + idle)
+				for n := range 3 {
+					w.call(station, user(1+n), patience)
+				}
+				time.Sleep(50 * time.Millisecond)
+				w.cutPower(w.losing(200*time.Millisecond, bus.Arrivals, bus.Classes, bus.Assignments), true)()
+				for n := range 3 {
+					w.call(station, user(4+n), patience)
+				}
+				w.eventually("the consumer was not told", func() error {
+					return testkit.Want(w.consumer.rewound, "ErrRewound")
+				})
+			})
+		})
+	}
 }

@@ -182,7 +182,8 @@ func (b *Bus) Explain(name string, err error) error {
 		err = fmt.Errorf("JetStream domain %q does not answer; is that its name, and is it linked to this server? (%w)",
 			b.Domain, err)
 	case errors.Is(err, nats.ErrNoResponders):
-		err = fmt.Errorf("JetStream does not answer; is it enabled on this server, or in another domain? (%w)", err)
+		err = fmt.Errorf("JetStream does not answer; is it enabled on this server, or in another domain? "+
+			"A server also turns it off when its disk is full (%w)", err)
 	}
 	return fmt.Errorf("open %s: %w", name, err)
 }

@@ -143,3 +143,14 @@ func (s *Stream) Purge(ctx context.Context, subject string, streamSeq uint64) er
 	}
 	return nil
 }
+
+// WriteFault returns the server's words for a failed write to its disk, or nothing. After one it leaves
+// every write unanswered, and only a purge tells why. This one names a subject that is never stored.
+func (s *Stream) WriteFault(ctx context.Context) string {
+	const streamFailed, purgeFailed = 10051, 10110
+	err := s.Purge(ctx, s.bus.Subject("nothing"), 2)
+	if refusal, ok := errors.AsType[*jetstream.APIError](err); ok && HasCode(err, streamFailed, purgeFailed) {
+		return refusal.Description
+	}
+	return ""
+}

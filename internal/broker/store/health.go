@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"strings"
@@ -45,6 +46,16 @@ func (s *Store) Health(ctx context.Context) (Health, error) {
 		}
 	}
 	return h, nil
+}
+
+// DiskFault says why the bus can no longer write to its disk, or nothing if it can.
+func (s *Store) DiskFault(ctx context.Context) string {
+	faults, _ := bus.ForEach([]*bus.Stream{s.Arrivals, s.Classes, s.Assignments, s.snapshots},
+		func(stream *bus.Stream) (string, error) { return stream.WriteFault(ctx), nil })
+	if fault := cmp.Or(faults...); fault != "" {
+		return fmt.Sprintf("the bus cannot write to its disk (%s); make room there, and restart the server", fault)
+	}
+	return ""
 }
 
 func droppingLimits(c jetstream.StreamConfig, isBucket bool) (limits []string) {

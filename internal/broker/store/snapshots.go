@@ -155,7 +155,8 @@ func (s *Store) checkRoom(ctx context.Context, snapshot *frame.Snapshot) error {
 		size += int64(len(chunk))
 	}
 	if size > info.Config.MaxBytes {
-		return fmt.Errorf("%w: %s may hold %s; have the account's max_file raised, and restart a worker",
+		return fmt.Errorf("%w: %s may hold %s; have the account's max_file raised or the disk enlarged, "+
+			"and restart a worker",
 			ErrNoRoom, s.snapshots, config.Size(info.Config.MaxBytes))
 	}
 	return nil

@@ -74,9 +74,10 @@ func (p *pipeline) expect(passes int, stream *bus.Stream, subject string, want u
 func TestARequestGoesOnlyOnceTheNextStreamHasIt(t *testing.T) {
 	p := newPipeline(t, 0, config.Retention{})
 	p.route(1)
+	p.route(1)                                         // the last that was routed stays
 	p.write(&nats.Msg{Subject: p.Subject("arrivals")}) // not routed yet
-	p.expect(1, p.Arrivals, p.Subject("arrivals"), 1)
-	p.expect(2*stallPasses, p.Classes, p.ClassSubject(1), 1)
+	p.expect(1, p.Arrivals, p.Subject("arrivals"), 2)
+	p.expect(2*stallPasses, p.Classes, p.ClassSubject(1), 2)
 	p.answer(1)
 	p.expect(1, p.Classes, p.ClassSubject(1), 0)
 	p.expect(0, p.Classes, p.CheckpointSubject(), 1)
@@ -85,9 +86,10 @@ func TestARequestGoesOnlyOnceTheNextStreamHasIt(t *testing.T) {
 func TestNothingGoesBeforeItsReplacementHasSettled(t *testing.T) {
 	p := newPipeline(t, time.Hour, config.Retention{})
 	p.route(1)
+	p.route(1)
 	p.answer(1)
-	p.expect(2*stallPasses, p.Arrivals, p.Subject("arrivals"), 1)
-	p.expect(0, p.Classes, p.ClassSubject(1), 1)
+	p.expect(2*stallPasses, p.Arrivals, p.Subject("arrivals"), 2)
+	p.expect(0, p.Classes, p.ClassSubject(1), 2)
 }
 
 func TestTheOtherClassesAreTrimmedAroundOneThatIsStuck(t *testing.T) {

@@ -6,7 +6,6 @@ package audit
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -15,7 +14,6 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
-	"github.com/fragpack/fragpack/internal/core/frame"
 )
 
 type auditor struct {
@@ -23,19 +21,25 @@ type auditor struct {
 	report  Report
 	ledgers map[core.Class]*ledger
 	events  []codec.Event
-	until   uint64 // the stream sequence at which to stop
+	until   uint64               // the stream sequence at which to stop
+	fronts  map[uint64]*snapshot // by the stream sequence of a class's oldest frame
 }
 
 // Run audits the events that are stored now, while the deployment may go on.
 // Progress, if not nil, hears a line about it for each frame.
 func Run(ctx context.Context, s *store.Store, progress func(string)) (Report, error) {
-	info, err := s.Assignments.Info(ctx, "")
+	info, err := s.Assignments.Info(ctx, s.AllEvents())
 	if err != nil {
 		return Report{}, err
 	}
 	first := info.State.FirstSeq
 	a := &auditor{
 		store: s, report: Report{Details: []string{}}, ledgers: map[core.Class]*ledger{}, until: info.State.LastSeq,
+	}
+	if first > 1 || info.State.NumDeleted > 0 {
+		if err := a.loadFronts(ctx, slices.Collect(maps.Keys(info.State.Subjects))); err != nil {
+			return Report{}, err
+		}
 	}
 	// A trimmed class is read on to its snapshot, which may be newer than the audit.
 	for read := uint64(0); read < a.until; {
@@ -153,7 +157,7 @@ func (a *auditor) checkFrame(ctx context.Context, m bus.Message) (err error) {
 		l.violate(fmt.Sprintf("a loss was accepted: the class went on from its items as of event %s, at event %d, "+
 			"and any later decision may be repeated or contradicted", known, before+1))
 		covering, err := a.loadSnapshot(ctx, class, before)
-		l.restart(before, covering)
+		a.restart(l, before, covering)
 		return err
 	}
 	if before > l.seq {
@@ -166,56 +170,4 @@ func (a *auditor) checkFrame(ctx context.Context, m bus.Message) (err error) {
 	}
 	a.report.Events += uint64(len(a.events))
 	return nil
-}
-
-// skipTrimmed goes on after a gap. The gap is sound only if it is at the front
-// of the class's log, and a snapshot stands in for it.
-func (a *auditor) skipTrimmed(ctx context.Context, l *ledger, m bus.Message, to uint64) error {
-	oldest, err := a.store.Assignments.Next(ctx, m.Subject, 1)
-	if err != nil {
-		return err
-	}
-	covering := l.snapshot
-	if oldest.StreamSeq < m.StreamSeq && !oldest.IsForeign() {
-		covering = nil
-	} else if covering == nil || covering.seq < to {
-		covering, err = a.loadSnapshot(ctx, l.class, to)
-		if err != nil {
-			return err
-		}
-	}
-	if covering == nil {
-		l.violate(fmt.Sprintf("events %d to %d are missing, and not because they were trimmed to a sound snapshot",
-			l.seq+1, to))
-	} else {
-		a.report.Trimmed += to - max(l.seq, min(l.skipped, to))
-	}
-	l.restart(to, covering)
-	return nil
-}
-
-// loadSnapshot returns the oldest sound snapshot that is at event seq or later.
-func (a *auditor) loadSnapshot(ctx context.Context, class core.Class, seq uint64) (*snapshot, error) {
-	var tried []store.Snapshot
-	for {
-		// The owner may replace snapshots meanwhile, so the list is read for each try.
-		list, err := a.store.Snapshots(ctx, class)
-		slices.Reverse(list)
-		i := slices.IndexFunc(list, func(s store.Snapshot) bool { return s.Seq >= seq && !slices.Contains(tried, s) })
-		if err != nil || i < 0 {
-			return nil, err
-		}
-		loaded := &snapshot{seq: list[i].Seq}
-		err = a.store.ReadSnapshot(ctx, class, list[i], func(items []frame.Item) error {
-			for _, it := range items {
-				loaded.items = append(loaded.items, saved{placed{itemKey{it.Cell, it.ID}, it.W, it.F, it.Bin}, it.Expiry.Deadline})
-			}
-			return nil
-		})
-		if !errors.Is(err, core.ErrDamaged) {
-			a.until = max(a.until, list[i].StreamSeq)
-			return loaded, err
-		}
-		tried = append(tried, list[i])
-	}
 }

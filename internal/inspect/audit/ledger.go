@@ -19,8 +19,8 @@ type cell struct {
 
 // snapshot is the items that were live after event seq.
 type snapshot struct {
-	seq   uint64
-	items []saved
+	seq, streamSeq uint64
+	items          []saved
 }
 
 type saved struct {

@@ -50,7 +50,8 @@ type Report struct {
 	Silent     []string               `json:"silent"`
 	Unprobed   []string               `json:"unprobed"` // members whose death is noticed only when their lease ends
 	Rejections []membership.Rejection `json:"rejections"`
-	Hazards    []string               `json:"hazards"` // of streams that are not as the workers set them up
+	Hazards    []string               `json:"hazards"`        // of streams that are not as the workers set them up
+	Disk       string                 `json:"disk,omitempty"` // why the bus cannot write, if it says
 
 	// Only the command adds these, since they take the owners' time.
 	Cells *Cells `json:"cells,omitempty"`
@@ -137,12 +138,20 @@ func (s *Source) Report(ctx context.Context) (Report, error) {
 			}
 		}
 	}
+	if r.isTroubled() {
+		r.Disk = s.store.DiskFault(ctx)
+	}
 	r.Silent = slices.DeleteFunc(r.Silent, func(node string) bool { return slices.Contains(r.Workers, node) })
 	slices.Sort(r.Silent)
 	r.Silent = slices.Compact(r.Silent)
 	slices.SortStableFunc(r.Rejections, func(a, b membership.Rejection) int { return b.Time.Compare(a.Time) })
 	r.Rejections = r.Rejections[:min(len(r.Rejections), maxRejections)]
 	return r, nil
+}
+
+func (r *Report) isTroubled() bool {
+	return len(r.Workers) == 0 || r.Partitioner.Problem != "" ||
+		slices.ContainsFunc(r.Classes, func(c Class) bool { return c.Problem != "" })
 }
 
 // refreshHealth looks at the streams' configuration now and then, since that takes a request for each.

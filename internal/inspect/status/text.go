@@ -33,7 +33,12 @@ func Describe(rules config.Rules) string {
 func (r *Report) WriteText(out io.Writer) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	fmt.Fprintf(w, "namespace\t%s (%s)\n", r.Namespace, Describe(r.Rules))
-	fmt.Fprintf(w, "workers\t%s\n", cmp.Or(strings.Join(r.Workers, ", "), "none; start one with `packworker serve`"))
+	none := "none; start one with `packworker serve`"
+	if r.Disk != "" {
+		fmt.Fprintf(w, "disk\t%s\n", r.Disk)
+		none = "none can renew its lease"
+	}
+	fmt.Fprintf(w, "workers\t%s\n", cmp.Or(strings.Join(r.Workers, ", "), none))
 	for _, node := range r.Workers {
 		if r.Ask[node] != membership.AskOffered {
 			fmt.Fprintf(w, "no ask\ton %s: %s\n", node, r.Ask[node])

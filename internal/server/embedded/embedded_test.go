@@ -6,6 +6,8 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/nats-io/nats.go"
+
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/server/embedded"
 	"github.com/fragpack/fragpack/internal/testkit"
@@ -48,4 +50,22 @@ func TestAFullDiskRefusesProducersAndThenAllGoesOn(t *testing.T) {
 	free.Store(1 << 40)
 	run.Send(50)
 	run.Check()
+}
+
+func TestOnADiskThatIsNearlyFullOnlyItsOwnWorkerGetsIn(t *testing.T) {
+	var free atomic.Uint64
+	free.Store(100 << 20)
+	server := testkit.Must(embedded.StartWithDisk(process("127.0.0.1:0", t.TempDir()), config.Connection{}, testkit.Log(t),
+		func(string) (uint64, error) { return free.Load(), nil }))
+	t.Cleanup(func() { testkit.Check(t, server.Close()) })
+	connect := func(options ...nats.Option) error {
+		conn, err := nats.Connect(server.URL(), options...)
+		conn.Close()
+		return err
+	}
+	if own, other := connect(nats.InProcessServer(server)), connect(); own != nil || other == nil {
+		t.Fatalf("its own worker gets %v, and another process %v", own, other)
+	}
+	free.Store(1 << 30)
+	testkit.Eventually(t, func() error { return connect() })
 }

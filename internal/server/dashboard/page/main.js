@@ -16,6 +16,7 @@ function problems(status) {
   const duties = [["The partitioner", status.partitioner], ...status.classes.map((c) => [`Class ${c.class}`, c])];
   const lines = duties.filter(([, duty]) => failing(duty))
     .map(([name, duty]) => `${name}: ${duty.problem ?? "no worker serves it."}`);
+  if (status.disk) lines.unshift(status.disk);
   lines.push(...status.hazards);
   lines.push(...status.silent.map((node) => `Worker ${node} has lost its lease, but may still be taking calls.`));
   return lines.length > 4 ? [...lines.slice(0, 3), `And ${lines.length - 3} more.`] : lines;
