@@ -136,3 +136,14 @@ func TestAConsumerIsToldOfAHole(t *testing.T) {
 		})
 	}
 }
+
+func TestAPowerCutTakesEveryArrivalThatThereEverWas(t *testing.T) {
+	simulate(t, quiet(), func(w *world) {
+		station := w.station(0)
+		time.Sleep(2 * syncInterval)
+		w.call(station, user(1), patience)
+		time.Sleep(300 * time.Millisecond) // for its checkpoint
+		w.call(station, user(2), patience)
+		w.cutPower(w.losing(syncInterval, bus.Arrivals), true)()
+	})
+}

@@ -23,6 +23,9 @@ type Checkpoint struct {
 	Classes map[core.Class]Routed `json:"classes"`
 	// LastCall is the stamp of the latest arrival whose caller may try it again.
 	LastCall int64 `json:"last_call,omitzero"`
+	// Young is the id of the writer's server, until some arrival is old enough to be on disk.
+	// A server takes a new id at each start.
+	Young string `json:"young,omitempty"`
 
 	// Stored is the checkpoint's own place in the classes stream; zero if there is none yet.
 	Stored bus.Offset `json:"-"`

@@ -3,6 +3,7 @@
 package partitioner
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"fmt"
@@ -62,6 +63,7 @@ type partitioner struct {
 	batches     batcher
 	tickSubject string
 	records     []codec.Record
+	firstStamp  int64 // of the first arrival that this attempt has routed
 }
 
 // Attempt does the job as a [duty.Attempt]. It also trims the streams meanwhile.
@@ -174,6 +176,7 @@ func (p *partitioner) gather(ctx context.Context, arrivals *bus.Reader, due time
 // measure of the space that they take.
 func (p *partitioner) route(m bus.Message) (size int) {
 	p.at.Arrival, p.at.Stamp = m.Offset, max(p.at.Stamp, m.Time)
+	p.firstStamp = cmp.Or(p.firstStamp, p.at.Stamp)
 	if m.Subject == p.tickSubject {
 		p.routeTick(m)
 		return len(m.Data)
@@ -205,6 +208,11 @@ func (p *partitioner) routeTick(m bus.Message) {
 func (p *partitioner) checkpoint(ctx context.Context) error {
 	if err := p.batches.flush(ctx, p.at.Classes); err != nil {
 		return err
+	}
+	if p.firstStamp != 0 && p.at.Stamp-p.firstStamp >= int64(p.TrimDelay) {
+		p.at.Young = ""
+	} else if p.at.Young != "" || p.at.Stored.StreamSeq == 0 {
+		p.at.Young = p.Store.Conn.ConnectedServerId()
 	}
 	return p.duty.Retry(ctx, func() error {
 		// A bus that has restarted may have lost frames that the checkpoint counts as stored.

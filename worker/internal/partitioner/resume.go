@@ -29,14 +29,15 @@ func (p *partitioner) checkGap(ctx context.Context, next bus.Message) error {
 //
 // Trimming and purging go from the front, and trimming keeps the last arrival that a checkpoint
 // covers. So a gap behind an arrival that is still there is what a power cut has taken from the end.
-// So is one in a deployment that has a checkpoint and has never routed anything.
+// A young deployment may have no such arrival on disk, and there a restart of the server must do as the sign.
 func (p *partitioner) judgeGap(at store.Checkpoint, info *jetstream.StreamInfo, next uint64) error {
 	routed := at.Arrival.StreamSeq
 	if next <= routed+1 {
 		return nil
 	}
 	gap := fmt.Sprintf("arrivals %d to %d are gone", routed+1, next-1)
-	if info.State.FirstSeq > routed && (routed > 0 || at.Stored.StreamSeq == 0) {
+	restartedYoung := at.Young != "" && at.Young != p.Store.Conn.ConnectedServerId()
+	if info.State.FirstSeq > routed && !restartedYoung {
 		return p.duty.HandleLoss(gap + ", and no checkpoint shows that they were routed")
 	}
 	p.duty.NoteDisagreement("going on with the arrivals that are new", gap+" from the stream's end")
