@@ -172,6 +172,7 @@ func (c *Consumer) load(m bus.Message) (err error) {
 	defer c.advanceCursor()
 	class, ok := core.ClassOf(m.Subject)
 	commit, commitErr := m.Commit()
+	c.offset.Event = commit.Seq
 	if !ok || errors.Is(commitErr, core.ErrForeign) {
 		if c.options.OnForeign != nil {
 			c.options.OnForeign(m.Subject, m.StreamSeq)

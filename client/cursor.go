@@ -114,14 +114,19 @@ func (c *cursor) begin(ctx context.Context, b *bus.Bus, events *bus.Stream, from
 	if err != nil {
 		return err
 	}
+	var newest bus.Offset
 	for i, last := range lasts {
 		c.Seqs[classes[i]] = last.Seq
 		if last.Items > 0 {
 			c.occupied = append(c.occupied, occupied{classes[i], last.Items})
 		}
-		if last.StreamSeq == c.Offset.StreamSeq {
-			c.Offset.Subject = b.EventSubject(classes[i])
+		if last.StreamSeq > newest.StreamSeq {
+			newest = bus.Offset{StreamSeq: last.StreamSeq, Time: last.Time, Subject: b.EventSubject(classes[i]), Event: last.Seq}
 		}
+	}
+	// This says more than the stream's state does. A frame that has come since will soon take its place.
+	if 0 < newest.StreamSeq && newest.StreamSeq <= c.Offset.StreamSeq {
+		c.Offset = newest
 	}
 	return nil
 }

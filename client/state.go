@@ -65,9 +65,8 @@ func (c *Consumer) readClasses(ctx context.Context) error {
 	for items := s.classes[0].items; count < len(s.classes) && items+s.classes[count].items <= mostItems; count++ {
 		items += s.classes[count].items
 	}
-	began := time.Now()
-	states, err := bus.ForEach(s.classes[:count], func(o occupied) (classState, error) {
-		return c.readClass(ctx, o.class, began)
+	states, err := bus.ForEachLarge(s.classes[:count], func(o occupied) (classState, error) {
+		return c.readClass(ctx, o.class)
 	})
 	var failed []occupied
 	for i, state := range states {
@@ -85,7 +84,8 @@ func (c *Consumer) readClasses(ctx context.Context) error {
 	return err
 }
 
-func (c *Consumer) readClass(ctx context.Context, class core.Class, began time.Time) (state classState, err error) {
+func (c *Consumer) readClass(ctx context.Context, class core.Class) (state classState, err error) {
+	began := time.Now()
 	err = bus.Retry(ctx, func() error {
 		seq, pages, err := owner.ReadState(ctx, c.bus, class, c.options.Cells)
 		if err == nil && seq < c.cursor.Seqs[class] {

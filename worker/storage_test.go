@@ -265,17 +265,18 @@ func TestAWorkerThatOutlivesThePowerCutNoticesToo(t *testing.T) {
 
 func TestRequestsThatAreGoneStopTheirDutyUntilTheLossIsAccepted(t *testing.T) {
 	t.Parallel()
-	for lost, want := range map[bus.Name]string{bus.Assignments: "a0 c0", bus.Classes: "a0 b0 c0"} {
+	for lost, want := range map[bus.Name]string{bus.Assignments: "a0 c0", bus.Classes: "a0 b0 B0 c0"} {
 		t.Run(string(lost), func(t *testing.T) {
 			t.Parallel()
 			d := testkit.New(t)
-			stop := d.Worker()
+			stop := d.Worker(trimAtOnce)
 			sendItems(d, "a", 1)
 			stop()
 			cut := syncNow(d)
-			stop = d.Worker(func(w *config.Worker) { w.TrimDelay = 0 })
+			stop = d.Worker(trimAtOnce)
 			sendItems(d, "b", 1)
-			d.AwaitEvents(2)
+			sendItems(d, "B", 1) // the last arrival is never trimmed
+			d.AwaitEvents(3)
 			d.AwaitTrimmed(d.Store().Arrivals, 1)
 			d.AwaitTrimmed(d.Store().Classes, 1)
 			stop()

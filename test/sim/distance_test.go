@@ -81,6 +81,26 @@ func TestAReaderFillsANarrowLink(t *testing.T) {
 	})
 }
 
+func TestAViewStartsOnANarrowLink(t *testing.T) {
+	p := quiet()
+	p.rules.ClassCount = 16
+	simulate(t, p, func(w *world) {
+		var requests []codec.Request
+		for _, r := range inEveryClass(p.rules.ClassCount) {
+			for i := range 700 {
+				requests = append(requests, codec.Request{ID: fmt.Sprintf("%064d", i), Cell: r.Cell, W: 1, F: 400})
+			}
+		}
+		w.send(w.connect(producerName(0)), client.ProducerOptions{}, requests)
+		time.Sleep(time.Second)
+		tail := w.connect("tail")
+		w.link("tail").suffer(trouble{rate: 100_000, delay: afar.delay})
+		if view, err := tail.View(context.Background(), client.ViewOptions{}); w.expect(err == nil, "it fails: %v", err) {
+			w.expect(view.Len() == len(requests), "it has %d items", view.Len())
+		}
+	})
+}
+
 func TestAReaderOfManyClassesStartsQuicklyFromAfar(t *testing.T) {
 	p := quiet()
 	p.rules.ClassCount = 256

@@ -1,6 +1,8 @@
 package sim
 
 import (
+	"context"
+	"errors"
 	"sync"
 	"testing"
 	"time"
@@ -125,7 +127,7 @@ func TestAConsumerIsToldOfAHole(t *testing.T) {
 					w.call(station, user(1+n), patience)
 				}
 				time.Sleep(50 * time.Millisecond)
-				w.cutPower(w.losing(200*time.Millisecond, bus.Arrivals, bus.Classes, bus.Assignments), true)()
+				w.loseLastCalls()
 				for n := range 3 {
 					w.call(station, user(4+n), patience)
 				}
@@ -145,5 +147,46 @@ func TestAPowerCutTakesEveryArrivalThatThereEverWas(t *testing.T) {
 		time.Sleep(300 * time.Millisecond) // for its checkpoint
 		w.call(station, user(2), patience)
 		w.cutPower(w.losing(syncInterval, bus.Arrivals), true)()
+	})
+}
+
+func (w *world) loseLastCalls() {
+	w.cutPower(w.losing(200*time.Millisecond, bus.Arrivals, bus.Classes, bus.Assignments), true)()
+}
+
+func TestAConsumerThatReturnsIsToldOfAHoleAtTheFront(t *testing.T) {
+	p := quiet()
+	p.retention = 20 * time.Second
+	simulate(t, p, func(w *world) {
+		station := w.station(0)
+		w.call(station, user(0), patience)
+		time.Sleep(15 * time.Second)
+		w.call(station, user(1), patience)
+		time.Sleep(20 * time.Millisecond)
+		ctx, options := context.Background(), client.ConsumerOptions{Durable: "away"}
+		w.expect(testkit.Must(station.Consume(ctx, options)).Close(ctx) == nil, "the place is not stored")
+		w.loseLastCalls()
+		w.call(station, user(2), patience)
+		w.call(station, user(3), patience)
+		time.Sleep(15 * time.Second) // the first event ages out, so no older frame shows the hole
+		back := testkit.Must(station.Consume(ctx, options))
+		defer back.Stop()
+		e, err := back.Next(ctx)
+		w.expect(errors.Is(err, client.ErrRewound), "it gets event %d and %v", e.Seq, err)
+	})
+}
+
+func TestAViewThatStartsBehindAHoleSeesTheNextPowerCut(t *testing.T) {
+	simulate(t, quiet(), func(w *world) {
+		station := w.station(0)
+		for n := range 2 {
+			w.call(station, user(n), patience)
+			time.Sleep(3 * time.Second)
+			w.call(station, user(10+n), patience)
+			w.view.Close()
+			w.view = testkit.Must(station.View(context.Background(), client.ViewOptions{}))
+			w.loseLastCalls()
+		}
+		w.call(station, user(20), patience)
 	})
 }

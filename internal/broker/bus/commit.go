@@ -26,6 +26,7 @@ type LastCommit struct {
 	// Fence is the stream sequence that the next frame must follow. It is above
 	// StreamSeq if foreign messages have come since.
 	Fence uint64
+	Time  int64 // when the frame was stored, if it was read from the bus
 }
 
 // Commit reads the commit in the header of a frame of events.
@@ -50,12 +51,12 @@ func (s *Stream) LastCommit(ctx context.Context, c core.Class) (LastCommit, erro
 		return LastCommit{Fence: fence}, err
 	}
 	commit, err := m.Commit()
-	return LastCommit{commit, m.StreamSeq, fence}, err
+	return LastCommit{commit, m.StreamSeq, fence, m.Time}, err
 }
 
 // LastCommits reads the last commit of each of some classes.
 func (s *Stream) LastCommits(ctx context.Context, classes []core.Class) ([]LastCommit, error) {
-	return ForEach(classes, func(c core.Class) (LastCommit, error) { return s.LastCommit(ctx, c) })
+	return ForEachLarge(classes, func(c core.Class) (LastCommit, error) { return s.LastCommit(ctx, c) })
 }
 
 // EventFrame returns a frame of events, to be stored with [Publisher.Append].

@@ -3,6 +3,7 @@ package bus
 import (
 	"errors"
 	"slices"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 )
@@ -23,6 +24,24 @@ func ForEach[Thing, Result any](things []Thing, request func(Thing) (Result, err
 		})
 	}
 	return results, errors.Join(group.Wait(), errors.Join(withoutRepeats(errs)...))
+}
+
+// ForEachLarge is ForEach for replies that may be large, and would all time out together on a narrow link. It makes
+// the requests in waves that take about a second each. It stops after a wave that has an error.
+func ForEachLarge[Thing, Result any](things []Thing, request func(Thing) (Result, error)) ([]Result, error) {
+	const mostGrowth = 8
+	results := make([]Result, len(things))
+	for done, wave := 0, 1; done < len(things); {
+		began := time.Now()
+		some, err := ForEach(things[done:min(done+wave, len(things))], request)
+		done += copy(results[done:], some)
+		if err != nil {
+			return results, err
+		}
+		growth := min(1/time.Since(began).Seconds(), mostGrowth)
+		wave = min(max(int(float64(wave)*growth), 1), atOnce)
+	}
+	return results, nil
 }
 
 // withoutRepeats keeps one cause that has failed many requests from filling the screen.

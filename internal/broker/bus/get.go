@@ -69,7 +69,7 @@ func (s *Stream) get(ctx context.Context, q query, withData bool) (Message, erro
 		return Message{}, s.explain(err)
 	}
 	header, _ := nats.DecodeHeadersMsg(stored.Header) // nil if there is none, or if it cannot be parsed
-	return Message{Offset{stored.StreamSeq, stored.Time.UnixNano(), stored.Subject}, header, stored.Data.data}, nil
+	return Message{offsetOf(stored.StreamSeq, stored.Time, stored.Subject), header, stored.Data.data}, nil
 }
 
 // LastOwn returns a subject's last message that is not foreign, which is zero if there

@@ -82,7 +82,7 @@ func (s *Stream) peek(
 		if err != nil {
 			break
 		}
-		m := Message{Offset{meta.Sequence.Stream, meta.Timestamp.UnixNano(), msg.Subject()}, msg.Headers(), nil}
+		m := Message{offsetOf(meta.Sequence.Stream, meta.Timestamp, msg.Subject()), msg.Headers(), nil}
 		if m.StreamSeq >= start.OptStartSeq && (start.OptStartTime == nil || m.Time >= start.OptStartTime.UnixNano()) {
 			return m, nil
 		}

@@ -42,7 +42,8 @@ type Reader struct {
 	stream  *Stream
 	subject string
 	last    Offset
-	opened  chan error // gets nil with the first consumer, or else the reader's error
+	header  nats.Header // of the message at last
+	opened  chan error  // gets nil with the first consumer, or else the reader's error
 	done    chan struct{}
 	passed  atomic.Uint64 // the stream sequence of last, for other goroutines
 	cancel  context.CancelFunc
@@ -129,7 +130,11 @@ func isRefusal(err error) bool {
 // consume delivers from one consumer until anything at all goes wrong, and says for how long it was heard.
 func (r *Reader) consume(ctx context.Context) (lasted time.Duration, err error) {
 	s, name := r.stream, nuid.Next()
-	if err := s.Check(ctx, r.last); err != nil {
+	last := r.last
+	if commit, err := (Message{Header: r.header}).Commit(); err == nil {
+		last.Event = commit.Seq
+	}
+	if err := s.Check(ctx, last); err != nil {
 		return 0, err
 	}
 	defer s.discard(name)
@@ -149,12 +154,12 @@ func (r *Reader) consume(ctx context.Context) (lasted time.Duration, err error) 
 		if err != nil || meta.Sequence.Consumer != delivered {
 			return errors.New("a message went missing on the way")
 		}
-		m := Message{Offset{meta.Sequence.Stream, meta.Timestamp.UnixNano(), msg.Subject}, msg.Header, msg.Data}
+		m := Message{offsetOf(meta.Sequence.Stream, meta.Timestamp, msg.Subject), msg.Header, msg.Data}
 		if m.StreamSeq <= r.last.StreamSeq { // a replica that is behind may start early
 			return nil
 		}
 		if r.put(ctx, m) {
-			r.last = m.Offset
+			r.last, r.header = m.Offset, m.Header
 			r.passed.Store(m.StreamSeq)
 		}
 		return nil

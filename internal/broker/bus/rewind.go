@@ -53,7 +53,7 @@ func (s *Stream) isLostInHole(ctx context.Context, info *jetstream.StreamInfo, m
 	if err != nil || s.role != Assignments {
 		return oldest.StreamSeq != 0 && oldest.StreamSeq < missing.StreamSeq, err
 	}
-	// A class always keeps its last frame. And one that still has its first event was never trimmed.
+	// A class always keeps its last frame. And trimming never has it use a seq again.
 	events, _ := codec.DecodeEvents(nil, oldest.Data) // none, on an error
-	return oldest.StreamSeq < missing.StreamSeq || (len(events) > 0 && events[0].Seq == 1), nil
+	return oldest.StreamSeq < missing.StreamSeq || (len(events) > 0 && events[0].Seq <= missing.Event), nil
 }

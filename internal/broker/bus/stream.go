@@ -26,8 +26,13 @@ type Stream struct {
 type Offset struct {
 	StreamSeq uint64 `json:"seq"`
 	Time      int64  `json:"time"` // when the server stored it, in Unix nanoseconds; 0 if unknown
-	// Subject tells a hole that trimming has left from one that a power cut has. It is empty if unknown.
+	// These tell a hole that trimming has left from one that a power cut has. They are zero if unknown.
 	Subject string `json:"subject,omitempty"`
+	Event   uint64 `json:"event,omitzero"` // the seq at which a frame of events leaves its class
+}
+
+func offsetOf(streamSeq uint64, stored time.Time, subject string) Offset {
+	return Offset{StreamSeq: streamSeq, Time: stored.UnixNano(), Subject: subject}
 }
 
 // Message is a stored message.

@@ -20,7 +20,7 @@ func (a *auditor) loadFronts(ctx context.Context, subjects []string) error {
 		streamSeq uint64
 		covering  *snapshot
 	}
-	fronts, err := bus.ForEach(subjects, func(subject string) (front, error) {
+	fronts, err := bus.ForEachLarge(subjects, func(subject string) (front, error) {
 		oldest, err := a.store.Assignments.Next(ctx, subject, 1)
 		class, ok := core.ClassOf(subject)
 		commit, _ := oldest.Commit()                      // zero if no worker wrote it
