@@ -6,6 +6,11 @@ import (
 	"strings"
 	"time"
 
+	"github.com/fragpack/fragpack/classes/fit"
+	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core"
+
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/human"
@@ -29,6 +34,70 @@ func network(l *lab) {
 			fmt.Sprintf("%.1f%%", 100*float64(r.Moved)/float64(r.Updates)), human.Count(r.Expired),
 			fmt.Sprintf("%.1f", r.Latency.P50), fmt.Sprintf("%.1f", r.Latency.P99),
 			fmt.Sprintf("%.2f", float64(r.cpu+cpuTime(w))/float64(length)), fmt.Sprintf("%.0f", residentMiB(w)))
+	}
+}
+
+// mobile takes turns with the release, which has updates in the place of reports, and no handovers.
+func mobile(l *lab) {
+	const length = "--duration 20s"
+	released, current := must(rig.BuildRelease(l.ctx, *against)), l.programs
+	var before, now figures
+	for range *repeats {
+		l.programs = released
+		w := l.alone(strings.Fields(cellRules)...)
+		before.add(w, l.load(w.URL, cellUsers+" "+length))
+		l.programs = current
+		w = l.alone(strings.Fields(cellRules + " --mobile")...)
+		now.add(w, l.load(w.URL, cellUsers+" --cell-time 30s "+length))
+	}
+	header("case", "build", "arrivals a second", "p50 ms", "p99 ms", "µs of CPU a request, with the bus", "peak MiB")
+	before.print("by cell", "release")
+	now.print("--mobile", "this")
+}
+
+// ruleChange changes the rules of a million live items under load. Each figure is of a second of its own.
+func ruleChange(l *lab) {
+	const second = "--rate 50k/s --cells 5000 --duration 1s"
+	header("change", "ms until every class has it", "p99 ms before", "p99 ms across it")
+	changes := []struct {
+		name string
+		edit func(*config.Rules)
+	}{
+		{"--ttl 1h, from none", func(r *config.Rules) { r.TTL = config.Duration(time.Hour) }},
+		{"--ttl 30m", func(r *config.Rules) { r.TTL /= 2 }},
+		{"--max-bins 30 --policy first-fit", func(r *config.Rules) { r.MaxBins, r.Policy = 30, fit.FirstFit }},
+		{"--mobile", func(r *config.Rules) { r.Mobile, r.MoveGain, r.PauseTTL = true, config.MobileRules().MoveGain, true }},
+	}
+	took, before, across := make([]samples, len(changes)), make([]samples, len(changes)), make([]samples, len(changes))
+	for range *repeats {
+		url := l.alone("--classify-by=cell").URL
+		l.load(url, flatOut+"--cells 10000 --count 1000000")
+		b := l.connect(url)
+		operator, s := must(client.New(b.Conn, "")), must(store.Open(l.ctx, b))
+		l.sleep(3 * time.Second) // for the snapshots and the trimming of that burst
+		for i, change := range changes {
+			before[i] = append(before[i], l.load(url, second).Latency.P99)
+			finish := l.startLoad(url, second)
+			l.sleep(400 * time.Millisecond)
+			began := time.Now()
+			_, _, err := operator.SetRules(l.ctx, change.edit)
+			check(err)
+			l.awaitRules(s)
+			took[i], across[i] = append(took[i], time.Since(began).Seconds()*1000), append(across[i], finish().Latency.P99)
+		}
+	}
+	for i, change := range changes {
+		row(change.name, took[i].spread(0), before[i].spread(0), across[i].spread(0))
+	}
+}
+
+// awaitRules returns once every class has committed on the latest rules.
+func (l *lab) awaitRules(s *store.Store) {
+	changed := must(s.History(l.ctx)).Latest().Time.UnixMilli()
+	for class := range s.Settings.Rules.ClassCount {
+		for must(s.Assignments.LastCommit(l.ctx, core.Class(class))).Terms.Changed != changed {
+			l.sleep(10 * time.Millisecond)
+		}
 	}
 }
 

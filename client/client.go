@@ -1,6 +1,7 @@
 // Package client is the Go API of a fragpack deployment.
 //
 // [Client.Assign], [Client.Update] and [Client.Release] send one request and wait for its event.
+// For users who move there are [Client.Report] and [Client.Handover].
 // A [Producer] sends requests at high rates without waiting, and a [Consumer]
 // yields the events of every producer, one at a time. A [View] keeps a table of
 // the live items.
@@ -58,7 +59,7 @@ func NewWithDomain(conn *nats.Conn, namespace, domain string) (*Client, error) {
 	return c, nil
 }
 
-// Close ends the calls to Assign, Update and Release that still wait, and the views.
+// Close ends the calls that still wait, and the views.
 func (c *Client) Close() {
 	c.mu.Lock()
 	c.end()

@@ -21,6 +21,10 @@ var (
 	ErrRejected = errors.New("the request was rejected")
 	// ErrBlocked matches the rejection of an item for which its cell has no room.
 	ErrBlocked error = &RejectedError{Reason: codec.Blocked, Detail: "the cell is full"}
+	// ErrStale matches the rejection of a request that one with a higher ItemSeq has overtaken.
+	ErrStale error = &RejectedError{Reason: codec.Stale, Detail: "a later request came first"}
+	// ErrNotReleased means that a handover has given the user a new bin, but could not free the old one.
+	ErrNotReleased = errors.New("the user is handed over, but not released in the old cell")
 	// ErrUnanswered means that a call ended when its request was, or may have been, stored.
 	ErrUnanswered = ask.ErrUnanswered
 	// ErrAnswerLost comes beside ErrUnanswered when the bus has lost the request or its event.
@@ -48,7 +52,7 @@ var (
 	ErrNoState = errors.New("the live items cannot be listed")
 )
 
-// RejectedError is how Assign, Update and Release report a rejected request.
+// RejectedError is how a call reports a rejected request.
 type RejectedError struct {
 	Reason codec.Reason
 	Detail string

@@ -11,7 +11,7 @@ type Item struct {
 	Cell, ID   string
 	Class, Bin int
 	W, F       float64
-	ExpiresMs  int64 // its deadline in Unix milliseconds; 0 without a ttl
+	ExpiresMs  int64 // the first moment at which it can expire, in Unix milliseconds; 0 without a ttl
 }
 
 // Change is what has become of one item. Before is nil if it is new, and After
@@ -45,6 +45,12 @@ func (t *table) apply(e *codec.Event) (Change, bool) {
 	case codec.Live, codec.Assigned, codec.Duplicate, codec.Updated:
 		change.After = it
 	case codec.Released:
+	case codec.Rejected:
+		if !e.HasBin || change.Before == nil {
+			return change, false
+		}
+		it.W, it.F = change.Before.W, change.Before.F // it is only renewed
+		change.After = it
 	default:
 		return change, false
 	}

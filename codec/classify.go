@@ -13,11 +13,12 @@ type Classifier struct {
 	scheme            *classes.Scheme
 	noiseDBm, noiseMW float64
 	cellClasses       int // 0 when classifying by fragility
+	mobile            bool
 }
 
 // NewClassifier returns a classifier. The noise is for radio requests that name none.
 func NewClassifier(scheme *classes.Scheme, noiseDBm float64) *Classifier {
-	return &Classifier{scheme, noiseDBm, milliwatts(noiseDBm), 0}
+	return &Classifier{scheme, noiseDBm, milliwatts(noiseDBm), 0, false}
 }
 
 // ByCell returns a classifier like c that takes the class from the cell, as
@@ -28,12 +29,20 @@ func (c *Classifier) ByCell(classCount int) *Classifier {
 	return &byCell
 }
 
+// Mobile returns a classifier like c, which must be by cell, that takes reports and numbers. An
+// infeasible record then keeps its class, since it may be about a live item.
+func (c *Classifier) Mobile() *Classifier {
+	mobile := *c
+	mobile.mobile = true
+	return &mobile
+}
+
 // Classify checks a record and sets its Class and, from radio fields, its W
 // and F. If it returns false, Reason and Detail say why the record has no class.
 func (c *Classifier) Classify(r *Record) bool {
 	r.ID, r.Cell = r.checkText("id", r.ID), r.checkText("cell", r.Cell)
-	radio := r.SignalDBm.Set || r.MinSNRDB.Set || r.NoiseDBm.Set
-	byCell := c.cellClasses > 0
+	radio, byCell := r.isRadio(), c.cellClasses > 0
+	c.checkMobile(r)
 	if !byCell || r.Op == Release {
 		r.MaxBins = Optional[int]{}
 	}
@@ -48,6 +57,7 @@ func (c *Classifier) Classify(r *Record) bool {
 	case r.MaxBins.Set && r.MaxBins.Value < 0:
 		r.reject(Invalid, "max_bins must be a whole number, 0 or more")
 	case r.Op == Release && byCell: // the cell and the id are enough, and the signal may have changed
+	case r.Op == Report && !r.HasSize():
 	case radio && (r.W != 0 || r.F != 0):
 		r.reject(Invalid, "give w and f, or the radio fields, but not both")
 	case r.Op == Release && r.Class.Set:
@@ -59,12 +69,29 @@ func (c *Classifier) Classify(r *Record) bool {
 	default:
 		c.fromWeights(r)
 	}
-	if r.Reason != "" {
+	if r.Reason != "" && (r.Reason != Infeasible || !c.mobile) {
 		r.Class, r.MaxBins = Optional[int]{}, Optional[int]{}
 	} else if byCell {
 		r.Class = Some(classes.OfCell(r.Cell, c.cellClasses))
 	}
 	return r.Class.Set
+}
+
+// checkMobile deals with what only a mobile deployment heeds.
+func (c *Classifier) checkMobile(r *Record) {
+	switch {
+	case !c.mobile:
+		r.ItemSeq = 0
+		if r.quirks&looseReport != 0 {
+			r.Op = Assign // a loose key with an unfit value is the sender's own
+		} else if r.Op == Report {
+			r.reject(Invalid, "a report needs a deployment with --mobile; without it, assign the item and then update it")
+		}
+	case r.quirks&badItemSeq != 0:
+		r.reject(Invalid, "item_seq must be a whole number from 0 to 2^64-1")
+	case r.Detail == unknownOp:
+		r.Detail = `op must be "report", "assign", "update" or "release"`
+	}
 }
 
 // checkText returns the text if an event can carry it.

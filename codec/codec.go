@@ -39,6 +39,26 @@ const (
 	Assign Op = iota
 	Release
 	Update // gives a live item a new size; only when classifying by cell
+	// Report assigns an item that is not live, and updates one that is. With no size it only
+	// renews. It is only for a mobile deployment.
+	Report
+)
+
+// String returns the operation as the wire has it.
+func (op Op) String() string {
+	if names := [...]string{"assign", "release", "update", "report"}; int(op) < len(names) {
+		return names[op]
+	}
+	return "unknown"
+}
+
+// quirks are what a decoder cannot judge, since only a mobile deployment heeds it.
+// They survive when a request is encoded anew.
+type quirks uint8
+
+const (
+	badItemSeq  quirks = 1 << iota
+	looseReport        // the op came from a key that is not spelled exactly
 )
 
 // Request asks for an item to be assigned, updated or released. It describes the
@@ -59,7 +79,18 @@ type Request struct {
 	// MaxBins replaces the deployment's budget of bins for this request; 0 is no
 	// limit. It counts only when the deployment classifies by cell.
 	MaxBins Optional[int]
+
+	// ItemSeq, unless 0, puts the requests about an item in order: one with a lower number than an earlier
+	// one is rejected as [Stale]. The time of the measurement will do. It counts only in a mobile deployment.
+	ItemSeq uint64
+
+	quirks quirks
 }
+
+// HasSize reports whether the request has any of the fields that describe an item.
+func (r *Request) HasSize() bool { return r.W != 0 || r.F != 0 || r.isRadio() }
+
+func (r *Request) isRadio() bool { return r.SignalDBm.Set || r.MinSNRDB.Set || r.NoiseDBm.Set }
 
 // Kind is the outcome that an event reports.
 type Kind string
@@ -95,6 +126,7 @@ const (
 	UnknownID  Reason = "unknown_id"
 	ClassFull  Reason = "class_full"
 	Blocked    Reason = "blocked"
+	Stale      Reason = "stale"
 )
 
 // Event is the one answer to a request or, if it has a Cause, a release by the deployment.
@@ -119,6 +151,12 @@ type Event struct {
 	Cause     Cause         // if released
 	ExpiresMs int64         // the item's deadline in Unix milliseconds, if this event has renewed it
 	MaxBins   Optional[int] // the request's own, if it had one
+
+	// Only in a mobile deployment:
+	ItemSeq uint64 // the request's own
+	AtMs    int64  // when the request was stored, in Unix milliseconds
+	Op      Op     // Release, if a release with an ItemSeq was rejected
+	HasBin  bool   // the request was rejected, but its item is live, in Bin
 }
 
 // Record is a decoded request, or as much of it as could be read.

@@ -127,9 +127,13 @@ func (r *Record) set(key string, t *token) spelling.Field {
 	case "max_bins":
 		r.MaxBins = budget(t)
 		return spelling.MaxBins
+	case "item_seq":
+		r.itemSeq(t)
+		return spelling.ItemSeq
 	}
 	return spelling.None
 }
+
 func (r *Record) checkDepth(depth int) {
 	if depth > MaxDepth {
 		r.reject(TooLarge, fmt.Sprintf("the record nests deeper than %d levels", MaxDepth))
@@ -164,22 +168,21 @@ func (r *Record) numeral(key string, t *token) string {
 	return t.text
 }
 
+const unknownOp = `op must be "assign", "update" or "release"`
+
 func (r *Record) op(t *token) {
 	if t.kind == stringToken {
-		switch strings.ToLower(t.text) {
-		case "assign":
-			r.Op = Assign
-			return
-		case "release":
-			r.Op = Release
-			return
-		case "update":
-			r.Op = Update
-			return
+		name := strings.ToLower(t.text)
+		for op := range Report + 1 {
+			if name == op.String() {
+				r.Op = op
+				return
+			}
 		}
 	}
-	r.reject(Invalid, `op must be "assign", "update" or "release"`)
+	r.reject(Invalid, unknownOp)
 }
+
 func (r *Record) number(key string, t *token) Optional[float64] {
 	if (t.kind == floatToken || t.kind == intToken) && math.Abs(t.number) <= math.MaxFloat64 {
 		return Optional[float64]{t.number, true}
@@ -223,13 +226,29 @@ func budget(t *token) Optional[int] {
 	return Some(int(min(t.number, math.MaxInt32)))
 }
 
+// whole returns the number that a token holds, if that is exact and not negative.
+func (t *token) whole() (uint64, bool) {
+	if t.kind == floatToken && t.number >= 0 && t.number <= 1<<53 && t.number == math.Trunc(t.number) {
+		return uint64(t.number), true
+	} else if t.isNatural() {
+		return t.natural, true
+	}
+	return 0, false
+}
+
 func (r *Record) ref(t *token) {
-	switch {
-	case t.isNatural():
-		r.Ref = t.natural
-	case t.kind == floatToken && t.number >= 0 && t.number <= 1<<53 && t.number == math.Trunc(t.number):
-		r.Ref = uint64(t.number)
-	default:
+	if n, ok := t.whole(); ok {
+		r.Ref = n
+	} else {
 		r.reject(Invalid, "ref must be a whole number from 0 to 2^64-1")
+	}
+}
+
+func (r *Record) itemSeq(t *token) {
+	var ok bool
+	r.ItemSeq, ok = t.whole()
+	r.quirks &^= badItemSeq
+	if !ok {
+		r.quirks |= badItemSeq
 	}
 }

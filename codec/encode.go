@@ -64,12 +64,10 @@ func (e *Encoder) AddRequest(r *Request) { e.element().request(r) }
 
 func (w *writer) request(r *Request) {
 	w.beginMap()
-	switch r.Op {
-	case Release:
-		w.text("op", "release")
-	case Update:
-		w.text("op", "update")
-	case Assign:
+	if r.quirks&looseReport != 0 && r.Op == Report {
+		w.text("Op", r.Op.String())
+	} else if r.Op != Assign {
+		w.text("op", r.Op.String())
 	}
 	w.names(r.ID, r.Cell, r.Class)
 	w.optional("w", Optional[float64]{r.W, r.W != 0})
@@ -78,6 +76,11 @@ func (w *writer) request(r *Request) {
 	w.optional("min_snr_db", r.MinSNRDB)
 	w.optional("noise_dbm", r.NoiseDBm)
 	w.optionalInteger("max_bins", r.MaxBins)
+	if r.ItemSeq != 0 {
+		w.natural("item_seq", r.ItemSeq)
+	} else if r.quirks&badItemSeq != 0 {
+		w.integer("item_seq", -1)
+	}
 	w.endMap(r.Ref)
 }
 
@@ -104,7 +107,8 @@ func (w *writer) event(e *Event) {
 		w.text("detail", e.Detail)
 		w.natural("arrival", e.Arrival)
 		w.natural("index", uint64(e.Index))
-	} else {
+	}
+	if e.Kind != Rejected || e.HasBin {
 		w.natural("bin", uint64(e.Bin))
 	}
 	if e.Kind == Updated {
@@ -118,6 +122,15 @@ func (w *writer) event(e *Event) {
 		w.integer("expires_ms", e.ExpiresMs)
 	}
 	w.optionalInteger("max_bins", e.MaxBins)
+	if e.Op != Assign {
+		w.text("op", e.Op.String())
+	}
+	if e.ItemSeq != 0 {
+		w.natural("item_seq", e.ItemSeq)
+	}
+	if e.AtMs != 0 {
+		w.integer("at_ms", e.AtMs)
+	}
 	w.endMap(e.Ref)
 }
 

@@ -45,6 +45,7 @@ func (f *fields) events(dst []Event) ([]Event, error) {
 
 func (f *fields) event(e *Event) error {
 	t := &f.value
+	hasBin := false
 	f.begin(t)
 	for f.advance() {
 		ok := t.kind == stringToken
@@ -71,11 +72,19 @@ func (f *fields) event(e *Event) error {
 		case "index":
 			e.Index, ok = int(t.natural), isNatural
 		case "bin":
-			e.Bin, ok = int(t.natural), isNatural
+			e.Bin, ok, hasBin = int(t.natural), isNatural, true
 		case "from_bin":
 			e.FromBin, ok = int(t.natural), isNatural
 		case "expires_ms":
 			e.ExpiresMs, ok = int64(t.natural), isNatural
+		case "item_seq":
+			e.ItemSeq, ok = t.natural, isNatural
+		case "at_ms":
+			e.AtMs, ok = int64(t.natural), isNatural
+		case "op":
+			if t.text == Release.String() {
+				e.Op = Release
+			}
 		case "max_bins":
 			e.MaxBins, ok = Some(int(t.natural)), isNatural
 		case "class":
@@ -91,5 +100,6 @@ func (f *fields) event(e *Event) error {
 			return fmt.Errorf("an event's %s has the wrong type", f.key)
 		}
 	}
+	e.HasBin = hasBin && e.Kind == Rejected
 	return f.err
 }

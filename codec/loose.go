@@ -3,7 +3,7 @@ package codec
 import "github.com/fragpack/fragpack/internal/core/spelling"
 
 // fieldSet has a bit for each [spelling.Field].
-type fieldSet uint16
+type fieldSet uint32
 
 const (
 	weightFields fieldSet = 1<<spelling.W | 1<<spelling.F
@@ -43,6 +43,9 @@ func (l *looseKeys) apply(r *Record, exact fieldSet) {
 	l.found = 0
 	if use&(1<<spelling.Op) != 0 {
 		r.set(spelling.Op.String(), &l.values[spelling.Op])
+		if r.Op == Report {
+			r.quirks |= looseReport
+		}
 	}
 	// An item that exact keys describe in one way is not described again in another.
 	if exact&weightFields != 0 {

@@ -3,6 +3,7 @@ package codec
 import (
 	"encoding/binary"
 	"math"
+	"slices"
 	"strconv"
 
 	"github.com/go-json-experiment/json/jsontext"
@@ -10,7 +11,7 @@ import (
 	"github.com/vmihailenco/msgpack/v5/msgpcode"
 )
 
-// writer appends flat maps of fewer than 16 keys to a buffer, in either format.
+// writer appends flat maps to a buffer, in either format.
 // It ignores the errors of msgpack, which come only from the buffer and so never occur.
 type writer struct {
 	buf      buffer
@@ -52,7 +53,7 @@ func (w *writer) endMap(ref uint64) {
 
 func (w *writer) key(key string) {
 	if !w.json {
-		w.buf[w.mapStart]++
+		w.countKey()
 		w.shortString(key)
 		return
 	}
@@ -60,6 +61,19 @@ func (w *writer) key(key string) {
 		w.buf = append(w.buf, ',')
 	}
 	w.buf = append(append(append(w.buf, '"'), key...), '"', ':')
+}
+
+// countKey raises the open map's count. From 16 keys on, that takes two more bytes.
+func (w *writer) countKey() {
+	switch code := &w.buf[w.mapStart]; {
+	case *code < msgpcode.FixedMapHigh:
+		*code++
+	case *code == msgpcode.FixedMapHigh:
+		*code = msgpcode.Map16
+		w.buf = slices.Insert(w.buf, w.mapStart+1, 0, 16)
+	default:
+		w.buf[w.mapStart+2]++
+	}
 }
 
 // shortString writes up to 31 bytes. Those, and floats, are written without the library;

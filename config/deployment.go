@@ -5,6 +5,7 @@ package config
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/spf13/pflag"
@@ -62,12 +63,19 @@ var ErrMismatch = errors.New("this worker's settings differ from the deployment'
 // Join returns the settings that the worker runs with in an existing
 // deployment: the stored rules, and the stored storage with the worker's changes.
 func (w Worker) Join(stored Deployment) (Deployment, error) {
+	agreed, _, err := w.JoinChanged(stored, nil)
+	return agreed, err
+}
+
+// JoinChanged is Join for a deployment that has had other rules. The worker may name a value
+// that one of those had. Outdated lists such values, each with the present one as New.
+func (w Worker) JoinChanged(stored Deployment, earlier []Change) (agreed Deployment, outdated []Difference, err error) {
 	defaults := DefaultDeployment()
-	defaults.Rules = DefaultRules(w.Rules.ClassifyBy)
-	defaults.Rules.ClassifyBy = ByFragility // so that a worker by cell always counts as asking for that
+	defaults.Rules = w.Rules.defaults()
+	// A worker that is by cell, or mobile, always counts as asking for that.
+	defaults.Rules.ClassifyBy, defaults.Rules.Mobile = ByFragility, false
 	mine, usual, theirs := w.flags(), defaults.flags(), stored.flags()
 	var conflicts []string
-	var err error
 	rules := stored.Rules
 	mine.VisitAll(func(f *pflag.Flag) {
 		asked, has := f.Value.String(), theirs.Lookup(f.Name).Value.String()
@@ -75,22 +83,26 @@ func (w Worker) Join(stored Deployment) (Deployment, error) {
 			return
 		}
 		err = errors.Join(err, theirs.Set(f.Name, asked))
-		if stored.Rules != rules {
+		wasOnce := func(c Change) bool { return c.Rules.flags().Lookup(f.Name).Value.String() == asked }
+		switch {
+		case stored.Rules == rules:
+		case slices.ContainsFunc(earlier, wasOnce):
+			outdated = append(outdated, Difference{f.Name, asked, has})
+		default:
 			conflicts = append(conflicts, fmt.Sprintf("it asks for %s %s, but the deployment has %s %s",
 				f.Name, asked, f.Name, has))
-			stored.Rules = rules
 		}
+		stored.Rules = rules
 	})
 	if len(conflicts) > 0 {
-		return stored, fmt.Errorf("%w: %s; leave the setting out to adopt the stored value, or use another namespace",
-			ErrMismatch, strings.Join(conflicts, "; "))
+		return stored, nil, fmt.Errorf("%w: %s; leave the setting out to adopt the stored value, "+
+			"change it with `packworker rules set`, or use another namespace", ErrMismatch, strings.Join(conflicts, "; "))
 	}
-	return stored, err
+	return stored, outdated, err
 }
 
 func (d *Deployment) flags() *pflag.FlagSet {
-	flags := pflag.NewFlagSet("", pflag.ContinueOnError)
-	d.Rules.AddFlags(flags)
+	flags := d.Rules.flags()
 	d.Storage.addFlags(flags)
 	return flags
 }

@@ -45,7 +45,7 @@ func (c *ClassifyBy) UnmarshalText(text []byte) error {
 }
 
 // Rules are the settings that decide what the events say. A deployment stores
-// them at its first start and never changes them.
+// them at its first start. [Rules.CheckChange] says which can change afterwards.
 type Rules struct {
 	R            classes.Ratio `json:"r"`
 	Policy       fit.Policy    `json:"policy"`
@@ -60,11 +60,17 @@ type Rules struct {
 	ClassCount int        `json:"class_count,omitzero"` // by cell only
 	MaxBins    int        `json:"max_bins,omitzero"`    // in each cell; by cell only, and 0 is no limit
 	TTL        Duration   `json:"ttl,omitzero"`         // 0 is for ever
+
+	// [MobileRules] has the usual values of these.
+	Mobile   bool     `json:"mobile,omitzero"`    // take reports and numbers; by cell only
+	MoveGain MoveGain `json:"move_gain,omitzero"` // by cell only
+	PauseTTL bool     `json:"pause_ttl,omitzero"` // outages do not count towards a deadline
 }
 
 const (
 	mostLive          = 1 << 30
 	defaultClassCount = 16
+	defaultMoveGain   = 0.05
 	longestTTL        = 3650 * 24 * time.Hour
 )
 
@@ -83,15 +89,35 @@ func DefaultRules(by ClassifyBy) Rules {
 	return r
 }
 
+// MobileRules returns the rules of a deployment that names only that its users move.
+func MobileRules() Rules {
+	r := DefaultRules(ByCell)
+	r.Mobile, r.MoveGain, r.PauseTTL = true, MoveGain{true, defaultMoveGain}, true
+	return r
+}
+
+// defaults returns the rules that follow from how r classifies, and from whether it is mobile.
+func (r Rules) defaults() Rules {
+	if r.Mobile {
+		return MobileRules()
+	}
+	return DefaultRules(r.ClassifyBy)
+}
+
 // AddFlags binds the rules to flags, with their present values as defaults.
 func (r *Rules) AddFlags(flags *pflag.FlagSet) {
 	addSettings(flags, func(f *pflag.FlagSet) {
+		f.BoolVar(&r.Mobile, "mobile", r.Mobile,
+			"serve users who move: classify by cell, take reports and numbers, move items, and pause the ttl in outages")
 		f.TextVar(&r.ClassifyBy, "classify-by", r.ClassifyBy,
 			"`what` decides a request's class: fragility, as in the paper, or cell")
 		f.IntVar(&r.ClassCount, "class-count", r.ClassCount,
 			fmt.Sprintf("by cell, how many classes the cells are spread over (default %d)", defaultClassCount))
 		f.IntVar(&r.MaxBins, "max-bins", r.MaxBins, "by cell, the most bins that a cell may use; 0 is no limit")
 		f.TextVar(&r.TTL, "ttl", r.TTL, "release an item that is not renewed for this `duration`; 0 is never")
+		f.BoolVar(&r.PauseTTL, "pause-ttl", r.PauseTTL, "do not count outages towards the ttl (default: on under --mobile)")
+		f.TextVar(&r.MoveGain, "move-gain", r.MoveGain, fmt.Sprintf(
+			"by cell, move an updated item to a bin that is cheaper by this `gain`, or off; %g under --mobile", defaultMoveGain))
 		f.TextVar(&r.R, "r", r.R, "`ratio` between the bounds of neighbouring classes: a decimal above 1, or inf")
 		f.StringVar((*string)(&r.Policy), "policy", string(r.Policy),
 			fmt.Sprintf("how to choose a bin: one of %v; by cell the default is least-waste", fit.Policies()))
@@ -103,10 +129,19 @@ func (r *Rules) AddFlags(flags *pflag.FlagSet) {
 	})
 }
 
-// Complete is for rules that flags have filled. Three defaults depend on how the
-// rules classify, and it sets each whose flag the user did not name.
+// Complete is for rules that flags have filled. Some defaults depend on how the
+// rules classify and on --mobile, and it sets each whose flag the user did not name.
 func (r *Rules) Complete(named func(flag string) bool) {
-	defaults := DefaultRules(r.ClassifyBy)
+	defaults := r.defaults()
+	if r.Mobile && !named("classify-by") {
+		r.ClassifyBy = ByCell
+	}
+	if !named("move-gain") {
+		r.MoveGain = defaults.MoveGain
+	}
+	if !named("pause-ttl") {
+		r.PauseTTL = defaults.PauseTTL
+	}
 	if !named("r") {
 		r.R = defaults.R
 	}
@@ -141,10 +176,13 @@ func (r Rules) validateClassification() error {
 	if r.ClassifyBy != ByCell {
 		return errors.Join(
 			require(r.ClassCount == 0, "class-count", r.ClassCount, "it needs --classify-by cell"),
+			require(!r.Mobile, "classify-by", r.ClassifyBy, "--mobile classifies by cell, so leave it out"),
+			require(!r.MoveGain.On, "move-gain", r.MoveGain, "it needs --mobile or --classify-by cell"),
 			require(r.MaxBins == 0, "max-bins", r.MaxBins,
 				"it needs --classify-by cell, so that one packer sees all of a cell's bins"))
 	}
 	return errors.Join(
+		require(0 <= r.MoveGain.Least && r.MoveGain.Least < math.Inf(1), "move-gain", r.MoveGain, "use 0 or more, or off"),
 		require(r.R.IsInf(), "r", r.R, "by cell any two items of a cell may share a bin, so leave r out"),
 		require(1 <= r.ClassCount && r.ClassCount <= classes.MaxClasses,
 			"class-count", r.ClassCount, fmt.Sprintf("use 1 to %d", classes.MaxClasses)),

@@ -75,7 +75,10 @@ func TestWriteAFixture(t *testing.T) {
 		w.Rules, w.Storage.Retention, w.TrimDelay = testkit.CellRules(time.Minute), config.Retention{Age: time.Second}, 0
 	})
 	run := d.Record(1)
-	tick := func() { testkit.Must(d.JS.Publish(t.Context(), d.TickSubject(), frame.Tick([]core.Class{1, 2}))) }
+	tick := func() {
+		overdue := frame.Tick{Kind: frame.Overdue, Classes: []core.Class{1, 2}}
+		testkit.Must(d.JS.Publish(t.Context(), d.TickSubject(), overdue.Bytes()))
+	}
 	run.Send(10) // these end up in snapshots
 	run.AwaitAnswers()
 	run.Send(10)

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -33,6 +34,8 @@ type epoch struct {
 	changed    chan struct{}     // the worker's record is out of date
 	ticks      chan []core.Class // the classes that are overdue
 	running    sync.WaitGroup
+	isFormat3  atomic.Bool
+	isStranded atomic.Bool // calls were once taken, and now no member does
 
 	mu     sync.Mutex
 	wanted map[membership.Duty]bool
@@ -194,6 +197,9 @@ func (e *epoch) renew(ctx context.Context) {
 		Classes: e.settings.Classes, Partitioner: e.settings.Partitioner, Ask: e.askState, Leaving: e.leaving,
 		Work: map[membership.Duty]membership.Work{}, Rejections: e.metrics.Latest.List(),
 	}
+	if e.isFormat3.Load() {
+		me.Version = membership.Format
+	}
 	maps.DeleteFunc(e.tasks, func(_ membership.Duty, t *task) bool { return t.ended.Load() })
 	var unready error
 	problems := 0
@@ -254,6 +260,9 @@ func (e *epoch) reconcile(ctx context.Context) {
 	if e.ask != nil {
 		e.ask.Crowd(len(e.member.Silent()) > 0)
 	}
+	takesCalls, everDid := e.member.TakesCalls()
+	e.sawCalls = e.sawCalls || everDid
+	e.isStranded.Store(e.sawCalls && !takesCalls)
 	me := e.settings.Node
 	for name, owner := range e.member.Plan.Owners {
 		if owner == me && e.tasks[name] == nil && !e.leaving {

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"time"
 
+	"github.com/fragpack/fragpack/config"
+
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/store"
@@ -23,9 +25,9 @@ type pipeline struct {
 	progress    store.Progress
 
 	// Only one goroutine calls CaughtUp, which uses these.
-	classifier *codec.Classifier
-	steady     time.Time // the bus's, when backlogs was begun
-	backlogs   map[core.Class]*backlog
+	classifiers []*codec.Classifier // by cell, the rules may be mobile or not
+	steady      time.Time           // the bus's, when backlogs was begun
+	backlogs    map[core.Class]*backlog
 }
 
 // backlog is what had been routed to a class when the bus came back.
@@ -37,8 +39,12 @@ type backlog struct {
 }
 
 func newPipeline(s *store.Store) *pipeline {
-	classifier, _ := engine.NewClassifier(s.Settings.Rules) // the rules are valid
-	return &pipeline{store: s, turn: make(chan struct{}, 1), classifier: classifier}
+	classifier, _ := engine.NewClassifier(s.FirstRules) // the rules are valid
+	p := &pipeline{store: s, turn: make(chan struct{}, 1), classifiers: []*codec.Classifier{classifier}}
+	if s.FirstRules.ClassifyBy == config.ByCell {
+		p.classifiers = append(p.classifiers, classifier.Mobile())
+	}
+	return p
 }
 
 // Passed reports whether every class has answered all that it will get of an arrival.
@@ -71,9 +77,11 @@ func (p *pipeline) CaughtUp(ctx context.Context, requests []codec.Record) bool {
 	if steady := p.store.SteadySince(); steady != p.steady {
 		p.steady, p.backlogs = steady, map[core.Class]*backlog{}
 	}
-	for _, r := range requests {
-		if !p.isAnswered(ctx, engine.Route(p.classifier, &r)) {
-			return false
+	for _, classifier := range p.classifiers {
+		for _, r := range requests {
+			if !p.isAnswered(ctx, engine.Route(classifier, &r)) {
+				return false
+			}
 		}
 	}
 	return true

@@ -30,7 +30,7 @@ func (e *epoch) start(ctx context.Context, name membership.Duty) *task {
 	} else {
 		routing := &partitioner.Job{
 			Store: e.store, TrimDelay: e.settings.TrimDelay, Shortcuts: e.packers.Shortcuts,
-			Want: e.want, CheckConnection: e.checkConnection,
+			Want: e.want, CheckConnection: e.checkConnection, IsStranded: e.isStranded.Load,
 		}
 		attempt = routing.Attempt
 	}

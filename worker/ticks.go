@@ -3,8 +3,6 @@ package worker
 import (
 	"context"
 
-	"github.com/nats-io/nats.go"
-
 	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/frame"
@@ -46,7 +44,7 @@ func (e *epoch) writeTicks(ctx context.Context) {
 	for {
 		select {
 		case overdue := <-e.ticks:
-			err := out.Write(ctx, &nats.Msg{Subject: e.bus.TickSubject(), Data: frame.Tick(overdue)})[0].Err
+			_, err := out.WriteTick(ctx, frame.Tick{Kind: frame.Overdue, Classes: overdue})
 			if err != nil && ctx.Err() == nil && complaint.Due() {
 				e.log.Error("cannot store a tick, so items expire only when their class gets a request", "error", err)
 			}

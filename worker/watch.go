@@ -29,6 +29,10 @@ func (e *epoch) watchStreams(ctx context.Context) error {
 			e.log.Error("another stream stores this deployment's subjects too; remove it, or give it another namespace",
 				"other", rival)
 		}
+		// An older worker may have joined just as the rules were changed. Our records then tell it to leave.
+		if history, err := e.store.History(ctx); err == nil && history.IsFormat3() {
+			e.isFormat3.Store(true)
+		}
 		now, err := e.store.Health(ctx)
 		switch {
 		case err != nil: // the duties report a bus that does not answer

@@ -37,6 +37,6 @@ func (x *bestFit) choose(c *cell, w, f float64) int32 {
 }
 
 func (x *bestFit) update(number int32, b *bin) {
-	x.byRoom.set(number, b.count > 0, b.room(), b.limit)
-	x.byLoad.set(number, b.count > 0, -b.load, -b.limit)
+	x.byRoom.set(number, b.isOpen(), b.room(), b.limit)
+	x.byLoad.set(number, b.isOpen(), -b.load, -b.limit)
 }

@@ -25,6 +25,15 @@ type bin struct {
 	top    int32   // slot of the most fragile item, the root of the bin's heap
 	count  int32
 	listed bool // in the cell's list of free numbers
+	closed bool // to new items, by a budget that was lowered
+}
+
+// isOpen reports whether the bin is in use, and may take more.
+func (b *bin) isOpen() bool { return b.count > 0 && !b.closed }
+
+// keeps reports whether an item that was taken out of the bin may go back with a new size.
+func (b *bin) keeps(w, f float64) bool {
+	return b.count == 0 || newSpot(b.load, b.room()).admits(spotFor(w, f))
 }
 
 func (b *bin) room() float64 { return padded(b.limit) - b.load }
@@ -41,7 +50,7 @@ func newSpot(load, room float64) spot {
 }
 
 func (b *bin) spot() spot {
-	if b.count == 0 {
+	if !b.isOpen() {
 		return noSpot
 	}
 	return newSpot(b.load, b.room())

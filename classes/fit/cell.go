@@ -19,29 +19,46 @@ type cell struct {
 	// fallback finds any bin that an item fits, for a policy that is choosy when
 	// the budget is spent. It is nil until that happens.
 	fallback index
-	maxBins  int // of the latest request; -1 before any. Only for display.
+	byLimit  *limitOrder // nil while a look at every bin is quicker
+	maxBins  int         // of the latest request; -1 before any
+	closes   bool        // the bins numbered at or above that take no new item
 
 	scanned     uint64 // the latest scan that has noted savedActive
 	savedActive int32
 }
 
+// adopt takes on the budget of a request.
+func (c *cell) adopt(terms Terms) {
+	closes := terms.Closes && terms.MaxBins > 0
+	changed := closes != c.closes || (closes && terms.MaxBins != c.maxBins)
+	c.maxBins, c.closes = terms.MaxBins, closes
+	if changed {
+		for number := range c.bins {
+			c.bins[number].closed = c.isClosed(number)
+		}
+		c.dropIndexes()
+	}
+}
+
+func (c *cell) isClosed(number int) bool { return c.closes && number >= c.maxBins }
+
 // choose returns the bin for an item, which may be a new one. It returns none
-// if the item fits no bin, and the cell has maxBins already.
-func (c *cell) choose(policy Policy, w, f float64, maxBins int) int32 {
+// if the item fits no bin, and the budget allows no other.
+func (c *cell) choose(policy Policy, w, f float64) int32 {
 	if number := c.preferred(policy, w, f); number != none {
 		return number
 	}
-	if maxBins > 0 && c.used >= maxBins {
+	for len(c.free) > 0 && c.bins[c.free[0]].count > 0 {
+		c.bins[c.free.pop()].listed = false
+	}
+	fresh := int32(len(c.bins))
+	if len(c.free) > 0 {
+		fresh = c.free[0]
+	}
+	if c.isClosed(int(fresh)) || (!c.closes && c.maxBins > 0 && c.used >= c.maxBins) {
 		return c.chooseAnyFit(w, f)
 	}
-	for len(c.free) > 0 {
-		number := c.free.pop()
-		c.bins[number].listed = false
-		if c.bins[number].count == 0 {
-			return number
-		}
-	}
-	return int32(len(c.bins))
+	return fresh
 }
 
 // preferred returns the policy's choice among the bins in use, or none.
@@ -83,13 +100,13 @@ func (c *cell) fill(x index) index {
 
 // dropIndexes is for a run of restored items. It is cheaper to build an index
 // once, at the next choice, than to keep it up to date through them all.
-func (c *cell) dropIndexes() { c.index, c.fallback = nil, nil }
+func (c *cell) dropIndexes() { c.index, c.fallback, c.byLimit = nil, nil, nil }
 
 // add puts an item in the bin that it names, and returns 1 if that opened the bin.
 func (c *cell) add(all *items, slot int32) (opened int) {
 	it := all.at(slot)
 	for int32(len(c.bins)) <= it.bin {
-		c.bins = append(c.bins, bin{top: none})
+		c.bins = append(c.bins, bin{top: none, closed: c.isClosed(len(c.bins))})
 		if skipped := int32(len(c.bins) - 1); skipped < it.bin {
 			c.markFree(skipped)
 		}
@@ -138,6 +155,9 @@ func (c *cell) settle(all *items, number int32, change float64) {
 	}
 	if c.fallback != nil {
 		c.fallback.update(number, b)
+	}
+	if c.byLimit != nil {
+		c.byLimit.update(number, b)
 	}
 }
 

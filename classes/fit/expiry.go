@@ -1,8 +1,10 @@
 package fit
 
 import (
+	"bytes"
 	"cmp"
 	"slices"
+	"strings"
 )
 
 // Expiry says when an item expires. The zero Expiry is never.
@@ -42,85 +44,52 @@ func (p *Packer) Deadline(cellName, id string) int64 {
 // NextDeadline returns the earliest deadline of any item, or 0 if none has one.
 func (p *Packer) NextDeadline() int64 { return p.expiries.of(p.expiries.first()).Deadline }
 
-// Expire releases the first item whose deadline is before now, or returns false if there is none.
-func (p *Packer) Expire(now int64) (Placement, bool) {
+// Due returns the first item whose deadline is before now, or false if there is none.
+func (p *Packer) Due(now int64) (Placement, bool) {
 	slot := p.expiries.first()
 	if slot == none || p.expiries.of(slot).Deadline >= now {
 		return Placement{}, false
 	}
 	it := p.items.at(slot)
-	return p.Release((*p.cells.slab.at(it.cell)).name, string(p.items.idOf(it)))
+	return Placement{Item{p.cellOf(it).name, string(p.items.idOf(it)), it.w, it.f}, int(it.bin)}, true
 }
 
-// expiries is a queue of the items that expire: a ring of links by slot, so that
-// a renewal takes constant time. It takes no memory while no item expires.
-//
-// Under one time to live, each new expiry is the latest and goes at the end. A
-// snapshot gives them in another order, so then the queue is sorted when next read.
-type expiries struct {
-	links    slab[link] // link 0 joins the ring's ends; an item's is at its slot + 1
-	unsorted bool
+func (p *Packer) cellOf(it *item) *cell { return *p.cells.slab.at(it.cell) }
+
+// Expire releases the item that [Packer.Due] returns.
+func (p *Packer) Expire(now int64) (Placement, bool) {
+	pl, due := p.Due(now)
+	if !due {
+		return pl, false
+	}
+	return p.Release(pl.Cell, pl.ID)
 }
 
-type link struct {
-	Expiry
-	prev, next int32
+// ClearDeadlines takes every item's expiry away. A scan that is running is finished first.
+func (p *Packer) ClearDeadlines() {
+	p.ContinueScan(maxItems)
+	p.expiries = expiries{}
 }
 
-func (q *expiries) of(slot int32) Expiry {
-	if slot == none || slot+1 >= q.links.size {
-		return Expiry{}
-	}
-	return q.links.at(slot + 1).Expiry
-}
+// Undated returns how many live items have no expiry.
+func (p *Packer) Undated() int { return p.items.count - p.expiries.count }
 
-func (q *expiries) add(slot int32, expiry Expiry) {
-	if expiry == (Expiry{}) {
-		return
+// DateUndated gives those items a deadline. They expire in the order of their cells and ids.
+func (p *Packer) DateUndated(deadline int64) {
+	slots := make([]int32, 0, p.Undated())
+	for slot := range p.items.size {
+		if p.items.at(slot).w != 0 && p.expiries.of(slot) == (Expiry{}) {
+			slots = append(slots, slot)
+		}
 	}
-	at := slot + 1
-	for q.links.size <= at {
-		q.links.take()
-	}
-	ends := q.links.at(0)
-	last := q.links.at(ends.prev)
-	q.unsorted = q.unsorted || expiry.compare(last.Expiry) < 0
-	*q.links.at(at) = link{expiry, ends.prev, 0}
-	last.next, ends.prev = at, at
-}
-
-func (q *expiries) remove(slot int32) {
-	if q.of(slot) == (Expiry{}) {
-		return
-	}
-	l := q.links.at(slot + 1)
-	q.links.at(l.prev).next, q.links.at(l.next).prev = l.next, l.prev
-	*l = link{}
-}
-
-// first returns the slot of the item that expires first, or none.
-func (q *expiries) first() int32 {
-	if q.links.size == 0 {
-		return none
-	}
-	if q.unsorted {
-		q.sort()
-	}
-	return q.links.at(0).next - 1
-}
-
-func (q *expiries) sort() {
-	type queued struct {
-		Expiry
-		slot int32
-	}
-	var all []queued
-	for at := q.links.at(0).next; at != 0; at = q.links.at(at).next {
-		all = append(all, queued{q.links.at(at).Expiry, at - 1})
-	}
-	slices.SortFunc(all, func(a, b queued) int { return a.compare(b.Expiry) })
-	*q.links.at(0), q.unsorted = link{}, false
-	for _, one := range all {
-		q.add(one.slot, one.Expiry)
+	slices.SortFunc(slots, func(first, second int32) int {
+		a, b := p.items.at(first), p.items.at(second)
+		if a.cell != b.cell {
+			return strings.Compare(p.cellOf(a).name, p.cellOf(b).name)
+		}
+		return bytes.Compare(p.items.idOf(a), p.items.idOf(b))
+	})
+	for i, slot := range slots {
+		p.renew(slot, Expiry{deadline, uint64(i)})
 	}
 }

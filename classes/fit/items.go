@@ -17,7 +17,8 @@ type item struct {
 	cell, bin         int32
 	child, next, prev int32 // links of the bin's heap
 	idLen             uint16
-	parity            bool           // differs from scan.parity until the running scan has saved it
+	parity            bool // differs from scan.parity until the running scan has saved it
+	tagged            tagState
 	id                [inlineID]byte // the id, or its slot in items.medium or items.long
 }
 

@@ -2,13 +2,8 @@ package fit
 
 import "math"
 
+// The terms of the threshold; docs/algorithms.md has the formula.
 const (
-	// A cell of up to fewBins has all its bins weighed. In a larger one, the
-	// candidates are the nearestBins that fit on each side of the item's fragility.
-	fewBins     = 64
-	nearestBins = 4
-
-	// The terms of the threshold; docs/algorithms.md has the formula.
 	thresholdScale = 0.8
 	idleWeight     = 4
 	roomWeight     = 0.25
@@ -22,8 +17,6 @@ const (
 type leastWaste struct {
 	fills  []uint64 // by bin number: load/limit, in share units
 	filled uint64   // their sum
-	// byLimit is nil while a scan of the bins is quicker.
-	byLimit *limitOrder
 }
 
 func (x *leastWaste) choose(c *cell, w, f float64) int32 {
@@ -38,39 +31,16 @@ func (x *leastWaste) choose(c *cell, w, f float64) int32 {
 
 // cheapest returns the candidate of least cost, and the lowest number on a tie.
 // The cost is the waste, plus roomPrice for each whole bin of room that is left.
-func (x *leastWaste) cheapest(c *cell, w, f, roomPrice float64) (best int32, least float64) {
+func (*leastWaste) cheapest(c *cell, w, f, roomPrice float64) (best int32, least float64) {
 	best, least = none, math.Inf(1)
-	need, own := spotFor(w, f), w/f
-	weigh := func(number int32) (fits bool) {
-		b := &c.bins[number]
-		if !b.spot().admits(need) {
-			return false
-		}
+	own := w / f
+	c.candidates(w, f, func(number int32, b *bin) {
 		after := (b.load + w) / min(b.limit, f)
 		cost := (after - b.load/b.limit - own) + float64(roomPrice*(1-after))
 		if cost < least || (cost == least && number < best) {
 			best, least = number, cost
 		}
-		return true
-	}
-	if len(c.bins) <= fewBins {
-		for number := range c.bins {
-			weigh(int32(number))
-		}
-		return best, least
-	}
-	if x.byLimit == nil {
-		x.byLimit = &limitOrder{}
-		for number := range c.bins {
-			x.byLimit.update(int32(number), &c.bins[number])
-		}
-	}
-	most := nearestBins
-	if c.used <= fewBins {
-		most = fewBins
-	}
-	x.byLimit.down.walk(-f, -w, most, weigh)
-	x.byLimit.up.walk(math.Nextafter(f, math.Inf(1)), padded(f)-w, most, weigh)
+	})
 	return best, least
 }
 
@@ -84,7 +54,4 @@ func (x *leastWaste) update(number int32, b *bin) {
 		x.fills[number] = share(b.load, b.limit)
 	}
 	x.filled += x.fills[number]
-	if x.byLimit != nil {
-		x.byLimit.update(number, b)
-	}
 }

@@ -2,6 +2,7 @@ package fit_test
 
 import (
 	"flag"
+	"maps"
 	"math"
 	"os"
 	"slices"
@@ -34,6 +35,7 @@ type modelCell struct {
 	bins   [][]modelItem
 	active int // bin number + 1
 	buffer []modelBin
+	closed int // the first number that takes no new item; 0 is none
 }
 
 // modelBin sums up a non-empty bin.
@@ -63,14 +65,14 @@ func (c *modelCell) choose(policy fit.Policy, it modelItem, maxBins int) []int {
 	used := c.used()
 	var fitting []modelBin
 	for _, b := range used {
-		if b.room(it) >= 0 {
+		if b.room(it) >= 0 && !c.isClosed(b.number) {
 			fitting = append(fitting, b)
 		}
 	}
 	fresh := slices.IndexFunc(append(c.bins, nil), func(bin []modelItem) bool { return len(bin) == 0 })
 	otherwise := []int{fresh}
 	switch {
-	case maxBins == 0 || len(used) < maxBins:
+	case maxBins == 0, c.closed == 0 && len(used) < maxBins, fresh < c.closed:
 	case len(fitting) == 0:
 		return []int{blocked}
 	case policy == fit.LeastWaste:
@@ -88,6 +90,39 @@ func (c *modelCell) choose(policy fit.Policy, it modelItem, maxBins int) []int {
 		}
 	}
 	return best
+}
+
+func (c *modelCell) isClosed(number int) bool { return c.closed > 0 && number >= c.closed }
+
+// better returns the bins that an item may end in which was taken out of its own, and still fits that.
+func (c *modelCell) better(own int, it modelItem, gain float64) (allowed []int) {
+	potential := func(load, limit, items int) float64 {
+		if items == 0 {
+			return 0
+		}
+		u := float64(load) / float64(limit)
+		return u + math.Pow(u, 8)/5 + 2 - 1/float64(items)
+	}
+	costs, used := map[int]float64{own: potential(it.w, it.f, 1) - gain}, c.used()
+	cost := func(b modelBin) float64 {
+		n := len(c.bins[b.number])
+		return potential(b.load+it.w, min(b.limit, it.f), n+1) - potential(b.load, b.limit, n)
+	}
+	isShut := func(b modelBin) bool { return b.room(it) < 0 || c.isClosed(b.number) }
+	fitting := slices.DeleteFunc(slices.Clone(used), isShut)
+	for _, b := range candidates(fitting, len(used), it) {
+		costs[b.number] = cost(b)
+	}
+	if i := slices.IndexFunc(used, func(b modelBin) bool { return b.number == own }); i >= 0 {
+		costs[own] = cost(used[i]) - gain
+	}
+	least := slices.Min(slices.Collect(maps.Values(costs)))
+	for number, cost := range costs {
+		if cost < least+closeCosts {
+			allowed = append(allowed, number)
+		}
+	}
+	return allowed
 }
 
 func (c *modelCell) cost(policy fit.Policy, it modelItem, b modelBin, used int) (cost int, allowed bool) {

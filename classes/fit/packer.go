@@ -37,6 +37,12 @@ type Terms struct {
 	MaxBins int
 	// Expiry replaces the item's, unless the request is refused.
 	Expiry Expiry
+	// Closes has the budget count numbers instead: the bins numbered at or above MaxBins take no
+	// new item, and an item that is updated leaves such a bin if it can.
+	Closes bool
+	// Moves has an item that is updated take another non-empty bin, if that is cheaper by more than MoveGain.
+	Moves    bool
+	MoveGain float64
 }
 
 // The reasons for which a [Packer] refuses an item.
@@ -53,12 +59,14 @@ var (
 type Packer struct {
 	policy   Policy
 	maxLive  int
+	mostBins int // that a cell can have had
 	items    items
 	cells    cells
 	bins     int    // non-empty ones, in all cells
 	fill     uint64 // Σ w/f in units of 2^-32; whole numbers do not drift
 	scan     scan
 	expiries expiries
+	tags     slab[uint64] // by slot
 
 	prefetched int32
 }
@@ -66,10 +74,26 @@ type Packer struct {
 // New returns an empty Packer that holds up to maxLive items. It panics if
 // the policy is not one of [Policies].
 func New(policy Policy, maxLive int) *Packer {
+	p := &Packer{items: newItems(), cells: newCells()}
+	p.Reconfigure(policy, maxLive)
+	p.mostBins = p.maxLive
+	return p
+}
+
+// Reconfigure changes what [New] was given, for later requests. No item moves or leaves.
+func (p *Packer) Reconfigure(policy Policy, maxLive int) {
 	if _, err := ParsePolicy(string(policy)); err != nil {
 		panic(err)
 	}
-	return &Packer{policy: policy, maxLive: min(maxLive, maxItems), items: newItems(), cells: newCells()}
+	for slot := range p.cells.slab.size {
+		if c := *p.cells.slab.at(slot); c != nil {
+			c.maxBins = -1 // until its next request
+			if policy != p.policy {
+				c.dropIndexes()
+			}
+		}
+	}
+	p.policy, p.maxLive, p.mostBins = policy, min(maxLive, maxItems), maxItems
 }
 
 // Assign puts an item in a bin and returns the bin's number. If the same item
@@ -82,7 +106,7 @@ func (p *Packer) AssignOn(terms Terms, it Item) (bin int, repeat bool, err error
 		return 0, false, ErrInvalid
 	}
 	c := p.cells.open(it.Cell)
-	c.maxBins = terms.MaxBins
+	c.adopt(terms)
 	hash := p.items.hash(c.slot, it.ID)
 	if slot := p.items.find(hash, c.slot, it.ID); slot != none {
 		live := p.items.at(slot)
@@ -96,7 +120,7 @@ func (p *Packer) AssignOn(terms Terms, it Item) (bin int, repeat bool, err error
 		p.cells.closeIfEmpty(c)
 		return 0, false, ErrFull
 	}
-	number := c.choose(p.policy, it.W, it.F, terms.MaxBins)
+	number := c.choose(p.policy, it.W, it.F)
 	if number == none {
 		return 0, false, ErrBlocked
 	}
@@ -129,8 +153,8 @@ func (p *Packer) check(pl Placement) error {
 	if !pl.valid() {
 		return ErrInvalid
 	}
-	if pl.Bin < 0 || pl.Bin >= p.maxLive {
-		return fmt.Errorf("bin %d cannot exist among %d items", pl.Bin, p.maxLive)
+	if pl.Bin < 0 || pl.Bin >= p.mostBins {
+		return fmt.Errorf("bin %d cannot exist among %d items", pl.Bin, p.mostBins)
 	}
 	return nil
 }

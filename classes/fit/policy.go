@@ -88,5 +88,5 @@ func (x *sameFragility) choose(c *cell, w, f float64) int32 {
 }
 
 func (x *sameFragility) update(number int32, b *bin) {
-	x.byLimit.set(number, b.count > 0, b.limit, b.load)
+	x.byLimit.set(number, b.isOpen(), b.limit, b.load)
 }

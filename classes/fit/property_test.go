@@ -21,10 +21,11 @@ type pair struct {
 	cells  map[string]*modelCell
 	live   []fit.Placement // in the order of their latest renewals
 
-	maxBins   int   // for the next requests
-	ttl, now  int64 // no ttl is 0
-	requests  uint64
-	deadlines map[string]int64 // by id, which is unique here
+	maxBins       int // for the next requests
+	closes, moves bool
+	ttl, now      int64 // no ttl is 0
+	requests      uint64
+	deadlines     map[string]int64 // by id, which is unique here
 }
 
 func newPair(policy fit.Policy) *pair {
@@ -36,11 +37,17 @@ func newPair(policy fit.Policy) *pair {
 
 func (p *pair) terms() fit.Terms {
 	p.requests++
-	if p.ttl == 0 {
-		return fit.Terms{MaxBins: p.maxBins}
+	terms := fit.Terms{MaxBins: p.maxBins, Closes: p.closes, Moves: p.moves, MoveGain: moveGain}
+	for _, c := range p.cells {
+		c.closed = map[bool]int{true: p.maxBins}[p.closes]
 	}
-	return fit.Terms{MaxBins: p.maxBins, Expiry: fit.Expiry{Deadline: p.now + p.ttl, Order: p.requests}}
+	if p.ttl > 0 {
+		terms.Expiry = fit.Expiry{Deadline: p.now + p.ttl, Order: p.requests}
+	}
+	return terms
 }
+
+const moveGain = 0.05
 
 func (p *pair) renew(pl fit.Placement) {
 	if _, known := p.deadlines[pl.ID]; known {
@@ -83,10 +90,14 @@ func (p *pair) update(i, w, f int) error {
 	was := p.live[i]
 	c, it := p.cells[was.Cell], modelItem{was.ID, w, f}
 	old, item, want := c.take(was.Bin, was.ID), decimal(was.Cell, it), []int{was.Bin}
-	if slices.ContainsFunc(c.used(), func(b modelBin) bool { return b.number == was.Bin && b.room(it) < 0 }) {
-		want = c.choose(p.policy, it, p.maxBins)
-	}
 	bin, from, err := p.packer.Update(p.terms(), item)
+	switch elsewhere := c.choose(p.policy, it, p.maxBins); {
+	case slices.ContainsFunc(c.used(), func(b modelBin) bool { return b.number == was.Bin && b.room(it) < 0 }),
+		c.isClosed(was.Bin) && elsewhere[0] != blocked:
+		want = elsewhere
+	case p.moves && !c.isClosed(was.Bin):
+		want = c.better(was.Bin, it, moveGain)
+	}
 	if wrong := checkChoice(item, bin, err, want); wrong != nil || err != nil {
 		c.put(was.Bin, old)
 		return wrong
@@ -142,8 +153,8 @@ func (p *pair) wait(time int64) error {
 	p.now += time
 	for {
 		var want fit.Placement
-		if p.ttl > 0 && len(p.live) > 0 && p.deadlines[p.live[0].ID] < p.now {
-			want = p.forget(0)
+		if i := slices.IndexFunc(p.live, p.expiresFirst); p.ttl > 0 && i >= 0 && p.deadlines[p.live[i].ID] < p.now {
+			want = p.forget(i)
 		}
 		got, expired := p.packer.Expire(p.now)
 		if got != want {
@@ -153,6 +164,11 @@ func (p *pair) wait(time int64) error {
 			return nil
 		}
 	}
+}
+
+func (p *pair) expiresFirst(pl fit.Placement) bool {
+	isEarlier := func(other fit.Placement) bool { return p.deadlines[other.ID] < p.deadlines[pl.ID] }
+	return !slices.ContainsFunc(p.live, isEarlier)
 }
 
 // recover swaps the packer for one rebuilt from a scan, during which the old one is disturbed.
@@ -222,7 +238,13 @@ func TestPackersEqualTheModel(t *testing.T) {
 			}
 			t.Repeat(map[string]func(*rapid.T){
 				"assign": assign, "assign too": assign,
-				"budget":  func(t *rapid.T) { p.maxBins = rapid.IntRange(0, 5).Draw(t, "max bins") },
+				"budget": func(t *rapid.T) { p.maxBins = rapid.IntRange(0, 5).Draw(t, "max bins") },
+				"rules": func(t *rapid.T) {
+					p.closes, p.moves = rapid.Bool().Draw(t, "closes"), rapid.Bool().Draw(t, "moves")
+					p.policy = rapid.SampledFrom([]fit.Policy{policy, fit.BestFit}).Draw(t, "policy")
+					p.packer.Reconfigure(p.policy, 1<<20)
+					p.ttl = min(p.ttl, 1) * rapid.Int64Range(1, 12).Draw(t, "ttl")
+				},
 				"update":  func(*rapid.T) { check(p.update(someLive(), w(), f())) },
 				"repeat":  func(*rapid.T) { check(p.repeat(someLive())) },
 				"release": func(*rapid.T) { check(p.release(someLive())) },
@@ -268,6 +290,8 @@ func TestPackersEqualTheModelOverManyBins(t *testing.T) {
 					switch w, f := shape(random); {
 					case step == 3000:
 						err = p.recover(func(*fit.Packer) {})
+					case step == 2500, step == 4500:
+						p.moves, p.closes = true, step > 4000
 					case step == 4000:
 						p.maxBins = p.packer.Stats().Bins * 9 / 10
 					case step > 1500 && random.IntN(4) == 0:

@@ -33,6 +33,6 @@ type limitOrder struct {
 }
 
 func (x *limitOrder) update(number int32, b *bin) {
-	x.down.set(number, b.count > 0, -b.limit, -b.room())
-	x.up.set(number, b.count > 0, b.limit, b.load)
+	x.down.set(number, b.isOpen(), -b.limit, -b.room())
+	x.up.set(number, b.isOpen(), b.limit, b.load)
 }

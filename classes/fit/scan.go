@@ -1,7 +1,7 @@
 package fit
 
 // Saved is a live item as a scan reports it. Giving each one to
-// [Packer.Restore] and [Packer.Renew] rebuilds the Packer.
+// [Packer.Restore], [Packer.Renew] and [Packer.SetTag] rebuilds the Packer.
 type Saved struct {
 	Cell   string
 	ID     []byte // valid only during the call
@@ -9,6 +9,7 @@ type Saved struct {
 	Bin    int
 	Active bool
 	Expiry Expiry
+	Tag    Tag
 }
 
 // scan is the state of a walk over the items that were live when it began. It skips
@@ -49,9 +50,11 @@ func (p *Packer) save(slot int32) {
 		return
 	}
 	it.parity = p.scan.parity
-	c := *p.cells.slab.at(it.cell)
+	c := p.cellOf(it)
 	p.scan.touch(c)
-	p.scan.emit(Saved{c.name, p.items.idOf(it), it.w, it.f, int(it.bin), it.bin == c.savedActive, p.expiries.of(slot)})
+	p.scan.emit(Saved{
+		c.name, p.items.idOf(it), it.w, it.f, int(it.bin), it.bin == c.savedActive, p.expiries.of(slot), p.tagOf(slot),
+	})
 }
 
 // touch notes which bin was active when the scan began, before that can change.

@@ -30,6 +30,7 @@ is given. Each run has cells of its own. Ctrl-C ends the arrivals and still
 reports. The exit status is 1 if anything was lost or duplicated.`,
 		Example: "  loadgen --rate 50k/s --duration 60s\n" +
 			"  loadgen --cells 5000 --drift 3 --vanish 0.05 --release-at-end\n" +
+			"  loadgen --cells 100 --drift 3 --update-every 1s --cell-time 20s\n" +
 			"  loadgen --workload any-fit\n" +
 			"  loadgen --file users.csv --output json",
 	}
@@ -49,6 +50,8 @@ reports. The exit status is 1 if anything was lost or duplicated.`,
 		"let each user's signal wander by this many `dB`, and send updates; needs a deployment by cell")
 	flags.DurationVar(&job.UpdateEvery, "update-every", job.UpdateEvery,
 		"with --drift, mean time between a user's updates")
+	flags.DurationVar(&job.CellTime, "cell-time", 0,
+		"mean time until a user is handed over to another cell; needs a deployment with --mobile")
 	flags.Float64Var(&job.Vanish, "vanish", 0, "`share` of users, from 0 to 1, who leave without a release")
 	flags.BoolVar(&job.ReleaseAtEnd, "release-at-end", false,
 		"after the report's figures are taken, release whatever is still live")
@@ -69,8 +72,8 @@ reports. The exit status is 1 if anything was lost or duplicated.`,
 		}
 		if flags.Changed("update-every") && job.Drift == 0 {
 			return cli.Usage(errors.New("--update-every needs --drift, such as --drift 3"))
-		} else if *file != "" && (job.Drift != 0 || job.Vanish != 0) {
-			return cli.Usage(errors.New("a file is replayed as it stands, so it takes no --drift or --vanish"))
+		} else if *file != "" && (job.Drift != 0 || job.Vanish != 0 || job.CellTime != 0) {
+			return cli.Usage(errors.New("a file is replayed as it stands, so it takes no --drift, --cell-time or --vanish"))
 		}
 		if *file == "" && (len(reading.Columns)+len(reading.Constants) > 0 || reading.Updates) {
 			return cli.Usage(errors.New("--column, --set and --updates are for a --file"))

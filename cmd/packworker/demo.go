@@ -20,7 +20,7 @@ func demoCommand() *cobra.Command {
 		Short: "Run the whole pipeline for a few seconds, and audit it",
 		Example: "  packworker demo\n" +
 			"  packworker demo --keep-running\n" +
-			"  packworker demo --classify-by cell --max-bins 16 --ttl 3s",
+			"  packworker demo --mobile",
 		Args: cobra.NoArgs,
 	}
 	o := demo.Options{Rules: config.DefaultDeployment().Rules}
@@ -38,6 +38,12 @@ func demoCommand() *cobra.Command {
 			return cli.Usage(errors.New("duration must be positive; use --keep-running for no end"))
 		}
 		o.Rules.Complete(flags.Changed)
+		if o.Rules.Mobile && !flags.Changed("ttl") { // so that there is all of it to see
+			o.Rules.TTL = config.Duration(3 * time.Second)
+		}
+		if o.Rules.Mobile && !flags.Changed("max-bins") {
+			o.Rules.MaxBins = 16
+		}
 		if err := o.Validate(); err != nil {
 			return cli.Usage(err)
 		}

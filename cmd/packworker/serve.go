@@ -20,10 +20,11 @@ func serveCommand() *cobra.Command {
 		Long: `Run a worker. With --nats-url it joins that bus, and shares the classes with
 the other workers there. Without, it embeds a bus of its own.
 
-The first worker of a namespace fixes r, the policy and the other rules. Later
-ones adopt them, and are refused if they name other values.`,
+The first worker of a namespace stores r, the policy and the other rules. Later
+ones adopt them, and are refused if they name values that the rules have never had.
+Some rules can be changed with "packworker rules set".`,
 		Example: "  packworker serve\n" +
-			"  packworker serve --classify-by cell --max-bins 16 --ttl 60s\n" +
+			"  packworker serve --mobile --max-bins 16 --ttl 60s\n" +
 			"  packworker serve --nats-url nats://nats-1:4222 --replicas 3 --classes=..-51",
 		Args: cobra.NoArgs,
 	}

@@ -17,6 +17,10 @@ type Commit struct {
 	Writer      string  // a random token, by which a packer recognizes its own commits
 	Expired     uint64  // how many of the events up to Seq were expiries, which answer no request
 	Skipped     uint64  // how many numbers up to Seq were left out after a loss
+
+	// Only in format 3:
+	Moved, Stale uint64 // how many of the events up to Seq were such
+	Terms        Terms  // on which the frame's events were decided
 }
 
 // Requests returns how many requests the class has answered.
@@ -24,7 +28,7 @@ func (c Commit) Requests() uint64 { return c.Seq - c.Expired - c.Skipped }
 
 // Text returns the commit in its stored form: the version, then the fields, with spaces between.
 func (c Commit) Text() string {
-	b := append(make([]byte, 0, 96), commitVersion...)
+	b := append(make([]byte, 0, 192), commitVersion...)
 	for _, n := range [...]uint64{
 		c.Seq, uint64(c.Position.Stamp), c.Position.Arrival, uint64(c.Position.Index),
 		uint64(c.Items), uint64(c.Bins), uint64(c.Fill * 1000),
@@ -32,12 +36,16 @@ func (c Commit) Text() string {
 		b = strconv.AppendUint(append(b, ' '), n, 10)
 	}
 	b = append(append(b, ' '), c.Writer...)
-	// Readers that do not know the last two fields pass over them.
-	if c.Expired > 0 || c.Skipped > 0 {
-		b = strconv.AppendUint(append(b, ' '), c.Expired, 10)
+	// Readers that do not know the further fields pass over them.
+	optional, hasTerms := []uint64{c.Expired, c.Skipped, c.Moved, c.Stale}, c.Terms != Terms{}
+	for !hasTerms && len(optional) > 0 && (len(optional) > 2 || optional[len(optional)-1] == 0) {
+		optional = optional[:len(optional)-1]
 	}
-	if c.Skipped > 0 {
-		b = strconv.AppendUint(append(b, ' '), c.Skipped, 10)
+	for _, n := range optional {
+		b = strconv.AppendUint(append(b, ' '), n, 10)
+	}
+	if hasTerms {
+		b, _ = c.Terms.AppendText(append(b, ' ')) // it never fails
 	}
 	return string(b)
 }
@@ -59,13 +67,17 @@ func ParseCommit(text string) (Commit, error) {
 			return Commit{}, ErrForeign
 		}
 	}
-	var optional [2]uint64
+	var optional [4]uint64
 	for i, text := range parts[9:min(len(parts), 9+len(optional))] {
 		optional[i], _ = strconv.ParseUint(text, 10, 64) // only reports use them
+	}
+	var terms Terms
+	if at := 9 + len(optional); len(parts) > at && terms.UnmarshalText([]byte(parts[at])) != nil {
+		return Commit{}, ErrForeign
 	}
 	return Commit{
 		Seq: n[0], Position: Position{int64(n[1]), n[2], uint32(n[3])},
 		Items: int(n[4]), Bins: int(n[5]), Fill: float64(n[6]) / 1000,
-		Writer: parts[8], Expired: optional[0], Skipped: optional[1],
+		Writer: parts[8], Expired: optional[0], Skipped: optional[1], Moved: optional[2], Stale: optional[3], Terms: terms,
 	}, nil
 }

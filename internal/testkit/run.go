@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"maps"
-	"math"
 	"sync"
 
 	"github.com/nats-io/nats.go/jetstream"
@@ -26,8 +25,9 @@ type Run struct {
 	sent    int // payloads
 
 	mu       sync.Mutex
-	arrivals []bus.Message // that hold requests
-	last     uint64        // the stream sequence of the latest arrival or tick
+	arrivals []bus.Message
+	payloads int    // among those, the ones that are no ticks
+	last     uint64 // the stream sequence of the latest arrival or tick
 	seen     History
 	fault    error
 }
@@ -36,7 +36,7 @@ type Run struct {
 // the workers' trim delay must be longer than any fault that holds up the recording.
 func (d *Deployment) Record(seed uint64) *Run {
 	s := d.Store()
-	r := &Run{d: d, rules: s.Settings.Rules, traffic: NewTraffic(seed, s.Settings.Rules), seen: History{}}
+	r := &Run{d: d, rules: s.FirstRules, traffic: NewTraffic(seed, s.Settings.Rules), seen: History{}}
 	r.follow(s.Assignments, func(m bus.Message) (err error) {
 		if m.IsForeign() {
 			return nil
@@ -79,9 +79,9 @@ func (r *Run) follow(stream *bus.Stream, visit func(bus.Message) error) {
 }
 
 func (r *Run) note(m bus.Message) {
-	r.last = m.StreamSeq
+	r.last, r.arrivals = m.StreamSeq, append(r.arrivals, m)
 	if m.Subject != r.d.TickSubject() {
-		r.arrivals = append(r.arrivals, m)
+		r.payloads++
 	}
 }
 
@@ -121,7 +121,7 @@ func (r *Run) Next(ctx context.Context) error {
 func (r *Run) progress() (last uint64, allStored bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.last, len(r.arrivals) >= r.sent
+	return r.last, r.payloads >= r.sent
 }
 
 // Send sends some payloads.
@@ -135,7 +135,8 @@ func (r *Run) Send(payloads int) {
 }
 
 // Undisturbed returns the events that the payloads sent so far must lead to,
-// until every item that can expire has. It ignores ticks, which must change nothing.
+// until every item that can expire has.
+// It ignores which classes a tick finds overdue, since that must change nothing.
 func (r *Run) Undisturbed() History {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -143,13 +144,9 @@ func (r *Run) Undisturbed() History {
 	var at core.Position
 	for _, m := range r.arrivals {
 		at = core.Position{Stamp: max(at.Stamp, m.Time), Arrival: m.StreamSeq}
-		local.Expire(at, h.Add)
-		for _, record := range codec.DecodeRequests(nil, m.Data) {
-			h.Add(local.Decide(at, record))
-			at.Index++
-		}
+		local.Arrive(at, m.Subject == r.d.TickSubject(), m.Data, h.Add)
 	}
-	local.Expire(core.Position{Stamp: math.MaxInt64}, h.Add)
+	local.Drain(h.Add)
 	return h
 }
 

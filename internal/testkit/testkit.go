@@ -88,6 +88,13 @@ func CellRules(ttl time.Duration) config.Rules {
 	return rules
 }
 
+// MobileRules is CellRules with all that --mobile turns on.
+func MobileRules(ttl time.Duration) config.Rules {
+	rules := config.MobileRules()
+	rules.ClassCount, rules.MaxBins, rules.TTL = 8, 6, config.Duration(ttl)
+	return rules
+}
+
 // Instances returns the directory of the public benchmark instances, which the
 // repository does not hold, or skips the test.
 func Instances(t testing.TB) string {

@@ -11,17 +11,20 @@ import (
 )
 
 // Traffic makes seeded payloads of arrivals, repeats, releases and faulty requests.
-// By cell it has many cells, and also updates and budgets of their own.
+// By cell it has many cells, and also updates and budgets of their own. For mobile
+// rules it has reports, and numbers of which some are out of order.
 type Traffic struct {
-	random *rand.Rand
-	live   []codec.Request
-	count  int
-	byCell bool
+	random         *rand.Rand
+	live           []codec.Request
+	count          int
+	byCell, mobile bool
+	made           uint64
 }
 
 // NewTraffic returns the traffic of a seed.
 func NewTraffic(seed uint64, rules config.Rules) *Traffic {
-	return &Traffic{random: rand.New(rand.NewPCG(seed, 0)), byCell: rules.ClassifyBy == config.ByCell}
+	random := rand.New(rand.NewPCG(seed, 0))
+	return &Traffic{random: random, byCell: rules.ClassifyBy == config.ByCell, mobile: rules.Mobile}
 }
 
 // Payload returns the next payload, of up to the given number of requests.
@@ -38,6 +41,30 @@ func (g *Traffic) Payload(most int) []byte {
 
 // Request returns the next request.
 func (g *Traffic) Request() codec.Request {
+	r := g.plainRequest()
+	if !g.mobile {
+		return r
+	}
+	g.made++
+	switch draw := g.random.IntN(20); {
+	case draw < 3: // so that it equals the item's last, or is below it
+		r.ItemSeq = 1 + g.made/100*uint64(draw%2)
+	case draw < 18:
+		r.ItemSeq = 1 + g.made/100
+	}
+	if draw := g.random.IntN(10); r.Op != codec.Release && draw < 7 {
+		r.Op = codec.Report
+		if draw == 0 {
+			r.W, r.F = 0, 0
+		}
+	}
+	if r.Op == codec.Release && g.random.IntN(4) == 0 { // it returns, or a late request about it comes
+		g.live = append(g.live, codec.Request{ID: r.ID, Cell: r.Cell, W: r.W, F: r.F})
+	}
+	return r
+}
+
+func (g *Traffic) plainRequest() codec.Request {
 	draw := g.random.IntN(100)
 	if draw >= 60 && len(g.live) > 0 {
 		const recent = 1000 // older ones may have expired

@@ -24,8 +24,8 @@ import (
 // syncInterval is the most that a power cut takes. The workers trim after twice as long.
 const syncInterval = time.Second
 
-// noAskUser may do anything but publish to pack.ask.
-const noAskUser = "no-ask"
+// One user may do anything but publish to pack.ask, and the other may publish only there.
+const noAskUser, onlyAskUser = "no-ask", "only-ask"
 
 // busHost runs a real nats-server. Only the goroutine that plays the plan may change it.
 type busHost struct {
@@ -41,6 +41,9 @@ func newBusHost(dir string) *busHost {
 		NoAuthUser: "anyone", Users: []*server.User{{Username: "anyone"}, {
 			Username:    noAskUser,
 			Permissions: &server.Permissions{Publish: &server.SubjectPermission{Deny: []string{"pack.ask"}}},
+		}, {
+			Username:    onlyAskUser,
+			Permissions: &server.Permissions{Publish: &server.SubjectPermission{Allow: []string{"pack.ask"}}},
 		}},
 	}}
 }

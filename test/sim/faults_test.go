@@ -41,6 +41,7 @@ const (
 	aStream
 	theBus
 	theConsumer
+	theRules
 )
 
 func onLink(text string, t trouble) *kind {
@@ -87,11 +88,16 @@ var (
 	crashed = &kind{text: "the %s crashes", strikes: theConsumer, strike: func(w *world, _ fault) func() {
 		return w.consumer.crash()
 	}}
+	changed = &kind{text: "%s change", strikes: theRules, strike: func(w *world, f fault) func() {
+		return w.changeRules(f, false)
+	}}
+	halfChanged = &kind{text: "%s are changed by a command that is killed", strikes: theRules,
+		strike: func(w *world, f fault) func() { return w.changeRules(f, true) }}
 
 	// kinds is what a seed chooses from. A kind that is listed twice comes twice as often.
 	kinds = []*kind{
 		killed, killed, frozen, frozen, stopped, started, cut, stalled, blackHoled, mute, deaf, slow, narrow,
-		restarted, powerCut, indexKept, full, crashed,
+		restarted, powerCut, indexKept, full, crashed, changed, halfChanged,
 	}
 )
 

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"math"
 	"slices"
 	"testing/synctest"
 	"time"
@@ -40,6 +39,8 @@ func (w *world) judge() {
 	w.eventually("the consumer is wrong", func() error { return w.consumer.differs(log) })
 	w.judgeCalls(log, lost)
 	w.judgeProducers()
+	w.judgeKeeping(log)
+	w.eventually("a change of the rules holds only in part", w.rulesDiffer)
 
 	ctx := context.Background()
 	report, err := audit.Run(ctx, testkit.Must(store.Open(ctx, w.bus.Bus)), nil)
@@ -61,7 +62,7 @@ func (w *world) eventually(promise string, condition func() error) {
 
 // judgeClasses has a new station call every class that has had a request.
 func (w *world) judgeClasses() bool {
-	classifier, samples := testkit.Must(engine.NewClassifier(w.plan.rules)), map[core.Class]codec.Request{}
+	classifier, samples := w.classifiers[w.plan.rules.Mobile], map[core.Class]codec.Request{}
 	for _, m := range w.arrivals() {
 		for _, r := range codec.DecodeRequests(nil, m.Data) {
 			request := r.Request
@@ -97,12 +98,12 @@ func (w *world) judgeTables() {
 	for name, view := range map[string]*client.View{"the view": w.view, "a new view": fresh} {
 		w.eventually(name+" is wrong", func() error {
 			log, _ := w.record.events()
-			return errors.Join(view.Err(), tableDiffers(view, log))
+			return errors.Join(view.Err(), w.tableDiffers(view, log))
 		})
 	}
 }
 
-func tableDiffers(view *client.View, log testkit.History) error {
+func (w *world) tableDiffers(view *client.View, log testkit.History) error {
 	type key struct {
 		cell, id string
 		class    int
@@ -114,12 +115,20 @@ func tableDiffers(view *client.View, log testkit.History) error {
 				delete(want, k)
 			} else if e.Kind != codec.Rejected {
 				want[k] = client.Item{Cell: e.Cell, ID: e.ID, Class: k.class, Bin: e.Bin, W: e.W, F: e.F, ExpiresMs: e.ExpiresMs}
+			} else if renewed := want[k]; e.HasBin {
+				renewed.ExpiresMs = e.ExpiresMs
+				want[k] = renewed
 			}
 		}
 	}
 	for _, cell := range view.Cells() {
 		for _, it := range view.Cell(cell) {
-			if logged := want[key{it.Cell, it.ID, it.Class}]; it != logged {
+			logged := want[key{it.Cell, it.ID, it.Class}]
+			// No event tells of a pause, which puts a deadline off, nor of a ttl that is turned on or off.
+			if len(w.operators) > 0 || (w.plan.rules.PauseTTL && it.ExpiresMs > logged.ExpiresMs) {
+				logged.ExpiresMs = it.ExpiresMs
+			}
+			if it != logged {
 				return fmt.Errorf("it has %+v, and the log %+v", it, logged)
 			}
 		}
@@ -127,59 +136,26 @@ func tableDiffers(view *client.View, log testkit.History) error {
 	return testkit.Want(view.Len() == len(want), "%d items, not %d", len(want), view.Len())
 }
 
-// logDiffers compares the log with the events of an undisturbed run on the same arrivals.
-// A request whose arrival a power cut took counts only if a later stream kept it.
-func (w *world) logDiffers() error {
-	log, _ := w.record.events()
-	arrivals, spare := w.arrivals(), map[uint64]int{} // by ref: the answers that no surviving arrival explains
-	answers := map[core.Class][]uint64{}              // the refs that the model has yet to answer
-	for class, events := range log {
-		for _, e := range events {
-			if e.Cause == "" {
-				answers[class] = append(answers[class], e.Ref)
-				spare[e.Ref]++
-			}
-		}
-	}
-	for _, m := range arrivals {
-		for _, r := range codec.DecodeRequests(nil, m.Data) {
-			if !m.lost {
-				spare[r.Ref]--
-			}
-		}
-	}
-	classifier := testkit.Must(engine.NewClassifier(w.plan.rules))
-	model, want := testkit.Must(engine.NewLocal(w.plan.rules)), testkit.History{}
-	for _, m := range arrivals {
-		for i, r := range codec.DecodeRequests(nil, m.Data) {
-			class := engine.Route(classifier, new(r))
-			isNext := len(answers[class]) > 0 && answers[class][0] == r.Ref
-			if m.lost && (!isNext || spare[r.Ref] <= 0) {
-				continue
-			} else if m.lost {
-				spare[r.Ref]--
-			}
-			if isNext {
-				answers[class] = answers[class][1:]
-			}
-			at := core.Position{Stamp: m.Time, Arrival: m.StreamSeq, Index: uint32(i)}
-			model.Expire(at, want.Add)
-			want.Add(model.Decide(at, r))
-		}
-	}
-	model.Expire(core.Position{Stamp: math.MaxInt64}, want.Add)
-	return log.Differs(want)
-}
-
 // judgeCalls checks that each call was decided at most once, and that its reply is that decision.
 // A station makes one call at a time about a user, so each other event about that user needs a call that failed.
 func (w *world) judgeCalls(log testkit.History, lost map[codec.Event]bool) {
 	byRef, unclaimed := map[uint64][]codec.Event{}, map[string]int{}
+	left := map[codec.Request]bool{} // a handover makes calls of its own in the old cell
+	for _, c := range w.calls {
+		if c.from != "" && c.from != c.request.Cell {
+			left[codec.Request{ID: c.request.ID, Cell: c.from, ItemSeq: c.request.ItemSeq}] = true
+			if !w.plan.rules.Mobile && w.hasLostArrivals() { // that may have undone --mobile, and the numbers in events
+				left[codec.Request{ID: c.request.ID, Cell: c.from}] = true
+			}
+		}
+	}
 	for _, events := range log {
 		for _, e := range events {
 			if e.Cause == "" && e.Ref < firstProducerRef {
 				byRef[e.Ref] = append(byRef[e.Ref], e)
-				unclaimed[e.ID]++
+				if !left[codec.Request{ID: e.ID, Cell: e.Cell, ItemSeq: e.ItemSeq}] {
+					unclaimed[e.ID]++
+				}
 			}
 		}
 	}

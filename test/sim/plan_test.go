@@ -17,17 +17,22 @@ const faultsInAPlan = 10
 
 // plan is all that a seed chooses.
 type plan struct {
-	seed       uint64
-	rules      config.Rules
-	retention  time.Duration
-	workers    int
-	freshNames bool          // a worker that starts again takes another name
-	latency    time.Duration // the most that a sound link has, each way
+	seed          uint64
+	rules         config.Rules // the first
+	becomesMobile bool         // or is
+	retention     time.Duration
+	workers       int
+	freshNames    bool          // a worker that starts again takes another name
+	latency       time.Duration // the most that a sound link has, each way
 
 	stations, users int           // users at each station
 	think           time.Duration // the longest between two calls about a user
 	producers       int
 	faults          []fault
+
+	// Only scenarios use these.
+	pin     func(host string, settings *config.Worker)
+	onlyAsk bool // the stations have no other right
 }
 
 func pick[T any](random *rand.Rand, from ...T) T { return from[random.IntN(len(from))] }
@@ -47,6 +52,15 @@ func newPlan(seed uint64) plan {
 		p.rules.ClassCount, p.rules.MaxBins = pick(random, 1, 3, 6), pick(random, 0, 2, 6)
 	}
 	p.rules.TTL = config.Duration(pick(random, 0, 0, 3*time.Second, 10*time.Second))
+	switch draw := random.IntN(6); {
+	case draw < 3 && p.rules.ClassifyBy == config.ByCell:
+		p.rules.Mobile, p.rules.MoveGain, p.becomesMobile = true, config.MobileRules().MoveGain, true
+		fallthrough
+	case draw == 0:
+		p.rules.PauseTTL, p.rules.TTL = true, config.Duration(safeTTL)
+	case draw == 3:
+		p.becomesMobile = p.rules.ClassifyBy == config.ByCell
+	}
 	p.rules.EventFormat = pick(random, "msgpack", "json")
 	for at := time.Second; len(p.faults) < faultsInAPlan; {
 		f := p.newFault(random, at)
@@ -79,6 +93,8 @@ func (p plan) newFault(random *rand.Rand, at time.Duration) fault {
 		f.target, f.lasts = "the bus", min(f.lasts, 4*time.Second)
 	case theConsumer:
 		f.target = consumerName
+	case theRules:
+		f.target, f.lasts = "the rules", time.Second
 	}
 	return f
 }

@@ -1,10 +1,12 @@
 package sim
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math/rand/v2"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -25,9 +27,11 @@ func producerName(i int) string { return fmt.Sprint("producer", i) }
 
 // users are the programs around the deployment, with all that each has seen.
 type users struct {
-	clients  []*client.Client
-	consumer *consumer
-	view     *client.View
+	clients   []*client.Client
+	consumer  *consumer
+	view      *client.View
+	operators map[string]operator
+	isMobile  atomic.Bool // as the stations know
 
 	stopTraffic context.CancelFunc
 	sending     sync.WaitGroup
@@ -39,9 +43,16 @@ type users struct {
 	produced []uint64 // the refs of the producers' requests
 }
 
+// operator makes one change of the rules.
+type operator struct {
+	*client.Client
+	conn *nats.Conn
+}
+
 // call is one request of a station, and what came of it.
 type call struct {
 	request      codec.Request
+	from         string // the old cell, if it is a handover
 	began, ended time.Duration
 	reply        codec.Event // zero if the call failed
 	err          error
@@ -56,6 +67,14 @@ func (c *call) String() string {
 func (w *world) startUsers() {
 	w.consumer = startConsumer(w, w.connect(consumerName))
 	w.view = testkit.Must(w.connect(viewName).View(context.Background(), client.ViewOptions{}))
+	w.operators = map[string]operator{}
+	for _, f := range w.plan.faults {
+		if f.kind.strikes == theRules {
+			c := w.connect(operatorName(f))
+			w.operators[operatorName(f)] = operator{c, w.conns[len(w.conns)-1]}
+		}
+	}
+	w.isMobile.Store(w.plan.rules.Mobile)
 	w.began = time.Now()
 	var traffic context.Context
 	traffic, w.stopTraffic = context.WithCancel(context.Background())
@@ -75,6 +94,10 @@ func (w *world) startUsers() {
 // station gives every other station the connection that nats.go makes by default,
 // which holds messages back while it reconnects.
 func (w *world) station(i int) *client.Client {
+	if w.plan.onlyAsk {
+		return w.clientOn(testkit.Must(nats.Connect("", nats.InProcessServer(w.link(stationName(i))),
+			nats.UserInfo(onlyAskUser, ""), nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {}))))
+	}
 	if i%2 == 0 {
 		return w.connect(stationName(i))
 	}
@@ -85,6 +108,10 @@ func (w *world) station(i int) *client.Client {
 func (w *world) serveUser(traffic context.Context, station *client.Client, user codec.Request) {
 	random, live := w.random(user.ID), false
 	for pause(traffic, between(random, 0, w.plan.think)) {
+		if w.isMobile.Load() {
+			user = w.moveUser(station, user, random)
+			continue
+		}
 		next := user
 		switch draw := random.IntN(10); {
 		case !live:
@@ -111,6 +138,11 @@ func someSize(random *rand.Rand) (w, f float64) {
 
 // call makes a call, and notes what came of it.
 func (w *world) call(station *client.Client, request codec.Request, timeout time.Duration) *call {
+	return w.callFrom(station, "", request, timeout)
+}
+
+// callFrom is call, or a handover if it names an old cell.
+func (w *world) callFrom(station *client.Client, from string, request codec.Request, timeout time.Duration) *call {
 	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
 	send := station.Assign
@@ -119,9 +151,13 @@ func (w *world) call(station *client.Client, request codec.Request, timeout time
 		send = station.Update
 	case codec.Release:
 		send = station.Release
+	case codec.Report:
+		send = func(ctx context.Context, r codec.Request) (codec.Event, error) {
+			return station.Handover(ctx, cmp.Or(from, r.Cell), r)
+		}
 	default:
 	}
-	c := &call{request: request, began: w.age()}
+	c := &call{request: request, from: from, began: w.age()}
 	c.reply, c.err = send(ctx, request)
 	c.ended = w.age()
 	if c.reply.Kind != "" {
@@ -135,7 +171,9 @@ func (w *world) call(station *client.Client, request codec.Request, timeout time
 
 // produce sends batches of requests, some of them faulty. Their refs count up.
 func (w *world) produce(traffic context.Context, producer *client.Producer, i int) {
-	random, requests := w.random(producerName(i)), testkit.NewTraffic(w.plan.seed+uint64(i)<<32, w.plan.rules)
+	rules := w.plan.rules
+	rules.Mobile = w.plan.becomesMobile
+	random, requests := w.random(producerName(i)), testkit.NewTraffic(w.plan.seed+uint64(i)<<32, rules)
 	var refs []uint64
 	for pause(traffic, between(random, 0, w.plan.think)) {
 		batch := make([]codec.Request, 1+random.IntN(12))

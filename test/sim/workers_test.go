@@ -74,6 +74,9 @@ func (h *workerHost) run(ctx context.Context, p *process, run int, noteJoined fu
 	plan, settings := h.world.plan, config.DefaultWorker()
 	settings.Rules, settings.TrimDelay, settings.Node = plan.rules, 2*syncInterval, h.name
 	settings.Storage.Retention = config.Retention{Age: plan.retention}
+	if plan.pin != nil {
+		plan.pin(h.name, &settings)
+	}
 	if plan.freshNames {
 		settings.Node = fmt.Sprint(h.name, "-", run)
 	}

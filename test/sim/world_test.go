@@ -9,6 +9,9 @@ import (
 	"sync"
 	"time"
 
+	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/core/engine"
+
 	"github.com/nats-io/nats.go"
 
 	"github.com/fragpack/fragpack/client"
@@ -24,17 +27,18 @@ type world struct {
 	began time.Time
 	logs  io.Writer // of the workers
 
-	bus     *busHost
-	boots   int
-	outages int                    // the faults that keep the bus down
-	reopen  func()                 // mends the links after an outage
-	limits  map[bus.Name]int       // the faults that keep each stream full
-	applied map[bus.Name]bool      // the streams that have a limit now
-	links   map[string]*link       // by host
-	latency []func()               // each takes its usual delay from a link
-	conns   []*nats.Conn           // of the users
-	workers map[string]*workerHost // by host
-	record  record
+	bus         *busHost
+	boots       int
+	outages     int                    // the faults that keep the bus down
+	reopen      func()                 // mends the links after an outage
+	limits      map[bus.Name]int       // the faults that keep each stream full
+	applied     map[bus.Name]bool      // the streams that have a limit now
+	links       map[string]*link       // by host
+	latency     []func()               // each takes its usual delay from a link
+	conns       []*nats.Conn           // of the users
+	workers     map[string]*workerHost // by host
+	record      record
+	classifiers map[bool]*codec.Classifier // by whether the rules are mobile
 
 	users
 
@@ -49,6 +53,10 @@ func newWorld(p plan, dir string, logs io.Writer) *world {
 		links: map[string]*link{}, workers: map[string]*workerHost{},
 		record: record{messages: map[bus.Name][]*stored{}},
 	}
+	rules := p.rules
+	rules.Mobile = false
+	plain := testkit.Must(engine.NewClassifier(rules))
+	w.classifiers = map[bool]*codec.Classifier{false: plain, true: plain.Mobile()}
 	w.bus.start()
 	for i := range p.workers {
 		<-w.addWorker(workerName(i)).joined // so the first one has the partitioner

@@ -9,6 +9,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/fragpack/fragpack/internal/core/frame"
+
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 )
@@ -129,5 +131,11 @@ func (p *Publisher) Append(ctx context.Context, msg *nats.Msg, fence uint64) (ui
 	}
 	msg.Header.Set(jetstream.ExpectedLastSubjSeqHeader, strconv.FormatUint(fence, 10))
 	result := p.Write(ctx, msg)[0]
+	return result.StreamSeq, result.Err
+}
+
+// WriteTick tries once to store a tick among the arrivals, and returns its stream sequence.
+func (p *Publisher) WriteTick(ctx context.Context, tick frame.Tick) (uint64, error) {
+	result := p.Write(ctx, &nats.Msg{Subject: p.bus.TickSubject(), Data: tick.Bytes()})[0]
 	return result.StreamSeq, result.Err
 }

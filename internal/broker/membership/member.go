@@ -117,7 +117,8 @@ func (m *Member) shiftClockBack(step time.Duration) {
 func (m *Member) Renew(ctx context.Context, me Record) error {
 	ctx, cancel := context.WithTimeout(ctx, 2*Heartbeat)
 	defer cancel()
-	me.Version, me.Node, me.Started, me.Probe = version, m.node, m.started, m.token
+	me.Version, me.Format = max(me.Version, version), Format
+	me.Node, me.Started, me.Probe = m.node, m.started, m.token
 	for _, other := range m.Lapsed() {
 		me.Silent = append(me.Silent, other.Node)
 	}

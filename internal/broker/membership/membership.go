@@ -19,6 +19,9 @@ const (
 	// Lease is how long a worker may be silent before it loses its duties.
 	Lease = 5 * Heartbeat
 
+	// Format is the newest format of a namespace that this release can serve.
+	Format = 3
+
 	version = 1
 )
 
@@ -64,7 +67,8 @@ const AskOffered = "offered"
 
 // Record is a worker's record.
 type Record struct {
-	Version     int           `json:"version"`
+	Version     int           `json:"version"`         // Format in a namespace of that format, so that older workers leave
+	Format      int           `json:"format,omitzero"` // the newest that it can serve; 0 is 2 or less
 	Node        string        `json:"node"`
 	Started     time.Time     `json:"started"` // tells apart two processes with one name
 	Classes     classes.Set   `json:"classes"`

@@ -64,7 +64,7 @@ func checkVersion(entry bus.Message) error {
 	var prefix struct {
 		Version int `json:"version"`
 	}
-	if json.Unmarshal(entry.Data, &prefix) == nil && prefix.Version > version {
+	if json.Unmarshal(entry.Data, &prefix) == nil && prefix.Version > Format {
 		return fmt.Errorf("read %s, which has version %d: %w", entry.Subject, prefix.Version, core.ErrVersion)
 	}
 	return nil
@@ -110,6 +110,16 @@ func (v *View) Members() (live []*Record) {
 		}
 	}
 	return live
+}
+
+// TakesCalls reports whether some member offers to take calls, and whether any worker in the view ever has.
+func (v *View) TakesCalls() (now, ever bool) {
+	for _, m := range v.records {
+		if m.Ask == AskOffered {
+			now, ever = now || v.alive(m), true
+		}
+	}
+	return now, ever
 }
 
 // Silent returns the workers that offer to take calls, and have missed two heartbeats. While

@@ -24,6 +24,7 @@ type Query struct {
 	Of  []string `json:"of,omitempty"` // also give the totals of these cells
 
 	State *StateQuery `json:"state,omitzero"` // instead of all the above
+	Bound *int        `json:"bound,omitzero"` // likewise: 0, or the Next of the answer before
 }
 
 // Answer is what the owner knows, as of its last commit.
@@ -37,7 +38,14 @@ type Answer struct {
 	Totals    *Totals    `json:"totals,omitempty"` // of Cell
 	Ranked    []Totals   `json:"ranked,omitempty"` // for Top and Of
 	State     *State     `json:"state,omitempty"`
+	Bound     *Bound     `json:"bound,omitempty"` // absent if a cell is too large to work it out
 	Error     string     `json:"error,omitempty"`
+}
+
+// Bound is the fewest bins that some of a class's cells could do with.
+type Bound struct {
+	Bins int `json:"bins"`
+	Next int `json:"next,omitzero"` // 0 after the last cell
 }
 
 // Bin is a bin and its items, the most fragile first. Items may be fewer than Count.

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/fragpack/fragpack/internal/core/engine"
+
 	"github.com/go-json-experiment/json"
 	"github.com/nats-io/nats.go"
 
@@ -25,7 +27,8 @@ type Checkpoint struct {
 	LastCall int64 `json:"last_call,omitzero"`
 	// Young is the id of the writer's server, until some arrival is old enough to be on disk.
 	// A server takes a new id at each start.
-	Young string `json:"young,omitempty"`
+	Young    string           `json:"young,omitempty"`
+	Timeline *engine.Timeline `json:"timeline,omitzero"` // only in format 3
 
 	// Stored is the checkpoint's own place in the classes stream; zero if there is none yet.
 	Stored bus.Offset `json:"-"`
@@ -49,7 +52,7 @@ func (s *Store) Checkpoint(ctx context.Context) (Checkpoint, error) {
 	m, fence, err := s.Classes.LastOwn(ctx, s.CheckpointSubject(), isNoCheckpoint)
 	c := Checkpoint{Classes: map[core.Class]Routed{}, Stored: m.Offset, fence: fence}
 	if err == nil && m.StreamSeq > 0 {
-		err = decode(m.Data, version, &c)
+		err = decode(m.Data, &c)
 	}
 	if err != nil {
 		return c, fmt.Errorf("read the partitioner's checkpoint: %w", err)
@@ -70,6 +73,9 @@ func isNoCheckpoint(m bus.Message) bool {
 // moves on. It returns ErrFenced if another writer's checkpoint came between.
 func (s *Store) SaveCheckpoint(ctx context.Context, out *bus.Publisher, c *Checkpoint) error {
 	c.Version = version
+	if c.Timeline != nil {
+		c.Version = termsVersion
+	}
 	seq, err := out.Append(ctx, &nats.Msg{Subject: s.CheckpointSubject(), Data: encode(*c)}, c.fence)
 	if err == nil {
 		c.Stored, c.fence = bus.Offset{StreamSeq: seq}, seq

@@ -28,7 +28,11 @@ func Provision(ctx context.Context, b *bus.Bus, worker config.Worker, log *slog.
 	if err := p.loadOrFound(ctx); err != nil {
 		return nil, err
 	}
-	agreed, err := worker.Join(p.stored.Deployment)
+	agreed, outdated, err := p.join()
+	for _, d := range outdated {
+		log.Warn("this worker names a rule that has been changed since; it adopts the present value",
+			"rule", d.Rule, "named", d.Old, "present", d.New)
+	}
 	if err == nil {
 		err = p.account.check(agreed, p.streams)
 	}
@@ -54,7 +58,7 @@ func (s *Store) Rejoin(ctx context.Context, worker config.Worker, log *slog.Logg
 	}
 	if len(p.streams) == 0 {
 		log.Error("the bus has none of the deployment's streams; starting it anew, with no live item")
-		worker.Deployment = s.Settings
+		worker.Deployment = *s.latest.Load()
 		return Provision(ctx, s.Bus, worker, log)
 	}
 	if err := p.streams.checkEssential(s.Bus); err != nil {
@@ -63,7 +67,7 @@ func (s *Store) Rejoin(ctx context.Context, worker config.Worker, log *slog.Logg
 	if err := p.load(ctx); err != nil {
 		return nil, err
 	}
-	if _, err := worker.Join(p.stored.Deployment); err != nil {
+	if _, _, err := p.join(); err != nil {
 		return nil, err
 	}
 	if err := p.create(ctx, bus.Membership); err != nil {
@@ -82,6 +86,10 @@ type provisioner struct {
 	streams  streams // those that exist
 	stored   settings
 	revision uint64
+}
+
+func (p *provisioner) join() (config.Deployment, []config.Difference, error) {
+	return p.worker.JoinChanged(p.stored.Deployment, History{stored: p.stored}.All())
 }
 
 func (p *provisioner) survey(ctx context.Context) (err error) {
@@ -202,7 +210,9 @@ func (p *provisioner) named() (chosen config.Storage) {
 	}
 	return chosen
 }
+
 func (p *provisioner) save(ctx context.Context, next settings) (err error) {
+	next.Version, next.History = max(next.Version, p.stored.Version), p.stored.History
 	if p.revision == 0 {
 		p.revision, err = p.state.Create(ctx, settingsKey, encode(next))
 	} else {

@@ -44,7 +44,7 @@ func TestASnapshotThatIsOnDiskIsAlwaysKept(t *testing.T) {
 }
 
 func TestDocumentsOfALaterReleaseAreRefused(t *testing.T) {
-	if err := decode([]byte(`{"version": 3, "rules": "laid out anew"}`), cellsVersion,
+	if err := decode([]byte(`{"version": 4, "rules": "laid out anew"}`),
 		new(settings)); !errors.Is(err, core.ErrVersion) {
 		t.Errorf("got %v", err)
 	}

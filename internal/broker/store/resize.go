@@ -14,7 +14,7 @@ import (
 // applyChanges gives the deployment the storage settings that the worker names, and more room if the account has grown.
 func (p *provisioner) applyChanges(ctx context.Context) error {
 	before := p.stored
-	agreed, err := p.worker.Join(before.Deployment)
+	agreed, _, err := p.join()
 	if err != nil {
 		return err
 	}
@@ -24,7 +24,7 @@ func (p *provisioner) applyChanges(ctx context.Context) error {
 	if agreed.Storage == before.Storage && !hasGrown {
 		return nil
 	}
-	if err != nil || next == before {
+	if err != nil || (next.Deployment == before.Deployment && next.Quota == before.Quota) {
 		return err
 	}
 	if err := p.resize(ctx, next); err != nil {

@@ -24,10 +24,12 @@ const snapshotHeader = "Fragpack-Snapshot"
 type Snapshot struct {
 	frame.Point
 	ID    string `json:"id"`
-	Items int    `json:"items"`
+	Items int    `json:"items"` // and memories
 	First uint64 `json:"first"` // its first and last chunk in the snapshots stream
 	Last  uint64 `json:"last"`
 	Time  int64  `json:"time"` // when it was complete, in Unix nanoseconds by [Store.SnapshotClock]
+
+	Terms core.Terms `json:"terms,omitzero"`
 }
 
 // Settled reports whether the snapshot, and the events that it follows, were
@@ -79,7 +81,7 @@ func (s *Store) manifest(ctx context.Context, c core.Class) ([]Snapshot, uint64,
 	}
 	if err == nil {
 		// A list that is damaged names no snapshot. The log must then stand alone.
-		err = decode(entry.Value(), version, &m)
+		err = decode(entry.Value(), &m)
 		if errors.Is(err, core.ErrForeign) {
 			return nil, entry.Revision(), nil
 		}
@@ -91,7 +93,11 @@ func (s *Store) manifest(ctx context.Context, c core.Class) ([]Snapshot, uint64,
 }
 
 func (s *Store) saveManifest(ctx context.Context, c core.Class, list []Snapshot, revision uint64) (err error) {
-	if data := encode(manifest{version, list}); revision == 0 {
+	m := manifest{version, list}
+	if slices.ContainsFunc(list, func(one Snapshot) bool { return one.Terms != core.Terms{} }) {
+		m.Version = termsVersion
+	}
+	if data := encode(m); revision == 0 {
 		_, err = s.state.Create(ctx, manifestKey(c), data)
 	} else {
 		_, err = s.state.Update(ctx, manifestKey(c), data, revision)
@@ -115,7 +121,7 @@ func (s *Store) SaveSnapshot(
 	if len(list) > 0 && list[0].Seq > snapshot.Seq {
 		return ErrFenced
 	}
-	saved := Snapshot{Point: snapshot.Point, ID: nuid.Next(), Items: snapshot.Items}
+	saved := Snapshot{Point: snapshot.Point, ID: nuid.Next(), Items: snapshot.Items, Terms: snapshot.Terms}
 	out := s.NewPublisher()
 	defer out.Close()
 	if err := s.checkRoom(ctx, snapshot); err != nil {

@@ -6,6 +6,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync/atomic"
+
+	"github.com/fragpack/fragpack/internal/core/engine"
 
 	"github.com/go-json-experiment/json"
 	"github.com/nats-io/nats.go/jetstream"
@@ -22,6 +25,8 @@ const (
 	// cellsVersion is that of settings with any rule that version 1 does not know.
 	// It keeps out the workers that would decide otherwise.
 	cellsVersion = 2
+	// termsVersion is that of every document of a namespace whose frames have [core.Terms].
+	termsVersion = 3
 )
 
 const settingsKey = "settings"
@@ -29,21 +34,27 @@ const settingsKey = "settings"
 // Store is an existing deployment. It is safe for concurrent use.
 type Store struct {
 	*bus.Bus
-	Settings config.Deployment // as they were when the store was opened
+	Settings   config.Deployment // as they were when the store was opened
+	FirstRules config.Rules      // those of frames that have no terms
 
 	Arrivals, Classes, Assignments *bus.Stream
 
 	snapshots *bus.Stream
 	state     jetstream.KeyValue
+	latest    atomic.Pointer[config.Deployment] // that were read
 }
 
 type settings struct {
 	Version int `json:"version"`
 	config.Deployment
-	Quota quota `json:"quota,omitzero"` // the first release passes over it
+	Quota   quota    `json:"quota,omitzero"`   // the first release passes over it
+	History *changes `json:"history,omitzero"` // nil until the rules are changed
 }
 
 func newSettings(d config.Deployment) settings {
+	if engine.NeedsFormat3(d.Rules) {
+		return settings{Version: termsVersion, Deployment: d}
+	}
 	if r := d.Rules; r.ClassifyBy != config.ByFragility || r.TTL != 0 || r.Policy == fit.LeastWaste {
 		return settings{Version: cellsVersion, Deployment: d}
 	}
@@ -52,7 +63,7 @@ func newSettings(d config.Deployment) settings {
 
 // Open opens a deployment that a worker has set up.
 func Open(ctx context.Context, b *bus.Bus) (*Store, error) {
-	s, err := openSettings(ctx, b)
+	s, err := OpenSettings(ctx, b)
 	if errors.Is(err, bus.ErrNoDeployment) {
 		if _, eventsErr := b.Stream(ctx, bus.Assignments); eventsErr == nil {
 			return nil, bus.Missing(b.StreamName(bus.State))
@@ -78,16 +89,19 @@ func Open(ctx context.Context, b *bus.Bus) (*Store, error) {
 
 // Rules reads a deployment's rules, and touches nothing else.
 func Rules(ctx context.Context, b *bus.Bus) (config.Rules, error) {
-	s, err := openSettings(ctx, b)
+	s, err := OpenSettings(ctx, b)
 	return s.Settings.Rules, err
 }
 
-func openSettings(ctx context.Context, b *bus.Bus) (s *Store, err error) {
+// OpenSettings opens a deployment for its settings alone, which takes fewer rights.
+func OpenSettings(ctx context.Context, b *bus.Bus) (s *Store, err error) {
 	s = &Store{Bus: b}
 	s.state, err = b.Bucket(ctx, bus.State)
-	if err == nil {
-		s.Settings, _, err = s.LoadSettings(ctx)
+	if err != nil {
+		return s, err
 	}
+	stored, _, err := s.loadSettings(ctx)
+	s.Settings, s.FirstRules = stored.Deployment, stored.firstRules()
 	return s, err
 }
 
@@ -103,11 +117,12 @@ func (s *Store) loadSettings(ctx context.Context) (stored settings, revision uin
 		return stored, 0, fmt.Errorf("%w in namespace %q yet", bus.ErrNoDeployment, s.Namespace)
 	}
 	if err == nil {
-		err = decode(entry.Value(), cellsVersion, &stored)
+		err = decode(entry.Value(), &stored)
 	}
 	if err != nil {
 		return stored, 0, fmt.Errorf("read the deployment's settings: %w", err)
 	}
+	s.latest.Store(new(stored.Deployment))
 	return stored, entry.Revision(), nil
 }
 
@@ -117,14 +132,14 @@ type document interface {
 }
 
 // decode looks at a document's version before anything else.
-func decode[T document](data []byte, newest int, into *T) error {
+func decode[T document](data []byte, into *T) error {
 	var prefix struct {
 		Version int `json:"version"`
 	}
 	if err := json.Unmarshal(data, &prefix); err != nil || prefix.Version < 1 {
 		return core.ErrForeign
 	}
-	if prefix.Version > newest {
+	if prefix.Version > termsVersion {
 		return core.ErrVersion
 	}
 	if err := json.Unmarshal(data, into); err != nil {

@@ -101,7 +101,7 @@ func (p *provisioner) streamConfig(name bus.Name) jetstream.StreamConfig {
 		bus.Snapshots: {p.Subject("snapshot", "*")}, bus.Assignments: {p.AllEvents()},
 		bus.Classes: {p.Subject("class", "*"), p.CheckpointSubject()}, bus.Arrivals: {p.Subject("arrivals")},
 	}[name]
-	if name == bus.Arrivals && p.stored.Rules.TTL > 0 {
+	if name == bus.Arrivals && (p.stored.Rules.TTL > 0 || p.stored.Version >= termsVersion) {
 		c.Subjects = append(c.Subjects, p.TickSubject())
 	}
 	// This keeps out a foreign message that is too large to fetch. Under a smaller

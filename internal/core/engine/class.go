@@ -3,10 +3,9 @@
 package engine
 
 import (
-	"errors"
+	"cmp"
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/codec"
@@ -17,22 +16,57 @@ import (
 
 // Class is the whole state of one class.
 type Class struct {
-	Packing  *fit.Packer
-	Seq      uint64        // of the latest event
-	Expired  uint64        // how many of the events were expiries
-	Position core.Position // every request up to here is answered
+	Packing      *fit.Packer
+	Seq          uint64        // of the latest event
+	Expired      uint64        // how many of the events were expiries
+	Moved, Stale uint64        // how many were moves, and stale requests
+	Position     core.Position // every request up to here is answered
 
-	number codec.Optional[int]
-	rules  config.Rules
-	event  codec.Event // scratch
+	number   codec.Optional[int]
+	rules    config.Rules // the namespace's first
+	stored   core.Terms   // as the frames and commits have them
+	terms    core.Terms   // the same, or else those of the first rules
+	memories memories
+	event    codec.Event // scratch
 
-	scanning bool
-	stepped  uint64 // Seq at the latest step of the scan
+	scanning  bool
+	stepped   uint64 // Seq at the latest step of the scan
+	scanInto  *frame.Snapshot
+	unscanned []frame.Memory
 }
 
-// NewClass returns a class that has seen no request.
-func NewClass(class core.Class, rules config.Rules) *Class {
-	return &Class{Packing: fit.New(rules.Policy, rules.MaxLiveItems), number: class.Number(), rules: rules}
+// NewClass returns a class that has seen no request, in a namespace that began with the given rules.
+func NewClass(class core.Class, first config.Rules) *Class {
+	return &Class{
+		Packing: fit.New(first.Policy, first.MaxLiveItems), number: class.Number(), rules: first, terms: TermsOf(first),
+	}
+}
+
+// Terms returns those that the class last adopted.
+func (c *Class) Terms() core.Terms { return c.stored }
+
+// MaxBins returns the budget of a request that has none of its own.
+func (c *Class) MaxBins() int { return int(c.terms.MaxBins) }
+
+// Adopt has the next requests decided, or the next events replayed, on the given terms.
+// The events before and after it must not share a commit.
+func (c *Class) Adopt(stored core.Terms) error {
+	if stored == c.stored {
+		return nil
+	}
+	terms := cmp.Or(stored, TermsOf(c.rules))
+	policy, err := fit.ParsePolicy(terms.Policy)
+	if err != nil {
+		return fmt.Errorf("%w: %w", core.ErrVersion, err)
+	}
+	if terms.Changed != c.terms.Changed {
+		c.Packing.Reconfigure(policy, int(terms.MaxLive))
+	}
+	if terms.Undated != c.terms.Undated {
+		c.Packing.ClearDeadlines()
+	}
+	c.stored, c.terms = stored, terms
+	return nil
 }
 
 // Answer decides each request that is beyond the class's position, and drops
@@ -56,95 +90,6 @@ func (c *Class) Answer(requests []frame.Request, emit func(*codec.Event) error) 
 		c.decide(r.At, &r.Record, &c.event)
 		return emit(&c.event)
 	})
-}
-
-func (c *Class) expire(now int64, emit func(*codec.Event) error) error {
-	for {
-		pl, ok := c.Packing.Expire(now)
-		if !ok {
-			return nil
-		}
-		c.Seq++
-		c.Expired++
-		c.event = codec.Event{
-			Kind: codec.Released, Cause: codec.Expired, Seq: c.Seq, ID: pl.ID,
-			Cell: pl.Cell, Class: c.number, Bin: pl.Bin, W: pl.W, F: pl.F,
-		}
-		if err := emit(&c.event); err != nil {
-			return err
-		}
-	}
-}
-
-func (c *Class) decide(at core.Position, r *codec.Record, e *codec.Event) {
-	c.Seq++
-	*e = codec.Event{Seq: c.Seq, ID: r.ID, Cell: r.Cell, Class: c.number, Ref: r.Ref, MaxBins: r.MaxBins}
-	switch {
-	case r.Reason != "":
-		e.Reason, e.Detail = r.Reason, r.Detail
-	case r.Op == codec.Release:
-		c.release(e)
-	default:
-		c.place(at, r, e)
-	}
-	if e.Reason != "" {
-		e.Kind, e.Arrival, e.Index = codec.Rejected, at.Arrival, int(at.Index)
-	}
-}
-
-const notLive = "no live item of this cell and class has this id"
-
-func (c *Class) release(e *codec.Event) {
-	if pl, ok := c.Packing.Release(e.Cell, e.ID); ok {
-		e.Kind, e.Bin, e.W, e.F = codec.Released, pl.Bin, pl.W, pl.F
-	} else {
-		e.Reason, e.Detail = codec.UnknownID, notLive
-	}
-}
-
-// place answers an arrival or an update.
-func (c *Class) place(at core.Position, r *codec.Record, e *codec.Event) {
-	terms := fit.Terms{MaxBins: c.rules.MaxBins}
-	if r.MaxBins.Set {
-		terms.MaxBins = r.MaxBins.Value
-	}
-	if ttl := time.Duration(c.rules.TTL); ttl > 0 {
-		terms.Expiry = fit.Expiry{Deadline: at.Millis() + ttl.Milliseconds(), Order: c.Seq}
-	}
-	item := fit.Item{Cell: r.Cell, ID: r.ID, W: r.W, F: r.F}
-	var repeat bool
-	var err error
-	if r.Op == codec.Update {
-		e.Kind = codec.Updated
-		e.Bin, e.FromBin, err = c.Packing.Update(terms, item)
-	} else {
-		e.Kind = codec.Assigned
-		e.Bin, repeat, err = c.Packing.AssignOn(terms, item)
-	}
-	if repeat {
-		e.Kind = codec.Duplicate
-	}
-	switch {
-	case err == nil:
-		e.W, e.F, e.ExpiresMs = r.W, r.F, terms.Expiry.Deadline
-	case errors.Is(err, fit.ErrBlocked):
-		e.W, e.F = r.W, r.F
-		e.Reason = codec.Blocked
-		e.Detail = fmt.Sprintf("the item fits none of the cell's bins, and the cell may have only %d", terms.MaxBins)
-	case errors.Is(err, fit.ErrNotLive):
-		e.Reason, e.Detail = codec.UnknownID, notLive
-	case errors.Is(err, fit.ErrIDInUse):
-		live, _ := c.Packing.Lookup(r.Cell, r.ID)
-		e.Reason = codec.IDInUse
-		e.Detail = fmt.Sprintf("a live item has this id, with weight %g and fragility %g", live.W, live.F)
-		if c.rules.ClassifyBy == config.ByCell {
-			e.Detail += "; to change those, send an update"
-		}
-	case errors.Is(err, fit.ErrFull):
-		e.Reason, e.Detail = codec.ClassFull, fmt.Sprintf("the class holds its limit of %d live items", c.rules.MaxLiveItems)
-	default:
-		e.Reason, e.Detail = codec.Invalid, err.Error()
-	}
 }
 
 // inRuns visits elements in order, and has the packing prefetch for each run of them.

@@ -1,11 +1,14 @@
 package engine
 
 import (
+	"math"
+
 	"github.com/fragpack/fragpack/classes"
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/core"
+	"github.com/fragpack/fragpack/internal/core/frame"
 )
 
 // NewClassifier returns the classifier that the rules define.
@@ -14,6 +17,9 @@ func NewClassifier(rules config.Rules) (*codec.Classifier, error) {
 	classifier := codec.NewClassifier(scheme, rules.NoiseDBm)
 	if rules.ClassifyBy == config.ByCell {
 		classifier = classifier.ByCell(rules.ClassCount)
+	}
+	if rules.Mobile {
+		classifier = classifier.Mobile()
 	}
 	return classifier, err
 }
@@ -28,25 +34,27 @@ func Route(classifier *codec.Classifier, r *codec.Record) core.Class {
 
 // Local is a whole deployment in one goroutine, with no bus.
 type Local struct {
-	rules      config.Rules
-	classifier *codec.Classifier
-	classes    map[core.Class]*Class
-	bins       int
+	rules   config.Rules
+	router  *Router
+	classes map[core.Class]*Class
+	bins    int
 }
 
 // NewLocal returns a deployment that has seen no request.
 func NewLocal(rules config.Rules) (*Local, error) {
-	classifier, err := NewClassifier(rules)
-	return &Local{rules: rules, classifier: classifier, classes: map[core.Class]*Class{}}, err
+	router, err := NewRouter(rules, nil)
+	return &Local{rules: rules, router: router, classes: map[core.Class]*Class{}}, err
 }
 
 // Decide answers the next request. Under a time to live, call Expire first.
 func (l *Local) Decide(at core.Position, r codec.Record) (e codec.Event) {
-	class := Route(l.classifier, &r)
+	class := l.router.Route(&r)
 	c := l.classes[class]
 	if c == nil {
 		c = NewClass(class, l.rules)
 		l.classes[class] = c
+		l.router.Open(class)
+		l.adopt(class, at)
 	}
 	l.bins -= c.Packing.Stats().Bins
 	c.decide(at, &r, &e)
@@ -54,15 +62,53 @@ func (l *Local) Decide(at core.Position, r codec.Record) (e codec.Event) {
 	return e
 }
 
+func (l *Local) adopt(class core.Class, at core.Position) {
+	_ = l.classes[class].Adopt(l.router.Terms(class, at.Millis())) // its policy is valid
+}
+
 // Expire releases the items of every class whose deadlines have passed at a position.
 func (l *Local) Expire(at core.Position, emit func(codec.Event)) {
 	for _, c := range l.classes {
-		l.bins -= c.Packing.Stats().Bins
-		_ = c.expire(at.Millis(), func(e *codec.Event) error { // it fails only if this does
-			emit(*e)
-			return nil
-		})
-		l.bins += c.Packing.Stats().Bins
+		l.expire(c, at, emit)
+	}
+}
+
+func (l *Local) expire(c *Class, at core.Position, emit func(codec.Event)) {
+	l.bins -= c.Packing.Stats().Bins
+	_ = c.expire(at.Millis(), func(e *codec.Event) error { // it fails only if this does
+		emit(*e)
+		return nil
+	})
+	l.bins += c.Packing.Stats().Bins
+}
+
+// Arrive takes a stored arrival as the workers would, and tells every class the time.
+// Unlike Decide, it lets the clocks stop for lack of beats.
+func (l *Local) Arrive(at core.Position, isTick bool, payload []byte, emit func(codec.Event)) {
+	tell := func(class core.Class, at core.Position) {
+		l.adopt(class, at)
+		l.expire(l.classes[class], at, emit)
+	}
+	l.router.Advance(at.Millis())
+	for class := range l.classes {
+		tell(class, at)
+	}
+	if isTick {
+		tick, _ := frame.ReadTick(payload) // a foreign one does nothing
+		l.router.Tick(at, tick, tell)
+		return
+	}
+	for _, r := range codec.DecodeRequests(nil, payload) {
+		emit(l.Decide(at, r))
+		at.Index++
+	}
+}
+
+// Drain releases every item that can ever expire.
+func (l *Local) Drain(emit func(codec.Event)) {
+	for _, c := range l.classes {
+		c.terms.StoppedAt = 0
+		l.expire(c, core.Position{Stamp: math.MaxInt64}, emit)
 	}
 }
 

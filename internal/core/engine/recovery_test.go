@@ -35,22 +35,34 @@ type crashing struct {
 	class    *engine.Class
 	frames   [][]byte
 	log      []codec.Event
-	position core.Position // of the latest event's commit
+	commits  []core.Commit // one for each event
 	snapshot *frame.Snapshot
 }
 
 var errCrash = errors.New("the worker crashes")
 
+func (c *crashing) route(terms core.Terms, add func(*frame.Builder)) {
+	var b frame.Builder
+	b.Reset(core.Position{}, terms)
+	add(&b)
+	c.frames = append(c.frames, b.Bytes())
+}
+
 // answer reads all the frames, and crashes after some events. It reports whether it reached the end.
 func (c *crashing) answer(t *rapid.T, events int) bool {
 	for _, data := range c.frames {
-		requests, err := new(frame.NewDecoder(data)).Next(make([]frame.Request, 100))
-		err = cmp.Or(err, c.class.Answer(requests, func(e *codec.Event) error {
+		decoder := frame.NewDecoder(data)
+		if !testkit.Must(frame.SpanOf(data)).Last.After(c.class.Position) {
+			continue
+		}
+		requests, err := decoder.Next(make([]frame.Request, 1))
+		err = cmp.Or(err, c.class.Adopt(decoder.Terms), c.class.Answer(requests, func(e *codec.Event) error {
 			if events == 0 {
 				return errCrash
 			}
 			events--
-			c.log, c.position = append(c.log, *e), c.class.Position
+			commit := core.Commit{Position: c.class.Position, Terms: c.class.Terms(), Writer: "test"}
+			c.log, c.commits = append(c.log, *e), append(c.commits, testkit.Must(core.ParseCommit(commit.Text())))
 			return nil
 		}))
 		if errors.Is(err, errCrash) {
@@ -63,67 +75,106 @@ func (c *crashing) answer(t *rapid.T, events int) bool {
 }
 
 func (c *crashing) takeSnapshot() {
-	c.snapshot = frame.NewSnapshot(frame.Point{Seq: c.class.Seq}, 200)
-	c.class.Packing.StartScan(c.snapshot.Add)
-	c.class.Packing.ContinueScan(math.MaxInt)
+	c.snapshot = frame.NewSnapshot(frame.Point{Seq: c.class.Seq, Position: c.class.Position}, 200)
+	for c.class.StartSnapshot(c.snapshot); c.class.Scanning(); {
+		c.class.StepScan()
+	}
 }
 
 func (c *crashing) recover() error {
 	c.class = engine.NewClass(0, c.rules)
+	c.class.Seq, c.class.Position = c.snapshot.Seq, c.snapshot.Position
+	err := c.class.Adopt(c.snapshot.Terms)
 	for i, chunk := range c.snapshot.Chunks() {
-		items, err := frame.ReadChunk(chunk, c.snapshot.Point, i, nil)
-		if err := cmp.Or(err, c.class.Restore(items)); err != nil {
-			return err
-		}
+		items, readErr := frame.ReadChunk(chunk, c.snapshot.Point, i, nil)
+		err = cmp.Or(err, readErr, c.class.Restore(items))
 	}
-	var payload codec.Encoder
-	for _, e := range c.log[c.snapshot.Seq:] {
-		payload.AddEvent(&e)
+	for i := c.snapshot.Seq; i < uint64(len(c.log)); i++ {
+		var payload codec.Encoder
+		payload.AddEvent(&c.log[i])
+		events, decodeErr := codec.DecodeEvents(nil, payload.Bytes())
+		err = cmp.Or(err, decodeErr, c.class.Adopt(c.commits[i].Terms), c.class.Replay(events))
+		c.class.Position = c.commits[i].Position
 	}
-	events, err := codec.DecodeEvents(nil, payload.Bytes())
-	c.class.Seq, c.class.Position = c.snapshot.Seq, c.position
-	return cmp.Or(err, c.class.Replay(events))
+	return err
 }
 
-func drawRequest(t *rapid.T) codec.Record {
+func drawRequest(t *rapid.T) codec.Request {
+	ops := []codec.Op{codec.Assign, codec.Report, codec.Report, codec.Update, codec.Release}
 	r := codec.Request{
-		Op: rapid.SampledFrom([]codec.Op{codec.Assign, codec.Assign, codec.Update, codec.Release}).Draw(t, "op"),
-		ID: fmt.Sprint(rapid.IntRange(0, 15).Draw(t, "id")), Cell: rapid.SampledFrom([]string{"", "north"}).Draw(t, "cell"),
-		W: rapid.SampledFrom([]float64{0.1, 0.2, 0.3}).Draw(t, "w"),
-		F: rapid.SampledFrom([]float64{0.3, 0.6, 0.7}).Draw(t, "f"),
+		Op: rapid.SampledFrom(ops).Draw(t, "op"),
+		ID: fmt.Sprint(rapid.IntRange(0, 9).Draw(t, "id")), Cell: rapid.SampledFrom([]string{"", "north"}).Draw(t, "cell"),
+		W: rapid.SampledFrom([]float64{0.1, 0.2, 0.3, 0.4}).Draw(t, "w"),
+		F: rapid.SampledFrom([]float64{0.3, 0.6, 0.7}).Draw(t, "f"), ItemSeq: rapid.Uint64Range(0, 4).Draw(t, "number"),
+		Ref: 1,
 	}
-	if budget := rapid.IntRange(-12, 3).Draw(t, "max bins"); budget >= 0 {
-		r.MaxBins = codec.Some(budget)
+	if draw := rapid.IntRange(-12, 3).Draw(t, "max bins"); draw >= 0 {
+		r.MaxBins = codec.Some(draw)
+	} else if draw == -1 {
+		r.W, r.F = 0, 0
 	}
-	return codec.Record{Request: r}
+	return r
 }
 
-// The crashes also strike between the expiries that one request sets off.
+func drawRules(t *rapid.T, before config.Rules) config.Rules {
+	r := before
+	r.Policy, r.MaxBins = rapid.SampledFrom(fit.Policies()).Draw(t, "policy"), rapid.IntRange(0, 4).Draw(t, "budget")
+	r.TTL = config.Duration(rapid.SampledFrom([]time.Duration{0, 2 * time.Second, 9 * time.Second}).Draw(t, "ttl"))
+	r.Mobile, r.PauseTTL = r.Mobile || rapid.Bool().Draw(t, "mobile"), rapid.Bool().Draw(t, "pause")
+	r.MoveGain.On, r.MaxLiveItems = rapid.Bool().Draw(t, "moves"), rapid.SampledFrom([]int{99, 3}).Draw(t, "most items")
+	return r
+}
+
+// drawTick returns one of each kind, and keeps the latest rules.
+func drawTick(t *rapid.T, at core.Position, latest *frame.Rules) frame.Tick {
+	kinds := []frame.TickKind{frame.Beat, frame.Overdue, frame.NewRules}
+	tick := frame.Tick{Kind: rapid.SampledFrom(kinds).Draw(t, "tick")}
+	if tick.Kind == frame.NewRules {
+		*latest = latest.Next(time.Unix(0, at.Stamp), drawRules(t, latest.Rules))
+		tick.Rules = *latest
+	} else if rapid.Bool().Draw(t, "names the class") {
+		tick.Classes = []core.Class{0}
+	}
+	return tick
+}
+
+// The crashes also strike between the expiries that one request sets off. The calm class hears
+// the time at every arrival, and the crashing one only when something is routed to it.
 func TestCrashesSnapshotsAndTicksChangeNoEvent(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		rules := testkit.CellRules(5 * time.Millisecond)
-		rules.ClassCount, rules.MaxBins, rules.Policy = 1, 3, rapid.SampledFrom(fit.Policies()).Draw(t, "policy")
-		calm, classifier := testkit.Must(engine.NewLocal(rules)), testkit.Must(engine.NewClassifier(rules))
-		c := &crashing{rules: rules, class: engine.NewClass(0, rules)}
+		rules := testkit.CellRules(0)
+		rules.ClassCount = 1
+		rules = drawRules(t, rules)
+		calm, router := testkit.Must(engine.NewLocal(rules)), testkit.Must(engine.NewRouter(rules, nil))
+		c, want := &crashing{rules: rules, class: engine.NewClass(0, rules)}, testkit.History{}
 		c.takeSnapshot()
-		var want []codec.Event
-		at := core.Position{Stamp: 1e18}
-		for range rapid.IntRange(1, 40).Draw(t, "arrivals") {
-			at = core.Position{Stamp: at.Stamp + rapid.Int64Range(0, 4e6).Draw(t, "nanoseconds"), Arrival: at.Arrival + 1}
-			calm.Expire(at, func(e codec.Event) { want = append(want, e) })
-			var b frame.Builder
-			b.Reset(core.Position{})
-			requests := rapid.SliceOfN(rapid.Custom(drawRequest), 0, 12).Draw(t, "requests")
-			if len(requests) == 0 {
-				b.AddTick(at)
+		tell := func(_ core.Class, at core.Position) {
+			c.route(router.Terms(0, at.Millis()), func(b *frame.Builder) { b.AddTick(at) })
+		}
+		at, latest := core.Position{Stamp: 1e18}, frame.Rules{Change: config.Change{Rules: rules}}
+		for range rapid.IntRange(1, 60).Draw(t, "arrivals") {
+			wait := rapid.SampledFrom([]time.Duration{0, time.Second, time.Second, 4 * time.Second, 31 * time.Second})
+			at = core.Position{Stamp: at.Stamp + int64(wait.Draw(t, "wait")), Arrival: at.Arrival + 1}
+			router.Advance(at.Millis())
+			var payload codec.Encoder
+			for _, r := range rapid.SliceOfN(rapid.Custom(drawRequest), 0, 12).Draw(t, "requests") {
+				payload.AddRequest(&r)
 			}
-			for _, r := range requests {
-				want = append(want, calm.Decide(at, r))
-				classifier.Classify(&r)
-				b.Add(at, &r)
+			if rapid.IntRange(0, 2).Draw(t, "is a tick") == 0 {
+				tick := drawTick(t, at, &latest).Bytes()
+				calm.Arrive(at, true, tick, want.Add)
+				router.Tick(at, testkit.Must(frame.ReadTick(tick)), tell)
+				payload.Reset()
+			} else {
+				calm.Arrive(at, false, payload.Bytes(), want.Add)
+			}
+			for _, r := range codec.DecodeRequests(nil, payload.Bytes()) {
+				if router.Route(&r) == 0 {
+					router.Open(0)
+					c.route(router.Terms(0, at.Millis()), func(b *frame.Builder) { b.Add(at, &r) })
+				}
 				at.Index++
 			}
-			c.frames = append(c.frames, b.Bytes())
 			for !c.answer(t, rapid.IntRange(1, 20).Draw(t, "events until a crash")) {
 				if err := c.recover(); err != nil {
 					t.Fatal(err)
@@ -133,7 +184,10 @@ func TestCrashesSnapshotsAndTicksChangeNoEvent(t *testing.T) {
 				c.takeSnapshot()
 			}
 		}
-		if err := (testkit.History{0: c.log}).Differs(testkit.History{0: want}); err != nil {
+		at.Index = 99
+		tell(0, at)
+		c.answer(t, math.MaxInt)
+		if err := (testkit.History{0: c.log}).Differs(testkit.History{0: want[0]}); err != nil {
 			t.Fatal(err)
 		}
 	})

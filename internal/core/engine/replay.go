@@ -9,11 +9,18 @@ import (
 	"github.com/fragpack/fragpack/internal/core/frame"
 )
 
-// Restore puts back items of a snapshot.
+// Restore puts back items of a snapshot, whose terms the class must have adopted.
 func (c *Class) Restore(items []frame.Item) error {
 	name := func(it *frame.Item) (cell, id string) { return it.Cell, it.ID }
 	return inRuns(c.Packing, items, name, func(it *frame.Item) error {
+		if it.IsMemory() {
+			c.memories.add(it.Memory)
+			return nil
+		}
 		err := c.Packing.Restore(it.Placement, it.Active)
+		if err == nil && it.Tag.Number != 0 {
+			c.Packing.SetTag(it.Cell, it.ID, it.Tag)
+		}
 		if err == nil && it.Expiry.Deadline != 0 {
 			c.Packing.Renew(it.Cell, it.ID, it.Expiry)
 		}
@@ -39,8 +46,16 @@ func (c *Class) replay(e *codec.Event) error {
 		return fmt.Errorf("event %d follows event %d", e.Seq, c.Seq)
 	}
 	c.Seq++
+	var before standing
+	now := c.terms.At(e.AtMs)
+	if e.AtMs != 0 {
+		before = c.standing(e.Cell, e.ID, now)
+	}
 	if err := c.apply(e); err != nil {
 		return fmt.Errorf("event %d, about %q: %w", e.Seq, e.ID, err)
+	}
+	if e.AtMs != 0 {
+		c.noteNumber(before, e, now)
 	}
 	return nil
 }
@@ -53,6 +68,9 @@ func (c *Class) apply(e *codec.Event) (err error) {
 	case codec.Updated:
 		err = c.Packing.RestoreUpdate(placement)
 	case codec.Released:
+		if e.Cause == codec.Expired {
+			c.noteExpiry(e)
+		}
 		if _, ok := c.Packing.Release(e.Cell, e.ID); !ok {
 			err = fit.ErrNotLive
 		}
@@ -60,7 +78,7 @@ func (c *Class) apply(e *codec.Event) (err error) {
 	default:
 		err = fmt.Errorf("it is of kind %q: %w", e.Kind, core.ErrVersion)
 	}
-	if err == nil && e.ExpiresMs != 0 && !c.Packing.Renew(e.Cell, e.ID, fit.Expiry{Deadline: e.ExpiresMs, Order: e.Seq}) {
+	if err == nil && e.ExpiresMs != 0 && !c.Packing.Renew(e.Cell, e.ID, c.renewal(e.ExpiresMs, e.Seq)) {
 		err = fit.ErrNotLive
 	}
 	return err

@@ -7,8 +7,14 @@ const scanStep = 4096
 
 // StartScan begins to copy the live items as they are now. A class has one scan at a time.
 func (c *Class) StartScan(into *frame.Snapshot) {
-	c.scanning, c.stepped = true, c.Seq
+	c.scanning, c.stepped, c.scanInto, c.unscanned = true, c.Seq, into, nil
 	c.Packing.StartScan(into.Add)
+}
+
+// StartSnapshot is StartScan for all that a recovery needs.
+func (c *Class) StartSnapshot(into *frame.Snapshot) {
+	c.StartScan(into)
+	into.Terms, c.unscanned = c.stored, c.memories.queue
 }
 
 // Scanning reports whether a scan has begun and is not done.
@@ -18,7 +24,15 @@ func (c *Class) Scanning() bool { return c.scanning }
 // scan ends even under load.
 func (c *Class) StepScan() (done bool) {
 	items := max(scanStep, 4*int(c.Seq-c.stepped))
-	done = c.Packing.ContinueScan(items)
+	memories := min(items, len(c.unscanned))
+	for _, memory := range c.unscanned[:memories] {
+		c.scanInto.AddMemory(memory)
+	}
+	c.unscanned = c.unscanned[memories:]
+	done = c.Packing.ContinueScan(items) && len(c.unscanned) == 0
+	if done {
+		c.scanInto, c.unscanned = nil, nil
+	}
 	c.scanning, c.stepped = !done, c.Seq
 	return done
 }

@@ -13,9 +13,12 @@ import (
 // A class frame is its magic, its version, its Span, and then records. A
 // record is a byte of flags and the fields that they announce. A frame is of
 // version 1 unless a record needs version 2, so the earlier release reads it.
+//
+// A frame that has terms is of version 3. They follow its Span as text, and each of
+// its requests has a second byte of flags after its position.
 const (
 	classMagic       = 0xfc
-	classVersion     = 2
+	classVersion     = 3
 	classPrefixBytes = 2 + 2*positionBytes
 )
 
@@ -32,6 +35,13 @@ const (
 	sinceVersion2 = isUpdate | hasMaxBins | isTick
 )
 
+// The second byte of flags.
+const (
+	hasItemSeq = 1 << iota
+	isReport
+	hasNoSize
+)
+
 // Span places a frame among its class's requests. The frames of a class form a
 // chain, which shows a packer both repeats and gaps.
 type Span struct {
@@ -41,10 +51,12 @@ type Span struct {
 
 // Builder gathers the requests of one class into a frame.
 type Builder struct {
-	span  Span
-	buf   []byte
-	cell  string
-	flags byte // of all the records together
+	span     Span
+	buf      []byte
+	cell     string
+	flags    byte // of all the records together
+	terms    core.Terms
+	hasTerms bool
 
 	// Where the last Cut ended, and what a decoder would remember there.
 	cut     int
@@ -52,9 +64,14 @@ type Builder struct {
 	cutCell string
 }
 
-// Reset starts a frame that follows the request at prev.
-func (b *Builder) Reset(prev core.Position) {
-	*b = Builder{span: Span{Prev: prev}, buf: append(b.buf[:0], make([]byte, classPrefixBytes)...), cut: classPrefixBytes}
+// Reset starts a frame that follows the request at prev, and whose requests have the given terms.
+func (b *Builder) Reset(prev core.Position, terms core.Terms) {
+	buf, hasTerms := append(b.buf[:0], make([]byte, classPrefixBytes)...), terms != core.Terms{}
+	if hasTerms {
+		text, _ := terms.AppendText(make([]byte, 0, 128)) // it never fails
+		buf = appendText(buf, text)
+	}
+	*b = Builder{span: Span{Prev: prev}, buf: buf, cut: len(buf), terms: terms, hasTerms: hasTerms}
 }
 
 // Size returns the frame's length so far.
@@ -64,6 +81,9 @@ func (b *Builder) Size() int { return len(b.buf) }
 func (b *Builder) Add(at core.Position, r *codec.Record) {
 	start := len(b.buf)
 	buf, flags := b.begin(at)
+	if b.hasTerms {
+		buf = appendMobile(buf, r)
+	}
 	buf = appendText(buf, r.ID)
 	if r.Cell != b.cell {
 		flags |= newCell
@@ -83,6 +103,7 @@ func (b *Builder) Add(at core.Position, r *codec.Record) {
 		buf = appendText(appendText(buf, string(r.Reason)), r.Detail)
 	case r.Op == codec.Release:
 		flags |= isRelease
+	case r.Op == codec.Report && r.F == 0:
 	case r.Op == codec.Update:
 		flags |= isUpdate
 		fallthrough
@@ -91,6 +112,20 @@ func (b *Builder) Add(at core.Position, r *codec.Record) {
 	}
 	buf[start] = flags
 	b.buf, b.flags = buf, b.flags|flags
+}
+
+func appendMobile(buf []byte, r *codec.Record) []byte {
+	var flags byte
+	if r.Op == codec.Report {
+		flags |= isReport
+		if r.F == 0 {
+			flags |= hasNoSize
+		}
+	}
+	if r.ItemSeq == 0 {
+		return append(buf, flags)
+	}
+	return binary.AppendUvarint(append(buf, flags|hasItemSeq), r.ItemSeq)
 }
 
 // AddTick appends a record that is only a position.
@@ -115,8 +150,10 @@ func (b *Builder) begin(at core.Position) (buf []byte, flags byte) {
 // Bytes returns the frame, which is valid until the next Reset.
 func (b *Builder) Bytes() []byte {
 	version := byte(1)
-	if b.flags&sinceVersion2 != 0 {
+	if b.hasTerms {
 		version = classVersion
+	} else if b.flags&sinceVersion2 != 0 {
+		version = 2
 	}
 	appendPosition(appendPosition(append(b.buf[:0], classMagic, version), b.span.Prev), b.span.Last)
 	return b.buf
@@ -132,87 +169,8 @@ type Part struct {
 func (b *Builder) Cut() Part {
 	part := Part{
 		Span{cmp.Or(b.cutAt, b.span.Prev), b.span.Last},
-		Decoder{cursor{data: string(b.buf[b.cut:])}, b.cutAt, b.cutCell},
+		Decoder{b.terms, cursor{data: string(b.buf[b.cut:])}, b.cutAt, b.cutCell},
 	}
 	b.cut, b.cutAt, b.cutCell = len(b.buf), b.span.Last, b.cell
 	return part
-}
-
-// SpanOf reads the span of a class frame, and none of its requests.
-func SpanOf(data []byte) (Span, error) {
-	if len(data) < classPrefixBytes || data[0] != classMagic || data[1] == 0 {
-		return Span{}, core.ErrForeign
-	}
-	if data[1] > classVersion {
-		return Span{}, core.ErrVersion
-	}
-	c := cursor{data: string(data[2:classPrefixBytes])}
-	return Span{c.position(), c.position()}, nil
-}
-
-// Request is one record of a class frame.
-type Request struct {
-	At   core.Position
-	Tick bool // it only tells the time, and Record is empty
-	codec.Record
-}
-
-// Decoder reads the requests of a frame that [SpanOf] has accepted, a few at a time.
-type Decoder struct {
-	cursor
-	at   core.Position
-	cell string
-}
-
-// NewDecoder returns a decoder at a frame's first request.
-func NewDecoder(data []byte) Decoder {
-	return Decoder{cursor: cursor{data: string(data[classPrefixBytes:])}}
-}
-
-// Size returns how many bytes are left to read.
-func (d *Decoder) Size() int { return len(d.data) }
-
-// Next fills buf and returns the part of it that it filled, which is empty at the end.
-func (d *Decoder) Next(buf []Request) ([]Request, error) {
-	n := 0
-	for ; n < len(buf) && d.data != ""; n++ {
-		d.decode(&buf[n])
-	}
-	return buf[:n], d.err()
-}
-
-func (d *Decoder) decode(r *Request) {
-	flags := d.byte()
-	if flags&newArrival != 0 {
-		d.at.Stamp += int64(d.varint())
-		d.at.Arrival += d.varint()
-	}
-	d.at.Index = uint32(d.varint())
-	if flags&isTick != 0 {
-		*r = Request{At: d.at, Tick: true}
-		return
-	}
-	r.At, r.Tick, r.ID = d.at, false, d.text()
-	r.Ref, r.Op, r.Reason, r.MaxBins = 0, codec.Assign, "", codec.Optional[int]{}
-	if flags&newCell != 0 {
-		d.cell = d.text()
-	}
-	r.Cell = d.cell
-	if flags&hasRef != 0 {
-		r.Ref = d.uint64()
-	}
-	if flags&hasMaxBins != 0 {
-		r.MaxBins = codec.Some(int(d.varint()))
-	}
-	switch {
-	case flags&isRejected != 0:
-		r.Reason, r.Detail = codec.Reason(d.text()), d.text()
-	case flags&isRelease != 0:
-		r.Op = codec.Release
-	case flags&isUpdate != 0:
-		r.Op = codec.Update
-		fallthrough
-	default:
-		r.W, r.F = d.float(), d.float()
-	}
 }

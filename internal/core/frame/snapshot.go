@@ -11,9 +11,9 @@ import (
 // A snapshot is a run of chunks. Each is a CRC-32C of the rest, the version,
 // the snapshot's Point, the chunk's index, and then whole items. The checksum
 // comes first in every version, which tells a later format from damage. A chunk is
-// of version 1 unless one of its items expires.
+// of version 1 unless one of its items expires, and of version 3 if it has a tag or a memory.
 const (
-	snapshotVersion = 2
+	snapshotVersion = 3
 	checksumBytes   = 4
 )
 
@@ -21,6 +21,9 @@ const (
 	inActiveBin = 1 << iota
 	inNewCell
 	hasExpiry // since version 2
+	hasTag    // since version 3, as are the rest
+	hasTagFlag
+	isMemory
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
@@ -35,7 +38,8 @@ type Point struct {
 // Snapshot gathers items into chunks.
 type Snapshot struct {
 	Point
-	Items int
+	Items int // and memories
+	Terms core.Terms
 
 	chunkBytes int
 	chunks     [][]byte
@@ -55,14 +59,41 @@ func (s *Snapshot) startChunk(capacity int) {
 	s.chunks, s.cell = append(s.chunks, order.AppendUint32(b, uint32(len(s.chunks)))), ""
 }
 
-// Add appends an item.
-func (s *Snapshot) Add(it fit.Saved) {
+// begin starts a record with its flags and any tag. It returns the chunk, and where the flags are.
+func (s *Snapshot) begin(tag fit.Tag) (b []byte, start int) {
 	if last := s.chunks[len(s.chunks)-1]; len(last) >= s.chunkBytes {
 		s.startChunk(len(last) + 1024)
 	}
-	chunk := &s.chunks[len(s.chunks)-1]
-	start := len(*chunk)
-	b := append(*chunk, 0)
+	b = append(s.chunks[len(s.chunks)-1], 0)
+	start = len(b) - 1
+	if tag != (fit.Tag{}) {
+		b[checksumBytes], b[start] = snapshotVersion, hasTag
+		b = binary.AppendUvarint(b, tag.Number)
+	}
+	if tag.Flag {
+		b[start] |= hasTagFlag
+	}
+	s.Items++
+	return b, start
+}
+
+// Memory is the highest number of an id that is not live.
+type Memory struct {
+	Key     uint64 // a hash of the cell and the id
+	Highest fit.Tag
+	Time    int64 // by the class's clock
+}
+
+// AddMemory appends a memory. They keep their order.
+func (s *Snapshot) AddMemory(m Memory) {
+	b, start := s.begin(m.Highest)
+	b[start] |= isMemory
+	s.chunks[len(s.chunks)-1] = binary.AppendUvarint(order.AppendUint64(b, m.Key), uint64(m.Time))
+}
+
+// Add appends an item.
+func (s *Snapshot) Add(it fit.Saved) {
+	b, start := s.begin(it.Tag)
 	if it.Active {
 		b[start] |= inActiveBin
 	}
@@ -72,12 +103,11 @@ func (s *Snapshot) Add(it fit.Saved) {
 	}
 	b = binary.AppendUvarint(appendFloats(appendText(b, it.ID), it.W, it.F), uint64(it.Bin))
 	if it.Expiry != (fit.Expiry{}) {
-		b[checksumBytes] = snapshotVersion
+		b[checksumBytes] = max(b[checksumBytes], 2)
 		b[start] |= hasExpiry
 		b = binary.AppendUvarint(binary.AppendUvarint(b, uint64(it.Expiry.Deadline)), it.Expiry.Order)
 	}
-	*chunk = b
-	s.Items++
+	s.chunks[len(s.chunks)-1] = b
 }
 
 // Chunks seals the chunks and returns them.
@@ -88,12 +118,17 @@ func (s *Snapshot) Chunks() [][]byte {
 	return s.chunks
 }
 
-// Item is an item of a snapshot, as [fit.Packing.Restore] takes it.
+// Item is an item of a snapshot, as [fit.Packer.Restore] takes it, or else only a memory.
 type Item struct {
 	fit.Placement
 	Active bool
 	Expiry fit.Expiry
+	Tag    fit.Tag
+	Memory Memory
 }
+
+// IsMemory reports whether the item is not a live one.
+func (it *Item) IsMemory() bool { return it.F == 0 }
 
 // ReadChunk checks that data is the given chunk of the given snapshot, and
 // appends its items.
@@ -111,11 +146,19 @@ func ReadChunk(data []byte, at Point, index int, items []Item) ([]Item, error) {
 	var pl fit.Placement
 	for c.data != "" {
 		flags := c.byte()
+		tag := fit.Tag{Flag: flags&hasTagFlag != 0}
+		if flags&hasTag != 0 {
+			tag.Number = c.varint()
+		}
+		if flags&isMemory != 0 {
+			items = append(items, Item{Memory: Memory{c.uint64(), tag, int64(c.varint())}})
+			continue
+		}
 		if flags&inNewCell != 0 {
 			pl.Cell = c.text()
 		}
 		pl.ID, pl.W, pl.F, pl.Bin = c.text(), c.float(), c.float(), int(c.varint())
-		it := Item{Placement: pl, Active: flags&inActiveBin != 0}
+		it := Item{Placement: pl, Active: flags&inActiveBin != 0, Tag: tag}
 		if flags&hasExpiry != 0 {
 			it.Expiry = fit.Expiry{Deadline: int64(c.varint()), Order: c.varint()}
 		}

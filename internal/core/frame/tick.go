@@ -1,36 +1,90 @@
 package frame
 
 import (
+	"bytes"
 	"slices"
 	"strings"
+	"time"
 
+	"github.com/go-json-experiment/json"
+
+	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/core"
 )
 
-const tickVersion = "1"
+// Tick is a message among the arrivals that holds no request. Its payload is text, which
+// begins with its kind. The first word of that is its version.
+type Tick struct {
+	Kind    TickKind
+	Classes []core.Class
+	Rules   Rules
+}
 
-// Tick returns the payload of a tick: the version, and then the classes that have
-// an item past its deadline. Its storage time tells those classes what time it is.
-func Tick(classes []core.Class) []byte {
-	data := []byte(tickVersion)
-	for _, class := range classes {
+// TickKind is what a tick is for.
+type TickKind string
+
+// The kinds of tick.
+const (
+	// Beat says that calls are being answered, so the clocks run. Those of its Classes stop, since they are stuck.
+	Beat TickKind = "3 beat"
+	// NewRules has every later request decided by its Rules.
+	NewRules TickKind = "3 rules"
+	// Overdue tells its Classes the time, because each has an item past its deadline.
+	Overdue TickKind = "1"
+)
+
+// Rules is a change of the rules, with what it must know of those before it.
+type Rules struct {
+	config.Change
+	Lowered bool `json:"lowered,omitzero"` // see [core.Terms]
+}
+
+// Next returns the change that follows r. Changes are told apart by their times, so it is at least a millisecond later.
+func (r Rules) Next(now time.Time, rules config.Rules) Rules {
+	if least := r.Time.Add(time.Millisecond); now.Before(least) {
+		now = least
+	}
+	before := r.Rules.MaxBins
+	lowers := rules.MaxBins > 0 && (before == 0 || rules.MaxBins < before)
+	return Rules{config.Change{Time: now.UTC().Truncate(time.Millisecond), Rules: rules}, r.Lowered || lowers}
+}
+
+// Bytes returns the tick's payload.
+func (t Tick) Bytes() []byte {
+	data := []byte(t.Kind)
+	for _, class := range t.Classes {
 		data = append(append(data, ' '), class.String()...)
+	}
+	if t.Kind == NewRules {
+		rules, _ := json.Marshal(t.Rules) // valid rules always marshal
+		data = append(append(data, ' '), rules...)
 	}
 	return data
 }
 
-// ReadTick returns the classes of a tick, each once.
-func ReadTick(data []byte) ([]core.Class, error) {
-	words := strings.Fields(string(data))
-	if len(words) == 0 || words[0] != tickVersion {
-		return nil, core.ErrForeign
-	}
-	classes := make([]core.Class, len(words)-1)
-	for i, word := range words[1:] {
-		if classes[i].UnmarshalText([]byte(word)) != nil {
-			return nil, core.ErrForeign
+// ReadTick returns a tick with each of its classes once, in order.
+func ReadTick(data []byte) (Tick, error) {
+	for _, kind := range []TickKind{Overdue, Beat, NewRules} {
+		rest, ok := bytes.CutPrefix(data, []byte(kind))
+		if t := (Tick{Kind: kind}); ok && (len(rest) == 0 || rest[0] == ' ') && t.read(rest) {
+			return t, nil
 		}
 	}
-	slices.Sort(classes)
-	return slices.Compact(classes), nil
+	return Tick{}, core.ErrForeign
+}
+
+func (t *Tick) read(rest []byte) (sound bool) {
+	if t.Kind == NewRules {
+		return json.Unmarshal(rest, &t.Rules) == nil && t.Rules.Rules.Validate() == nil
+	}
+	for word := range strings.FieldsSeq(string(rest)) {
+		var class core.Class
+		if class.UnmarshalText([]byte(word)) != nil {
+			return false
+		}
+		t.Classes = append(t.Classes, class)
+	}
+	slices.Sort(t.Classes)
+	t.Classes = slices.Compact(t.Classes)
+	return true
 }

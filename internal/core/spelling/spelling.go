@@ -30,11 +30,13 @@ const (
 	Class
 	MaxBins
 	Ref
+	ItemSeq
 	Count
 )
 
 var keys = [Count]string{
 	"", "id", "cell", "op", "kind", "w", "f", "signal_dbm", "min_snr_db", "noise_dbm", "class", "max_bins", "ref",
+	"item_seq",
 }
 
 // String returns the field's exact key.
@@ -74,8 +76,8 @@ var names = func() map[string]Name {
 	add(ID, true, "ue ueid user userid deviceid devid deveui deviceeui itemid subscriberid terminalid imsi imei")
 	add(Cell, true, "cellid cellname cellidentity cellno cellnumber servingcell servingcellid servingcellidentity "+
 		"cid eci ecgi nci ncgi basestation basestationid gateway gatewayid gatewayeui")
-	for _, field := range []Field{ID, Cell, Op, Kind, W, F, Class, MaxBins, Ref} {
-		add(field, field == Kind, Fold(field.String()))
+	for _, field := range []Field{ID, Cell, Op, Kind, W, F, Class, MaxBins, Ref, ItemSeq} {
+		add(field, field == Kind || field == ItemSeq, Fold(field.String()))
 	}
 	return all
 }()

@@ -139,7 +139,7 @@ func (a *auditor) checkFrame(ctx context.Context, m bus.Message) (err error) {
 	}
 	l := a.ledgers[class]
 	if l == nil {
-		l = newLedger(class, a.store.Settings.Rules, &a.report)
+		l = newLedger(class, a.store.FirstRules, &a.report)
 		a.ledgers[class] = l
 	}
 	if err != nil {
@@ -147,7 +147,7 @@ func (a *auditor) checkFrame(ctx context.Context, m bus.Message) (err error) {
 		return nil
 	}
 	commit, _ := m.Commit() // a frame without one is still checked, as of its own storage time
-	l.clock.startFrame(core.Position{Stamp: cmp.Or(commit.Position.Stamp, m.Time)}.Millis())
+	l.startFrame(core.Position{Stamp: cmp.Or(commit.Position.Stamp, m.Time)}.Millis(), commit.Terms)
 	l.skipped = max(l.skipped, commit.Skipped)
 	before := cmp.Or(commit.Seq, l.seq)
 	if len(a.events) > 0 {

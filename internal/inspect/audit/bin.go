@@ -16,7 +16,7 @@ const (
 
 type item struct {
 	placed
-	deadline int64 // in Unix milliseconds; 0 if it has none, or that is not known
+	deadline int64 // by the class's clock; 0 if it has none, or that is not known
 	index    int   // in its bin's heap
 }
 

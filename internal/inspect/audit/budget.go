@@ -1,8 +1,10 @@
 package audit
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
+	"math"
 	"slices"
 
 	"github.com/fragpack/fragpack/codec"
@@ -14,21 +16,33 @@ func (l *ledger) budget(e *codec.Event) int {
 	if e.MaxBins.Set {
 		return e.MaxBins.Value
 	}
-	return l.rules.MaxBins
+	return int(l.terms.MaxBins)
 }
 
-// checkBudget is called before an event's item is put in its bin.
+// closesFrom returns the first number that a lowered budget has closed to an event's item.
+func (l *ledger) closesFrom(e *codec.Event) (number int, closes bool) {
+	if e.MaxBins.Set || !l.terms.Lowered || l.terms.MaxBins == 0 {
+		return math.MaxInt, false
+	}
+	return int(l.terms.MaxBins), true
+}
+
+// checkBudget is called before an event's item is put in a bin that it was not in.
 func (l *ledger) checkBudget(e *codec.Event) {
 	c, budget := l.cells[e.Cell], l.budget(e)
-	if l.partial || c == nil || budget == 0 {
+	closed, closes := l.closesFrom(e)
+	if e.Bin >= closed {
+		l.violate(fmt.Sprintf("item %q enters bin %d of cell %q, which a budget of %d closes", e.ID, e.Bin, e.Cell, budget))
+	}
+	if l.partial || c == nil || budget == 0 || closes {
 		return
 	}
-	if b := c.bins[e.Bin]; c.used >= budget && (b == nil || b.Len() == 0) {
+	if c.used >= budget && c.isEmpty(e.Bin) {
 		l.violate(fmt.Sprintf("item %q opens bin %d of cell %q, which passes the budget of %d", e.ID, e.Bin, e.Cell, budget))
 	}
 }
 
-// checkUpdate takes the item out of its old bin, and checks that it moves only if it must.
+// checkUpdate takes the item out of its old bin, and checks that it moves only if it may.
 func (l *ledger) checkUpdate(e *codec.Event, old *item) {
 	if l.rules.ClassifyBy != config.ByCell {
 		l.violate("there is an update, but the deployment does not classify by cell")
@@ -44,13 +58,43 @@ func (l *ledger) checkUpdate(e *codec.Event, old *item) {
 	}
 	from := l.cells[e.Cell].bins[old.bin]
 	l.remove(old)
-	if e.Bin == old.bin {
-		return
-	}
-	if !l.partial && (from.Len() == 0 || from.surelyTakes(e.W, e.F)) {
+	closed, _ := l.closesFrom(e)
+	switch {
+	case l.partial:
+	case e.Bin == old.bin && old.bin >= closed:
+		if room := l.findRoom(e); room != "" {
+			l.violate(fmt.Sprintf("item %q stays in the closed bin %d, though %s", e.ID, e.Bin, room))
+		}
+	case e.Bin == old.bin, old.bin >= closed, from.Len() > 0 && !from.surelyTakes(e.W, e.F):
+	case l.terms.MoveGain < 0:
 		l.violate(fmt.Sprintf("item %q moves to bin %d, though it still fits bin %d", e.ID, e.Bin, old.bin))
+	case l.cells[e.Cell] == nil || l.cells[e.Cell].isEmpty(e.Bin):
+		l.violate(fmt.Sprintf("item %q opens bin %d by choice", e.ID, e.Bin))
 	}
-	l.checkBudget(e)
+	if e.Bin != old.bin {
+		l.checkBudget(e)
+	}
+}
+
+func (c *cell) isEmpty(number int) bool { return c.bins[number] == nil || c.bins[number].Len() == 0 }
+
+// findRoom says where an event's item, which is in no bin, could have gone. It is empty if there is no such place.
+func (l *ledger) findRoom(e *codec.Event) string {
+	c, budget := l.cells[e.Cell], l.budget(e)
+	closed, _ := l.closesFrom(e)
+	used := 0
+	for _, number := range slices.Sorted(maps.Keys(cmp.Or(c, &cell{}).bins)) {
+		if number < closed && !c.isEmpty(number) {
+			used++
+			if c.bins[number].surelyTakes(e.W, e.F) {
+				return fmt.Sprint("it fits bin ", number)
+			}
+		}
+	}
+	if budget == 0 || used < budget {
+		return fmt.Sprintf("cell %q has not spent its budget", e.Cell)
+	}
+	return ""
 }
 
 // checkBlocked checks that the budget was spent, and that the item fitted nowhere.
@@ -59,21 +103,16 @@ func (l *ledger) checkBlocked(e *codec.Event, live *item) {
 	if l.partial {
 		return
 	}
-	c, budget := l.cells[e.Cell], l.budget(e)
-	if c == nil || budget == 0 || c.used < budget {
-		l.violate(fmt.Sprintf("item %q is blocked, though cell %q has not spent its budget", e.ID, e.Cell))
-		return
-	}
+	var room string
 	if live != nil {
-		own := c.bins[live.bin]
+		own := l.cells[e.Cell].bins[live.bin]
 		own.release(live)
 		defer own.assign(live)
-	}
-	for _, number := range slices.Sorted(maps.Keys(c.bins)) {
-		alone := live != nil && number == live.bin && c.bins[number].Len() == 0
-		if alone || c.bins[number].surelyTakes(e.W, e.F) {
-			l.violate(fmt.Sprintf("item %q is blocked, though it fits bin %d", e.ID, number))
-			return
+		if own.Len() == 0 || own.surelyTakes(e.W, e.F) {
+			room = fmt.Sprint("it fits bin ", live.bin)
 		}
+	}
+	if room := cmp.Or(room, l.findRoom(e)); room != "" {
+		l.violate(fmt.Sprintf("item %q is blocked, though %s", e.ID, room))
 	}
 }

@@ -1,52 +1,64 @@
 package audit
 
 import (
+	"cmp"
 	"fmt"
-	"time"
 
 	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
-// clock bounds the time of the next event, in Unix milliseconds. Events carry no
+// clock bounds the time of the next event, in Unix milliseconds. Not every event has its
 // time, but a renewal's follows from its deadline, and a commit has its last one's.
 type clock struct {
 	earliest, latest int64
 	expired          int64 // the deadline of the latest expiry
 }
 
-// startFrame is given the time of a frame's commit.
-func (c *clock) startFrame(at int64) { c.earliest, c.latest = max(c.earliest, c.latest), at }
+// startFrame is given the time and the terms of a frame's commit. Deadlines are kept by the class's clock.
+func (l *ledger) startFrame(at int64, terms core.Terms) {
+	terms = cmp.Or(terms, l.firstTerms)
+	if terms.Undated != l.terms.Undated {
+		for _, it := range l.live {
+			it.deadline = max(terms.Undated, 0)
+		}
+	}
+	if terms.Clock != l.terms.Clock { // a power cut can set it back
+		l.clock.expired = 0
+	}
+	l.terms, l.clock.earliest, l.clock.latest = terms, max(l.clock.earliest, l.clock.latest), at
+}
 
-func (it *item) renew(e *codec.Event) {
-	if it != nil {
-		it.deadline = e.ExpiresMs
+func (l *ledger) renew(it *item, e *codec.Event) {
+	if it != nil && e.ExpiresMs != 0 {
+		it.deadline = l.terms.At(e.ExpiresMs-l.terms.TTL) + l.terms.TTL
 	}
 }
 
 // checkTime checks that an event agrees with the time to live. Live is the item
 // that it is about, if that is known.
 func (l *ledger) checkTime(e *codec.Event, live *item) {
-	ttl, c := time.Duration(l.rules.TTL).Milliseconds(), &l.clock
-	switch {
+	ttl, c, at := l.terms.TTL, &l.clock, e.AtMs
+	switch renews := e.Kind != codec.Released && (e.Kind != codec.Rejected || e.HasBin); {
 	case ttl == 0 && (e.Cause != "" || e.ExpiresMs != 0):
 		l.violate(fmt.Sprintf("item %q expires, but the deployment has no ttl", e.ID))
-		return
-	case ttl == 0, e.Kind == codec.Rejected:
 		return
 	case e.Cause == codec.Expired:
 		l.checkExpiry(live)
 		return
-	case e.Kind != codec.Released:
-		renewed := e.ExpiresMs - ttl
-		if renewed < c.earliest || renewed > c.latest {
-			l.violate(fmt.Sprintf("item %q is given the deadline %d, but the time is from %d to %d, and the ttl %d ms",
-				e.ID, e.ExpiresMs, c.earliest, c.latest, ttl))
-			return
-		}
-		c.earliest = renewed
+	case !renews && e.ExpiresMs != 0:
+		l.violate(fmt.Sprintf("item %q is renewed by an event that renews nothing", e.ID))
+	case renews && ttl > 0:
+		at = e.ExpiresMs - ttl
 	}
-	if live != nil && live.deadline != 0 && live.deadline < c.earliest {
-		l.violate(fmt.Sprintf("item %q is still live at %d, after its deadline %d", e.ID, c.earliest, live.deadline))
+	if at != 0 && (at < c.earliest || at > c.latest || at != cmp.Or(e.AtMs, at)) {
+		l.violate(fmt.Sprintf("item %q is given the deadline %d at %d, but the time is from %d to %d, and the ttl %d ms",
+			e.ID, e.ExpiresMs, at, c.earliest, c.latest, ttl))
+		return
+	}
+	c.earliest = max(c.earliest, at)
+	if now := l.terms.At(c.earliest); live != nil && live.deadline != 0 && live.deadline < now {
+		l.violate(fmt.Sprintf("item %q is still live at %d, after its deadline %d", e.ID, now, live.deadline))
 	}
 }
 
@@ -54,12 +66,12 @@ func (l *ledger) checkExpiry(it *item) {
 	if it == nil || it.deadline == 0 {
 		return // its last renewal was trimmed
 	}
-	switch c := &l.clock; {
-	case it.deadline >= c.latest:
-		l.violate(fmt.Sprintf("item %q expires early: by %d, when its deadline is %d", it.id, c.latest, it.deadline))
+	switch c, latest := &l.clock, l.terms.At(l.clock.latest); {
+	case it.deadline >= latest:
+		l.violate(fmt.Sprintf("item %q expires early: by %d, when its deadline is %d", it.id, latest, it.deadline))
 	case it.deadline < c.expired:
 		l.violate(fmt.Sprintf("item %q, with the deadline %d, expires after one with %d", it.id, it.deadline, c.expired))
 	default:
-		c.expired, c.earliest = it.deadline, max(c.earliest, it.deadline+1)
+		c.expired, c.earliest = it.deadline, max(c.earliest, it.deadline+1+l.terms.Paused)
 	}
 }

@@ -1,9 +1,11 @@
 package audit
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"strings"
+	"time"
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
@@ -20,12 +22,14 @@ type cell struct {
 // snapshot is the items that were live after event seq.
 type snapshot struct {
 	seq, streamSeq uint64
+	undated        int64 // of its terms
 	items          []saved
 }
 
 type saved struct {
 	placed
 	deadline int64
+	number   number
 }
 
 // placed is an item and its bin.
@@ -52,6 +56,9 @@ type ledger struct {
 	cells     map[string]*cell
 	used      int // non-empty bins
 	clock     clock
+	numbers   numbers
+	// The terms of the frame in hand, and of one that has none.
+	terms, firstTerms core.Terms
 
 	partial  bool      // some live items are unknown
 	snapshot *snapshot // will reveal the rest
@@ -59,6 +66,8 @@ type ledger struct {
 
 func newLedger(class core.Class, rules config.Rules, report *Report) *ledger {
 	l := &ledger{class: class, rules: rules, report: report, live: map[itemKey]*item{}, cells: map[string]*cell{}}
+	l.numbers.byID = map[itemKey]number{}
+	l.firstTerms = core.Terms{MaxBins: int64(rules.MaxBins), TTL: time.Duration(rules.TTL).Milliseconds(), MoveGain: -1}
 	l.low, l.high = fragilities(class, rules)
 	return l
 }
@@ -70,6 +79,7 @@ func (l *ledger) restart(seq uint64, covering *snapshot) {
 	l.seq, l.partial, l.snapshot, l.used = seq, true, covering, 0
 	clear(l.live)
 	clear(l.cells)
+	l.numbers = numbers{byID: map[itemKey]number{}, unknown: true}
 	l.settle()
 }
 
@@ -89,27 +99,36 @@ func (l *ledger) check(e *codec.Event) {
 	p := placed{itemKey{e.Cell, e.ID}, e.W, e.F, e.Bin}
 	known := l.live[p.itemKey]
 	l.checkTime(e, known)
+	l.checkMobile(e, known)
+	now := l.terms.At(e.AtMs)
+	if e.Cause == codec.Expired { // if its deadline is not known, its number counts as forgotten
+		now = max(cmp.Or(known, &item{}).deadline, 1)
+	}
 	switch e.Kind {
 	case codec.Assigned:
 		if known != nil {
 			l.violate(fmt.Sprintf("item %q is assigned while it is live", e.ID))
 		} else {
 			l.checkBudget(e)
-			l.add(p, (*bin).assign).renew(e)
+			l.renew(l.add(p, (*bin).assign), e)
 		}
 	case codec.Duplicate:
-		l.recall(p).renew(e)
+		l.renew(l.recall(p), e)
 	case codec.Updated:
 		l.checkUpdate(e, known)
-		l.add(p, (*bin).assign).renew(e)
+		l.renew(l.add(p, (*bin).assign), e)
 	case codec.Released:
 		if it := l.recall(p); it != nil {
 			l.remove(it)
 		}
 	case codec.Rejected:
 		l.checkRejection(e, known)
+		l.renew(known, e)
 	default:
 		l.violate(fmt.Sprintf("there is no kind %q", e.Kind))
+	}
+	if l.terms.Mobile && l.class != core.Invalid {
+		l.checkOrder(e, now)
 	}
 	l.settle()
 }
@@ -197,6 +216,12 @@ func (l *ledger) settle() {
 	for _, s := range l.snapshot.items {
 		it := l.recall(s.placed)
 		if it == nil {
+			continue
+		}
+		if s.number.highest != 0 {
+			l.numbers.byID[it.itemKey] = s.number
+		}
+		if l.snapshot.undated != l.terms.Undated { // the ttl was turned on or off after the event
 			continue
 		}
 		if it.deadline != 0 && it.deadline != s.deadline {

@@ -1,6 +1,7 @@
 package audit
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -90,10 +91,15 @@ func (a *auditor) loadSnapshot(ctx context.Context, class core.Class, seq uint64
 		if err != nil || i < 0 {
 			return nil, err
 		}
-		loaded := &snapshot{seq: list[i].Seq, streamSeq: list[i].StreamSeq}
+		loaded := &snapshot{seq: list[i].Seq, streamSeq: list[i].StreamSeq, undated: list[i].Terms.Undated}
 		err = a.store.ReadSnapshot(ctx, class, list[i], func(items []frame.Item) error {
 			for _, it := range items {
-				loaded.items = append(loaded.items, saved{placed{itemKey{it.Cell, it.ID}, it.W, it.F, it.Bin}, it.Expiry.Deadline})
+				if !it.IsMemory() {
+					loaded.items = append(loaded.items, saved{
+						placed{itemKey{it.Cell, it.ID}, it.W, it.F, it.Bin}, cmp.Or(it.Expiry.Deadline, max(loaded.undated, 0)),
+						number{highest: it.Tag.Number, released: it.Tag.Flag},
+					})
+				}
 			}
 			return nil
 		})

@@ -3,6 +3,7 @@ package status
 import (
 	"cmp"
 	"context"
+	"errors"
 	"maps"
 	"slices"
 	"strings"
@@ -23,6 +24,8 @@ type Cells struct {
 	Busiest     []Cell `json:"busiest"`          // by bins, then by live items
 	MostBlocked []Cell `json:"most_blocked"`     // lately
 	Partial     bool   `json:"partial,omitzero"` // some class has no owner that answers
+	// LowerBound is that of `pack`, summed over the cells. It is absent by fragility, or if it took too long.
+	LowerBound int `json:"lower_bound,omitzero"`
 }
 
 // Cell is a cell's totals over all classes.
@@ -59,7 +62,39 @@ func RankCells(ctx context.Context, b *bus.Bus, r *Report) *Cells {
 		}
 		return cells
 	}
-	return &Cells{rank(owner.Busiest()), rank(owner.MostBlocked()), !answered || len(active) < len(r.Classes)}
+	cells := &Cells{
+		Busiest: rank(owner.Busiest()), MostBlocked: rank(owner.MostBlocked()),
+		Partial: !answered || len(active) < len(r.Classes),
+	}
+	if r.Rules.ClassifyBy == config.ByCell && !cells.Partial {
+		cells.LowerBound = sumBounds(ctx, b, active)
+	}
+	return cells
+}
+
+// sumBounds returns 0 unless every class has given all of its bound.
+func sumBounds(ctx context.Context, b *bus.Bus, classes []core.Class) (sum int) {
+	ctx, cancel := context.WithTimeout(ctx, rankTimeout)
+	defer cancel()
+	bounds, err := bus.ForEach(classes, func(class core.Class) (bins int, err error) {
+		for from := 0; ; {
+			a, err := owner.Send(ctx, b, class, owner.Query{Bound: &from})
+			if a.Bound == nil {
+				return 0, cmp.Or(err, errors.ErrUnsupported)
+			}
+			bins, from = bins+a.Bound.Bins, a.Bound.Next
+			if from == 0 {
+				return bins, nil
+			}
+		}
+	})
+	if err != nil {
+		return 0
+	}
+	for _, bins := range bounds {
+		sum += bins
+	}
+	return sum
 }
 
 func sumCells(

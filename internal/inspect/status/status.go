@@ -33,13 +33,21 @@ type Report struct {
 
 	Requests   uint64  `json:"requests"` // answered, ever
 	Expired    uint64  `json:"expired"`  // items, ever
-	Rate       float64 `json:"rate"`     // requests a second, smoothed over a few seconds
+	Moved      uint64  `json:"moved"`    // these two are counted only in format 3
+	Stale      uint64  `json:"stale"`
+	Rate       float64 `json:"rate"` // requests a second, smoothed over a few seconds
 	LiveItems  int     `json:"live_items"`
 	Bins       int     `json:"bins"`
 	LowerBound int     `json:"lower_bound"` // ⌈Σ w/f⌉
 	Lag        uint64  `json:"lag"`         // requests routed and not answered
 	Unrouted   uint64  `json:"unrouted"`    // arrivals messages after the partitioner's checkpoint
 	Backlog    float64 `json:"backlog"`     // how full the arrivals stream is, from 0 to 1
+
+	RulesChanged time.Time `json:"rules_changed,omitzero"`
+	// Paused is how many seconds have not counted towards the ttl, in the class that has had the most such.
+	Paused float64 `json:"paused_seconds"`
+	// ClockStopped says that some class's time does not count now, so its items cannot expire.
+	ClockStopped bool `json:"clock_stopped"`
 
 	Partitioner Duty              `json:"partitioner"`
 	Classes     []Class           `json:"classes"`
@@ -113,8 +121,12 @@ func (s *Source) Report(ctx context.Context) (Report, error) {
 	if err != nil {
 		return Report{}, err
 	}
+	history, err := s.store.History(ctx)
+	if err != nil {
+		return Report{}, err
+	}
 	r := Report{
-		Time: time.Now(), Namespace: s.store.Namespace, Rules: s.store.Settings.Rules,
+		Time: time.Now(), Namespace: s.store.Namespace, Rules: history.Rules(), RulesChanged: history.Latest().Time,
 		Partitioner: dutyOf(view, membership.Partitioner),
 		Unrouted:    arrivals.State.LastSeq - min(arrivals.State.LastSeq, s.progress.Checkpoint.Arrival.StreamSeq),
 		Classes:     []Class{}, Workers: []string{}, Silent: []string{}, Unprobed: []string{},
@@ -123,6 +135,7 @@ func (s *Source) Report(ctx context.Context) (Report, error) {
 	}
 	r.Backlog = max(0, float64(arrivals.State.Bytes)/float64(cmp.Or(arrivals.Config.MaxBytes, -1)))
 	s.addClasses(&r, view)
+	r.addClocks(s.progress.Checkpoint, arrivals.TimeStamp.UnixMilli())
 	for _, m := range view.Members() {
 		r.Workers, r.Rejections = append(r.Workers, m.Node), append(r.Rejections, m.Rejections...)
 		r.Ask[m.Node] = cmp.Or(m.Ask, "it is of an earlier release")
@@ -147,6 +160,18 @@ func (s *Source) Report(ctx context.Context) (Report, error) {
 	slices.SortStableFunc(r.Rejections, func(a, b membership.Rejection) int { return b.Time.Compare(a.Time) })
 	r.Rejections = r.Rejections[:min(len(r.Rejections), maxRejections)]
 	return r, nil
+}
+
+func (r *Report) addClocks(checkpoint store.Checkpoint, unixMs int64) {
+	if checkpoint.Timeline == nil {
+		return
+	}
+	for class := range checkpoint.Classes {
+		if clock := checkpoint.Timeline.Clock(class, unixMs); class != core.Invalid {
+			r.Paused = max(r.Paused, float64(clock.Behind(unixMs))/1000)
+			r.ClockStopped = r.ClockStopped || clock.StoppedAt != 0
+		}
+	}
 }
 
 func (r *Report) isTroubled() bool {
@@ -185,7 +210,7 @@ func (s *Source) addClasses(r *Report, view *membership.View) {
 			r.Invalid = &c
 		}
 		r.Requests, r.Rate, r.Lag = r.Requests+c.Requests, r.Rate+c.Rate, r.Lag+c.Lag
-		r.Expired += last.Expired
+		r.Expired, r.Moved, r.Stale = r.Expired+last.Expired, r.Moved+last.Moved, r.Stale+last.Stale
 		r.LiveItems, r.Bins, fill = r.LiveItems+c.LiveItems, r.Bins+c.Bins, fill+last.Fill
 	}
 	r.LowerBound = max(int(math.Ceil(fill-1e-6)), min(r.LiveItems, 1))

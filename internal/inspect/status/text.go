@@ -9,6 +9,8 @@ import (
 	"text/tabwriter"
 	"time"
 
+	"github.com/fragpack/fragpack/internal/core/engine"
+
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/human"
@@ -20,11 +22,20 @@ func Describe(rules config.Rules) string {
 	if rules.ClassifyBy == config.ByCell {
 		text = fmt.Sprintf("by cell in %d classes, %s", rules.ClassCount, rules.Policy)
 	}
+	if rules.Mobile {
+		text = "mobile, " + text
+	}
+	if rules.MoveGain.On {
+		text += ", move gain " + rules.MoveGain.String()
+	}
 	if rules.MaxBins > 0 {
 		text += fmt.Sprintf(", at most %d bins a cell", rules.MaxBins)
 	}
 	if rules.TTL > 0 {
 		text += ", ttl " + rules.TTL.String()
+	}
+	if engine.Pauses(rules) {
+		text += " with pauses"
 	}
 	return text
 }
@@ -51,14 +62,16 @@ func (r *Report) WriteText(out io.Writer) error {
 	fmt.Fprintf(w, "partitioner\t%s\n",
 		strings.TrimSpace(fmt.Sprintf("%s %s %s", r.Partitioner.Owner, r.Partitioner.State, r.Partitioner.Problem)))
 	fmt.Fprintf(w, "requests\t%s answered, %s a second\n", human.Count(r.Requests), human.Count(r.Rate))
-	if r.Rules.TTL > 0 {
-		fmt.Fprintf(w, "expired\t%s items\n", human.Count(r.Expired))
-	}
+	r.writeCounts(w)
 	fmt.Fprintf(w, "lag\t%s requests, and %s messages not yet routed\n", human.Count(r.Lag), human.Count(r.Unrouted))
-	fmt.Fprintf(w, "bins\t%s for %s live items; lower bound %s\n\n",
-		human.Count(r.Bins), human.Count(r.LiveItems), human.Count(r.LowerBound))
+	fmt.Fprintf(w, "bins\t%s for %s live items; no packing can go below the lower bound %s\n\n",
+		human.Count(r.Bins), human.Count(r.LiveItems), human.Count(max(r.LowerBound, cmp.Or(r.Cells, &Cells{}).LowerBound)))
 
 	problems := slices.Clone(r.Hazards)
+	if r.ClockStopped {
+		problems = append(problems, "the ttl is paused, so nothing expires in some or all classes. That ends by itself "+
+			"once calls are answered again, unless the workers may not publish to "+r.Namespace+".tick; see their logs.")
+	}
 	for _, node := range r.Silent {
 		problems = append(problems, "worker "+node+" has lost its lease, but may still be taking calls. Kill it, and give "+
 			"the server `ping_interval: 2s` and `ping_max: 4`, so that it drops such a worker by itself.")
@@ -101,6 +114,22 @@ func (r *Report) WriteText(out io.Writer) error {
 		fmt.Fprintf(w, "%s\t%q\t%q\t%s\t%s\n", j.Time.Local().Format(time.TimeOnly), j.ID, j.Cell, j.Reason, j.Detail)
 	}
 	return w.Flush()
+}
+
+// writeCounts writes those that the rules make possible.
+func (r *Report) writeCounts(w io.Writer) {
+	if r.Rules.MoveGain.On || r.Moved > 0 {
+		fmt.Fprintf(w, "moved\t%s times an item changed its bin\n", human.Count(r.Moved))
+	}
+	if r.Rules.Mobile {
+		fmt.Fprintf(w, "stale\t%s requests were overtaken\n", human.Count(r.Stale))
+	}
+	if r.Rules.TTL > 0 {
+		fmt.Fprintf(w, "expired\t%s items\n", human.Count(r.Expired))
+	}
+	if engine.Pauses(r.Rules) {
+		fmt.Fprintf(w, "paused\t%.1f s of outages have not counted towards the ttl\n", r.Paused)
+	}
 }
 
 func (c *Cells) writeText(w io.Writer) {

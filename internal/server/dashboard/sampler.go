@@ -44,7 +44,7 @@ type sampler struct {
 	mu  sync.Mutex
 	now overview
 
-	lag, unrouted, backlog, unserved, stopped, hazards, workers *prometheus.Desc
+	lag, unrouted, backlog, unserved, stopped, hazards, workers, paused, clock *prometheus.Desc
 }
 
 func newSampler(b *bus.Bus) *sampler {
@@ -59,6 +59,8 @@ func newSampler(b *bus.Bus) *sampler {
 		unserved: gauge("unserved_duties", "Classes, and the partitioner, that no live worker has."),
 		stopped:  gauge("stopped_duties", "Classes, and the partitioner, that an error has stopped."),
 		hazards:  gauge("stream_hazards", "Streams that were edited so that the server may drop messages."),
+		paused:   gauge("paused_seconds", "Time that has not counted towards the ttl, in the class with the most."),
+		clock:    gauge("clock_stopped", "1 while the ttl is paused in some class, so that its items cannot expire."),
 		workers:  gauge("workers", "Workers whose lease holds."),
 	}
 }
@@ -120,7 +122,9 @@ func (s *sampler) latest() overview {
 
 // Describe implements [prometheus.Collector].
 func (s *sampler) Describe(out chan<- *prometheus.Desc) {
-	for _, d := range []*prometheus.Desc{s.lag, s.unrouted, s.backlog, s.unserved, s.stopped, s.hazards, s.workers} {
+	for _, d := range []*prometheus.Desc{
+		s.lag, s.unrouted, s.backlog, s.unserved, s.stopped, s.hazards, s.workers, s.paused, s.clock,
+	} {
 		out <- d
 	}
 }
@@ -150,4 +154,6 @@ func (s *sampler) Collect(out chan<- prometheus.Metric) {
 	gauge(s.stopped, states[membership.Stopped])
 	gauge(s.hazards, float64(len(r.Hazards)))
 	gauge(s.workers, float64(len(r.Workers)))
+	gauge(s.paused, r.Paused)
+	gauge(s.clock, map[bool]float64{true: 1}[r.ClockStopped])
 }

@@ -38,7 +38,8 @@ type Options struct {
 	Log      *slog.Logger
 }
 
-// job returns users who make use of the rules: by cell they drift, and under a ttl some vanish.
+// job returns users who make use of the rules: by cell they drift, under --mobile they
+// change cells, and under a ttl some vanish.
 func (o Options) job() load.Job {
 	const hold, usersPerCell = 2 * time.Second, 100
 	job := load.DefaultJob()
@@ -47,10 +48,13 @@ func (o Options) job() load.Job {
 		rate := cmp.Or(float64(o.Rate), 200_000)
 		job.Cells, job.Drift, job.UpdateEvery = min(max(int(rate*hold.Seconds()/usersPerCell), 1), 100_000), 3, hold
 	}
+	job.Cells = cmp.Or(o.Cells, job.Cells)
+	if o.Rules.Mobile && job.Cells > 1 {
+		job.CellTime = 2 * hold
+	}
 	if o.Rules.TTL > 0 {
 		job.Vanish = 0.05
 	}
-	job.Cells = cmp.Or(o.Cells, job.Cells)
 	return job
 }
 
@@ -104,6 +108,9 @@ func (o Options) drive(ctx context.Context, interrupt <-chan struct{}, at serve.
 	if job.Drift > 0 {
 		fmt.Fprintf(o.Out, "They are spread over %s cells, and their signals drift by %g dB.\n",
 			human.Count(job.Cells), job.Drift)
+	}
+	if job.CellTime > 0 {
+		fmt.Fprintf(o.Out, "They report, and are handed over to another cell after %s on average.\n", job.CellTime)
 	}
 	fmt.Fprintf(o.Out, "They are packed over JetStream at %s (%s).\n", at.Bus, status.Describe(o.Rules))
 	if at.Dashboard != "" {

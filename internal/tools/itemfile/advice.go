@@ -113,7 +113,7 @@ func endsIn(path string, field spelling.Field) bool {
 }
 
 // eventKeys are what a recording of events has beside a request's fields.
-var eventKeys = strings.Fields("file seq bin from_bin ref reason detail arrival index cause expires_ms")
+var eventKeys = strings.Fields("file seq bin from_bin ref reason detail arrival index cause expires_ms at_ms")
 
 // usage describes which columns or keys were used. It is "" if all were, under their exact names.
 func (m *mapping) usage(used []*source, unused []string) string {

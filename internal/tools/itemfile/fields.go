@@ -18,6 +18,15 @@ type fields struct {
 	sources [spelling.Count]*source // nil where the format has no names
 	fault   string                  // why the row as a whole cannot be read
 	invalid string                  // why one of its values cannot be used
+	mobile  bool
+}
+
+// wholeNumber also reads one that is written as a float, as long as that is exact.
+func wholeNumber(text string) (uint64, error) {
+	if x, err := strconv.ParseFloat(text, 64); err == nil && strings.ContainsAny(text, ".eE") {
+		text, _ = spelling.WholeFloat(x)
+	}
+	return strconv.ParseUint(text, 10, 64)
 }
 
 func (f *fields) set(from *source, text string) {
@@ -67,8 +76,10 @@ func (f *fields) record(n *numbers, line int) (r codec.Record, isRequest bool) {
 		r.Op = codec.Release
 	case "update":
 		r.Op = codec.Update
+	case "report":
+		r.Op = codec.Report
 	default:
-		reject(fmt.Sprintf("op is %.40q; use assign, update or release", op))
+		reject(fmt.Sprintf("op is %.40q; use assign, update or release, or under --mobile report", op))
 	}
 	number := func(c spelling.Field) codec.Optional[float64] {
 		if f.values[c] == "" {
@@ -90,6 +101,13 @@ func (f *fields) record(n *numbers, line int) (r codec.Record, isRequest bool) {
 		if budget, err := strconv.ParseFloat(text, 64); !errors.Is(err, strconv.ErrSyntax) &&
 			budget >= 0 && budget == math.Trunc(budget) {
 			r.MaxBins.Value = int(min(budget, math.MaxInt32))
+		}
+	}
+	if text := f.values[spelling.ItemSeq]; text != "" && f.mobile {
+		var err error
+		r.ItemSeq, err = wholeNumber(text)
+		if err != nil {
+			reject(fmt.Sprintf("item_seq is %.40q, but must be a whole number from 0 to 2^64-1", text))
 		}
 	}
 	// A class holds only under the r that gave it, so it is the last resort.

@@ -37,7 +37,9 @@ type Options struct {
 	Constants []string // each FIELD=VALUE
 	// Updates asks whoever packs the rows to take a later one of a live id for an update.
 	Updates bool
-	Notice  func(string) // hears of guesses, and of what is not used; may be nil
+	// Mobile says that the rows are for mobile rules. Only then is item_seq read.
+	Mobile bool
+	Notice func(string) // hears of guesses, and of what is not used; may be nil
 }
 
 // AddFlags binds the options to flags.
@@ -81,8 +83,8 @@ type format interface {
 
 // Reader reads one file.
 type Reader struct {
-	Name    string
-	Updates bool // as in the options
+	Name            string
+	Updates, Mobile bool // as in the options
 
 	format  format
 	mapping *mapping
@@ -124,7 +126,8 @@ func New(name string, in io.Reader, options Options) (*Reader, error) {
 		options.Notice = func(string) {}
 	}
 	r := &Reader{
-		Name: name, Updates: options.Updates, notice: options.Notice, source: &counter{Reader: in},
+		Name: name, Updates: options.Updates, Mobile: options.Mobile, notice: options.Notice,
+		source:  &counter{Reader: in},
 		numbers: numbers{mark: decimalMarks[options.Decimal]},
 	}
 	r.finish = sync.OnceFunc(r.summarize)
@@ -194,6 +197,7 @@ func (r *Reader) Next() (Row, error) {
 			return Row{}, fmt.Errorf("%s:%d: %w", r.Name, line, err)
 		}
 		r.mapping.fill(&f)
+		f.mobile = r.Mobile
 		record, isRequest := f.record(&r.numbers, line)
 		if r.numbers.conflict != nil {
 			return Row{}, fmt.Errorf("%s:%d: %w", r.Name, line, r.numbers.conflict)

@@ -147,7 +147,7 @@ func (f *fields) setJSON(from *source, value jsontext.Value) {
 				"and this float has a fraction or may have been rounded", field))
 		}
 		f.set(from, text)
-	case kind == '0', field == spelling.MaxBins:
+	case kind == '0', field == spelling.MaxBins, field == spelling.ItemSeq:
 		f.set(from, string(value))
 	default:
 		f.invalid = cmp.Or(f.invalid, fmt.Sprintf("%s must be a string or a number", field))

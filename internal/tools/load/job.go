@@ -69,8 +69,10 @@ func (j Job) Validate() error {
 		return fmt.Errorf("drift must be 0 to %d dB, and update-every 1ms or more", maxDriftDB)
 	case !(0 <= j.Vanish && j.Vanish <= 1):
 		return fmt.Errorf("vanish is %g; use a share from 0 to 1, such as 0.05", j.Vanish)
-	case (j.Drift > 0 || j.Vanish > 0) && j.Workload != Users:
-		return errors.New("only radio users can drift or vanish")
+	case (j.Drift > 0 || j.Vanish > 0 || j.CellTime > 0) && j.Workload != Users:
+		return errors.New("only radio users can drift, change cells or vanish")
+	case j.CellTime != 0 && (j.CellTime < time.Millisecond || j.Cells < 2):
+		return errors.New("cell-time must be 1ms or more, and needs 2 or more --cells to move between")
 	case j.Vanish > 0 && j.Hold == 0:
 		return errors.New("a user vanishes when its hold ends, so vanish needs a hold above 0")
 	case j.K < 2 || j.N < 1:
@@ -113,7 +115,7 @@ func (j Job) Run(ctx context.Context, b *bus.Bus) (Report, error) {
 // tally returns the cheapest way to find the lower bound for the job's events.
 func (j Job) tally(rules config.Rules) *bound.Tally {
 	switch {
-	case j.Drift > 0, j.File != nil && rules.ClassifyBy == config.ByCell:
+	case j.Drift > 0, j.CellTime > 0, j.File != nil && rules.ClassifyBy == config.ByCell:
 		return bound.NewWithUpdates()
 	case j.File == nil && j.Workload == Users:
 		return bound.New(bound.Coarse)
@@ -160,8 +162,12 @@ func (j Job) workload(run string, rules config.Rules) (workload.Workload, error)
 		return workload.NextFit(run, rules.R.Float64(), j.N)
 	case j.Drift > 0 && rules.ClassifyBy != config.ByCell:
 		return workload.Workload{}, errors.New("--drift sends updates, which need a deployment with --classify-by cell")
+	case j.CellTime > 0 && !rules.Mobile:
+		return workload.Workload{}, errors.New("--cell-time hands users over, which needs a deployment with --mobile")
 	}
-	radio := workload.Radio{Cells: j.Cells, Seed: j.Seed, NoiseDBm: rules.NoiseDBm, DriftDB: j.Drift}
+	radio := workload.Radio{
+		Cells: j.Cells, Seed: j.Seed, NoiseDBm: rules.NoiseDBm, DriftDB: j.Drift, Mobile: rules.Mobile,
+	}
 	var err error
 	if j.Hold > 0 && rules.ClassifyBy == config.ByFragility {
 		radio.Classifier, err = engine.NewClassifier(rules)

@@ -29,12 +29,13 @@ type ledger struct {
 
 	sent, answered atomic.Uint64
 
-	mu      sync.Mutex
-	blocked map[uint64]bool // the tags of users who were turned away, until they would have left
+	mu        sync.Mutex
+	blocked   map[uint64]bool // the tags of users who were turned away, until they would have left
+	handovers []handover      // that are answered, and wait for the sender
 
 	// The sender's.
-	arrivals, updates, releases uint64
-	finished                    bool // the workload has reached its end
+	arrivals, updates, releases, handed uint64
+	finished                            bool // the workload has reached its end
 
 	// The receiver's.
 	tally       Report
@@ -46,11 +47,19 @@ type ledger struct {
 
 // ticket is a request that waits for its answer.
 type ticket struct {
-	ref atomic.Uint64 // 0 once answered; setting it hands the other fields over
-	due time.Duration
-	tag uint64
-	id  uint32 // a hash
-	op  codec.Op
+	ref  atomic.Uint64 // 0 once answered; setting it hands the other fields over
+	due  time.Duration
+	tag  uint64
+	id   uint32 // a hash
+	op   codec.Op
+	kind actionKind
+}
+
+// handover is the new cell's answer to a user who moves.
+type handover struct {
+	tag    uint64
+	answer codec.Event
+	at     time.Duration
 }
 
 func newLedger(run string, w workload.Workload, window uint64, held holdings) *ledger {
@@ -73,18 +82,22 @@ func (l *ledger) unanswered() uint64 {
 }
 
 // open notes a request, for which there must be room, and returns its ref.
-func (l *ledger) open(r *codec.Request, tag uint64, due time.Duration) uint64 {
+func (l *ledger) open(r *codec.Request, kind actionKind, tag uint64, due time.Duration) uint64 {
 	number := l.sent.Add(1) - 1
-	switch r.Op {
-	case codec.Assign:
-		l.arrivals++
-	case codec.Update:
-		l.updates++
-	case codec.Release:
+	switch {
+	case r.Op == codec.Release:
+		kind = leaves
 		l.releases++
+	case r.Op == codec.Update, kind == updates:
+		kind = updates
+		l.updates++
+	case kind == handsOver:
+		l.handed++
+	default:
+		l.arrivals++
 	}
 	t := l.ticket(number)
-	t.due, t.tag, t.id, t.op = due, tag, uint32(maphash.String(l.seed, r.ID)), r.Op
+	t.due, t.tag, t.id, t.op, t.kind = due, tag, uint32(maphash.String(l.seed, r.ID)), r.Op, kind
 	t.ref.Store(l.firstRef + number)
 	return l.firstRef + number
 }
@@ -93,9 +106,9 @@ func (l *ledger) open(r *codec.Request, tag uint64, due time.Duration) uint64 {
 func answers(kind codec.Kind, op codec.Op) bool {
 	switch kind {
 	case codec.Assigned, codec.Duplicate:
-		return op == codec.Assign
+		return op == codec.Assign || op == codec.Report
 	case codec.Updated:
-		return op == codec.Update
+		return op == codec.Update || op == codec.Report
 	case codec.Released:
 		return op == codec.Release
 	default:
@@ -128,11 +141,20 @@ func (l *ledger) answer(e *codec.Event, now time.Duration) {
 		if e.Kind == codec.Updated && e.Bin != e.FromBin {
 			l.tally.Moved++
 		}
+		if e.Kind == codec.Assigned && t.kind == updates { // it reported before it heard that it was blocked
+			l.wasBlocked(t.tag, true)
+		}
 	case !l.workload.Repeats:
 		l.tally.Duplicated++
 	}
-	if t.op == codec.Assign {
+	switch t.kind {
+	case arrives:
 		l.arrived, l.lastArrival = l.arrived+1, now
+	case handsOver:
+		l.mu.Lock()
+		l.handovers = append(l.handovers, handover{t.tag, *e, now})
+		l.mu.Unlock()
+	default:
 	}
 	_ = l.latency.RecordValue(min(max(now-t.due, 0), time.Hour).Microseconds()) // it fails only out of range
 	if l.workload.Observe != nil {
@@ -150,8 +172,12 @@ func (l *ledger) noteRejection(e *codec.Event, t *ticket) {
 	switch {
 	case e.Reason == codec.UnknownID:
 		l.tally.NotLive++
+	case e.Reason == codec.Stale:
+		l.tally.Stale++
 	case e.Reason != codec.Blocked:
-	case t.op == codec.Update:
+	case t.kind == handsOver:
+		l.tally.BlockedHandovers++
+	case t.kind == updates:
 		l.tally.BlockedUpdates++
 	default:
 		l.tally.Blocked++
@@ -173,6 +199,16 @@ func (l *ledger) wasBlocked(tag uint64, leaving bool) bool {
 		delete(l.blocked, tag)
 	}
 	return blocked
+}
+
+func (l *ledger) takeHandover() (h handover, ok bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if len(l.handovers) == 0 {
+		return h, false
+	}
+	h, l.handovers = l.handovers[0], l.handovers[1:]
+	return h, true
 }
 
 // announce wakes the sender, if it waits for answers.
@@ -198,7 +234,7 @@ func (l *ledger) await(ctx context.Context, done func() bool) bool {
 // report may be called once both goroutines have stopped.
 func (l *ledger) report() Report {
 	r := l.tally
-	r.Arrivals, r.Updates, r.Releases = l.arrivals, l.updates, l.releases
+	r.Arrivals, r.Updates, r.Releases, r.Handovers = l.arrivals, l.updates, l.releases, l.handed
 	r.Answered, r.Lost = l.answered.Load(), l.unanswered()
 	r.BlockedShare = float64(r.Blocked) / float64(max(l.arrived, 1))
 	if l.lastArrival > 0 {

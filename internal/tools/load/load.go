@@ -42,6 +42,7 @@ type Options struct {
 	Drift       float64       // of a user's signal, in dB; 0 for no updates
 	UpdateEvery time.Duration // mean time between a user's updates, if it drifts
 	Vanish      float64       // the share of leavers who send no release
+	CellTime    time.Duration // mean time until a mobile user changes cell; 0 for never
 	Batch       int           // most requests in a message; 0 for the producer's default
 	Seed        uint64
 	Timeout     time.Duration // how long to go without any answer
@@ -66,6 +67,7 @@ type run struct {
 	window   uint64
 	batch    []codec.Request
 	vanished uint64
+	moving   int // handovers that are not settled
 }
 
 // play sends a workload and waits for its answers. The report is valid even if
@@ -88,14 +90,17 @@ func play(
 		r.window = maxRateWindow
 	}
 	r.producer, r.ledger = c.NewProducer(producing), newLedger(name, w, r.window, held)
-	r.ledger.followsUp = w.Leave != nil && (r.Hold > 0 || r.Drift > 0)
+	r.ledger.followsUp = w.Leave != nil && (r.Hold > 0 || r.Drift > 0 || r.CellTime > 0)
 
 	ctx, cancel := context.WithCancelCause(ctx)
 	var helpers sync.WaitGroup
 	helpers.Go(func() { cancel(r.receive(ctx, events)) })
 	helpers.Go(func() { cancel(r.watch(ctx)) })
-	sendErr := r.send(ctx)
-	if r.ledger.await(ctx, func() bool { return r.ledger.unanswered() == 0 }) {
+	sendErr, isAnswered := r.send(ctx), func() bool { return r.ledger.unanswered() == 0 }
+	if r.ledger.await(ctx, isAnswered) && r.settle() {
+		sendErr = cmp.Or(sendErr, r.flush(ctx))
+	}
+	if r.ledger.await(ctx, isAnswered) {
 		sleep(ctx, nil, linger)
 	}
 	err = cmp.Or(context.Cause(ctx), sendErr)
@@ -120,7 +125,7 @@ func (r *run) send(ctx context.Context) (err error) {
 		if r.Duration > 0 && at >= r.Duration {
 			return nil
 		}
-		if at > now || len(r.batch) == burst || r.workload.Blocks || !r.ledger.hasRoom() {
+		if at > now || len(r.batch) >= burst || r.workload.Blocks || !r.ledger.hasRoom() {
 			if goOn, err := r.pause(ctx, at); !goOn {
 				return err
 			}
@@ -140,7 +145,7 @@ func (r *run) send(ctx context.Context) (err error) {
 		if r.Rate == MaxRate {
 			at = now
 		}
-		r.queue(request, tag, at)
+		r.queue(request, arrives, tag, at)
 		if r.workload.Leave != nil {
 			r.pacer.schedule(at, tag)
 		}
@@ -153,23 +158,49 @@ func (r *run) send(ctx context.Context) (err error) {
 // steps and sends nothing, so that the others' requests do not depend on the answers.
 func (r *run) act(a action) {
 	var request codec.Request
-	if a.kind == updates {
-		request = r.workload.Update(a.tag)
+	stays := a.kind == updates || a.kind == handsOver
+	if stays {
 		r.pacer.schedule(a.due, a.tag)
-	} else {
-		request = r.workload.Leave(a.tag)
 	}
 	switch {
-	case r.ledger.wasBlocked(a.tag, a.kind != updates):
+	case !stays:
+		request = r.workload.Leave(a.tag)
+	case r.CellTime > 0 && r.workload.IsMoving(a.tag):
+		return
+	case a.kind == updates:
+		request = r.workload.Update(a.tag)
+	case !r.ledger.wasBlocked(a.tag, false):
+		r.moving++
+		r.queue(r.workload.HandOver(a.tag), a.kind, a.tag, a.due)
+		return
+	}
+	switch {
+	case r.ledger.wasBlocked(a.tag, !stays), a.kind == handsOver:
 	case a.kind == vanishes:
 		r.vanished++
 	default:
-		r.queue(request, a.tag, a.due)
+		r.queue(request, a.kind, a.tag, a.due)
 	}
 }
 
-func (r *run) queue(request codec.Request, tag uint64, due time.Duration) {
-	request.Ref = r.ledger.open(&request, tag, due)
+// settle queues the releases that the answers to handovers call for, as far as there is room.
+// It reports whether there were any answers.
+func (r *run) settle() (some bool) {
+	for r.moving > 0 && r.ledger.hasRoom() {
+		h, ok := r.ledger.takeHandover()
+		if !ok {
+			break
+		}
+		r.moving, some = r.moving-1, true
+		if release, needed := r.workload.Settle(h.tag, h.answer); needed {
+			r.queue(release, leaves, h.tag, h.at)
+		}
+	}
+	return some
+}
+
+func (r *run) queue(request codec.Request, kind actionKind, tag uint64, due time.Duration) {
+	request.Ref = r.ledger.open(&request, kind, tag, due)
 	r.batch = append(r.batch, request)
 }
 
@@ -181,6 +212,12 @@ func (r *run) flush(ctx context.Context) error {
 
 // pause sends what is queued, then waits until the given time and for room in the window.
 func (r *run) pause(ctx context.Context, until time.Duration) (goOn bool, err error) {
+	const settleInterval = 5 * tick
+	for r.settle(); r.moving > 0 && until-r.ledger.now() > settleInterval; r.settle() {
+		if err := r.flush(ctx); err != nil || !sleep(ctx, r.Interrupt, settleInterval) {
+			return false, err
+		}
+	}
 	if err := r.flush(ctx); err != nil {
 		return false, err
 	}

@@ -44,11 +44,11 @@ func (r *Rate) UnmarshalText(text []byte) error {
 // pacer says when things are due, as times since the start. It never looks at
 // the answers, so a slow deployment cannot slow the schedule.
 type pacer struct {
-	rate                  Rate
-	leaveRate, updateRate float64 // of one user, per nanosecond
-	vanish                float64
-	random                *rand.Rand
-	arrival               float64 // nanoseconds
+	rate                            Rate
+	leaveRate, updateRate, moveRate float64 // of one user, per nanosecond
+	vanish                          float64
+	random                          *rand.Rand
+	arrival                         float64 // nanoseconds
 
 	// Only the actions of the slices up to now are kept in order: a heap of
 	// half a million would cost more than all else that the sender does.
@@ -67,6 +67,9 @@ func newPacer(o Options) pacer {
 	if o.Drift > 0 {
 		p.updateRate = 1 / float64(o.UpdateEvery)
 	}
+	if o.CellTime > 0 {
+		p.moveRate = 1 / float64(o.CellTime)
+	}
 	return p
 }
 
@@ -79,10 +82,10 @@ func (p *pacer) nextArrival(now time.Duration) time.Duration {
 	return time.Duration(p.arrival)
 }
 
-// schedule plans a user's next action, if it has one. Updates and leaving are both
+// schedule plans a user's next action, if it has one. Its kinds are all
 // exponential, and so have no memory: each action can be drawn after the one before.
 func (p *pacer) schedule(now time.Duration, tag uint64) {
-	rate := p.leaveRate + p.updateRate
+	rate := p.leaveRate + p.updateRate + p.moveRate
 	if rate == 0 {
 		return
 	}
@@ -90,6 +93,8 @@ func (p *pacer) schedule(now time.Duration, tag uint64) {
 	switch {
 	case p.updateRate > 0 && p.random.Float64()*rate < p.updateRate:
 		a.kind = updates
+	case p.moveRate > 0 && p.random.Float64()*(rate-p.updateRate) < p.moveRate:
+		a.kind = handsOver
 	case p.vanish > 0 && p.random.Float64() < p.vanish:
 		a.kind = vanishes
 	}
@@ -127,6 +132,8 @@ const (
 	leaves actionKind = iota
 	updates
 	vanishes // leaves, and sends no release
+	handsOver
+	arrives
 )
 
 // actions is a min-heap by time; container/heap would box every entry.

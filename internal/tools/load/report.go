@@ -14,20 +14,23 @@ type Report struct {
 	Arrivals   uint64 `json:"arrivals"`
 	Updates    uint64 `json:"updates"`
 	Releases   uint64 `json:"releases"`
-	Answered   uint64 `json:"answered"` // of all three
+	Handovers  uint64 `json:"handovers"` // reports in a new cell; the release in the old one is among Releases
+	Answered   uint64 `json:"answered"`  // of all kinds
 	Rejected   uint64 `json:"rejected"`
 	Lost       uint64 `json:"lost"`
 	Duplicated uint64 `json:"duplicated"`
 	Mismatched uint64 `json:"mismatched"` // answers of the wrong id or kind
 
-	Blocked        uint64  `json:"blocked"`       // arrivals
-	BlockedShare   float64 `json:"blocked_share"` // of the arrivals answered
-	BlockedUpdates uint64  `json:"blocked_updates"`
-	NotLive        uint64  `json:"not_live"` // updates and releases rejected as unknown_id
-	Moved          uint64  `json:"moved"`
-	Vanished       uint64  `json:"vanished"`
-	Expired        uint64  `json:"expired"`
-	ReleasedAtEnd  uint64  `json:"released_at_end"` // in none of the other counts
+	Blocked          uint64  `json:"blocked"`       // arrivals
+	BlockedShare     float64 `json:"blocked_share"` // of the arrivals answered
+	BlockedUpdates   uint64  `json:"blocked_updates"`
+	BlockedHandovers uint64  `json:"blocked_handovers"`
+	Stale            uint64  `json:"stale"`
+	NotLive          uint64  `json:"not_live"` // updates and releases rejected as unknown_id
+	Moved            uint64  `json:"moved"`
+	Vanished         uint64  `json:"vanished"`
+	Expired          uint64  `json:"expired"`
+	ReleasedAtEnd    uint64  `json:"released_at_end"` // in none of the other counts
 
 	Rate    float64 `json:"rate"` // arrivals answered a second
 	Latency Latency `json:"latency_ms"`
@@ -68,6 +71,10 @@ func (r Report) WriteText(out io.Writer) error {
 	if r.Updates > 0 {
 		fmt.Fprintf(w, "updates\t%s sent, of which %s moved (%.1f%%) and %s were blocked\n",
 			human.Count(r.Updates), human.Count(r.Moved), 100*float64(r.Moved)/float64(r.Updates), human.Count(r.BlockedUpdates))
+	}
+	if r.Handovers+r.Stale > 0 {
+		fmt.Fprintf(w, "handovers\t%s, of which %s were blocked; %s requests were stale\n",
+			human.Count(r.Handovers), human.Count(r.BlockedHandovers), human.Count(r.Stale))
 	}
 	if r.Vanished+r.Expired > 0 {
 		fmt.Fprintf(w, "expired\t%s users; %s vanished without a release\n", human.Count(r.Expired), human.Count(r.Vanished))

@@ -48,6 +48,8 @@ type Radio struct {
 	// Classifier lets users leave by class, which is the cheapest release when
 	// classifying by fragility. Without it a release has only a cell and an id.
 	Classifier *codec.Classifier
+	// Mobile has users send numbered reports, and lets them change cells.
+	Mobile bool
 }
 
 // population makes the requests of radio users. A user's tag is its number, and
@@ -61,7 +63,15 @@ type population struct {
 	signals         map[uint32]signal // of the users who may update
 }
 
-type signal struct{ firstDBm, offsetDB, minSNRDB float32 }
+type signal struct {
+	firstDBm, offsetDB, minSNRDB float32
+
+	// Only a mobile user has these.
+	requests       uint32
+	cell, nextCell int32
+	nextDBm        float32
+	isMoving       bool
+}
 
 // Users yields radio users for ever, dealt over the cells in turn. The same seed
 // gives the same users. Those who are out of coverage never ask.
@@ -77,8 +87,11 @@ func Users(run string, radio Radio) Workload {
 		}
 	}
 	w := Workload{Next: p.arrive, Leave: p.leave}
-	if radio.DriftDB > 0 {
+	if radio.DriftDB > 0 || radio.Mobile {
 		w.Update, p.signals = p.update, map[uint32]signal{}
+	}
+	if radio.Mobile {
+		w.HandOver, w.IsMoving, w.Settle = p.handOver, p.isMoving, p.settle
 	}
 	return w
 }
@@ -105,8 +118,11 @@ func (p *population) arrive() (codec.Request, uint64, error) {
 			tag |= uint64(uint32(trial.Class.Value))
 		}
 		if p.signals != nil {
-			p.signals[p.count] = signal{firstDBm: float32(r.SignalDBm.Value), minSNRDB: float32(r.MinSNRDB.Value)}
+			p.signals[p.count] = signal{
+				firstDBm: float32(r.SignalDBm.Value), minSNRDB: float32(r.MinSNRDB.Value), cell: int32(int(p.count) % len(p.cells)),
+			}
 		}
+		r = p.report(r, p.count)
 		p.count++
 		return r, tag, nil
 	}
@@ -123,13 +139,14 @@ func (p *population) update(tag uint64) codec.Request {
 	p.signals[number] = s
 	r.Op, r.MinSNRDB = codec.Update, codec.Some(float64(s.minSNRDB))
 	r.SignalDBm = codec.Some(max(float64(s.firstDBm+s.offsetDB), p.NoiseDBm+r.MinSNRDB.Value))
-	return r
+	return p.report(r, number)
 }
 
 func (p *population) leave(tag uint64) codec.Request {
 	r := p.user(uint32(tag >> 32))
-	delete(p.signals, uint32(tag>>32))
 	r.Op = codec.Release
+	r = p.report(r, uint32(tag>>32))
+	delete(p.signals, uint32(tag>>32))
 	if p.Classifier != nil {
 		r.Class = codec.Some(int(int32(tag)))
 	}

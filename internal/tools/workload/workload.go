@@ -22,6 +22,11 @@ type Workload struct {
 	Leave func(tag uint64) codec.Request
 	// Update returns an update of an arrival that has not left. Without it nobody updates.
 	Update func(tag uint64) codec.Request
+	// HandOver returns a user's first report in another cell. Until Settle is given the answer, IsMoving holds,
+	// and the user may only leave. Settle returns the release that must follow, if any.
+	HandOver func(tag uint64) codec.Request
+	IsMoving func(tag uint64) bool
+	Settle   func(tag uint64, answer codec.Event) (release codec.Request, needed bool)
 	// Observe hears each request's event before Next is called again.
 	Observe func(codec.Event)
 	// Rejected hears of each rejection, from another goroutine than Next's.

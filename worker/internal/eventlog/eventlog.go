@@ -101,6 +101,7 @@ func (l *Log) commitOf(state *engine.Class) core.Commit {
 	return core.Commit{
 		Seq: state.Seq, Expired: state.Expired, Skipped: l.last.Skipped, Position: state.Position,
 		Items: stats.Items, Bins: stats.Bins, Fill: stats.Fill, Writer: l.writer,
+		Moved: state.Moved, Stale: state.Stale, Terms: state.Terms(),
 	}
 }
 

@@ -42,8 +42,16 @@ func (l *Log) Replay(ctx context.Context, state *engine.Class, last bus.LastComm
 		if err != nil {
 			return fmt.Errorf("frame %d: %w", m.StreamSeq, err)
 		}
-		if len(events) > 0 {
-			l.eventStreamSeq = m.StreamSeq
+		if len(events) == 0 { // it may be older than the snapshot, and so may its terms
+			return nil
+		}
+		l.eventStreamSeq = m.StreamSeq
+		commit, err := m.Commit()
+		if err == nil {
+			err = state.Adopt(commit.Terms)
+		}
+		if err != nil {
+			return err
 		}
 		return state.Replay(events)
 	}
@@ -59,6 +67,7 @@ func (l *Log) Replay(ctx context.Context, state *engine.Class, last bus.LastComm
 	case state.Seq > last.Seq:
 		return fmt.Errorf("the log ends at event %d, not %d: %w", last.Seq, state.Seq, bus.ErrRewound)
 	}
-	l.last, state.Position, state.Expired = last, last.Position, last.Expired
-	return nil
+	l.last, state.Position = last, last.Position
+	state.Expired, state.Moved, state.Stale = last.Expired, last.Moved, last.Stale
+	return state.Adopt(last.Terms)
 }

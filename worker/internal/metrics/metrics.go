@@ -13,7 +13,7 @@ var (
 	kinds   = [...]codec.Kind{codec.Assigned, codec.Released, codec.Updated, codec.Duplicate, codec.Rejected}
 	reasons = [...]codec.Reason{
 		codec.Malformed, codec.Invalid, codec.Infeasible, codec.OutOfRange, codec.TooLarge,
-		codec.IDInUse, codec.UnknownID, codec.ClassFull, codec.Blocked,
+		codec.IDInUse, codec.UnknownID, codec.ClassFull, codec.Blocked, codec.Stale,
 	}
 )
 

@@ -5,6 +5,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/core/bound"
+
 	"github.com/fragpack/fragpack/internal/broker/owner"
 )
 
@@ -49,7 +52,7 @@ func (r *recentCounts) of(cell string) (count int) {
 func (p *packer) cellTotals(cell string) owner.Totals {
 	stats := p.engine.Packing.Cell(cell)
 	if stats.MaxBins < 0 {
-		stats.MaxBins = p.Store.Settings.Rules.MaxBins
+		stats.MaxBins = p.engine.MaxBins()
 	}
 	return owner.Totals{
 		Cell: cell, Items: stats.Items, Bins: stats.Bins, MaxBins: stats.MaxBins, Blocked: p.blocked.of(cell),
@@ -78,4 +81,32 @@ func (p *packer) rankCells(q owner.Query) (ranked []owner.Totals) {
 	ranked = slices.Concat(ranked, busiest.Cells, blocked.Cells)
 	slices.SortFunc(ranked, func(a, b owner.Totals) int { return strings.Compare(a.Cell, b.Cell) })
 	return slices.Compact(ranked)
+}
+
+// boundSome works out the lower bound of some cells, from the given place in their order on.
+func (p *packer) boundSome(from int) *owner.Bound {
+	const enoughItems, mostItems = 5000, 50_000 // a few milliseconds, at worst
+	answer, tally, place, items := &owner.Bound{}, bound.New(bound.Exact), 0, 0
+	for cell := range p.engine.Packing.Cells() {
+		place++
+		if place <= from {
+			continue
+		}
+		if items >= enoughItems {
+			answer.Next = place - 1
+			break
+		}
+		count := p.engine.Packing.Cell(cell).Items
+		if count > mostItems {
+			return nil
+		}
+		items += count
+		for bin := range p.engine.Packing.Bins(cell, 0) {
+			for it := range p.engine.Packing.Items(cell, bin.Number) {
+				tally.Apply(&codec.Event{Kind: codec.Assigned, Cell: cell, W: it.W, F: it.F})
+			}
+		}
+	}
+	answer.Bins = tally.Bins()
+	return answer
 }

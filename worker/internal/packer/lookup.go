@@ -5,11 +5,12 @@ import (
 	"strings"
 	"time"
 
+	"github.com/fragpack/fragpack/internal/core/engine"
+
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
 	"github.com/nats-io/nats.go"
 
-	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/owner"
 )
@@ -39,11 +40,15 @@ func (p *packer) lookup(msg *nats.Msg) {
 		p.readers.Serve(q.State, func(a owner.Answer) { p.respond(msg, a) })
 		return
 	}
+	if q.Bound != nil {
+		p.respond(msg, owner.Answer{Bound: p.boundSome(*q.Bound)})
+		return
+	}
 	p.blocked.advance(time.Now())
 	totals, ranked := p.cellTotals(q.Cell), p.rankCells(q)
 	for items := owner.MaxItems; items > 0; items /= 2 {
 		a := owner.Answer{Cell: q.Cell, Totals: &totals, Ranked: ranked}
-		fillAnswer(&a, p.engine.Packing, q, items)
+		fillAnswer(&a, p.engine, q, items)
 		if p.respond(msg, a) {
 			return
 		}
@@ -59,7 +64,8 @@ func (p *packer) respond(msg *nats.Msg, a owner.Answer) (fits bool) {
 	return err == nil && !errors.Is(msg.Respond(data), nats.ErrMaxPayload)
 }
 
-func fillAnswer(a *owner.Answer, packing *fit.Packer, q owner.Query, items int) {
+func fillAnswer(a *owner.Answer, class *engine.Class, q owner.Query, items int) {
+	packing, deadlines := class.Packing, class.Deadlines()
 	for cell, bins := range packing.Cells() {
 		a.MoreCells = len(a.Cells) == min(owner.MaxCells, items)
 		if !q.Cells || a.MoreCells {
@@ -85,7 +91,8 @@ func fillAnswer(a *owner.Answer, packing *fit.Packer, q owner.Query, items int) 
 			if len(bin.Items) == items/q.Bins {
 				break
 			}
-			bin.Items = append(bin.Items, owner.Item{ID: it.ID, W: it.W, F: it.F, ExpiresMs: packing.Deadline(q.Cell, it.ID)})
+			expiresMs := deadlines.Unix(packing.Deadline(q.Cell, it.ID))
+			bin.Items = append(bin.Items, owner.Item{ID: it.ID, W: it.W, F: it.F, ExpiresMs: expiresMs})
 		}
 		a.Bins = append(a.Bins, bin)
 	}

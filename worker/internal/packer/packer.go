@@ -97,7 +97,7 @@ func (j *Job) Attempt(ctx context.Context, d *duty.Duty, before error) error {
 	p.readers = stateserver.New(p.engine, j.Class, j.Store.FrameBytes())
 	p.tally = d.Metrics.Tally(j.Class, p.engine.Packing.Stats())
 	defer p.tally.Close()
-	j.Deadline.Store(p.engine.Packing.NextDeadline())
+	j.Deadline.Store(p.engine.NextDeadline())
 	defer j.Deadline.Store(0)
 	if err := p.checkRouted(ctx, before != nil); err != nil {
 		return err
@@ -236,6 +236,14 @@ func (p *packer) take(ctx context.Context, m bus.Message) error {
 }
 
 func (p *packer) decide(ctx context.Context, decoder frame.Decoder) error {
+	if decoder.Terms != p.engine.Terms() {
+		if err := p.commit(ctx); err != nil {
+			return err
+		}
+		if err := p.engine.Adopt(decoder.Terms); err != nil {
+			return err
+		}
+	}
 	emit := func(e *codec.Event) error {
 		p.tally.Add(e)
 		if full := p.events.Add(e); full {
@@ -269,7 +277,7 @@ func (p *packer) commit(ctx context.Context) error {
 	if err := p.events.Commit(ctx, p.engine); err != nil {
 		return err
 	}
-	p.Deadline.Store(p.engine.Packing.NextDeadline())
+	p.Deadline.Store(p.engine.NextDeadline())
 	for cell := range p.tally.BlockedCells {
 		p.blocked.add(cell, time.Now())
 	}

@@ -6,6 +6,8 @@ import (
 	"context"
 	"slices"
 
+	"github.com/fragpack/fragpack/internal/core/engine"
+
 	"github.com/nats-io/nats.go"
 
 	"github.com/fragpack/fragpack/codec"
@@ -19,6 +21,7 @@ import (
 
 // batch holds a class's requests until they are stored.
 type batch struct {
+	class    core.Class
 	subject  string
 	shortcut *shortcut.Shortcut
 	routed   store.Routed
@@ -26,6 +29,8 @@ type batch struct {
 	closed   [][]byte // full frames, which go before the open one
 	waiting  bool     // it holds requests
 	inRound  bool     // and some came in this round
+	terms    core.Terms
+	turn     int // of the router, when it gave those
 
 	firstStored uint64 // the stream sequence of this partitioner's first frame of the class
 }
@@ -35,6 +40,7 @@ type batch struct {
 type batcher struct {
 	job        *Job
 	duty       *duty.Duty
+	router     *engine.Router
 	out        *bus.Publisher
 	frameBytes int
 	byClass    map[core.Class]*batch
@@ -42,9 +48,10 @@ type batcher struct {
 	bytes      int      // about what the frames since the last flush take in the stream
 }
 
-func newBatcher(j *Job, d *duty.Duty, routed map[core.Class]store.Routed) batcher {
+func newBatcher(j *Job, d *duty.Duty, router *engine.Router, routed map[core.Class]store.Routed) batcher {
 	all := batcher{
-		job: j, duty: d, out: j.Store.NewPublisher(), frameBytes: j.Store.FrameBytes(), byClass: map[core.Class]*batch{},
+		job: j, duty: d, router: router, out: j.Store.NewPublisher(), frameBytes: j.Store.FrameBytes(),
+		byClass: map[core.Class]*batch{},
 	}
 	for class, sent := range routed {
 		all.open(class).routed = sent
@@ -53,8 +60,9 @@ func newBatcher(j *Job, d *duty.Duty, routed map[core.Class]store.Routed) batche
 }
 
 func (all *batcher) open(class core.Class) *batch {
-	b := &batch{subject: all.job.Store.ClassSubject(class), shortcut: all.job.Shortcuts.Of(class)}
+	b := &batch{class: class, turn: -1, subject: all.job.Store.ClassSubject(class), shortcut: all.job.Shortcuts.Of(class)}
 	all.byClass[class] = b
+	all.router.Open(class)
 	all.job.Want(class)
 	return b
 }
@@ -65,28 +73,32 @@ func (all *batcher) add(class core.Class, at core.Position, r *codec.Record) {
 	if b == nil {
 		b = all.open(class)
 	}
-	before := all.makeRoom(b)
+	before := all.makeRoom(b, at)
 	b.open.Add(at, r)
 	b.routed = store.Routed{Requests: b.routed.Requests + 1, Last: at}
 	all.bytes += b.open.Size() - before
 }
 
-// addTick queues a tick for a class that has had a request. Any other has nothing to expire.
+// addTick queues a tick for a class that has had a request.
 func (all *batcher) addTick(class core.Class, at core.Position) {
-	if b := all.byClass[class]; b != nil {
-		all.makeRoom(b)
-		b.open.AddTick(at)
-		b.routed.Last = at
-	}
+	b := all.byClass[class]
+	all.makeRoom(b, at)
+	b.open.AddTick(at)
+	b.routed.Last = at
 }
 
-// makeRoom gives a batch an open frame that can take one more record, and returns its size.
-func (all *batcher) makeRoom(b *batch) int {
+// makeRoom gives a batch an open frame that can take a record at a position, and returns its size.
+func (all *batcher) makeRoom(b *batch, at core.Position) int {
 	const perFrame = 128 // its span, and the bus's own record of it
 	if !b.inRound {
 		b.inRound, all.round = true, append(all.round, b)
 	}
-	if b.waiting && b.open.Size() < all.frameBytes {
+	sameTerms := true
+	if b.turn != all.router.Turn {
+		terms := all.router.Terms(b.class, at.Millis())
+		sameTerms, b.terms, b.turn = terms == b.terms, terms, all.router.Turn
+	}
+	if b.waiting && sameTerms && b.open.Size() < all.frameBytes {
 		return b.open.Size()
 	}
 	if b.waiting {
@@ -94,7 +106,7 @@ func (all *batcher) makeRoom(b *batch) int {
 		b.closed = append(b.closed, bytes.Clone(b.open.Bytes()))
 	}
 	b.waiting, all.bytes = true, all.bytes+perFrame
-	b.open.Reset(b.routed.Last)
+	b.open.Reset(b.routed.Last, b.terms)
 	return b.open.Size()
 }
 

@@ -52,13 +52,16 @@ type Job struct {
 	Want func(core.Class)
 	// CheckConnection fails once the connection has been lost, even if it is back.
 	CheckConnection func() error
+	// IsStranded reports whether stations have lost every worker that took their calls.
+	IsStranded func() bool
 }
 
 // partitioner is one attempt at the job.
 type partitioner struct {
 	*Job
 	duty        *duty.Duty
-	classifier  *codec.Classifier
+	router      *engine.Router
+	keeper      *keeper
 	at          store.Checkpoint // ahead of what is stored while a round is gathered
 	batches     batcher
 	tickSubject string
@@ -66,7 +69,7 @@ type partitioner struct {
 	firstStamp  int64 // of the first arrival that this attempt has routed
 }
 
-// Attempt does the job as a [duty.Attempt]. It also trims the streams meanwhile.
+// Attempt does the job as a [duty.Attempt]. It also trims the streams and keeps the time meanwhile.
 func (j *Job) Attempt(ctx context.Context, d *duty.Duty, _ error) (err error) {
 	if !d.IsAllowed() {
 		d.Report(membership.Ready, nil)
@@ -74,30 +77,26 @@ func (j *Job) Attempt(ctx context.Context, d *duty.Duty, _ error) (err error) {
 	if err := d.AwaitTurn(ctx); err != nil {
 		return err
 	}
-	p := &partitioner{Job: j, duty: d, tickSubject: j.Store.TickSubject()}
-	p.classifier, err = engine.NewClassifier(p.Store.Settings.Rules)
-	if err != nil {
-		return err
-	}
+	p := &partitioner{Job: j, duty: d, keeper: &keeper{Job: j, duty: d}, tickSubject: j.Store.TickSubject()}
 	p.at, err = p.resumePoint(ctx)
 	if err != nil {
 		return err
 	}
+	p.router, err = engine.NewRouter(p.Store.FirstRules, p.at.Timeline)
+	if err != nil {
+		return err
+	}
 	p.at.Writer = rand.Text()[:10]
-	p.batches = newBatcher(j, d, p.at.Classes)
+	p.batches = newBatcher(j, d, p.router, p.at.Classes)
 	defer p.batches.out.Close()
 
-	var trimming sync.WaitGroup
-	defer trimming.Wait()
+	var helpers sync.WaitGroup
+	defer helpers.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	trimming.Go(func() { trim.Run(ctx, p.Store, j.TrimDelay, d.Log) })
+	helpers.Go(func() { trim.Run(ctx, p.Store, j.TrimDelay, d.Log) })
 
-	subject := p.Store.Subject("arrivals")
-	if p.Store.Settings.Rules.TTL > 0 {
-		subject = "" // ticks too
-	}
-	arrivals := p.Store.Arrivals.Read(ctx, subject, p.at.Arrival)
+	arrivals := p.Store.Arrivals.Read(ctx, "", p.at.Arrival)
 	defer arrivals.Close()
 	if err := d.AwaitInput(arrivals); err != nil {
 		return err
@@ -107,6 +106,7 @@ func (j *Job) Attempt(ctx context.Context, d *duty.Duty, _ error) (err error) {
 	if err := p.checkpoint(ctx); err != nil {
 		return err
 	}
+	helpers.Go(func() { p.keeper.run(ctx) })
 	return p.run(ctx, arrivals)
 }
 
@@ -177,8 +177,14 @@ func (p *partitioner) gather(ctx context.Context, arrivals *bus.Reader, due time
 func (p *partitioner) route(m bus.Message) (size int) {
 	p.at.Arrival, p.at.Stamp = m.Offset, max(p.at.Stamp, m.Time)
 	p.firstStamp = cmp.Or(p.firstStamp, p.at.Stamp)
+	at := core.Position{Stamp: p.at.Stamp, Arrival: m.StreamSeq}
+	p.router.Advance(at.Millis())
 	if m.Subject == p.tickSubject {
-		p.routeTick(m)
+		tick, err := frame.ReadTick(m.Data)
+		if err != nil {
+			p.Store.NoteForeign(m)
+		}
+		p.router.Tick(at, tick, p.batches.addTick)
 		return len(m.Data)
 	}
 	if ask.MayBeTriedAgain(m) {
@@ -188,21 +194,11 @@ func (p *partitioner) route(m bus.Message) (size int) {
 	p.records = codec.DecodeRequests(p.records[:0], m.Data)
 	for i := range p.records {
 		r := &p.records[i]
-		class := engine.Route(p.classifier, r)
-		p.batches.add(class, core.Position{Stamp: p.at.Stamp, Arrival: m.StreamSeq, Index: uint32(i)}, r)
+		at.Index = uint32(i)
+		p.batches.add(p.router.Route(r), at, r)
 	}
 	p.duty.Requests.Add(uint64(len(p.records)))
 	return max(p.batches.bytes-before, len(m.Data))
-}
-
-func (p *partitioner) routeTick(m bus.Message) {
-	classes, err := frame.ReadTick(m.Data)
-	if err != nil {
-		p.Store.NoteForeign(m)
-	}
-	for _, class := range classes {
-		p.batches.addTick(class, core.Position{Stamp: p.at.Stamp, Arrival: m.StreamSeq})
-	}
 }
 
 func (p *partitioner) checkpoint(ctx context.Context) error {
@@ -214,6 +210,12 @@ func (p *partitioner) checkpoint(ctx context.Context) error {
 	} else if p.at.Young != "" || p.at.Stored.StreamSeq == 0 {
 		p.at.Young = p.Store.Conn.ConnectedServerId()
 	}
+	var inForce frame.Rules
+	p.at.Timeline = p.router.Timeline
+	if p.at.Timeline != nil {
+		inForce = p.at.Timeline.Rules
+	}
+	p.keeper.inForce.Store(&inForce)
 	return p.duty.Retry(ctx, func() error {
 		// A bus that has restarted may have lost frames that the checkpoint counts as stored.
 		if err := p.CheckConnection(); err != nil {

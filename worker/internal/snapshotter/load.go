@@ -37,7 +37,7 @@ func (s *Snapshotter) Load(ctx context.Context, list []store.Snapshot, last bus.
 		}
 		s.passedOver, from.Faults = append(s.passedOver, snapshot), append(from.Faults, err)
 	}
-	from.State = engine.NewClass(s.class, s.store.Settings.Rules)
+	from.State = engine.NewClass(s.class, s.store.FirstRules)
 	return from, nil
 }
 
@@ -48,7 +48,7 @@ func (s *Snapshotter) Newer(ctx context.Context, list []store.Snapshot, known *e
 			break
 		}
 		if state, err := s.read(ctx, snapshot); !errors.Is(err, core.ErrDamaged) {
-			state.Expired = known.Expired
+			state.Expired, state.Moved, state.Stale = known.Expired, known.Moved, known.Stale
 			return state, err
 		}
 	}
@@ -56,8 +56,11 @@ func (s *Snapshotter) Newer(ctx context.Context, list []store.Snapshot, known *e
 }
 
 func (s *Snapshotter) read(ctx context.Context, snapshot store.Snapshot) (*engine.Class, error) {
-	state := engine.NewClass(s.class, s.store.Settings.Rules)
+	state := engine.NewClass(s.class, s.store.FirstRules)
 	state.Seq, state.Position = snapshot.Seq, snapshot.Position
+	if err := state.Adopt(snapshot.Terms); err != nil {
+		return state, err
+	}
 	return state, s.store.ReadSnapshot(ctx, s.class, snapshot, state.Restore)
 }
 

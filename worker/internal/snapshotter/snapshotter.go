@@ -73,7 +73,7 @@ func (s *Snapshotter) TurnIfDue(end frame.Point) chan<- struct{} {
 // Begin starts a snapshot. All of the class's state must be in the log, which ends at the given point.
 func (s *Snapshotter) Begin(state *engine.Class, end frame.Point) {
 	s.taking, s.began = frame.NewSnapshot(end, s.store.FrameBytes()), time.Now()
-	state.StartScan(s.taking)
+	state.StartSnapshot(s.taking)
 }
 
 // IsCopying reports whether Step has items to copy.
@@ -125,7 +125,7 @@ func (s *Snapshotter) Replace(
 	ctx context.Context, earlier []store.Snapshot, state *engine.Class, at frame.Point,
 ) error {
 	snapshot := frame.NewSnapshot(at, s.store.FrameBytes())
-	for state.StartScan(snapshot); state.Scanning(); {
+	for state.StartSnapshot(snapshot); state.Scanning(); {
 		state.StepScan()
 	}
 	if err := s.store.SaveSnapshot(ctx, s.class, snapshot, s.settleTime); err != nil {

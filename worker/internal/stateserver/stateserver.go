@@ -56,11 +56,12 @@ type reader struct {
 
 type stateCopy struct {
 	*frame.Snapshot
-	id      string
-	chunks  [][]byte
-	first   []reader // they wait for their first page
-	readers int      // have yet to get their last
-	used    time.Time
+	deadlines engine.Deadlines
+	id        string
+	chunks    [][]byte
+	first     []reader // they wait for their first page
+	readers   int      // have yet to get their last
+	used      time.Time
 }
 
 // Serve answers a query, now or in a later Step.
@@ -106,7 +107,7 @@ func (s *Server) serveDirectly(r reader) bool {
 		for bin := range packing.Bins(cell, 0) {
 			for it := range packing.Items(cell, bin.Number) {
 				placement := fit.Placement{Item: it, Bin: bin.Number}
-				page.AddEvent(s.liveEvent(s.state.Seq, placement, packing.Deadline(cell, it.ID)))
+				page.AddEvent(s.liveEvent(s.state.Seq, placement, s.state.Deadlines().Unix(packing.Deadline(cell, it.ID))))
 			}
 		}
 	}
@@ -134,7 +135,9 @@ func (s *Server) IsBusy() bool {
 func (s *Server) Step() {
 	if s.making == nil {
 		snapshot := frame.NewSnapshot(frame.Point{Seq: s.state.Seq}, pageBytes/4)
-		s.making = &stateCopy{Snapshot: snapshot, id: rand.Text()[:10], first: s.waiting, readers: len(s.waiting)}
+		s.making = &stateCopy{
+			Snapshot: snapshot, deadlines: s.state.Deadlines(), id: rand.Text()[:10], first: s.waiting, readers: len(s.waiting),
+		}
 		s.waiting = nil
 		s.state.StartScan(snapshot)
 	}
@@ -186,7 +189,7 @@ func (s *Server) servePage(c *stateCopy, r reader, chunk, item int) {
 	page, limit := codec.NewEncoder(codec.JSON), min(pageBytes, s.frameBytes)
 	for item = max(item, 0); item < len(items) && page.Size() < limit; item++ {
 		if it := &items[item]; len(r.cells) == 0 || slices.Contains(r.cells, it.Cell) {
-			page.AddEvent(s.liveEvent(c.Seq, it.Placement, it.Expiry.Deadline))
+			page.AddEvent(s.liveEvent(c.Seq, it.Placement, c.deadlines.Unix(it.Expiry.Deadline)))
 		}
 	}
 	if item >= len(items) {

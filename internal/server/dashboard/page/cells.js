@@ -23,6 +23,11 @@ function cellRow(c) {
   return row;
 }
 
+let bound = 0;
+
+// cellBound returns the fewest bins that the cells could do with, or 0 if that is not known.
+export const cellBound = () => bound;
+
 export async function refreshCells() {
   let cells;
   try {
@@ -31,6 +36,7 @@ export async function refreshCells() {
     byId("busiest-note").textContent = `The cells cannot be ranked: ${error.message}`;
     return;
   }
+  bound = cells.lower_bound ?? 0;
   suggestCells([...cells.busiest, ...cells.most_blocked]);
   byId("busiest").replaceChildren(...cells.busiest.map(cellRow));
   byId("most-blocked").replaceChildren(...cells.most_blocked.map(cellRow));

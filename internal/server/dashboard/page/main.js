@@ -1,4 +1,4 @@
-import { refreshCells } from "./cells.js";
+import { cellBound, refreshCells } from "./cells.js";
 import { byId, count, getJSON, html, plural, size } from "./dom.js";
 import { chooseClass, chosenClass, offerClasses, refreshStacks } from "./stacks.js";
 import { drawTrend } from "./trend.js";
@@ -17,6 +17,7 @@ function problems(status) {
   const lines = duties.filter(([, duty]) => failing(duty))
     .map(([name, duty]) => `${name}: ${duty.problem ?? "no worker serves it."}`);
   if (status.disk) lines.unshift(status.disk);
+  if (status.clock_stopped) lines.push("The ttl is paused, so nothing expires in some or all classes.");
   lines.push(...status.hazards);
   lines.push(...status.silent.map((node) => `Worker ${node} has lost its lease, but may still be taking calls.`));
   return lines.length > 4 ? [...lines.slice(0, 3), `And ${lines.length - 3} more.`] : lines;
@@ -51,14 +52,22 @@ function show(status, history) {
   say("deployment", [
     namespace,
     rules.policy,
-    byCell ? "by cell" : `r = ${rules.r}`,
+    rules.mobile ? "mobile" : byCell ? "by cell" : `r = ${rules.r}`,
+    rules.move_gain && `move gain ${rules.move_gain}`,
     rules.max_bins && `at most ${plural(rules.max_bins, "bin")} a cell`,
-    rules.ttl && `ttl ${rules.ttl}, ${count(status.expired)} expired`,
+    rules.ttl && `ttl ${rules.ttl}`,
+    status.rules_changed && `rules changed ${new Date(status.rules_changed).toLocaleString()}`,
     plural(workers.length, "worker"),
     plural(status.live_items, "live item"),
   ].filter(Boolean).join(" · "));
+  say("counts", [
+    (rules.move_gain || status.moved > 0) && plural(status.moved, "move"),
+    rules.mobile && plural(status.stale, "stale request"),
+    rules.ttl && `${count(status.expired)} expired`,
+    rules.ttl && rules.pause_ttl && `ttl paused for ${count(status.paused_seconds)} s of outages`,
+  ].filter(Boolean).join(" · "));
   say("first-request", `nats req ${namespace}.ask '{"id":"a","w":1,"f":4}'`);
-  const empty = status.classes.length === 0 && !status.invalid && status.unrouted === 0;
+  const empty = status.classes.length === 0 && !status.invalid && status.unrouted <= (rules.pause_ttl ? 1 : 0);
   byId("empty").hidden = !empty;
   document.querySelector("main").hidden = empty;
   if (empty) return;
@@ -67,12 +76,12 @@ function show(status, history) {
   say("lag", count(status.lag));
   say("lag-note", `requests; ${plural(status.unrouted, "message")} to route`);
   say("bins", count(status.bins));
-  // Over many small cells that bound is far too weak for a ratio to mean much.
-  const ratio = byCell ? "above Σ w/f" : `${(status.bins / status.lower_bound).toFixed(2)} × the lower bound`;
-  say("bins-note", status.bins ? `${ratio}, ${count(status.lower_bound)}` : "");
+  const least = Math.max(status.lower_bound, cellBound());
+  const against = byCell ? "no packing could do with fewer than" : `${(status.bins / least).toFixed(2)} × the lower bound,`;
+  say("bins-note", status.bins ? `in use; ${against} ${count(least)}` : "");
   drawTrend(byId("rate-chart"), history, "rate");
   drawTrend(byId("lag-chart"), history, "lag");
-  drawTrend(byId("bins-chart"), history, "bins", "lower_bound");
+  drawTrend(byId("bins-chart"), history, "bins", ...(byCell ? [] : ["lower_bound"])); // by cell it is far too weak
   offerClasses(status.classes);
   const table = byId("classes");
   const firstTime = table.rows.length === 0;

@@ -1,0 +1,93 @@
+package store
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core/frame"
+)
+
+// maxChanges keeps the settings within the smallest message that a bus may allow. Older changes are forgotten.
+const maxChanges = 100
+
+// changes is the part of the settings that says which rules a namespace has had.
+type changes struct {
+	First   config.Rules    `json:"first"`
+	Changes []config.Change `json:"changes"` // oldest first
+	Lowered bool            `json:"lowered,omitzero"`
+}
+
+func (s settings) firstRules() config.Rules {
+	if s.History == nil {
+		return s.Rules
+	}
+	return s.History.First
+}
+
+// History is the rules of a namespace, as they were stored at one moment.
+type History struct {
+	stored   settings
+	revision uint64
+}
+
+// Rules returns the present rules.
+func (h History) Rules() config.Rules { return h.stored.Rules }
+
+// IsFormat3 reports whether the workers of earlier releases are shut out.
+func (h History) IsFormat3() bool { return h.stored.Version >= termsVersion }
+
+// All returns the first rules, with no time, and then each change.
+func (h History) All() []config.Change {
+	all := []config.Change{{Rules: h.stored.firstRules()}}
+	if h.stored.History != nil {
+		all = append(all, h.stored.History.Changes...)
+	}
+	return all
+}
+
+// Latest returns the last of All.
+func (h History) Latest() frame.Rules {
+	all := h.All()
+	return frame.Rules{Change: all[len(all)-1], Lowered: h.stored.History != nil && h.stored.History.Lowered}
+}
+
+// History reads the settings as they are stored now.
+func (s *Store) History(ctx context.Context) (History, error) {
+	stored, revision, err := s.loadSettings(ctx)
+	return History{stored, revision}, err
+}
+
+// SaveChange adds a change to the settings, unless they are no longer as they were read. That is the
+// moment at which it is made: from then on the workers see to it that it reaches the arrivals.
+func (s *Store) SaveChange(ctx context.Context, read History, change frame.Rules) error {
+	if err := s.takeTicks(ctx); err != nil {
+		return err
+	}
+	next, all := read.stored, append(read.All()[1:], change.Change)
+	next.History = &changes{next.firstRules(), all[max(0, len(all)-maxChanges):], change.Lowered}
+	next.Version, next.Rules = termsVersion, change.Rules
+	if _, err := s.state.Update(ctx, settingsKey, encode(next), read.revision); err != nil {
+		return fmt.Errorf("store the deployment's settings: %w", err)
+	}
+	return nil
+}
+
+// takeTicks has the arrivals stream store ticks, which a namespace without a ttl began without.
+func (s *Store) takeTicks(ctx context.Context) error {
+	arrivals, err := s.Stream(ctx, bus.Arrivals)
+	if err != nil {
+		return err
+	}
+	c, rights := arrivals.Opened().Config, s.Watch()
+	if slices.Contains(c.Subjects, s.TickSubject()) {
+		return nil
+	}
+	c.Subjects = append(c.Subjects, s.TickSubject())
+	if _, err := s.JS.UpdateStream(ctx, c); err != nil {
+		return fmt.Errorf("have %s store ticks: %w", c.Name, rights.Blame(c.Name, err))
+	}
+	return nil
+}
