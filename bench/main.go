@@ -25,7 +25,7 @@ var (
 	repeats   = flag.Int("repeats", 3, "runs of each rate; the median is reported, with the range")
 	plot      = flag.String("plot", "", "draw latency against offered rate to this SVG file")
 	instances = flag.String("instances", "", "directory of the public BPPFI instances, for the refined section")
-	drives    = flag.String("drives", "", "a log of drives, with the columns device and signal_dbm, for the moving section")
+	drives    = flag.String("drives", "", "a log with the columns device and signal_dbm, for the moving section")
 	soakTime  = flag.Duration("soak", 15*time.Minute, "length of the soak")
 )
 

@@ -210,11 +210,13 @@ func moving(*lab) {
 	fmt.Println()
 	gains = []string{"off", "0.05"}
 	header(append([]string{"erlangs on 16 channels at 2% blocked or dropped, at the gain"}, gains...)...)
-	for _, how := range []motion{still, walking, driving} {
-		line(how.name, func(gain string) string {
-			return strconv.Itoa(sort.Search(128, func(erlangs int) bool {
-				return newCrowd(users, how, withGain(gain, 16)).lostShare(float64(erlangs+1)) > 0.02
-			}))
-		})
+	for _, m := range []mix{normalUsers(-100, 4, -18, -14, -14, -9, -5), users} {
+		for _, how := range []motion{still, walking, driving} {
+			line(m.name+", "+how.name, func(gain string) string {
+				return strconv.Itoa(sort.Search(128, func(erlangs int) bool {
+					return newCrowd(m, how, withGain(gain, 16)).lostShare(float64(erlangs+1)) > 0.02
+				}))
+			})
+		}
 	}
 }

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"log"
 
+	"github.com/fragpack/fragpack/config"
+
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/testkit"
@@ -89,4 +91,50 @@ func ExampleView() {
 	item, live := view.Item("north", "u7")
 	fmt.Println(live, "in bin", item.Bin)
 	// Output: true in bin 0
+}
+
+func ExampleClient_Report() {
+	conn, stop := testkit.Example(config.MobileRules())
+	defer stop()
+	ctx, c := context.Background(), testkit.Must(client.New(conn, "pack"))
+	defer c.Close()
+
+	user := codec.Request{ID: "u7", Cell: "north", MinSNRDB: codec.Some(-14.0)}
+	for _, signal := range []float64{-95, -98} {
+		user.SignalDBm, user.ItemSeq = codec.Some(signal), user.ItemSeq+1
+		e, err := c.Report(ctx, user)
+		fmt.Println(e.Kind, e.Bin, err)
+	}
+	user.ItemSeq = 1 // a reading that was held up on its way
+	_, err := c.Report(ctx, user)
+	fmt.Println(errors.Is(err, client.ErrStale))
+	// Output:
+	// assigned 0 <nil>
+	// updated 0 <nil>
+	// true
+}
+
+func ExampleClient_Handover() {
+	conn, stop := testkit.Example(config.MobileRules())
+	defer stop()
+	ctx, c := context.Background(), testkit.Must(client.New(conn, "pack"))
+	defer c.Close()
+
+	user := codec.Request{ID: "u7", Cell: "north", SignalDBm: codec.Some(-101.0), MinSNRDB: codec.Some(-14.0), ItemSeq: 1}
+	testkit.Must(c.Report(ctx, user))
+	user.Cell, user.SignalDBm, user.ItemSeq = "south", codec.Some(-92.0), 2
+	e, err := c.Handover(ctx, "north", user)
+	fmt.Println(e.Kind, e.Cell, e.Bin, err)
+	// Output: assigned south 0 <nil>
+}
+
+func ExampleClient_SetRules() {
+	conn, stop := testkit.Example(config.MobileRules())
+	defer stop()
+	c := testkit.Must(client.New(conn, "pack"))
+	defer c.Close()
+
+	before, after, err := c.SetRules(context.Background(), func(r *config.Rules) { r.MaxBins = 20 })
+	fmt.Println(before.Differences(after), err)
+	// Output: [{max-bins 0 20}] <nil>
 }

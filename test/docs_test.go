@@ -109,11 +109,12 @@ func TestEveryJSONExampleInTheDocsIsReal(t *testing.T) {
 
 	var events, answers []shape
 	taken := map[string]bool{}
-	for _, rules := range []string{"", "--classify-by=cell", "--classify-by=cell --ttl=1s"} {
+	for _, rules := range []string{"", "--classify-by=cell", "--classify-by=cell --ttl=1s", "--mobile --ttl=1s"} {
 		url := startAlone(t, strings.Fields(rules)...).URL
 		d := testkit.At(t, url)
 		someEvents, someAnswers := realReplies(t, d, append(requests, `{"id":"b","w":5,"f":4}`,
-			`{"id":"b","cell":"north","w":1,"f":4}`, `{"op":"update","id":"b","cell":"north","w":2,"f":4}`))
+			`{"id":"b","cell":"north","w":1,"f":4}`, `{"op":"update","id":"b","cell":"north","w":2,"f":4}`,
+			`{"op":"report","id":"b","cell":"north","w":2,"f":4,"item_seq":1}`))
 		events, answers = append(events, someEvents...), append(answers, someAnswers...)
 		for i, request := range requests {
 			taken[request] = taken[request] || !someEvents[2*i][".reason = invalid"]

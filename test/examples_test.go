@@ -18,7 +18,7 @@ import (
 
 func TestTheGoExampleNeedsNoOldEvent(t *testing.T) {
 	t.Parallel()
-	url, program := startAlone(t, "--classify-by=cell", "--retention=1s", "--trim-delay=0s").URL,
+	url, program := startAlone(t, "--mobile", "--retention=1s", "--trim-delay=0s").URL,
 		filepath.Join(t.TempDir(), "channels")
 	expect(t, exec.CommandContext(t.Context(), "go", "build", "-o", program, "../examples/channels"), 0)
 	d := testkit.At(t, url)
@@ -33,6 +33,7 @@ func TestTheGoExampleNeedsNoOldEvent(t *testing.T) {
 	d.Send(`[{"op":"update","id":"b","w":3,"f":4},{"op":"release","id":"a"}]`)
 	await(t, p, &p.Stdout, "live users: 1")
 	await(t, p, &p.Stdout, `channel 1: user "b" at 3 mW`)
+	await(t, p, &p.Stdout, "moves: 1")
 	if !p.Stop(os.Interrupt).Success() {
 		t.Errorf("the example ends with %s", p.Wait())
 	}
@@ -55,8 +56,10 @@ func TestTheNodeExamples(t *testing.T) {
 		await(t, p, &p.Stdout, `assigned "u3" class -46 bin 0`)
 		await(t, p, &p.Stdout, `released "u1" class -46 bin 0`)
 	}
-	expect(t, nodeExample(t, "station.js", startAlone(t, "--classify-by=cell").URL), 0,
-		"assigned: channel 0\nupdated: channel 0\nreleased: channel 0\n")
+	expect(t, nodeExample(t, "station.js", startAlone(t, "--mobile").URL), 0,
+		"u8 in north, assigned: channel 1\nu8 in north, moved: channel 0\nu8 in south, assigned: channel 0\n"+
+			"u8 in south, released: channel 0\nu7 in north, released: channel 0\n")
+	expect(t, nodeExample(t, "station.js", startAlone(t).URL), 1, "needs a deployment with --mobile")
 }
 
 func TestTheNodeConsumerOutlastsAnOutageOrSaysWhyNot(t *testing.T) {

@@ -171,6 +171,6 @@ func TestTheNodeStationHedges(t *testing.T) {
 		t.Errorf("the tries have the headers %v and %v", first.Header, hedge.Header)
 	}
 	// Only a try that still waits can take this answer.
-	testkit.Check(t, first.Respond([]byte(`[{"kind":"assigned","bin":7}]`)))
+	testkit.Check(t, first.Respond([]byte(`[{"kind":"assigned","cell":"north","bin":7}]`)))
 	await(t, p, &p.Stdout, "assigned: channel 7")
 }

@@ -58,6 +58,9 @@ func underEachRules(t *testing.T, scenario func(t *testing.T, rules []string)) {
 	if thorough() {
 		all["default"] = ""
 	}
+	if !strings.Contains(t.Name(), "Upgrade") { // which the latest release cannot serve
+		all["cells"] += " --mobile"
+	}
 	if *long {
 		all["ttl"] = "--ttl=2s --policy=least-waste"
 	}

@@ -41,7 +41,7 @@ func compareCommand() *cobra.Command {
 	plot := flags.String("plot", "", "also draw a chart to this SVG `file`")
 	flags.BoolVar(&contest.Pool, "pool", false, "treat the files as one stream, instead of summing over them")
 	contest.Rules.AddFlags(rules)
-	for _, name := range []string{"noise-dbm", "min-fragility", "max-fragility"} {
+	for _, name := range []string{"mobile", "move-gain", "noise-dbm", "min-fragility", "max-fragility"} {
 		flags.AddFlag(rules.Lookup(name))
 	}
 	options.AddFlags(flags)
@@ -60,6 +60,10 @@ func compareCommand() *cobra.Command {
 		if err := settings.Load(cmd, &contest, &options); err != nil {
 			return err
 		}
+		if contest.Rules.Mobile && settings.Sources["move-gain"] == config.FromDefault {
+			contest.Rules.MoveGain = config.MobileRules().MoveGain
+		}
+		options.Mobile = contest.Rules.Mobile
 		if *plot != "" && !strings.EqualFold(filepath.Ext(*plot), ".svg") {
 			return cli.Usage(fmt.Errorf("--plot would write the chart over %q; give it a name that ends in .svg", *plot))
 		}

@@ -34,7 +34,7 @@ func packCommand() *cobra.Command {
 	}
 	rules := config.DefaultDeployment().Rules
 	var options itemfile.Options
-	cli.AddRules(cmd, &rules, "ttl") // a file has no clock
+	cli.AddRules(cmd, &rules, "ttl", "pause-ttl") // a file has no clock
 	cmd.Flags().Lookup("event-format").Hidden = true
 	options.AddFlags(cmd.Flags())
 	output, settings := cli.AddOutput(cmd, "csv"), cli.AddSettings(cmd)
@@ -45,6 +45,7 @@ func packCommand() *cobra.Command {
 		if options.Updates && rules.ClassifyBy != config.ByCell {
 			return cli.Usage(errUpdates)
 		}
+		options.Mobile = rules.Mobile
 		return withFiles(cmd, paths, options, settings.Console, func(ctx context.Context, files offline.Files) error {
 			return offline.Pack(ctx, files, rules, output.String(), settings.Console.Beside(cmd.OutOrStdout()))
 		})

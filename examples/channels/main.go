@@ -10,6 +10,7 @@ import (
 	"log"
 	"os"
 	"os/signal"
+	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -38,13 +39,18 @@ func run(url, namespace string) error {
 	if err != nil {
 		return err
 	}
-	view, err := c.View(ctx, client.ViewOptions{})
+	var moves atomic.Int64
+	view, err := c.View(ctx, client.ViewOptions{OnChange: func(c client.Change) {
+		if c.Before != nil && c.After != nil && c.Before.Bin != c.After.Bin {
+			moves.Add(1)
+		}
+	}})
 	if err != nil {
 		return err
 	}
 	defer view.Close()
 	for {
-		show(view)
+		show(view, moves.Load())
 		select {
 		case <-time.After(time.Second):
 		case <-ctx.Done():
@@ -54,8 +60,8 @@ func run(url, namespace string) error {
 }
 
 // show prints the first few users of the first few cells.
-func show(view *client.View) {
-	fmt.Printf("\nlive users: %d\n", view.Len())
+func show(view *client.View, moves int64) {
+	fmt.Printf("\nlive users: %d\nmoves: %d\n", view.Len(), moves)
 	if err := view.Err(); err != nil {
 		fmt.Println("out of date:", err)
 	}

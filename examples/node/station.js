@@ -1,6 +1,6 @@
-// A station: it asks for a channel, reports a new signal, and lets the user go.
-// It needs no JetStream, and only the right to publish to pack.ask.
-// Updates need a deployment by cell: `packworker serve --classify-by cell`.
+// A station: it reports its users' signals, obeys the channels that it is given, and hands a user over.
+// It needs no JetStream, and only the right to publish to pack.ask. Start a deployment first:
+//   packworker serve --mobile --max-bins 16 --ttl 60s
 //   node station.js [nats://127.0.0.1:4222]
 import { randomUUID } from "node:crypto";
 import { connect, headers } from "@nats-io/transport-node";
@@ -31,21 +31,24 @@ function gap(waited) {
 // ask returns a request's event. A try may land on a worker that is frozen, so the next one
 // goes out while it still waits. Every try has the same id, so the request is decided once.
 function ask(request) {
-  const id = randomUUID();
+  let id = randomUUID();
   const firstTry = Date.now();
   let receipt, timer;
   let failure = "no reply came";
   let tries = 0;
+  let unsure = 0; // tries that may have stored the request
   return new Promise((resolve, reject) => {
     async function send() {
       const now = Date.now();
-      if (now - firstTry > 45_000) return reject(new Error(failure)); // the id is remembered for only a minute
+      // Without a receipt, the id is remembered for only a minute.
+      if (now - firstTry > 50_000 && !receipt) return reject(new Error(failure));
       timer = setTimeout(send, gap(now - firstTry));
       const sent = headers();
       sent.set("Nats-Msg-Id", id);
       if (receipt) sent.set("Fragpack-Receipt", receipt);
       else if (tries++ > 0) sent.set("Fragpack-Retry", `${firstTry} ${now}`);
       let reply;
+      unsure++;
       try {
         reply = await connection.request("pack.ask", JSON.stringify(request), { headers: sent, timeout: 5000 });
       } catch (error) {
@@ -59,17 +62,59 @@ function ask(request) {
       }
       failure = `${code}: ${reply.headers.get("Nats-Service-Error")}`;
       receipt = reply.headers.get("Fragpack-Receipt") || receipt;
+      if (code !== "504") unsure--;
+      if (code === "507" && unsure === 0) [id, tries] = [randomUUID(), 0]; // a 2.11 cluster remembers the refused id
       if (!passing.includes(code)) reject(new Error(failure));
     }
     send();
   }).finally(() => clearTimeout(timer));
 }
 
-// Each call waits for the one before, since two that are in flight can overtake each other.
-const user = { id: "u7", cell: "north", signal_dbm: -95, min_snr_db: -14 };
-for (const request of [user, { ...user, op: "update", signal_dbm: -98 }, { ...user, op: "release" }]) {
-  const event = await ask(request);
-  if (event.kind === "rejected") console.log(`rejected as ${event.reason}: ${event.detail}`);
-  else console.log(`${event.kind}: channel ${event.bin}`);
+// Numbers come from the clock, so they go on rising after the station restarts.
+let lastNumber = 0;
+const nextNumber = () => (lastNumber = Math.max(lastNumber + 1, Date.now()));
+
+// obey acts on an event, and returns whether its request was granted. Any report may move its user.
+function obey(user, event) {
+  if (event.reason === "invalid") throw new Error(event.detail);
+  if (event.kind === "rejected") {
+    console.log(`${user.id} is rejected as ${event.reason}${"bin" in event ? `, and keeps channel ${event.bin}` : ""}`);
+    return false;
+  }
+  const moved = event.kind === "updated" && event.bin !== event.from_bin;
+  console.log(`${user.id} in ${event.cell}, ${moved ? "moved" : event.kind}: channel ${event.bin}`);
+  user.cell = event.cell;
+  user.channel = event.bin; // a real station retunes the radio here
+  return true;
+}
+
+// report is sent for each measurement, whether or not the user has a channel. In another cell it is a
+// handover: the old channel is given up only once there is a new one, and is renewed until then.
+async function report(user, cell, signal_dbm) {
+  const old = user.cell !== undefined && user.cell !== cell && { id: user.id, cell: user.cell };
+  const item_seq = nextNumber();
+  const renewOld = () => ask({ ...old, op: "report", item_seq }).catch(console.error);
+  const keeping = old && setInterval(renewOld, 1000);
+  const answer = ask({ op: "report", id: user.id, cell, signal_dbm, min_snr_db: -14, item_seq });
+  const granted = obey(user, await answer.finally(() => clearInterval(keeping)));
+  if (old) await (granted ? ask({ ...old, op: "release", item_seq }) : renewOld());
+}
+
+async function release(user) {
+  obey(user, await ask({ op: "release", id: user.id, cell: user.cell, item_seq: nextNumber() }));
+  user.cell = user.channel = undefined;
+}
+
+const [walker, driver] = [{ id: "u7" }, { id: "u8" }];
+try {
+  await report(walker, "north", -95);
+  await report(driver, "north", -75); // too loud to share a channel
+  await report(driver, "north", -94);
+  await report(driver, "south", -90);
+  await release(driver);
+  await release(walker);
+} catch (error) {
+  console.error(error.message);
+  process.exitCode = 1;
 }
 await connection.close();

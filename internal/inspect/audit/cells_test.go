@@ -3,6 +3,7 @@ package audit_test
 import (
 	"cmp"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -55,10 +56,35 @@ var cellLogs = []struct{ name, log, want string }{
 		"after its deadline"},
 }
 
+// These are of a mobile class, whose budget has been lowered to two bins.
+var mobileLogs = []struct{ name, log, want string }{
+	{"sound", `10: assigned a bin=0 w=3 item_seq=5 at_ms=10 expires_ms=110, assigned b bin=1 w=2 at_ms=10 expires_ms=110,
+		updated a bin=1 from_bin=0 w=2 at_ms=10 expires_ms=110, stale a item_seq=4 at_ms=10,
+		assigned c bin=0 w=3 at_ms=10 expires_ms=110; 90: blocked b bin=1 w=3 at_ms=90 expires_ms=190;
+		120: expired a bin=1 w=2, expired c bin=0 w=3, stale a item_seq=4 at_ms=120`, ""},
+	{"overtaken", `10: assigned a bin=0 w=1 item_seq=5 at_ms=10 expires_ms=110, released a bin=0 w=1 item_seq=4 at_ms=10`,
+		"is decided with item_seq 4, after 5"},
+	{"returned against its release", `10: assigned a bin=0 w=1 at_ms=10 expires_ms=110, released a bin=0 w=1 item_seq=4 at_ms=10,
+		assigned a bin=0 w=1 item_seq=4 at_ms=10 expires_ms=110`, "is decided with item_seq 4"},
+	{"stale for no reason", `10: assigned a bin=0 w=1 item_seq=5 at_ms=10 expires_ms=110, stale a item_seq=5 at_ms=10`,
+		"though the highest is 5"},
+	{"remembered too long", `10: assigned a bin=0 w=1 item_seq=5 at_ms=10 expires_ms=110, released a bin=0 w=1 at_ms=10;
+		60011: stale a item_seq=4 at_ms=60011`, "though the highest is 0"},
+	{"renewed though stale", `10: assigned a bin=0 w=1 item_seq=5 at_ms=10 expires_ms=110,
+		stale a item_seq=4 at_ms=10 expires_ms=110`, "renews nothing"},
+	{"blocked and not renewed", `10: assigned a bin=0 w=2 at_ms=10 expires_ms=110, assigned b bin=0 w=2 at_ms=10 expires_ms=110,
+		assigned c bin=1 w=3 at_ms=10 expires_ms=110, blocked a w=3 at_ms=10`, "without its bin 0"},
+	{"a bin opened by choice", `10: assigned a bin=0 w=1 at_ms=10 expires_ms=110,
+		updated a bin=1 from_bin=0 w=1 at_ms=10 expires_ms=110`, "opens bin 1 by choice"},
+	{"into a closed bin", `10: assigned a bin=2 w=1 at_ms=10 expires_ms=110`, "which a budget of 2 closes"},
+	{"left in a closed bin", `10: assigned a bin=2 w=1 max_bins=3 at_ms=10 expires_ms=110,
+		updated a bin=2 from_bin=2 w=1 at_ms=10 expires_ms=110`, "stays in the closed bin 2"},
+}
+
 // forge returns the JSON of an event in brief. Its fragility is 4, and its cell is of class 1.
 func forge(seq uint64, brief string) string {
 	words := strings.Fields(brief)
-	kind := map[string]string{"blocked": `"rejected","reason":"blocked"`,
+	kind := map[string]string{"blocked": `"rejected","reason":"blocked"`, "stale": `"rejected","reason":"stale"`,
 		"expired": `"released","cause":"expired"`}[words[0]]
 	event := fmt.Sprintf(`{"kind":%s,"seq":%d,"id":%q,"class":1,"f":4`,
 		cmp.Or(kind, strconv.Quote(words[0])), seq, words[1])
@@ -71,13 +97,16 @@ func forge(seq uint64, brief string) string {
 
 func TestTheAuditOfForgedCells(t *testing.T) {
 	url := testkit.New(t).URL
-	for i, c := range cellLogs {
+	for i, c := range slices.Concat(cellLogs, mobileLogs) {
 		t.Run(c.name, func(t *testing.T) {
 			d, settings := testkit.At(t, url), config.DefaultWorker()
 			d.Namespace, settings.Rules = fmt.Sprint("case", i), testkit.CellRules(100*time.Millisecond)
 			settings.Rules.ClassCount, settings.Rules.MaxBins = 2, 2
 			testkit.Must(store.Provision(t.Context(), d.Bus, settings, testkit.Log(t)))
 			commit := core.Commit{Writer: "forger"}
+			if i >= len(cellLogs) {
+				commit.Terms = core.Terms{Policy: "first-fit", MaxBins: 2, Lowered: true, TTL: 100, Mobile: true}
+			}
 			for frame := range strings.SplitSeq(c.log, ";") {
 				at, briefs, _ := strings.Cut(strings.TrimSpace(frame), ":")
 				var events []string

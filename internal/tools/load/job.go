@@ -138,6 +138,7 @@ func (j Job) releaseAll(
 
 func (j Job) replay(run string, rules config.Rules) (w workload.Workload, err error) {
 	var mirror *engine.Local
+	j.File.Mobile = rules.Mobile
 	if j.File.Updates {
 		if rules.ClassifyBy != config.ByCell {
 			return w, errors.New("--updates needs a deployment with --classify-by cell")

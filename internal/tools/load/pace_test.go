@@ -53,7 +53,7 @@ func TestArrivalsArePoissonAndDeparturesComeInOrder(t *testing.T) {
 
 func TestTheLedgerFindsEveryWrongAnswer(t *testing.T) {
 	l := newLedger("run", workload.Workload{}, 8, newHoldings(bound.New(bound.Exact), false))
-	ref := func(id string) uint64 { return l.open(&codec.Request{ID: id}, 0, 0) }
+	ref := func(id string) uint64 { return l.open(&codec.Request{ID: id}, arrives, 0, 0) }
 	twice, decidedTwice, swapped := ref("twice"), ref("decided twice"), ref("swapped")
 	ref("lost")
 	for _, e := range []codec.Event{

@@ -45,6 +45,7 @@ type Result struct {
 	Bins  int     `json:"bins"`  // the most in use at once
 	Ratio float64 `json:"ratio"` // to the lower bound
 
+	Moved          int     `json:"moved,omitzero"`
 	Blocked        int     `json:"blocked,omitzero"` // arrivals
 	BlockedShare   float64 `json:"blocked_share,omitzero"`
 	BlockedUpdates int     `json:"blocked_updates,omitzero"`
@@ -159,7 +160,7 @@ func (c *Comparison) record(
 		if files.Options.Updates && !row.Unnamed {
 			local.MarkUpdate(&row.Request)
 		}
-		if row.Op == codec.Update {
+		if row.Op == codec.Update || row.Op == codec.Report {
 			old = local.Lookup(0, row.Cell, row.ID)
 		}
 		return local.Decide(core.Position{}, row.Record)
@@ -214,7 +215,8 @@ func (c *Comparison) findBound(ctx context.Context, requests *spool, peaks []int
 }
 
 func (r *Result) pack(ctx context.Context, contest Contest, requests *spool) error {
-	local, err := engine.NewLocal(contest.rules(*r))
+	rules := contest.rules(*r)
+	local, err := engine.NewLocal(rules)
 	if err != nil {
 		return err
 	}
@@ -225,9 +227,15 @@ func (r *Result) pack(ctx context.Context, contest Contest, requests *spool) err
 		} else if !byCell && record.Op == codec.Update {
 			record.Op = codec.Assign
 		}
+		isUpdate := record.Op == codec.Update
+		if isUpdate && rules.Mobile { // a user who was blocked gets a bin at a later report
+			record.Op = codec.Report
+		}
 		switch e := local.Decide(core.Position{}, *record); {
+		case e.Kind == codec.Updated && e.Bin != e.FromBin:
+			r.Moved++
 		case e.Reason != codec.Blocked:
-		case record.Op == codec.Update:
+		case isUpdate:
 			r.BlockedUpdates++
 		default:
 			r.Blocked++

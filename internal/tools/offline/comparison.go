@@ -57,6 +57,8 @@ func (c *Comparison) writeRows(w io.Writer, rows [][]Result) {
 					100*result.BlockedShare, result.Blocked, 100*float64(result.BlockedUpdates)/float64(c.Updated))
 			case result.MaxBins > 0:
 				fmt.Fprintf(w, "\t%.2f%% (%d)", 100*result.BlockedShare, result.Blocked)
+			case result.ClassifyBy == config.ByCell && c.contest.Rules.MoveGain.On:
+				fmt.Fprintf(w, "\t%d (%.2f), %s moves", result.Bins, result.Ratio, human.Count(result.Moved))
 			default:
 				fmt.Fprintf(w, "\t%d (%.2f)", result.Bins, result.Ratio)
 			}
@@ -69,6 +71,9 @@ func (c *Comparison) writeRecommendation(w io.Writer) {
 	flags := fmt.Sprintf("--policy %s --r %s", best.Policy, best.R)
 	if best.ClassifyBy == config.ByCell {
 		flags = fmt.Sprintf("--classify-by cell --policy %s", best.Policy)
+	}
+	if best.ClassifyBy == config.ByCell && c.contest.Rules.Mobile {
+		flags = fmt.Sprintf("--mobile --policy %s", best.Policy)
 	}
 	fmt.Fprintf(w, "\n\nRecommendation: %s, with %s bins", flags, human.Count(best.Bins))
 	for _, result := range c.Results {

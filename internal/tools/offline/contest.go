@@ -15,7 +15,7 @@ const noLimit = 1 << 30
 
 // Contest says what to compare: every policy, with every ratio and by cell.
 type Contest struct {
-	Rules    config.Rules // for the noise and the range of fragilities
+	Rules    config.Rules // for the noise, the range of fragilities, and what only applies by cell
 	Policies []fit.Policy
 	Ratios   []classes.Ratio // rising; none leaves out classifying by fragility
 	ByCell   bool
@@ -80,6 +80,8 @@ func (c *Contest) rules(r Result) config.Rules {
 	rules.MaxBins, rules.MaxLiveItems = r.MaxBins, noLimit
 	if r.ClassifyBy == config.ByCell {
 		rules.ClassCount = 1 // the count changes no bin
+	} else {
+		rules.Mobile, rules.MoveGain = false, config.MoveGain{}
 	}
 	return rules
 }

@@ -84,7 +84,7 @@ func (p csvPrinter) event(file string, e *codec.Event) {
 	}
 	row := []string{
 		safe(file), string(e.Kind), safe(e.ID), safe(e.Cell), whole(e.Class.Value, e.Class.Set),
-		whole(e.Bin, e.Kind != codec.Rejected),
+		whole(e.Bin, e.Kind != codec.Rejected || e.HasBin),
 		w, f, string(e.Reason), safe(e.Detail),
 	}
 	if p.byCell {
