@@ -50,7 +50,10 @@ func (h *hedging) note(sent time.Time) {
 	if took := time.Since(sent); took <= h.usual {
 		h.usual, h.slow = max(took, leastHedge/hedgeFactor), 0
 	} else if h.slow == 0 || !sent.Before(h.slowCame) {
-		h.usual, h.slow, h.slowCame = max(h.usual, min(took, 2*h.slow)), took, time.Now()
+		if 2*took > h.slow { // or else it is catching up after an outage
+			h.usual = max(h.usual, min(took, 2*h.slow))
+		}
+		h.slow, h.slowCame = took, time.Now()
 	}
 }
 

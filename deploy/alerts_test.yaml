@@ -12,4 +12,6 @@ tests:
         eval_time: 15m
         exp_alerts:
           - exp_labels: {job: south, severity: critical}
-            exp_annotations: {summary: No worker is running and connected to the bus.}
+            exp_annotations:
+              summary: No worker is running and connected to the bus.
+              runbook: docs/operations/failures.md#no-worker-is-running

@@ -3,6 +3,7 @@
 package test
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -52,10 +53,47 @@ func (s shape) isPartOf(whole shape) bool {
 	return !slices.ContainsFunc(slices.Collect(maps.Keys(s)), func(path string) bool { return !whole[path] })
 }
 
+func pages() []string {
+	return slices.Concat(testkit.Must(filepath.Glob("../*.md")), testkit.Must(filepath.Glob("../docs/*.md")),
+		testkit.Must(filepath.Glob("../docs/*/*.md")))
+}
+
+// checkLink fails unless a file exists, and has the heading that the link names.
+func checkLink(t *testing.T, from, link string) {
+	t.Helper()
+	file, anchor, _ := strings.Cut(link, "#")
+	path := from
+	if file != "" {
+		path = filepath.Join(filepath.Dir(from), file)
+	}
+	if _, err := os.Stat(path); err != nil {
+		t.Errorf("%s links to %s: %v", from, link, err)
+	} else if anchor != "" {
+		text := strings.ToLower(string(testkit.Must(os.ReadFile(path))))
+		text = regexp.MustCompile(`[^\w \n#-]`).ReplaceAllString(text, "")
+		if !strings.Contains(strings.ReplaceAll(text, " ", "-"), "#-"+anchor+"\n") {
+			t.Errorf("%s links to %s, which has no such heading", from, link)
+		}
+	}
+}
+
+func TestEveryLinkAndEveryAlertLeadsSomewhere(t *testing.T) {
+	link := regexp.MustCompile(`\]\(([^):]+)\)`)
+	for _, page := range pages() {
+		for _, match := range link.FindAllStringSubmatch(string(testkit.Must(os.ReadFile(page))), -1) {
+			checkLink(t, page, match[1])
+		}
+	}
+	for _, alert := range strings.Split(string(testkit.Must(os.ReadFile("../deploy/alerts.yaml"))), "- alert: ")[1:] {
+		_, runbook, _ := strings.Cut(alert, "runbook: ")
+		checkLink(t, "../alerts", cmp.Or(strings.TrimSpace(runbook), "no runbook in "+alert))
+	}
+}
+
 // documentedJSON returns each JSON object that the docs show on a line of its own, or between quotes.
 func documentedJSON() (examples []string) {
 	object := regexp.MustCompile("(?m)(?:^\\[?|[`'])(\\{\"[^`'\n]*\\})(?:\\]?$|[`'])")
-	for _, page := range append(testkit.Must(filepath.Glob("../docs/*.md")), "../README.md") {
+	for _, page := range pages() {
 		for _, match := range object.FindAllStringSubmatch(string(testkit.Must(os.ReadFile(page))), -1) {
 			examples = append(examples, strings.ReplaceAll(match[1], "[…]", "[]"))
 		}

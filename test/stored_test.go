@@ -72,7 +72,8 @@ func TestWriteAFixture(t *testing.T) {
 	}
 	d := testkit.New(t)
 	stop := d.Worker(func(w *config.Worker) {
-		w.Rules, w.Storage.Retention, w.TrimDelay = testkit.CellRules(time.Minute), config.Retention{Age: time.Second}, 0
+		w.Rules, w.Storage.Retention = testkit.MobileRules(8*time.Second), config.Retention{Age: time.Second}
+		w.TrimDelay = time.Second
 	})
 	run := d.Record(1)
 	tick := func() {
@@ -85,6 +86,8 @@ func TestWriteAFixture(t *testing.T) {
 	d.AwaitTrimmed(d.Store().Assignments, uint64(len(run.AwaitAnswers())))
 	stop()
 	stop = d.Worker(func(w *config.Worker) { w.Storage.Retention = config.Retention{} })
+	_, _, err := testkit.Must(client.New(d.Conn, "")).SetRules(t.Context(), func(r *config.Rules) { r.MaxBins = 2 })
+	testkit.Check(t, err)
 	run.Send(5) // in the log
 	answered := run.AwaitAnswers()
 	reader := testkit.Must(testkit.Must(client.New(d.Conn, "")).Consume(t.Context(),
@@ -99,8 +102,7 @@ func TestWriteAFixture(t *testing.T) {
 	tick()
 	run.Send(5) // in arrivals
 
-	// When the fixture is opened, every deadline has long passed. So the pending
-	// events are the answers as of their storage times, and then all the expiries.
+	// The pending events are the answers as of their storage times, and then all the expiries.
 	pending, all := codec.NewEncoder(codec.JSON), run.Undisturbed()
 	for _, class := range slices.Sorted(maps.Keys(all)) {
 		for _, e := range all[class][len(answered[class]):] {
@@ -114,7 +116,7 @@ func TestWriteAFixture(t *testing.T) {
 		testkit.Check(t, errors.Join(
 			os.WriteFile(filepath.Join(d.DataDir, "pending.json"), pending.Bytes(), mode),
 			os.WriteFile(filepath.Join(d.DataDir, "fragpack.yaml"),
-				[]byte("version: 1\nclassify-by: cell\nclass-count: 8\nmax-bins: 6\nttl: 1m\nretention: forever\n"), mode),
+				[]byte("version: 1\nmobile: true\nclass-count: 8\nmax-bins: 6\nttl: 8s\nretention: forever\n"), mode),
 			archive.AddFS(os.DirFS(d.DataDir)), archive.Close(), file.Close()))
 	})
 }

@@ -50,8 +50,11 @@ From the first change on, workers of earlier releases cannot join.`,
 	// Only flags count here. A worker's environment or file, which may be out of date, must not change the rules.
 	named := ruleFlags(&config.Rules{})
 	named.VisitAll(func(f *pflag.Flag) {
-		f.Annotations, f.DefValue = nil, ""
+		f.Annotations = nil
 		f.Usage, f.Hidden = changeUsages[f.Name], changeUsages[f.Name] == ""
+		if f.Value.Type() != "int" {
+			f.DefValue = "" // so that the help shows none
+		}
 		cmd.Flags().AddFlag(f)
 	})
 	cli.CompleteRules(cmd)

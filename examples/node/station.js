@@ -18,7 +18,7 @@ function noteAnswer(sent) {
     usualWait = Math.max(took, 25);
     slow = { took: 0, came: 0 };
   } else if (sent >= slow.came) {
-    usualWait = Math.max(usualWait, Math.min(took, 2 * slow.took));
+    if (2 * took > slow.took) usualWait = Math.max(usualWait, Math.min(took, 2 * slow.took));
     slow = { took, came: Date.now() };
   }
 }

@@ -45,6 +45,14 @@ function rejectionEntry(r) {
   return html("li", {}, html("strong", { class: "bad" }, r.reason), " ", ...who, detail);
 }
 
+// By cell, the bound comes with the ranking of the cells.
+function showBound({ bins, lower_bound, rules }) {
+  const note = rules.classify_by === "cell"
+    ? `in use; at least ${count(Math.max(lower_bound, cellBound()))} are needed`
+    : `${(bins / lower_bound).toFixed(2)} × the lower bound, ${count(lower_bound)}`;
+  say("bins-note", bins ? note : "");
+}
+
 function show(status, history) {
   const { namespace, rules, workers } = status;
   const byCell = rules.classify_by === "cell";
@@ -76,9 +84,7 @@ function show(status, history) {
   say("lag", count(status.lag));
   say("lag-note", `requests; ${plural(status.unrouted, "message")} to route`);
   say("bins", count(status.bins));
-  const least = Math.max(status.lower_bound, cellBound());
-  const against = byCell ? "no packing could do with fewer than" : `${(status.bins / least).toFixed(2)} × the lower bound,`;
-  say("bins-note", status.bins ? `in use; ${against} ${count(least)}` : "");
+  if (!byCell) showBound(status);
   drawTrend(byId("rate-chart"), history, "rate");
   drawTrend(byId("lag-chart"), history, "lag");
   drawTrend(byId("bins-chart"), history, "bins", ...(byCell ? [] : ["lower_bound"])); // by cell it is far too weak
@@ -105,6 +111,7 @@ async function poll() {
   alertOf(status ? problems(status).join("\n") : "", false);
   if (!status) return;
   await refreshCells();
+  showBound(status);
   await refreshStacks();
 }
 
