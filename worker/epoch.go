@@ -35,7 +35,7 @@ type epoch struct {
 	ticks      chan []core.Class // the classes that are overdue
 	running    sync.WaitGroup
 	isFormat3  atomic.Bool
-	isStranded atomic.Bool // calls were once taken, and now no member does
+	takesCalls atomic.Bool // some member does
 
 	mu     sync.Mutex
 	wanted map[membership.Duty]bool
@@ -260,9 +260,7 @@ func (e *epoch) reconcile(ctx context.Context) {
 	if e.ask != nil {
 		e.ask.Crowd(len(e.member.Silent()) > 0)
 	}
-	takesCalls, everDid := e.member.TakesCalls()
-	e.sawCalls = e.sawCalls || everDid
-	e.isStranded.Store(e.sawCalls && !takesCalls)
+	e.takesCalls.Store(e.member.TakesCalls())
 	me := e.settings.Node
 	for name, owner := range e.member.Plan.Owners {
 		if owner == me && e.tasks[name] == nil && !e.leaving {

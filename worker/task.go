@@ -30,7 +30,7 @@ func (e *epoch) start(ctx context.Context, name membership.Duty) *task {
 	} else {
 		routing := &partitioner.Job{
 			Store: e.store, TrimDelay: e.settings.TrimDelay, Shortcuts: e.packers.Shortcuts,
-			Want: e.want, CheckConnection: e.checkConnection, IsStranded: e.isStranded.Load,
+			Want: e.want, CheckConnection: e.checkConnection, TakesCalls: e.takesCalls.Load,
 		}
 		attempt = routing.Attempt
 	}

@@ -54,7 +54,6 @@ type Worker struct {
 	unready   atomic.Pointer[error]
 	renewed   atomic.Pointer[time.Time] // when the lease last was
 	foreign   foreignLog
-	sawCalls  bool         // some member has offered to take calls
 	lastStore *store.Store // nil until the deployment has been opened once
 }
 

@@ -109,8 +109,8 @@ func TestAnOutageCostsNobodyTheChannel(t *testing.T) {
 	}
 }
 
-// The station waits for its answer meanwhile, and so renews nothing. The other classes go on expiring.
-func TestAClassWithNoOwnerKeepsItsUsers(t *testing.T) {
+// apart gives the first worker the partitioner and the cell north, and the second all else.
+func apart() plan {
 	p := mobile()
 	p.pin = func(host string, settings *config.Worker) {
 		if host == workerName(0) {
@@ -119,7 +119,31 @@ func TestAClassWithNoOwnerKeepsItsUsers(t *testing.T) {
 			settings.Partitioner = false
 		}
 	}
+	return p
+}
+
+func TestNewPartitionersDoNotRunTheClockOfAStuckClass(t *testing.T) {
+	p := apart()
+	p.stations = 0
 	simulate(t, p, func(w *world) {
+		station, waiter := w.connect("other"), codec.Request{Op: codec.Report, ID: "waiter", Cell: "south", W: 1, F: 4}
+		w.call(station, waiter, patience)
+		mend := w.workers[workerName(1)].hold((*process).kill)
+		answer := make(chan codec.Event, 1)
+		go func() { answer <- w.call(station, waiter, 10*safeTTL).reply }()
+		for range safeTTL / time.Second {
+			time.Sleep(3 * time.Second)
+			w.workers[workerName(0)].hold((*process).kill)()
+		}
+		mend()
+		w.expect((<-answer).Kind == codec.Updated, "the waiting call has not renewed its user")
+		w.expect(w.call(station, waiter, patience).reply.Kind == codec.Updated, "the user has expired while it waited")
+	})
+}
+
+// The station waits for its answer meanwhile, and so renews nothing. The other classes go on expiring.
+func TestAClassWithNoOwnerKeepsItsUsers(t *testing.T) {
+	simulate(t, apart(), func(w *world) {
 		w.call(w.connect("other"), codec.Request{ID: "leaver", Cell: "north", W: 1, F: 4}, patience)
 		w.sleepUntil(strikeAt)
 		mend := w.workers[workerName(1)].hold((*process).kill)
@@ -132,13 +156,21 @@ func TestAClassWithNoOwnerKeepsItsUsers(t *testing.T) {
 }
 
 func TestWithNoWorkerForCallsNobodyExpires(t *testing.T) {
-	p := mobile(fault{killed, workerName(1), strikeAt, 3 * safeTTL})
-	p.pin = func(host string, settings *config.Worker) { settings.Ask = host == workerName(1) }
-	p.onlyAsk = true
-	simulate(t, p, func(w *world) {
-		w.play()
-		time.Sleep(5 * time.Second)
-	})
+	lost := fault{stopped, workerName(1), strikeAt, 3 * safeTTL}
+	for name, faults := range map[string][]fault{
+		"while the other stays": {lost},
+		"after all have gone":   {lost, {stopped, workerName(0), strikeAt, safeTTL / 2}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			p := mobile(faults...)
+			p.pin = func(host string, settings *config.Worker) { settings.Ask = host == workerName(1) }
+			p.onlyAsk = true
+			simulate(t, p, func(w *world) {
+				w.play()
+				time.Sleep(5 * time.Second)
+			})
+		})
+	}
 }
 
 func TestAChangeWhoseCommandDiesHoldsEverywhereOrNowhere(t *testing.T) {

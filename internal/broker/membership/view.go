@@ -112,14 +112,14 @@ func (v *View) Members() (live []*Record) {
 	return live
 }
 
-// TakesCalls reports whether some member offers to take calls, and whether any worker in the view ever has.
-func (v *View) TakesCalls() (now, ever bool) {
+// TakesCalls reports whether some member offers to take calls.
+func (v *View) TakesCalls() bool {
 	for _, m := range v.records {
-		if m.Ask == AskOffered {
-			now, ever = now || v.alive(m), true
+		if m.Ask == AskOffered && v.alive(m) {
+			return true
 		}
 	}
-	return now, ever
+	return false
 }
 
 // Silent returns the workers that offer to take calls, and have missed two heartbeats. While

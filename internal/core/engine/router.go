@@ -20,6 +20,8 @@ type Timeline struct {
 	Rules  frame.Rules               `json:"rules"`
 	Beat   int64                     `json:"beat,omitzero"` // the latest, in Unix milliseconds; 0 unless the ttl pauses
 	Clocks map[core.Class]core.Clock `json:"clocks"`
+	// Calls says that stations may depend on a worker to take their calls, since one has under the present pauses.
+	Calls bool `json:"calls,omitzero"`
 }
 
 // IsStopped reports whether every clock stands at a moment, for lack of a beat.
@@ -138,8 +140,9 @@ func (r *Router) Tick(at core.Position, tick frame.Tick, tell func(core.Class, c
 				tell(class, at)
 			}
 		}
-	case frame.Beat:
+	case frame.Beat, frame.CallBeat:
 		if Pauses(r.rules) {
+			r.Timeline.Calls = r.Timeline.Calls || tick.Kind == frame.CallBeat
 			r.beat(at.Millis(), tick.Classes)
 		}
 	case frame.NewRules:
@@ -189,7 +192,7 @@ func (r *Router) change(unixMs int64, next frame.Rules) {
 	t, before := r.Timeline, r.rules
 	if !Pauses(next.Rules) {
 		r.beat(unixMs, nil)
-		t.Beat = 0
+		t.Beat, t.Calls = 0, false
 	}
 	if (before.TTL == 0) != (next.Rules.TTL == 0) {
 		for class := range r.classes {

@@ -32,8 +32,9 @@ type keeper struct {
 
 	progress  store.Progress
 	routed    map[core.Class]store.Routed // at the last look
-	beat      uint64                      // the stream sequence of the latest
-	idleLooks int                         // in a row, at which the clocks stood for no reason
+	hasLooked bool
+	beat      uint64 // the stream sequence of the latest
+	idleLooks int    // in a row, at which the clocks stood for no reason
 }
 
 func (k *keeper) run(ctx context.Context) {
@@ -75,30 +76,34 @@ func (k *keeper) completeChange(ctx context.Context, inForce frame.Rules) error 
 	return err
 }
 
-var errStranded = errors.New("no worker takes calls any more; start one, or if none is meant to, restart this one")
+var errStranded = errors.New("no worker takes calls any more; start one, " +
+	"or if none is meant to, change the rules to --pause-ttl=false and back")
 
 // keepTime writes a beat if a station that called now would be answered. A station waits for one answer
 // before it asks again, so time that passes while its call is stuck would cost its user the channel.
 func (k *keeper) keepTime(ctx context.Context) error {
 	idleLooks := k.idleLooks
 	k.idleLooks = 0
-	if k.IsStranded() {
-		return errStranded
-	}
 	if err := k.progress.Refresh(ctx, k.Store); err != nil {
 		return err
 	}
 	checkpoint, beat := k.progress.Checkpoint, frame.Tick{Kind: frame.Beat}
+	if k.TakesCalls() {
+		beat.Kind = frame.CallBeat
+	} else if checkpoint.Timeline != nil && checkpoint.Timeline.Calls {
+		return errStranded
+	}
 	for class, before := range k.routed {
 		if before.Last.After(k.progress.Commits[class].Position) {
 			beat.Classes = append(beat.Classes, class)
 		}
 	}
-	k.routed = checkpoint.Classes
+	isFirstLook := !k.hasLooked // which cannot tell what is stuck
+	k.routed, k.hasLooked = checkpoint.Classes, true
 	if checkpoint.Arrival.StreamSeq < k.beat { // the partitioner is stuck, or far behind
 		return nil
 	}
-	if idleLooks < graceLooks && checkpoint.Timeline.IsStopped(k.progress.Events.TimeStamp.UnixMilli()) {
+	if isFirstLook || (idleLooks < graceLooks && checkpoint.Timeline.IsStopped(k.progress.Events.TimeStamp.UnixMilli())) {
 		k.idleLooks = idleLooks + 1
 		return nil
 	}

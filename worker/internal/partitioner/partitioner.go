@@ -52,8 +52,8 @@ type Job struct {
 	Want func(core.Class)
 	// CheckConnection fails once the connection has been lost, even if it is back.
 	CheckConnection func() error
-	// IsStranded reports whether stations have lost every worker that took their calls.
-	IsStranded func() bool
+	// TakesCalls reports whether some member of the deployment does.
+	TakesCalls func() bool
 }
 
 // partitioner is one attempt at the job.
