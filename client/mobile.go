@@ -21,7 +21,8 @@ const keepInterval = time.Second
 // [*RejectedError] for [codec.Blocked] or [codec.Infeasible], and the event beside it has HasBin set.
 //
 // Raise ItemSeq with each request about a user. Then a request that was overtaken changes
-// nothing, and gives [ErrStale].
+// nothing, and gives [ErrStale]. Answers can overtake each other too, so of calls that overlap, obey
+// the one with the highest ItemSeq.
 func (c *Client) Report(ctx context.Context, request codec.Request) (codec.Event, error) {
 	request.Op = codec.Report
 	return c.call(ctx, request)

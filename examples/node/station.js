@@ -77,7 +77,10 @@ const nextNumber = () => (lastNumber = Math.max(lastNumber + 1, Date.now()));
 // obey acts on an event, and returns whether its request was granted. Any report may move its user.
 function obey(user, event) {
   if (event.reason === "invalid") throw new Error(event.detail);
+  if (event.reason === "stale" || event.item_seq < user.obeyed) return false; // overtaken, on the way there or back
+  user.obeyed = event.item_seq;
   if (event.kind === "rejected") {
+    if (event.cell === user.cell && !("bin" in event)) user.cell = user.channel = undefined;
     console.log(`${user.id} is rejected as ${event.reason}${"bin" in event ? `, and keeps channel ${event.bin}` : ""}`);
     return false;
   }
