@@ -37,7 +37,7 @@ var sections = []struct {
 	{"idle", idle}, {"failover", failover}, {"takeover", takeover}, {"recovery", recovery}, {"network", network},
 	{"expiry", expiry}, {"stations", stations}, {"state", state},
 	{"release", release}, {"refined", refined}, {"cells", cells},
-	{"moving", moving}, {"mobile", mobile}, {"rules", ruleChange}, {"soak", soak},
+	{"moving", moving}, {"mobile", mobile}, {"rules", ruleChange}, {"logs", logs}, {"soak", soak},
 }
 
 func main() {

@@ -105,7 +105,8 @@ func (k *caller) run(ctx context.Context) ([]codec.Event, error) {
 				next.Reset(k.hedging.gap(hedges))
 			}
 		case o := <-k.outcomes:
-			switch k.note(o); {
+			k.note(o)
+			switch {
 			case o.err == nil:
 				k.hedging.note(o.began)
 				return o.events, nil

@@ -5,9 +5,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"time"
+
+	"github.com/fragpack/fragpack/internal/tools/playback"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/time/rate"
@@ -44,6 +45,8 @@ reports. The exit status is 1 if anything was lost or duplicated.`,
 	flags.StringVar(&job.Workload, "workload", job.Workload,
 		"snr (radio users), or an adversary: lower-bound, any-fit or next-fit")
 	file := flags.String("file", "", "replay this BPPFI, CSV, TSV or JSON `file` in order; - is standard input")
+	flags.Float64Var(&job.Pace, "pace", 0,
+		"send a file's rows at their recorded times: 1 is that pace, and 10 is ten times as fast")
 	flags.DurationVar(&job.Hold, "hold", job.Hold, "mean time until a radio user is released; 0 is never")
 	flags.IntVar(&job.Cells, "cells", job.Cells, "cells to spread radio users over")
 	flags.Float64Var(&job.Drift, "drift", 0,
@@ -75,8 +78,11 @@ reports. The exit status is 1 if anything was lost or duplicated.`,
 		} else if *file != "" && (job.Drift != 0 || job.Vanish != 0 || job.CellTime != 0) {
 			return cli.Usage(errors.New("a file is replayed as it stands, so it takes no --drift, --cell-time or --vanish"))
 		}
-		if *file == "" && (len(reading.Columns)+len(reading.Constants) > 0 || reading.Updates) {
-			return cli.Usage(errors.New("--column, --set and --updates are for a --file"))
+		if *file == "" && (len(reading.Columns)+len(reading.Constants)+len(reading.Units) > 0 || reading.Updates) {
+			return cli.Usage(errors.New("--column, --set, --unit and --updates are for a --file"))
+		}
+		if job.Pace != 0 && (*file == "" || flags.Changed("rate")) {
+			return cli.Usage(errors.New("--pace is for a --file, and takes the place of --rate"))
 		}
 		finite := *file != "" || job.Workload != load.Users
 		if finite && !flags.Changed("rate") {
@@ -96,21 +102,16 @@ reports. The exit status is 1 if anything was lost or duplicated.`,
 func run(
 	cmd *cobra.Command, job load.Job, file string, reading itemfile.Options,
 	b *bus.Bus, remote *cli.Remote, output *cli.Output,
-) (err error) {
+) error {
 	// The first signal ends the arrivals, and the second the wait for their answers.
 	arriving, waiting, stop := cli.TwiceInterruptible(cmd.Context())
 	defer stop()
 	reading.Notice = remote.Console.Notice
 	if file != "" {
-		var stdin io.Reader
+		job.File = &playback.Input{Paths: []string{file}, Options: reading, Progress: func(string) {}}
 		if file == "-" {
-			stdin = cli.Until(arriving, os.Stdin)
+			job.File.Stdin = cli.Until(arriving, os.Stdin)
 		}
-		job.File, err = itemfile.Open(file, stdin, reading)
-		if err != nil {
-			return err
-		}
-		defer job.File.Close()
 	}
 	seldom := rate.Sometimes{Interval: 5 * time.Second}
 	job.Interrupt, job.Progress, job.Reject = arriving.Done(), remote.Console.Progress, remote.Console.Reject

@@ -3,11 +3,8 @@ package main
 import (
 	"context"
 	"errors"
-	"fmt"
 	"os"
-	"path/filepath"
 	"slices"
-	"strings"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -39,7 +36,8 @@ func compareCommand() *cobra.Command {
 	flags.Lookup("class-count").Hidden = true
 	policies := flags.StringSlice("policy", nil, "the policies to try (default: all)")
 	plot := flags.String("plot", "", "also draw a chart to this SVG `file`")
-	flags.BoolVar(&contest.Pool, "pool", false, "treat the files as one stream, instead of summing over them")
+	pool := flags.Bool("pool", false, "treat the files as one log, instead of summing over them")
+	addTTL(cmd, &contest.Rules)
 	contest.Rules.AddFlags(rules)
 	for _, name := range []string{"mobile", "move-gain", "noise-dbm", "min-fragility", "max-fragility"} {
 		flags.AddFlag(rules.Lookup(name))
@@ -63,11 +61,11 @@ func compareCommand() *cobra.Command {
 		if contest.Rules.Mobile && settings.Sources["move-gain"] == config.FromDefault {
 			contest.Rules.MoveGain = config.MobileRules().MoveGain
 		}
-		options.Mobile = contest.Rules.Mobile
-		if *plot != "" && !strings.EqualFold(filepath.Ext(*plot), ".svg") {
-			return cli.Usage(fmt.Errorf("--plot would write the chart over %q; give it a name that ends in .svg", *plot))
+		if err := checkPlot(*plot); err != nil {
+			return err
 		}
-		return withFiles(cmd, paths, options, settings.Console, func(ctx context.Context, files offline.Files) error {
+		input := offline.Files{Paths: paths, Pool: *pool, Options: optionsFor(contest.Rules, options)}
+		return withFiles(cmd, input, settings.Console, func(ctx context.Context, files offline.Files) error {
 			comparison, err := offline.Compare(ctx, files, contest)
 			if err != nil {
 				return err

@@ -14,6 +14,6 @@ func main() {
 	root.Long = root.Short + ".\n\nWith no command it does what `packworker serve` does."
 	root.Example = "  packworker demo\n  packworker serve --r 1.5 --policy first-fit"
 	root.AddCommand(demoCommand(), serveCommand(), tailCommand(), verifyCommand(),
-		statusCommand(), rulesCommand(), lookupCommand(), packCommand(), compareCommand())
+		statusCommand(), rulesCommand(), lookupCommand(), packCommand(), compareCommand(), cellsCommand())
 	os.Exit(cli.Execute(root))
 }

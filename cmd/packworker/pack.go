@@ -3,8 +3,11 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -16,7 +19,8 @@ import (
 
 const aboutFiles = `
 A file is BPPFI, CSV, TSV, JSON or JSON lines, with columns w and f, or signal_dbm
-and min_snr_db, and optionally id, cell, op and max_bins. "-", or no file, is standard input.
+and min_snr_db, and optionally id, cell, op, max_bins and time. It may be gzip. "-", or no file, is standard input.
+With --ttl or --mobile, the rows are played in the order of their times, on the file's own clock.
 --column and --set say where the fields are in a file that names them otherwise.
 A rejected row is reported and makes the exit status 1; the others are still packed.`
 
@@ -30,12 +34,14 @@ func packCommand() *cobra.Command {
 		Example: "  packworker pack users.csv\n" +
 			"  packworker pack --r 2 --policy refined-fit --output csv users.csv\n" +
 			"  packworker pack --classify-by cell --max-bins 16 calls.csv\n" +
-			"  packworker pack --classify-by cell --updates --column signal_dbm=RSRP --set min_snr_db=-14 drive-test.csv",
+			"  packworker pack --mobile --ttl 10s --column signal_dbm=RSRP --set min_snr_db=-14 drive-test.csv",
 	}
 	rules := config.DefaultDeployment().Rules
 	var options itemfile.Options
-	cli.AddRules(cmd, &rules, "ttl", "pause-ttl") // a file has no clock
+	cli.AddRules(cmd, &rules, "ttl", "pause-ttl")
 	cmd.Flags().Lookup("event-format").Hidden = true
+	addTTL(cmd, &rules)
+	pool := cmd.Flags().Bool("pool", false, "treat the files as one log, instead of packing each by itself")
 	options.AddFlags(cmd.Flags())
 	output, settings := cli.AddOutput(cmd, "csv"), cli.AddSettings(cmd)
 	cmd.RunE = cli.Run(func(cmd *cobra.Command, paths []string) error {
@@ -45,32 +51,56 @@ func packCommand() *cobra.Command {
 		if options.Updates && rules.ClassifyBy != config.ByCell {
 			return cli.Usage(errUpdates)
 		}
-		options.Mobile = rules.Mobile
-		return withFiles(cmd, paths, options, settings.Console, func(ctx context.Context, files offline.Files) error {
+		input := offline.Files{Paths: paths, Pool: *pool, Options: optionsFor(rules, options)}
+		return withFiles(cmd, input, settings.Console, func(ctx context.Context, files offline.Files) error {
 			return offline.Pack(ctx, files, rules, output.String(), settings.Console.Beside(cmd.OutOrStdout()))
 		})
 	})
 	return cmd
 }
 
+// addTTL adds a --ttl that is only a flag. A worker's settings may have one that was never meant for files.
+func addTTL(cmd *cobra.Command, rules *config.Rules) {
+	cmd.Flags().TextVar(&rules.TTL, "ttl", rules.TTL,
+		"release an item that has no row for this `duration` of the file's time")
+}
+
+// optionsFor has a file read as some rules need it.
+func optionsFor(rules config.Rules, options itemfile.Options) itemfile.Options {
+	options.Mobile = rules.Mobile
+	if rules.TTL > 0 {
+		options.Clock = itemfile.RequiredClock
+	} else if rules.Mobile {
+		options.Clock = max(options.Clock, itemfile.AnyClock)
+	}
+	return options
+}
+
+// checkPlot keeps a chart from being written over an input, as a forgotten argument would have it.
+func checkPlot(path string) error {
+	if path != "" && !strings.EqualFold(filepath.Ext(path), ".svg") {
+		return cli.Usage(fmt.Errorf("--plot would write the chart over %q; give it a name that ends in .svg", path))
+	}
+	return nil
+}
+
 // withFiles runs a command's body on its input. Ctrl-C stops it or, if it reads
 // a pipe that may never end, first only ends the input.
 func withFiles(
-	cmd *cobra.Command, paths []string, options itemfile.Options, console *cli.Console,
-	body func(context.Context, offline.Files) error,
+	cmd *cobra.Command, files offline.Files, console *cli.Console, body func(context.Context, offline.Files) error,
 ) error {
-	if len(paths) == 0 {
+	if len(files.Paths) == 0 {
 		// A terminal and /dev/null are both devices, and neither was meant as input.
 		if info, err := os.Stdin.Stat(); err != nil || info.Mode()&os.ModeCharDevice != 0 {
 			return cli.Usage(errors.New("name a file, or pipe one in"))
 		}
-		paths = []string{"-"}
+		files.Paths = []string{"-"}
 	}
 	ctx, second, stop := cli.TwiceInterruptible(cmd.Context())
 	defer stop()
 	defer console.Clear()
-	files := offline.Files{Paths: paths, Options: options, Reporter: console}
-	if slices.Contains(paths, "-") {
+	files.Reporter = console
+	if slices.Contains(files.Paths, "-") {
 		files.Stdin, ctx = cli.Until(ctx, os.Stdin), second
 	}
 	return errors.Join(body(ctx, files), console.Rejections())

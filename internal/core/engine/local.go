@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"math"
 
 	"github.com/fragpack/fragpack/classes"
@@ -37,6 +38,7 @@ type Local struct {
 	rules   config.Rules
 	router  *Router
 	classes map[core.Class]*Class
+	inOrder []*Class // as they were opened, so that the expiries of one moment always come in one order
 	bins    int
 }
 
@@ -52,7 +54,7 @@ func (l *Local) Decide(at core.Position, r codec.Record) (e codec.Event) {
 	c := l.classes[class]
 	if c == nil {
 		c = NewClass(class, l.rules)
-		l.classes[class] = c
+		l.classes[class], l.inOrder = c, append(l.inOrder, c)
 		l.router.Open(class)
 		l.adopt(class, at)
 	}
@@ -68,9 +70,27 @@ func (l *Local) adopt(class core.Class, at core.Position) {
 
 // Expire releases the items of every class whose deadlines have passed at a position.
 func (l *Local) Expire(at core.Position, emit func(codec.Event)) {
-	for _, c := range l.classes {
+	for _, c := range l.inOrder {
 		l.expire(c, at, emit)
 	}
+}
+
+// NextDeadline returns the earliest deadline of any item, or 0 if none has one.
+func (l *Local) NextDeadline() (earliest int64) {
+	for _, c := range l.inOrder {
+		if deadline := c.NextDeadline(); deadline != 0 {
+			earliest = min(cmp.Or(earliest, deadline), deadline)
+		}
+	}
+	return earliest
+}
+
+// CellBins returns the number of a cell's non-empty bins. The rules must classify by cell.
+func (l *Local) CellBins(cell string) int {
+	if c := l.classes[core.Class(classes.OfCell(cell, l.rules.ClassCount))]; c != nil {
+		return c.Packing.Cell(cell).Bins
+	}
+	return 0
 }
 
 func (l *Local) expire(c *Class, at core.Position, emit func(codec.Event)) {
@@ -135,7 +155,7 @@ func (l *Local) Bins() int { return l.bins }
 // Reset forgets every request.
 func (l *Local) Reset() {
 	clear(l.classes)
-	l.bins = 0
+	l.inOrder, l.bins = nil, 0
 }
 
 // ClassRange returns the lowest and the highest class that valid rules allow.

@@ -31,16 +31,21 @@ const (
 	MaxBins
 	Ref
 	ItemSeq
+	Time // of a row in a file
+	Date // for a time that has none
 	Count
 )
 
 var keys = [Count]string{
 	"", "id", "cell", "op", "kind", "w", "f", "signal_dbm", "min_snr_db", "noise_dbm", "class", "max_bins", "ref",
-	"item_seq",
+	"item_seq", "time", "date",
 }
 
 // String returns the field's exact key.
 func (f Field) String() string { return keys[f] }
+
+// HasUnit reports whether the field is a quantity.
+func (f Field) HasUnit() bool { return (W <= f && f <= Noise) || f == Time }
 
 // Name is what a key or a column's name means.
 type Name struct {

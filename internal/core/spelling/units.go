@@ -29,6 +29,50 @@ func splitUnit(name string) (base, unit string) {
 	return base, unit
 }
 
+// FoldUnit returns a unit that stands by itself, as [UnitOf] would give it.
+func FoldUnit(text string) string {
+	if strings.ContainsAny(text, "%‰") {
+		return "%"
+	}
+	return Fold(text)
+}
+
+// IsUnit reports whether a text is a unit of power or of a ratio, or a common one of weight.
+func IsUnit(text string) bool {
+	unit := FoldUnit(text)
+	return slices.Contains(knownUnits, unit) || unit == "%" || unit == "kg" || unit == "lb"
+}
+
+const timeUnits = `(s|secs?|seconds|ms|msec|millis|milliseconds|[uμ]s|usec|ns|min)`
+
+var (
+	timeName = regexp.MustCompile(`^(?:unix|epoch|utc|gps|local|elapsed)?` +
+		`(?:time|timestamp|datetime|stamp|ts|epoch|receivedat)(?:in)?` + timeUnits + `?(?:utc)?$`)
+	timeUnit = regexp.MustCompile(`(?:^|[^\pL])(?i:` + timeUnits + `)\W*$|\p{Ll}(Ms|Us|Ns)$`)
+)
+
+// ReadTime is [Read] for the fields of a file's clock. Those count only when a clock is needed.
+func ReadTime(name string) Name {
+	folded := Fold(name)
+	if match := timeName.FindStringSubmatch(folded); match != nil {
+		if strings.HasSuffix(strings.ToLower(name), "times") || strings.HasSuffix(strings.ToLower(name), "stamps") {
+			match[1] = "" // it is only a plural
+		}
+		return Name{Field: Time, Unit: match[1], FileOnly: true}
+	} else if folded == "date" {
+		return Name{Field: Date, FileOnly: true}
+	}
+	return Name{}
+}
+
+// TimeUnitOf is [UnitOf] for any name that is known to be of a time.
+func TimeUnitOf(name string) string {
+	if match := timeUnit.FindStringSubmatch(normalize(name)); match != nil {
+		return Fold(match[1] + match[2])
+	}
+	return ReadTime(name).Unit
+}
+
 var lastWord = regexp.MustCompile(`(?:[^\pL](\pL+)|\p{Ll}(\p{Lu}\pL*))$`)
 
 // UnitOf returns the unit that any name gives, folded: "dbm" for "RSRP [dBm]" or "rssiDbm". It is "" if there is none.

@@ -1,4 +1,4 @@
-// Package chart draws a small line chart as SVG.
+// Package chart draws small line charts as SVG.
 package chart
 
 import (
@@ -37,34 +37,54 @@ var (
 	dashes  = []string{"none", "8 4", "2 4", "10 3 2 3", "none"}
 )
 
+func stroke(series int) string {
+	return fmt.Sprintf(`fill="none" stroke=%q stroke-width="2" stroke-dasharray=%q`,
+		colours[series%len(colours)], dashes[series%len(dashes)])
+}
+
+// canvas is an image that is being written.
+type canvas struct{ bytes.Buffer }
+
+func newCanvas(height int, title string) *canvas {
+	b := &canvas{}
+	fmt.Fprintf(b, `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" viewBox="0 0 %[1]d %[2]d" `+
+		`font-family="sans-serif" font-size="13">
+<rect width="100%%" height="100%%" fill="white"/>
+`, width, height)
+	b.text(left, 28, `font-size="16" font-weight="bold"`, title)
+	return b
+}
+
+func (b *canvas) text(x, y float64, attributes, words string) {
+	fmt.Fprintf(b, "<text x=\"%.1f\" y=\"%.1f\" %s>%s</text>\n", x, y, attributes, html.EscapeString(words))
+}
+
+func (b *canvas) gridLine(y float64, end int, value float64) {
+	fmt.Fprintf(b, "<path d=\"M%d %.1fH%d\" stroke=\"#ddd\"/>\n", left, y, end)
+	b.text(left-8, y+4, `text-anchor="end"`, fmt.Sprintf("%.6g", value))
+}
+
+func (b *canvas) end() []byte { return append(b.Bytes(), "</svg>\n"...) }
+
 // SVG returns the image.
 func (c Lines) SVG() []byte {
 	step, ticks := c.axis()
 	x := func(i int) float64 { return left + (right-left)*(float64(i)+0.5)/float64(len(c.Steps)) }
 	y := func(v float64) float64 { return bottom - (bottom-top)*(v-c.Floor)/(step*float64(ticks)) }
-	b := new(bytes.Buffer)
-	text := func(x, y float64, attributes, words string) {
-		fmt.Fprintf(b, "<text x=\"%.1f\" y=\"%.1f\" %s>%s</text>\n", x, y, attributes, html.EscapeString(words))
-	}
-	fmt.Fprintf(b, `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" viewBox="0 0 %[1]d %[2]d" `+
-		`font-family="sans-serif" font-size="13">
-<rect width="100%%" height="100%%" fill="white"/>
-<clipPath id="plot"><rect y="%d" width="%[1]d" height="%[2]d"/></clipPath>
-`, width, height, top-5)
-	text(left, 28, `font-size="16" font-weight="bold"`, c.Title)
+	b := newCanvas(height, c.Title)
+	fmt.Fprintf(b, "<clipPath id=\"plot\"><rect y=\"%d\" width=\"%d\" height=\"%d\"/></clipPath>\n", top-5, width, height)
+	text := b.text
 	text((left+right)/2, bottom+46, `text-anchor="middle"`, c.XLabel)
 	text(-(top+bottom)/2, 20, `text-anchor="middle" transform="rotate(-90)"`, c.YLabel)
 	for i := range ticks + 1 {
 		v := c.Floor + step*float64(i)
-		fmt.Fprintf(b, "<path d=\"M%d %.1fH%d\" stroke=\"#ddd\"/>\n", left, y(v), right)
-		text(left-8, y(v)+4, `text-anchor="end"`, fmt.Sprintf("%.6g", v))
+		b.gridLine(y(v), right, v)
 	}
 	for i, name := range c.Steps {
 		text(x(i), bottom+20, `text-anchor="middle"`, name)
 	}
 	for n, s := range c.Series {
-		colour := colours[n%len(colours)]
-		stroke := fmt.Sprintf(`fill="none" stroke=%q stroke-width="2" stroke-dasharray=%q`, colour, dashes[n%len(dashes)])
+		colour, stroke := colours[n%len(colours)], stroke(n)
 		points := ""
 		fmt.Fprintln(b, `<g clip-path="url(#plot)">`)
 		for i, v := range s.Values {
@@ -79,8 +99,7 @@ func (c Lines) SVG() []byte {
 			text(right+52, row+19, `font-size="11" fill="#666"`, fmt.Sprintf("off the chart, up to %.3g", slices.Max(s.Values)))
 		}
 	}
-	fmt.Fprintln(b, "</svg>")
-	return b.Bytes()
+	return b.end()
 }
 
 // axis returns a round step, and how many of them cover the values.

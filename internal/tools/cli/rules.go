@@ -26,5 +26,7 @@ func AddRules(cmd *cobra.Command, rules *config.Rules, except ...string) {
 // CompleteRules offers the rules' fixed values to the shell.
 func CompleteRules(cmd *cobra.Command) {
 	Complete(cmd, "policy", fit.Policies())
-	Complete(cmd, "classify-by", []string{config.ByFragility.String(), config.ByCell.String()})
+	if cmd.Flags().Lookup("classify-by") != nil {
+		Complete(cmd, "classify-by", []string{config.ByFragility.String(), config.ByCell.String()})
+	}
 }

@@ -35,7 +35,7 @@ var shellSafe = regexp.MustCompile(`^[\w.,:/@+-]+$`)
 
 // columnFlag returns a flag as it can be pasted into a shell.
 func columnFlag(field spelling.Field, name string) string {
-	if shellSafe.MatchString(name) {
+	if shellSafe.MatchString(name) || positionOf(name) > 0 {
 		return fmt.Sprintf("--column %s=%s", field, name)
 	}
 	if len(name) > 80 || strings.ContainsFunc(name, func(r rune) bool { return !unicode.IsPrint(r) }) {

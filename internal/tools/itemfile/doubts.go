@@ -41,15 +41,17 @@ type doubts struct {
 	anyID, anyCell            bool
 	// Of ids and of cells: whether any is a whole number like 3, and like 3.0.
 	plain, pointed [2]bool
+	cells          cellDoubts
 }
 
 // No receiver measures a power outside these. Modems write values such as 0, 99, 255 or -999 for "not known".
 const weakestDBm, strongestDBm = -200, 0
 
-func (d *doubts) note(row *Row) {
+func (d *doubts) note(row *Row, rivals []rival) {
 	if row.Reason != "" {
 		return
 	}
+	d.cells.note(row.Cell, row.Line, rivals)
 	isOdd := func(dBm codec.Optional[float64]) bool {
 		return dBm.Set && (dBm.Value <= weakestDBm || dBm.Value >= strongestDBm)
 	}
@@ -92,5 +94,5 @@ func (d *doubts) notices(updates bool) (lines []string) {
 	if d.anyCell && d.noCell.count > 0 {
 		lines = append(lines, d.noCell.String()+": no cell, though other rows have one; those share a cell without a name")
 	}
-	return lines
+	return append(lines, d.cells.notices()...)
 }

@@ -3,6 +3,8 @@ package itemfile
 import (
 	"bufio"
 	"bytes"
+	"compress/gzip"
+	"errors"
 	"fmt"
 	"io"
 	"unicode/utf8"
@@ -26,13 +28,20 @@ func namedEncoding(name string) (encoding.Encoding, error) {
 	return named, nil
 }
 
-// decode returns the text of a file as UTF-8, with \n between lines.
+// decode returns the text of a file, which may be gzip, as UTF-8, with \n between lines.
 func decode(name string, in io.Reader, options Options) (io.Reader, error) {
 	chosen, err := namedEncoding(options.Encoding)
 	if err != nil {
 		return nil, err
 	}
 	raw := bufio.NewReader(in)
+	if start, _ := raw.Peek(2); string(start) == "\x1f\x8b" {
+		unpacked, err := gzip.NewReader(raw)
+		if err != nil {
+			return nil, fmt.Errorf("it begins as gzip does, but is damaged: %s", err.Error())
+		}
+		raw = bufio.NewReader(gzipErrors{unpacked})
+	}
 	switch start, _ := raw.Peek(4); { // an error comes again with the first read
 	case bytes.HasPrefix(start, []byte("\xff\xfe\x00\x00")), bytes.HasPrefix(start, []byte("\x00\x00\xfe\xff")):
 		chosen = utf32.UTF32(utf32.LittleEndian, utf32.UseBOM)
@@ -49,6 +58,17 @@ func decode(name string, in io.Reader, options Options) (io.Reader, error) {
 			name, line))
 	}}
 	return transform.NewReader(transform.NewReader(raw, chosen.NewDecoder()), t), nil
+}
+
+// gzipErrors names gzip in the errors that would not.
+type gzipErrors struct{ io.Reader }
+
+func (g gzipErrors) Read(p []byte) (int, error) {
+	n, err := g.Reader.Read(p)
+	if err != nil && !errors.Is(err, io.EOF) {
+		err = fmt.Errorf("the gzip data is damaged or cut short: %s", err.Error())
+	}
+	return n, err
 }
 
 // tidier makes every line end in \n, drops byte-order marks (files get joined)

@@ -19,6 +19,8 @@ type fields struct {
 	fault   string                  // why the row as a whole cannot be read
 	invalid string                  // why one of its values cannot be used
 	mobile  bool
+	first   string // a table's first field
+	rivals  []rival
 }
 
 // wholeNumber also reads one that is written as a float, as long as that is exact.
@@ -95,6 +97,9 @@ func (f *fields) record(n *numbers, line int) (r codec.Record, isRequest bool) {
 	}
 	r.W, r.F = number(spelling.W).Value, number(spelling.F).Value
 	r.SignalDBm, r.MinSNRDB, r.NoiseDBm = number(spelling.Signal), number(spelling.MinSNR), number(spelling.Noise)
+	if least := f.sources[spelling.MinSNR]; r.Op == codec.Report && !r.SignalDBm.Set && least != nil && least.isConstant {
+		r.MinSNRDB, r.NoiseDBm = codec.Optional[float64]{}, codec.Optional[float64]{} // it only renews
+	}
 	// As on the bus, -1 leaves it to the classifier whether a bad budget is a fault.
 	if text := f.values[spelling.MaxBins]; text != "" {
 		r.MaxBins = codec.Some(-1)

@@ -24,6 +24,13 @@ type header struct {
 	given     sourceSet
 	known     int   // columns that are used
 	clash     error // of two columns for one field
+	rivals    []int // the places of unused columns that look like a cell
+	isMadeUp  bool  // the file has no header, so line is the one before its first row
+
+	// These are found from the rows below.
+	units []string // the row under the header, if it has those
+	width int      // of a row, which may have more fields than there are names
+	spans []span   // of the names; nil unless the columns are among spaces, and aligned
 }
 
 func newCSV(in io.Reader, delimiter rune) *csv.Reader {
@@ -38,17 +45,25 @@ func splitLine(line string, delimiter rune) []string {
 	for i := range names {
 		names[i] = strings.TrimSpace(names[i])
 	}
+	if delimiter == ' ' {
+		return tidySpaced(names, len(names))
+	}
 	return names
 }
 
-func readHeader(m *mapping, line string, number int, delimiter rune) header {
-	h := header{line: number, delimiter: delimiter, names: splitLine(line, delimiter)}
-	for _, name := range h.names {
-		// A name that the user gives may be spelled loosely, if no column has it exactly.
+func readHeader(m *mapping, names []string, number int, delimiter rune) header {
+	h := header{line: number, delimiter: delimiter, names: names}
+	for i, name := range h.names {
+		// A name that the user gives may be spelled loosely, or be a place, if no column has it exactly.
 		sources := m.sources(name, func(to string) bool {
-			return to == name ||
-				(spelling.Fold(to) != "" && spelling.Fold(to) == spelling.Fold(name) && !slices.Contains(h.names, to))
+			if place := positionOf(to); to == name || slices.Contains(h.names, to) || place > 0 {
+				return to == name || (place == i+1 && !slices.Contains(h.names, to))
+			}
+			return spelling.Fold(to) != "" && spelling.Fold(to) == spelling.Fold(name)
 		})
+		if sources == nil && looksLikeACell(name) {
+			h.rivals = append(h.rivals, i)
+		}
 		for _, s := range sources {
 			if earlier := h.given[s.Field]; earlier != nil {
 				h.clash = cmp.Or(h.clash, errTwo("columns", earlier, s))
@@ -62,25 +77,50 @@ func readHeader(m *mapping, line string, number int, delimiter rune) header {
 
 var startsAsNumber = regexp.MustCompile(`^[+-]?[.,]?\d[\d.,:eE+-]*$`)
 
+func hasNumber(cells []string) bool { return slices.ContainsFunc(cells, startsAsNumber.MatchString) }
+
+// rowUnder returns the cells of the first line that is not blank and holds no units.
+func rowUnder(lines []string, delimiter rune) []string {
+	for _, line := range lines[:min(len(lines), 3)] {
+		if cells := splitLine(line, delimiter); len(cells) > 0 && !isUnitRow(cells) {
+			return cells
+		}
+	}
+	return nil
+}
+
+// candidate reads a line as a header. It returns false if that can only be a title.
+func candidate(m *mapping, lines []string, number int, delimiter rune) (h header, fitsNext, ok bool) {
+	names, next := splitLine(lines[number], delimiter), rowUnder(lines[number+1:], delimiter)
+	if last := m.lastPosition(); last > 0 && len(names) >= last && hasNumber(names) { // it is the first row
+		for i := range names {
+			names[i] = fmt.Sprint("#", i+1)
+		}
+		h = readHeader(m, names, number-1, delimiter)
+		h.isMadeUp = true
+		return h, true, delimiter != ' ' || len(next) == 0 || len(next) == len(names)
+	}
+	h = readHeader(m, names, number, delimiter)
+	// Among spaces, a title may well mention weight and fragility. But no row of numbers follows it.
+	isAboveRow := len(next) > 1 && hasNumber(next)
+	fitsNext = len(next) == len(names) || (delimiter == ' ' && isAboveRow && len(names) > 1)
+	return h, fitsNext, delimiter != ' ' || h.known == len(names) || isAboveRow
+}
+
 // findHeader returns the first line that names enough columns. If there is none, it
 // returns the one that comes nearest, which may have no names.
 func findHeader(m *mapping, lines []string) (nearest header, ok bool) {
 	var weak []header // complete only by constants, so it may be a title
-	for number, line := range lines[:min(len(lines), maxTitleLines)] {
+	for number := range min(len(lines), maxTitleLines) {
 		for _, delimiter := range ",;\t| " {
-			h := readHeader(m, line, number, delimiter)
-			fitsNext := number+1 < len(lines) && len(splitLine(lines[number+1], delimiter)) == len(h.names)
-			isMapped := m.columns != sourceSet{} && m.unmatched(&h.given) == nil
-			if delimiter == ' ' && h.known < len(strings.Fields(line)) && (!isMapped || !fitsNext) {
-				continue // a title that mentions weight and fragility
-			}
-			switch complete := m.describesItems(&h.given) && m.unmatched(&h.given) == nil; {
-			case complete && h.known >= 2:
+			h, fitsNext, ok := candidate(m, lines, number, delimiter)
+			switch complete := h.isComplete(m); {
+			case !ok:
+			case complete && (h.known >= 2 || h.isMadeUp):
 				return h, true
 			case complete && h.known == 1 && fitsNext:
 				weak = append(weak, h)
-			case h.known > nearest.known, h.known == nearest.known && len(h.names) > max(len(nearest.names), 1) &&
-				!slices.ContainsFunc(h.names, startsAsNumber.MatchString):
+			case h.isNearerThan(nearest, number+1 < len(lines) && startsAsNumber.MatchString(lines[number+1])):
 				nearest = h
 			}
 		}
@@ -88,13 +128,26 @@ func findHeader(m *mapping, lines []string) (nearest header, ok bool) {
 	if len(weak) > 0 {
 		return slices.MaxFunc(weak, func(a, b header) int { return len(a.names) - len(b.names) }), true
 	}
-	return nearest, len(nearest.names) > 0 && m.describesItems(&nearest.given) && m.unmatched(&nearest.given) == nil
+	return nearest, len(nearest.names) > 0 && nearest.isComplete(m)
+}
+
+func (h *header) isComplete(m *mapping) bool {
+	return m.describesItems(&h.given) && m.unmatched(&h.given) == nil
+}
+
+// isNearerThan prefers more known names, and then more names. A lone name counts only above a lone number.
+func (h *header) isNearerThan(other header, isAboveNumber bool) bool {
+	if h.known != other.known {
+		return h.known > other.known
+	}
+	return len(h.names) > len(other.names) && (len(h.names) > 1 || isAboveNumber) && !hasNumber(h.names)
 }
 
 // lack says why a header is not enough.
-func (h header) lack(m *mapping) string {
+func (h *header) lack(m *mapping) string {
 	if len(h.names) == 0 {
-		return "no header names the columns; add a line like id,w,f or id,signal_dbm,min_snr_db"
+		return "no header names the columns; add a line like id,w,f or id,signal_dbm,min_snr_db, " +
+			"or name them by their places, as with --column w=#1 --column f=#2"
 	}
 	lead := "the header lacks a column"
 	for _, pair := range sizePairs {
@@ -108,7 +161,7 @@ func (h header) lack(m *mapping) string {
 	return lead + ": " + m.advise(h.names, &h.given)
 }
 
-func (h header) usage(m *mapping) string {
+func (h *header) usage(m *mapping) string {
 	var unused []string
 	for i, name := range h.names {
 		if h.columns[i] == nil {

@@ -5,6 +5,7 @@ package itemfile
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -16,7 +17,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/spf13/pflag"
+	"github.com/fragpack/fragpack/internal/human"
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/core/spelling"
@@ -29,42 +30,6 @@ const (
 	maxRowBytes = 1 << 20
 )
 
-// Options settles what a file leaves open.
-type Options struct {
-	Encoding  string   // a WHATWG name; if empty, Unicode or else Windows-1252
-	Decimal   string   // "point" or "comma"; if empty, whichever the file shows
-	Columns   []string // each FIELD=NAME, where the name may be a dotted path in JSON
-	Constants []string // each FIELD=VALUE
-	// Updates asks whoever packs the rows to take a later one of a live id for an update.
-	Updates bool
-	// Mobile says that the rows are for mobile rules. Only then is item_seq read.
-	Mobile bool
-	Notice func(string) // hears of guesses, and of what is not used; may be nil
-}
-
-// AddFlags binds the options to flags.
-func (o *Options) AddFlags(flags *pflag.FlagSet) {
-	flags.StringArrayVar(&o.Columns, "column", nil,
-		"take a field from a column, or a dotted path in JSON: `FIELD=NAME`, such as signal_dbm=RSRP; may be repeated")
-	flags.StringArrayVar(&o.Constants, "set", nil,
-		"give a field one value in every row: `FIELD=VALUE`, such as min_snr_db=-14; may be repeated")
-	flags.BoolVar(&o.Updates, "updates", false, "by cell, take a later row of a live id for an update")
-	flags.StringVar(&o.Encoding, "encoding", "",
-		"code page of files that are not Unicode, such as windows-1251 (default windows-1252)")
-	flags.StringVar(&o.Decimal, "decimal", "",
-		"decimal mark of tables, point or comma, where a number like 1,234 leaves it open")
-}
-
-// Validate names an option that cannot work.
-func (o Options) Validate() error {
-	if _, ok := decimalMarks[o.Decimal]; !ok {
-		return fmt.Errorf("decimal is %q; use point or comma", o.Decimal)
-	}
-	_, encodingErr := namedEncoding(o.Encoding)
-	_, mappingErr := newMapping(o)
-	return errors.Join(encodingErr, mappingErr)
-}
-
 // Row is a request and its line. Its Reason is set if it could not be read.
 type Row struct {
 	Line int
@@ -74,6 +39,9 @@ type Row struct {
 	Replayed bool
 	// Unnamed marks a row whose ID was made up from its place in the file.
 	Unnamed bool
+	// Implied marks a report that is one only because the row has no op.
+	Implied bool
+	Time    Time
 }
 
 // A format yields the fields of each row, and io.EOF after the last.
@@ -83,21 +51,24 @@ type format interface {
 
 // Reader reads one file.
 type Reader struct {
-	Name            string
-	Updates, Mobile bool // as in the options
+	Name string
 
-	format  format
-	mapping *mapping
-	objects *objectReader // nil unless the file is JSON
-	doubts  doubts
-	finish  func() // gives the notices about the whole file, once
-	numbers numbers
-	file    io.Closer
-	source  *counter
-	size    int64
-	items   int
-	weight  float64 // of all rows so far
-	notice  func(string)
+	options        Options
+	hasTime        bool
+	times          times
+	skipped        lineList
+	skips          int
+	format         format
+	mapping        *mapping
+	objects        *objectReader // nil unless the file is JSON
+	doubts         doubts
+	finish         func() // gives the notices about the whole file, once
+	numbers        numbers
+	file           io.Closer
+	source         *counter
+	size           int64
+	items          int
+	weight, signal float64 // the sums of all rows so far
 }
 
 // Open opens a file, or standard input for "-".
@@ -126,8 +97,7 @@ func New(name string, in io.Reader, options Options) (*Reader, error) {
 		options.Notice = func(string) {}
 	}
 	r := &Reader{
-		Name: name, Updates: options.Updates, Mobile: options.Mobile, notice: options.Notice,
-		source:  &counter{Reader: in},
+		Name: name, options: options, source: &counter{Reader: in}, times: times{dateOrder: options.DateOrder},
 		numbers: numbers{mark: decimalMarks[options.Decimal]},
 	}
 	r.finish = sync.OnceFunc(r.summarize)
@@ -142,41 +112,61 @@ func New(name string, in io.Reader, options Options) (*Reader, error) {
 	}
 	text := bufio.NewReaderSize(decoded, sampleBytes)
 	sample, err := text.Peek(sampleBytes)
-	if errors.Is(err, io.EOF) {
-		err = nil
-	} else if err != nil {
+	if err != nil && !errors.Is(err, io.EOF) {
 		return nil, fmt.Errorf("%s: %w", name, err)
 	}
 	lines := strings.Split(string(sample), "\n")
-	title := slices.IndexFunc(lines[:min(len(lines), maxTitleLines)], jsonStart.MatchString) // the lines above any JSON
-	switch header, isTable := findHeader(r.mapping, lines); {
-	case len(bytes.TrimSpace(sample)) == 0:
-		err = errors.New("1: the file is empty")
-	case bytes.IndexByte(sample, 0) >= 0:
-		err = errors.New("1: this is not a text file; save a spreadsheet as CSV, and unpack an archive")
-	case title >= 0 && (!isTable || title <= header.line):
-		skipLines(text, lines[:title])
-		r.objects = newObjectReader(r.mapping)
-		r.format, r.numbers = newJSON(text, lines[title:], title, r.objects), numbers{mark: '.'}
-		err = checkKeys(r.objects, lines[title:], title, len(sample) < sampleBytes)
-	case isTable:
-		r.format, err = newTable(text, lines, header, r.mapping, &r.numbers)
-		if err == nil {
-			r.tell(header.usage(r.mapping))
-		}
-	case looksLikeInstance(lines) || strings.EqualFold(filepath.Ext(name), ".bppfi"):
-		r.format = &instance{lines: lineReader{in: text}}
-		if len(options.Columns) > 0 {
-			err = errors.New("1: a BPPFI file has no columns for --column to name")
-		}
-	default:
-		err = fmt.Errorf("%d: %s", header.line+1, header.lack(r.mapping))
+	if len(bytes.TrimSpace(sample)) == 0 {
+		return nil, fmt.Errorf("%s:1: the file is empty", name)
+	} else if bytes.IndexByte(sample, 0) >= 0 {
+		return nil, fmt.Errorf("%s:1: this is not a text file; save a spreadsheet as CSV, and unpack an archive", name)
 	}
-	if err != nil {
+	if err := r.findFormat(text, lines, len(sample) < sampleBytes); err != nil {
 		return nil, fmt.Errorf("%s:%w", name, err)
 	}
 	return r, nil
 }
+
+// findFormat is given the first lines of the text, and told whether they are all.
+// Its errors begin with a line's number.
+func (r *Reader) findFormat(text *bufio.Reader, lines []string, whole bool) (err error) {
+	var names []string
+	title := slices.IndexFunc(lines[:min(len(lines), maxTitleLines)], jsonStart.MatchString) // the lines above any JSON
+	switch header, isTable := findHeader(r.mapping, lines); {
+	case title >= 0 && (!isTable || title <= max(header.line, 0)):
+		skipLines(text, lines[:title])
+		r.objects = newObjectReader(r.mapping)
+		r.format, r.numbers = newJSON(text, lines[title:], title, r.objects), numbers{mark: '.'}
+		err = checkKeys(r.objects, lines[title:], title, whole)
+		names, r.hasTime = r.objects.surveyed, r.objects.hasTime || r.mapping.columns[spelling.Time] != nil
+	case isTable:
+		t, err := newTable(text, lines, header, r.mapping, &r.numbers)
+		if err != nil {
+			return err
+		}
+		r.format, names, r.hasTime = t, t.names, cmp.Or(t.given[spelling.Time], t.given[spelling.Date]) != nil
+		r.tell(t.usage(r.mapping))
+		if t.width > len(t.names) {
+			r.tell(fmt.Sprintf("the rows have %d fields, and the header %d; the last ones have no name, and are not used",
+				t.width, len(t.names)))
+		}
+	case looksLikeInstance(lines) || strings.EqualFold(filepath.Ext(r.Name), ".bppfi"):
+		r.format = &instance{lines: lineReader{in: text}}
+		if len(r.options.Columns) > 0 {
+			err = errors.New("1: a BPPFI file has no columns for --column to name")
+		}
+	default:
+		err = fmt.Errorf("%d: %s", max(header.line+1, 1), header.lack(r.mapping))
+	}
+	if err == nil && r.options.Clock == RequiredClock && !r.hasTime {
+		err = fmt.Errorf("1: this needs each row's time, and no column is known to hold it; it has %s; "+
+			"name one with --column time=NAME", cmp.Or(list(quoteAll(names)), "no names"))
+	}
+	return err
+}
+
+// HasTime reports whether the rows' times are read.
+func (r *Reader) HasTime() bool { return r.hasTime }
 
 func skipLines(text *bufio.Reader, lines []string) {
 	for _, line := range lines {
@@ -197,22 +187,53 @@ func (r *Reader) Next() (Row, error) {
 			return Row{}, fmt.Errorf("%s:%d: %w", r.Name, line, err)
 		}
 		r.mapping.fill(&f)
-		f.mobile = r.Mobile
+		f.mobile = r.options.Mobile
 		record, isRequest := f.record(&r.numbers, line)
 		if r.numbers.conflict != nil {
 			return Row{}, fmt.Errorf("%s:%d: %w", r.Name, line, r.numbers.conflict)
 		}
-		if !isRequest || r.isTotal(&record, line) {
+		if !isRequest || r.isTotal(&f, &record, line) || r.isSkipped(&f, &record, line) {
 			continue
 		}
-		row := Row{line, record, f.values[spelling.Kind] != "", record.ID == "" && record.Op == codec.Assign}
-		r.items++
-		if row.Unnamed {
-			row.ID = fmt.Sprint("item-", r.items)
-		}
-		r.doubts.note(&row)
-		return row, nil
+		return r.newRow(&f, &record, line), nil
 	}
+}
+
+// isSkipped deals with a row that lacks a value which the user has named.
+func (r *Reader) isSkipped(f *fields, record *codec.Record, line int) bool {
+	switch column := r.mapping.lacking(f, record.Op); {
+	case column == nil || f.fault != "":
+	case r.options.SkipMissing:
+		r.skipped.add(line)
+		r.skips++
+		return true
+	case record.Reason != "" || (column.Field.HasUnit() && column.Field != spelling.Noise):
+		record.Reason = codec.Invalid
+		record.Detail = fmt.Sprintf("%s; the row has no %q, and --skip-missing passes over such rows",
+			cmp.Or(record.Detail, fmt.Sprint(column.Field, " is missing")), column.name)
+	}
+	return false
+}
+
+func (r *Reader) newRow(f *fields, record *codec.Record, line int) Row {
+	row := Row{Line: line, Record: *record, Replayed: f.values[spelling.Kind] != ""}
+	row.Unnamed = record.ID == "" && record.Op == codec.Assign
+	r.items++
+	if row.Unnamed {
+		row.ID = fmt.Sprint("item-", r.items)
+	}
+	if r.options.Mobile && !row.Replayed && f.values[spelling.Op] == "" {
+		row.Op, row.Implied = codec.Report, true
+	}
+	if r.hasTime && f.fault == "" {
+		var err error
+		row.Time, err = r.times.read(f, &r.numbers, line)
+		if err != nil && row.Reason == "" {
+			row.Reason, row.Detail = codec.Invalid, err.Error()
+		}
+	}
+	r.doubts.note(&row, f.rivals)
+	return row
 }
 
 // end returns io.EOF, unless the whole file has shown a fault.
@@ -228,7 +249,7 @@ func (r *Reader) end(line int) error {
 
 func (r *Reader) tell(text string) {
 	if text != "" {
-		r.notice(r.Name + ": " + text)
+		r.options.Notice(r.Name + ": " + text)
 	}
 }
 
@@ -236,7 +257,10 @@ func (r *Reader) summarize() {
 	if r.objects != nil {
 		r.tell(r.objects.usage())
 	}
-	for _, text := range r.doubts.notices(r.Updates) {
+	if r.skips > 0 {
+		r.tell(fmt.Sprintf("rows passed over, since they lack a --column: %s (%s)", human.Count(r.skips), &r.skipped))
+	}
+	for _, text := range r.doubts.notices(r.options.Updates || r.options.Mobile) {
 		r.tell(text)
 	}
 }
@@ -244,14 +268,16 @@ func (r *Reader) summarize() {
 var totalName = regexp.MustCompile(`(?i)^(grand )?(totals?|sum):?$`)
 
 // isTotal spots the row that a spreadsheet adds below a table: it is named so,
-// and holds the sum of the weights above it.
-func (r *Reader) isTotal(record *codec.Record, line int) bool {
-	if r.items > 1 && math.Abs(record.W-r.weight) < 0.001*r.weight &&
-		(totalName.MatchString(record.ID) || totalName.MatchString(record.Cell)) {
-		r.notice(fmt.Sprintf("%s:%d: passed over a row of totals", r.Name, line))
+// and holds the sum of the weights or the signals above it, or else neither.
+func (r *Reader) isTotal(f *fields, record *codec.Record, line int) bool {
+	isSum := func(x, sum float64) bool { return math.Abs(x-sum) < 0.001*math.Abs(sum) }
+	hasNoSize := record.W == 0 && !record.SignalDBm.Set && record.Op == codec.Assign
+	if r.items > 1 && (isSum(record.W, r.weight) || isSum(record.SignalDBm.Value, r.signal) || hasNoSize) &&
+		slices.ContainsFunc([]string{record.ID, record.Cell, f.first}, totalName.MatchString) {
+		r.options.Notice(fmt.Sprintf("%s:%d: passed over a row of totals", r.Name, line))
 		return true
 	}
-	r.weight += record.W
+	r.weight, r.signal = r.weight+record.W, r.signal+record.SignalDBm.Value
 	return false
 }
 

@@ -109,7 +109,8 @@ func TestRowsAndFaults(t *testing.T) {
 			want: "item-1 1 2 | line 3: w must be a string or a number | f:4: the JSON is broken: unexpected EOF"},
 		{content: "Title\nid,weight\na,1\n",
 			want: `f:2: the header has w but no f column: it has "id", "weight"; an item needs w and f, or signal_dbm and min_snr_db; say where they are, as with --column f=NAME`},
-		{content: "1,4\n2,6\n", want: "f:1: no header names the columns; add a line like id,w,f or id,signal_dbm,min_snr_db"},
+		{content: "1,4\n2,6\n", want: "f:1: no header names the columns; add a line like id,w,f or " +
+			"id,signal_dbm,min_snr_db, or name them by their places, as with --column w=#1 --column f=#2"},
 		{content: "w,weight,f\n", want: `f:1: two columns both mean w: "w" and "weight"; choose one, as with --column w=w`},
 		{content: " \n", want: "f:1: the file is empty"},
 		{content: "PK\x03\x04\x00\x00",

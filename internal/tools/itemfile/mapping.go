@@ -4,8 +4,10 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 
+	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/core/spelling"
 )
 
@@ -13,6 +15,9 @@ import (
 type mapping struct {
 	columns, constants [spelling.Count]*source // nil where the user says nothing
 	values             [spelling.Count]string  // of the constants
+	units              [spelling.Count]string  // by --unit, folded
+	readsTime          bool
+	takesDevice        bool // as the id, since the file has no other name for that
 }
 
 // source is a column, a key or a constant that gives a field.
@@ -24,14 +29,14 @@ type source struct {
 }
 
 func newMapping(o Options) (*mapping, error) {
-	m := &mapping{}
+	m := &mapping{readsTime: o.Clock != NoClock}
 	for i, entry := range slices.Concat(o.Columns, o.Constants) {
 		flag, isConstant := "--column", i >= len(o.Columns)
 		if isConstant {
 			flag = "--set"
 		}
 		key, text, ok := strings.Cut(entry, "=")
-		name := spelling.Read(key)
+		name := readField(key)
 		field := name.Field
 		switch {
 		case !ok || (text == "" && !isConstant):
@@ -39,7 +44,8 @@ func newMapping(o Options) (*mapping, error) {
 				"or --set min_snr_db=-14", flag, entry)
 		case field == spelling.None || field == spelling.Ref || !name.IsOwnUnit():
 			return nil, fmt.Errorf("%s names no field with %q; use id, cell, op, w, f, signal_dbm, min_snr_db, "+
-				"noise_dbm, class or max_bins", flag, key)
+				"noise_dbm, class, max_bins, item_seq, time or date", flag, key)
+		case (field == spelling.Time || field == spelling.Date) && !m.readsTime:
 		case m.has(field):
 			return nil, fmt.Errorf("--column and --set give %s twice; remove one", field)
 		case isConstant:
@@ -48,7 +54,58 @@ func newMapping(o Options) (*mapping, error) {
 			m.columns[field] = &source{Name: name, name: text}
 		}
 	}
-	return m, m.checkConstants()
+	return m, cmp.Or(m.takeUnits(o.Units), m.checkConstants())
+}
+
+// readField reads the FIELD of a flag.
+func readField(key string) spelling.Name {
+	return cmp.Or(spelling.Read(key), spelling.Name{Field: spelling.ReadTime(key).Field})
+}
+
+func (m *mapping) takeUnits(entries []string) error {
+	for _, entry := range entries {
+		key, text, _ := strings.Cut(entry, "=")
+		name := spelling.Name{Field: readField(key).Field, Unit: spelling.FoldUnit(text)}
+		isSize := name.Field == spelling.W || name.Field == spelling.F
+		isKnown := name.IsOwnUnit() || name.Converter() != nil || (name.Field == spelling.Time && timeUnits[name.Unit] != 0)
+		if !name.Field.HasUnit() || name.Unit == "" || (!isSize && !isKnown) {
+			return fmt.Errorf("--unit %q is no field with a unit that it can have; write it like signal_dbm=dBm, "+
+				"signal_dbm=mW, min_snr_db=linear or time=ms", entry)
+		}
+		m.units[name.Field] = name.Unit
+	}
+	return nil
+}
+
+// positionOf returns the place that a --column names as #N, from 1, or 0.
+func positionOf(name string) int {
+	digits, ok := strings.CutPrefix(name, "#")
+	if place, err := strconv.Atoi(digits); ok && err == nil && place > 0 {
+		return place
+	}
+	return 0
+}
+
+// lastPosition returns the highest place that a --column names, or 0 if none does.
+func (m *mapping) lastPosition() (last int) {
+	for _, column := range m.columns {
+		if column != nil {
+			last = max(last, positionOf(column.name))
+		}
+	}
+	return last
+}
+
+// lacking returns a --column for which a row has no value, or nil. A row that needs no size may lack that.
+func (m *mapping) lacking(f *fields, op codec.Op) *source {
+	for field, column := range m.columns {
+		isOptional := column == nil || column.Field == spelling.Op || column.Field == spelling.MaxBins ||
+			((op == codec.Release || op == codec.Report) && column.Field.HasUnit() && column.Field != spelling.Time)
+		if !isOptional && f.values[field] == "" {
+			return column
+		}
+	}
+	return nil
 }
 
 func (m *mapping) checkConstants() error {
@@ -78,17 +135,31 @@ func (m *mapping) fill(f *fields) {
 func (m *mapping) sources(name string, isMapped func(to string) bool) (found []*source) {
 	for _, column := range m.columns {
 		if column != nil && isMapped(column.name) {
-			found = append(found, newSource(name, spelling.Name{Field: column.Field, Unit: spelling.UnitOf(name)}))
+			unit := spelling.UnitOf(name)
+			if column.Field == spelling.Time {
+				unit = spelling.TimeUnitOf(name)
+			}
+			found = append(found, m.newSource(name, spelling.Name{Field: column.Field, Unit: unit}))
 		}
 	}
-	if meaning := spelling.Read(name); found == nil && meaning.Field != spelling.None &&
-		meaning.Field != spelling.Ref && !m.has(meaning.Field) {
-		found = append(found, newSource(name, meaning))
+	meaning := spelling.Read(name)
+	if meaning.Field == spelling.None && m.readsTime {
+		meaning = spelling.ReadTime(name)
+	}
+	if m.takesDevice && isDevice(name) {
+		meaning = spelling.Name{Field: spelling.ID, FileOnly: true}
+	}
+	if found == nil && meaning.Field != spelling.None && meaning.Field != spelling.Ref && !m.has(meaning.Field) {
+		found = append(found, m.newSource(name, meaning))
 	}
 	return found
 }
 
-func newSource(name string, meaning spelling.Name) *source {
+// isDevice is for a name that is the id only where no other is. Elsewhere it tends to be a model of phone.
+func isDevice(name string) bool { return spelling.Fold(name) == "device" }
+
+func (m *mapping) newSource(name string, meaning spelling.Name) *source {
+	meaning.Unit = cmp.Or(m.units[meaning.Field], meaning.Unit)
 	return &source{Name: meaning, name: name, convert: meaning.Converter()}
 }
 
@@ -108,12 +179,12 @@ func errTwo(noun string, first, second *source) error {
 func checkUnits(given *sourceSet) error {
 	for _, field := range []spelling.Field{spelling.Signal, spelling.MinSNR, spelling.Noise} {
 		if s := given[field]; s != nil && !s.IsOwnUnit() && s.convert == nil {
-			want := "dBm, dBW, W, mW, µW, nW, pW or fW"
+			want, own := "dBm, dBW, W, mW, µW, nW, pW or fW", "dBm"
 			if field == spelling.MinSNR {
-				want = "dB, or be linear"
+				want, own = "dB, or be linear", "dB"
 			}
-			return fmt.Errorf("%q has the unit %q, and %s must be in %s; name another with --column %[3]s=NAME, "+
-				"or leave it out with --set %[3]s=", s.name, s.Unit, field, want)
+			return fmt.Errorf("%q has the unit %q, and %s must be in %s; if the name is wrong, give --unit %[3]s=%[5]s; "+
+				"or name another with --column %[3]s=NAME, or leave it out with --set %[3]s=", s.name, s.Unit, field, want, own)
 		}
 	}
 	w, f := given[spelling.W], given[spelling.F]

@@ -26,6 +26,7 @@ type objectReader struct {
 	// survey has it look inside every value, to list the paths that --column could name.
 	survey   bool
 	surveyed []string // those paths, from the first records
+	hasTime  bool     // in those
 }
 
 // key is what one path means.
@@ -34,6 +35,7 @@ type key struct {
 	sources      []*source
 	leads        bool // to a path that --column names
 	isLeaf       bool
+	isRival      bool // see [rival]
 	isPassedOver bool // for its value, whatever its name means
 }
 
@@ -97,6 +99,9 @@ func (o *objectReader) readValue(f *fields) error {
 	if err != nil {
 		return err
 	}
+	if k.isRival && !nests && value.Kind() != 'n' {
+		f.rivals = append(f.rivals, rival{k.path, strings.Trim(string(value), `"`)})
+	}
 	for _, from := range k.sources {
 		if nests && from.FileOnly { // "user": {...} is not an id
 			k.isPassedOver = true
@@ -117,6 +122,7 @@ func (o *objectReader) key() *key {
 	if o.decoder.StackDepth() > 1 { // only --column reaches inside a value
 		k.sources = slices.DeleteFunc(k.sources, func(s *source) bool { return o.mapping.columns[s.Field] == nil })
 	}
+	k.isRival = len(k.sources) == 0 && looksLikeACell(k.path)
 	k.leads = slices.ContainsFunc(o.mapping.columns[:], func(c *source) bool {
 		return c != nil && strings.HasPrefix(c.name, k.path+".")
 	})
@@ -207,7 +213,8 @@ func checkKeys(reader *objectReader, lines []string, skipped int, whole bool) er
 			o.surveyed = append(o.surveyed, k.path)
 		}
 	}
-	reader.surveyed = o.surveyed
+	reader.surveyed, reader.hasTime = o.surveyed, cmp.Or(o.given[spelling.Time], o.given[spelling.Date]) != nil
+	m.takesDevice = o.given[spelling.ID] == nil
 	isMapped := m.columns != sourceSet{}
 	switch {
 	case len(o.order) == 0:

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 
 	"github.com/fragpack/fragpack/internal/core/spelling"
@@ -23,18 +24,28 @@ type table struct {
 	lines  int          // the lines before that
 }
 
+// newTable is given the lines at the start of the text, of which the last may be cut short.
 func newTable(text *bufio.Reader, lines []string, h header, m *mapping, n *numbers) (*table, error) {
+	if h.given[spelling.ID] == nil && slices.ContainsFunc(h.names, isDevice) {
+		m.takesDevice = true
+		h = readHeader(m, h.names, h.line, h.delimiter)
+	}
+	below := lines[h.line+1:]
+	if len(below) > 0 && !h.isMadeUp {
+		h.clash = cmp.Or(h.clash, h.takeUnits(m, h.split(below[0])))
+	}
+	h.measure(lines[max(h.line, 0)], below)
 	if flags := m.nameFlags(h.names, &h.given); h.clash != nil && len(flags) > 1 {
 		return nil, fmt.Errorf("%d: %w; there is a choice of both id and cell: %s",
-			h.line+1, h.clash, strings.Join(flags, " "))
+			max(h.line+1, 1), h.clash, strings.Join(flags, " "))
 	}
 	if err := cmp.Or(h.clash, checkUnits(&h.given)); err != nil {
-		return nil, fmt.Errorf("%d: %w", h.line+1, err)
+		return nil, fmt.Errorf("%d: %w", max(h.line+1, 1), err)
 	}
 	skipLines(text, lines[:h.line+1])
 	// A look ahead lets a later "0,5" settle an earlier "1,234".
 	n.commaLikely = h.delimiter == ';'
-	ahead, trial := h.open(strings.NewReader(strings.Join(lines[h.line+1:], "\n"))), *n
+	ahead, trial := h.open(strings.NewReader(strings.Join(below, "\n"))), *n
 	for trial.mark == 0 {
 		var f fields
 		line, err := ahead.next(&f)
@@ -47,8 +58,8 @@ func newTable(text *bufio.Reader, lines []string, h header, m *mapping, n *numbe
 	return h.open(text), nil
 }
 
-func (h header) open(in io.Reader) *table {
-	t := &table{header: h, lines: h.line + 1}
+func (h *header) open(in io.Reader) *table {
+	t := &table{header: *h, lines: h.line + 1}
 	t.start(in)
 	return t
 }
@@ -73,30 +84,61 @@ func (t *table) next(f *fields) (line int, err error) {
 		}
 		row := t.read.Next(int(t.csv.InputOffset() - t.passed))
 		t.passed, t.lines = t.csv.InputOffset(), t.lines+bytes.Count(row, []byte("\n"))
-		if err != nil || t.fill(f, cells) {
+		if err != nil || t.fill(f, cells, row) {
 			return line, err
 		}
 	}
 }
 
+// place returns a row's fields by column, or says why it cannot.
+func (t *table) place(cells []string, row []byte) (placed []string, fault string) {
+	if t.delimiter == ' ' {
+		cells = tidySpaced(cells, len(t.names))
+	}
+	for len(cells) > t.width && strings.TrimSpace(cells[len(cells)-1]) == "" {
+		cells = cells[:len(cells)-1]
+	}
+	switch {
+	case len(cells) > t.width:
+		return cells, fmt.Sprintf("the row has %d fields, and the header %d; quote any field that holds a %q",
+			len(cells), len(t.names), t.delimiter)
+	case len(cells) == t.width, t.delimiter != ' ', len(cells) == 0, totalName.MatchString(cells[0]):
+		return cells, ""
+	}
+	if aligned := align(strings.Trim(string(row), "\n"), t.spans); aligned != nil && t.width == len(t.names) {
+		return aligned, ""
+	}
+	return nil, fmt.Sprintf("the row has %d fields where %d are due, and among spaces it cannot be told which are empty",
+		len(cells), t.width)
+}
+
 // fill returns false for a row that holds no request: an empty one, a comment,
-// or the header again.
-func (t *table) fill(f *fields, cells []string) bool {
+// the header again, or its units.
+func (t *table) fill(f *fields, cells []string, row []byte) bool {
 	*f = fields{}
 	filled := 0
-	for i, cell := range cells {
-		cell = strings.TrimSpace(cell)
-		if cell == "" {
-			continue
-		}
-		filled++
-		if i >= len(t.columns) {
-			f.fault = fmt.Sprintf("the row has %d fields, and the header %d; quote any field that holds a %q",
-				len(cells), len(t.columns), t.delimiter)
-			break
-		}
+	for i := range cells {
+		cells[i] = strings.TrimSpace(cells[i])
+		filled += min(len(cells[i]), 1)
+	}
+	// But "#7" may be an id.
+	isComment := strings.HasPrefix(cells[0], "# ") || (t.delimiter == ' ' && cells[0] == "#") ||
+		(filled == 1 && strings.HasPrefix(cells[0], "#"))
+	f.first = cells[0]
+	cells, f.fault = t.place(cells, row)
+	if filled == 0 || isComment || (t.units != nil && slices.Equal(cells, t.units)) || slices.Equal(cells, t.names) {
+		return false
+	}
+	for i, cell := range cells[:min(len(cells), len(t.columns))] {
 		for _, from := range t.columns[i] {
-			f.set(from, cell)
+			if cell != "" {
+				f.set(from, cell)
+			}
+		}
+	}
+	for _, i := range t.rivals {
+		if i < len(cells) && cells[i] != "" {
+			f.rivals = append(f.rivals, rival{t.names[i], cells[i]})
 		}
 	}
 	if f.values[spelling.Kind] != "" {
@@ -107,10 +149,7 @@ func (t *table) fill(f *fields, cells []string) bool {
 		text := f.values[c]
 		return text != "" && (text == t.given[c].name || (text[0] > '9' && spelling.Read(text).Field == c))
 	}
-	// But "#7" may be an id.
-	comment := strings.HasPrefix(cells[0], "# ") || (filled == 1 && strings.HasPrefix(cells[0], "#"))
-	return filled > 0 && !comment && !repeats(spelling.F) && !repeats(spelling.W) &&
-		!repeats(spelling.MinSNR) && !repeats(spelling.Signal)
+	return !repeats(spelling.F) && !repeats(spelling.W) && !repeats(spelling.MinSNR) && !repeats(spelling.Signal)
 }
 
 // formulaStarts are what makes a spreadsheet run a field, and the mark that stops it.

@@ -4,8 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"time"
+
+	"github.com/fragpack/fragpack/internal/tools/playback"
 
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/codec"
@@ -39,7 +42,7 @@ type Job struct {
 	ReleaseAtEnd bool
 
 	// File, if set, takes the place of Workload. Reject hears of its bad rows.
-	File   *itemfile.Reader
+	File   *playback.Input
 	Reject func(file string, line int, reason codec.Reason, detail string)
 }
 
@@ -75,6 +78,8 @@ func (j Job) Validate() error {
 		return errors.New("cell-time must be 1ms or more, and needs 2 or more --cells to move between")
 	case j.Vanish > 0 && j.Hold == 0:
 		return errors.New("a user vanishes when its hold ends, so vanish needs a hold above 0")
+	case !(j.Pace >= 0) || math.IsInf(j.Pace, 0):
+		return fmt.Errorf("pace is %g; use 1 for the recorded pace, or 10 for ten times that", j.Pace)
 	case j.K < 2 || j.N < 1:
 		return errors.New("k must be 2 or more, and n 1 or more")
 	}
@@ -89,7 +94,11 @@ func (j Job) Run(ctx context.Context, b *bus.Bus) (Report, error) {
 	var w workload.Workload
 	name := workload.NewRun()
 	rules, err := store.Rules(ctx, b)
-	if err == nil {
+	if err == nil && j.File != nil {
+		var closeFile func() error
+		w, closeFile, err = j.replay(ctx, name, rules)
+		defer func() { _ = closeFile() }() // it was only read
+	} else if err == nil {
 		w, err = j.workload(name, rules)
 	}
 	if err != nil {
@@ -136,23 +145,34 @@ func (j Job) releaseAll(
 	return err
 }
 
-func (j Job) replay(run string, rules config.Rules) (w workload.Workload, err error) {
+func (j Job) replay(
+	ctx context.Context, run string, rules config.Rules,
+) (w workload.Workload, end func() error, err error) {
 	var mirror *engine.Local
-	j.File.Mobile = rules.Mobile
-	if j.File.Updates {
+	input, end := *j.File, func() error { return nil }
+	if input.Options.Updates && !rules.Mobile {
 		if rules.ClassifyBy != config.ByCell {
-			return w, errors.New("--updates needs a deployment with --classify-by cell")
+			return w, end, errors.New("--updates needs a deployment with --classify-by cell")
 		}
-		mirror, err = engine.NewLocal(rules)
+		mirror, _ = engine.NewLocal(rules) // the rules are valid
 	}
-	return workload.File(run, j.File, mirror,
-		func(line int, reason codec.Reason, detail string) { j.Reject(j.File.Name, line, reason, detail) }), err
+	input.Options.Mobile = rules.Mobile
+	if j.Pace > 0 {
+		input.Options.Clock = itemfile.RequiredClock
+	} else if rules.Mobile {
+		input.Options.Clock = itemfile.AnyClock
+	}
+	rows, err := playback.Open(ctx, input)
+	if err != nil {
+		return w, end, err
+	}
+	next := func() (playback.Row, error) { return rows.Next(ctx) }
+	return workload.File(run, next, mirror,
+		func(line int, reason codec.Reason, detail string) { j.Reject(rows.Name, line, reason, detail) }), rows.Close, nil
 }
 
 func (j Job) workload(run string, rules config.Rules) (workload.Workload, error) {
 	switch {
-	case j.File != nil:
-		return j.replay(run, rules)
 	case j.Workload == "lower-bound":
 		return workload.LowerBound(run, rules.MinFragility, rules.MaxFragility)
 	case j.Workload == "any-fit":

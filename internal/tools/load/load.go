@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"sync"
 	"time"
 
@@ -43,6 +44,7 @@ type Options struct {
 	UpdateEvery time.Duration // mean time between a user's updates, if it drifts
 	Vanish      float64       // the share of leavers who send no release
 	CellTime    time.Duration // mean time until a mobile user changes cell; 0 for never
+	Pace        float64       // unless 0, requests go at this multiple of their recorded pace, and not at Rate
 	Batch       int           // most requests in a message; 0 for the producer's default
 	Seed        uint64
 	Timeout     time.Duration // how long to go without any answer
@@ -135,23 +137,53 @@ func (r *run) send(ctx context.Context) (err error) {
 			r.act(next)
 			continue
 		}
-		request, tag, err := r.workload.Next()
+		request, tag, err := r.next(ctx)
 		if errors.Is(err, io.EOF) {
 			r.ledger.finished = true
 			return nil
 		} else if err != nil {
 			return err
 		}
-		if r.Rate == MaxRate {
-			at = now
-		}
-		r.queue(request, arrives, tag, at)
-		if r.workload.Leave != nil {
-			r.pacer.schedule(at, tag)
-		}
-		due = r.pacer.nextArrival(now)
+		due = r.start(request, tag, at, now)
 	}
 	return nil
+}
+
+// next returns the workload's next request, once any handover that it must follow is settled.
+func (r *run) next(ctx context.Context) (codec.Request, uint64, error) {
+	for {
+		request, tag, err := r.workload.Next()
+		if !errors.Is(err, workload.ErrUnsettled) {
+			return request, tag, err
+		}
+		// Settling may queue a release, so the next request needs room again.
+		if err := r.flush(ctx); err != nil || !r.ledger.await(ctx, r.settle) || r.flush(ctx) != nil ||
+			!r.ledger.await(ctx, r.ledger.hasRoom) {
+			return request, tag, cmp.Or(err, context.Cause(ctx), client.ErrClosed)
+		}
+	}
+}
+
+// start queues a request from the workload, and returns when the next one is due.
+func (r *run) start(request codec.Request, tag uint64, at, now time.Duration) time.Duration {
+	kind := arrives
+	if r.workload.Role != nil {
+		kind = [...]actionKind{arrives, updates, handsOver}[r.workload.Role(tag)]
+	}
+	if kind == handsOver {
+		r.moving++
+	}
+	if r.Rate == MaxRate && r.Pace == 0 {
+		at = now
+	}
+	r.queue(request, kind, tag, at)
+	if r.workload.Leave != nil {
+		r.pacer.schedule(at, tag)
+	}
+	if r.Pace > 0 {
+		return time.Duration(min(float64(r.workload.Due())/r.Pace, math.MaxInt64/2))
+	}
+	return r.pacer.nextArrival(now)
 }
 
 // act sends a user's next request. A user who was blocked goes through the same
@@ -193,7 +225,7 @@ func (r *run) settle() (some bool) {
 		}
 		r.moving, some = r.moving-1, true
 		if release, needed := r.workload.Settle(h.tag, h.answer); needed {
-			r.queue(release, leaves, h.tag, h.at)
+			r.queue(release, updates, workload.Quiet, h.at) // it is a release, or renews a user who was blocked
 		}
 	}
 	return some

@@ -10,6 +10,8 @@ import (
 	"slices"
 	"sync/atomic"
 
+	"github.com/fragpack/fragpack/internal/tools/playback"
+
 	"golang.org/x/sync/errgroup"
 
 	"github.com/fragpack/fragpack/classes"
@@ -19,7 +21,6 @@ import (
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/bound"
 	"github.com/fragpack/fragpack/internal/core/engine"
-	"github.com/fragpack/fragpack/internal/tools/itemfile"
 )
 
 // Comparison is the result of a contest.
@@ -140,32 +141,9 @@ func (p *peak) at() int {
 func (c *Comparison) record(
 	ctx context.Context, files Files, contest Contest, requests *spool,
 ) (peaks []int, err error) {
-	local, err := engine.NewLocal(contest.rules(Result{ClassifyBy: config.ByCell, Policy: fit.NextFit}))
-	if err != nil {
-		return nil, err
-	}
 	var busiest peak
-	var file int
 	var old fit.Placement // the item that the latest update is for
-	endPart := func() error {
-		peaks, busiest = append(peaks, busiest.at()), peak{}
-		local.Reset()
-		return requests.endPart()
-	}
-	decide := func(row *itemfile.Row) codec.Event {
-		row.MaxBins = codec.Optional[int]{} // each contender has its own
-		if contest.Pool && row.Unnamed {
-			row.ID = fmt.Sprint(file, "-", row.ID)
-		}
-		if files.Options.Updates && !row.Unnamed {
-			local.MarkUpdate(&row.Request)
-		}
-		if row.Op == codec.Update || row.Op == codec.Report {
-			old = local.Lookup(0, row.Cell, row.ID)
-		}
-		return local.Decide(core.Position{}, row.Record)
-	}
-	visit := func(e *codec.Event) {
+	visit := func(_ *playback.Row, e *playback.Step) {
 		r := codec.Request{ID: e.ID, Cell: e.Cell, W: e.W, F: e.F}
 		switch e.Kind {
 		case codec.Assigned:
@@ -184,16 +162,24 @@ func (c *Comparison) record(
 		}
 		requests.add(r)
 	}
-	err = files.each(func(rows *itemfile.Reader) error {
-		file++
-		if err := files.read(ctx, rows, decide, visit); err != nil || contest.Pool {
+	err = files.each(ctx, func(rows *playback.Rows) error {
+		rules := contest.rules(Result{ClassifyBy: config.ByCell, Policy: fit.NextFit})
+		player, err := playback.NewPlayer(rules, files.Options.Updates)
+		if err != nil {
 			return err
 		}
-		return endPart()
+		player.Before = func(r *codec.Record) {
+			r.MaxBins = codec.Optional[int]{} // each contender has its own
+			if r.Op == codec.Update || r.Op == codec.Report {
+				old = player.Lookup(0, r.Cell, r.ID)
+			}
+		}
+		if err := files.play(ctx, rows, player, visit); err != nil {
+			return err
+		}
+		peaks, busiest = append(peaks, busiest.at()), peak{}
+		return requests.endPart()
 	})
-	if err == nil && contest.Pool {
-		err = endPart()
-	}
 	return peaks, err
 }
 
@@ -216,6 +202,7 @@ func (c *Comparison) findBound(ctx context.Context, requests *spool, peaks []int
 
 func (r *Result) pack(ctx context.Context, contest Contest, requests *spool) error {
 	rules := contest.rules(*r)
+	rules.TTL = 0 // the expiries are among the requests
 	local, err := engine.NewLocal(rules)
 	if err != nil {
 		return err

@@ -15,12 +15,11 @@ const noLimit = 1 << 30
 
 // Contest says what to compare: every policy, with every ratio and by cell.
 type Contest struct {
-	Rules    config.Rules // for the noise, the range of fragilities, and what only applies by cell
+	Rules    config.Rules // for the noise, the range of fragilities, the ttl, and what only applies by cell
 	Policies []fit.Policy
 	Ratios   []classes.Ratio // rising; none leaves out classifying by fragility
 	ByCell   bool
 	Budgets  []int // each policy by cell is also tried with each of these as max-bins
-	Pool     bool  // treat the files as one stream, instead of summing over them
 }
 
 // Enter names the contenders. No policy means all of them.

@@ -1,5 +1,5 @@
-// Package offline packs files with the deployment's own engine and no bus, and
-// compares policies and ratios on them.
+// Package offline packs files with the deployment's own engine and no bus. It also
+// compares policies and ratios on them, and sizes their cells.
 package offline
 
 import (
@@ -7,10 +7,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/human"
 	"github.com/fragpack/fragpack/internal/tools/itemfile"
+	"github.com/fragpack/fragpack/internal/tools/playback"
 )
 
 // Reporter hears what happens along the way.
@@ -24,21 +26,22 @@ type Reporter interface {
 // Files is the input of a command.
 type Files struct {
 	Paths    []string // "-" is Stdin
+	Pool     bool     // they are one log, instead of one each
 	Stdin    io.Reader
 	Options  itemfile.Options
 	Reporter Reporter
 }
 
-const progressRows = 4096
-
-// decider answers a row.
-type decider func(*itemfile.Row) codec.Event
-
-// each calls body for every file that opens. One that fails does not stop the rest.
-func (f Files) each(body func(*itemfile.Reader) error) (err error) {
+// each calls body for every log that opens. One that fails does not stop the rest.
+func (f Files) each(ctx context.Context, body func(*playback.Rows) error) (err error) {
 	f.Options.Notice = f.Reporter.Notice
-	for _, path := range f.Paths {
-		rows, openErr := itemfile.Open(path, f.Stdin, f.Options)
+	size := 1
+	if f.Pool {
+		size = len(f.Paths)
+	}
+	for paths := range slices.Chunk(f.Paths, size) {
+		input := playback.Input{Paths: paths, Stdin: f.Stdin, Options: f.Options, Progress: f.Reporter.Progress}
+		rows, openErr := playback.Open(ctx, input)
 		err = errors.Join(err, openErr)
 		if openErr == nil {
 			err = errors.Join(err, body(rows), rows.Close())
@@ -47,55 +50,45 @@ func (f Files) each(body func(*itemfile.Reader) error) (err error) {
 	return err
 }
 
-// read visits the event of each row, and reports the rows that are rejected.
-func (f Files) read(ctx context.Context, rows *itemfile.Reader, decide decider, visit func(*codec.Event)) error {
+// play visits each step of a log with the row that led to it, and reports the rows that are rejected.
+func (f Files) play(
+	ctx context.Context, rows *playback.Rows, player *playback.Player, visit func(*playback.Row, *playback.Step),
+) (err error) {
+	var row playback.Row
 	early, repeats, remeasured := 0, 0, false
-	for count := 1; ; count++ {
-		row, err := rows.Next()
-		if errors.Is(err, io.EOF) {
-			break
-		} else if err != nil {
-			return err
-		}
-		e := decide(&row)
+	judge := func(s *playback.Step) {
 		switch {
-		case row.Replayed && e.Reason == codec.UnknownID:
+		case s.Why == playback.HandedOut, s.Why == playback.Expiry:
+		case row.Replayed && s.Reason == codec.UnknownID:
 			early++
-			continue
-		case e.Kind == codec.Rejected:
-			f.Reporter.Reject(rows.Name, row.Line, e.Reason, e.Detail)
-			remeasured = remeasured || e.Reason == codec.IDInUse
-		case e.Kind == codec.Duplicate:
+			return
+		case s.Kind == codec.Rejected:
+			f.Reporter.Reject(row.File, row.Line, s.Reason, s.Detail)
+			remeasured = remeasured || s.Reason == codec.IDInUse
+		case s.Kind == codec.Duplicate && row.Op != codec.Report:
 			repeats++
 		default:
 			f.Reporter.Accept()
 		}
-		visit(&e)
-		if count%progressRows == 0 {
-			if err := ctx.Err(); err != nil {
-				return err
-			}
-			f.Reporter.Progress(progress(rows, count))
-		}
+		visit(&row, s)
+	}
+	for row, err = rows.Next(ctx); err == nil; row, err = rows.Next(ctx) {
+		player.Play(&row, judge)
+	}
+	if !errors.Is(err, io.EOF) {
+		return err
 	}
 	if repeats > 0 {
 		f.Reporter.Notice(fmt.Sprintf("%s: %s rows repeat a live item, and take no further room",
 			rows.Name, human.Count(repeats)))
 	}
-	if remeasured && !rows.Updates {
-		f.Reporter.Notice(rows.Name + ": if the file measures one device many times, give --classify-by cell --updates")
+	if remeasured && !f.Options.Updates {
+		f.Reporter.Notice(rows.Name +
+			": if the file measures one device many times, give --mobile, or --classify-by cell --updates")
 	}
 	if early > 0 {
 		f.Reporter.Notice(fmt.Sprintf("%s: passed over %s releases and updates of items that arrived before the "+
 			"recording began", rows.Name, human.Count(early)))
 	}
 	return nil
-}
-
-func progress(rows *itemfile.Reader, count int) string {
-	line := human.Count(count) + " rows"
-	if read, size := rows.Progress(); size > 0 {
-		line += fmt.Sprintf(", %d%%", 100*read/size)
-	}
-	return line + " of " + rows.Name
 }

@@ -5,12 +5,11 @@ import (
 	"errors"
 	"io"
 
+	"github.com/fragpack/fragpack/internal/tools/playback"
+
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
-	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/bound"
-	"github.com/fragpack/fragpack/internal/core/engine"
-	"github.com/fragpack/fragpack/internal/tools/itemfile"
 )
 
 // summary is one file's result. Bins and the bound are those at its end.
@@ -23,12 +22,14 @@ type summary struct {
 	PeakBins   int    `json:"peak_bins"`
 	LowerBound int    `json:"lower_bound"`
 	Updated    int    `json:"updated"`
-	Moved      int    `json:"moved"`           // among the updated
-	Blocked    int    `json:"blocked"`         // among the rejected
+	Moved      int    `json:"moved"`            // among the updated
+	Blocked    int    `json:"blocked"`          // among the rejected
+	Expired    int    `json:"expired,omitzero"` // among the released, as are the handovers
+	Handovers  int    `json:"handovers,omitzero"`
 	Error      string `json:"error,omitempty"` // why the file was not read to its end
 }
 
-func (s *summary) count(e *codec.Event) {
+func (s *summary) count(e *playback.Step) {
 	switch e.Kind {
 	case codec.Assigned:
 		s.Items++
@@ -39,6 +40,13 @@ func (s *summary) count(e *codec.Event) {
 		}
 	case codec.Released:
 		s.Released++
+		switch e.Why {
+		case playback.Expiry:
+			s.Expired++
+		case playback.HandedOut:
+			s.Handovers++
+		default:
+		}
 	case codec.Rejected:
 		s.Rejected++
 		if e.Reason == codec.Blocked {
@@ -51,35 +59,31 @@ func (s *summary) count(e *codec.Event) {
 func (s *summary) add(other summary) {
 	s.Items, s.Released, s.Rejected = s.Items+other.Items, s.Released+other.Released, s.Rejected+other.Rejected
 	s.Updated, s.Moved, s.Blocked = s.Updated+other.Updated, s.Moved+other.Moved, s.Blocked+other.Blocked
+	s.Expired, s.Handovers = s.Expired+other.Expired, s.Handovers+other.Handovers
 	s.Bins, s.PeakBins, s.LowerBound = s.Bins+other.Bins, s.PeakBins+other.PeakBins, s.LowerBound+other.LowerBound
 }
 
-// Pack packs each file by itself, and writes text, json or csv.
+// Pack packs each log by itself, and writes text, json or csv.
 func Pack(ctx context.Context, files Files, rules config.Rules, format string, out io.Writer) error {
-	local, err := engine.NewLocal(rules)
-	if err != nil {
-		return err
-	}
-	p := newPrinter(format, rules.ClassifyBy == config.ByCell, out)
-	err = files.each(func(rows *itemfile.Reader) error {
-		local.Reset()
+	p := newPrinter(format, rules, out)
+	err := files.each(ctx, func(rows *playback.Rows) error {
+		player, err := playback.NewPlayer(rules, files.Options.Updates)
+		if err != nil {
+			return err
+		}
 		s, live := summary{File: rows.Name}, bound.New(bound.Exact)
 		if rules.ClassifyBy == config.ByCell {
 			live = bound.NewWithUpdates()
 		}
-		decide := func(row *itemfile.Row) codec.Event {
-			if rows.Updates && !row.Unnamed {
-				local.MarkUpdate(&row.Request)
+		err = files.play(ctx, rows, player, func(row *playback.Row, step *playback.Step) {
+			s.count(step)
+			live.Apply(&step.Event)
+			if step.Why != playback.Expiry { // in the midst of those, the count is not up to date
+				s.PeakBins = max(s.PeakBins, player.Bins())
 			}
-			return local.Decide(core.Position{Arrival: uint64(row.Line)}, row.Record)
-		}
-		err := files.read(ctx, rows, decide, func(e *codec.Event) {
-			s.count(e)
-			live.Apply(e)
-			s.PeakBins = max(s.PeakBins, local.Bins())
-			p.event(rows.Name, e)
+			p.event(row.File, &step.Event)
 		})
-		s.Bins, s.LowerBound = local.Bins(), live.Bins()
+		s.Bins, s.LowerBound = player.Bins(), live.Bins()
 		if err != nil {
 			s.Error = err.Error()
 		}

@@ -8,6 +8,8 @@ import (
 	"strconv"
 	"text/tabwriter"
 
+	"github.com/fragpack/fragpack/config"
+
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
 
@@ -22,7 +24,8 @@ type printer interface {
 	close() error
 }
 
-func newPrinter(format string, byCell bool, out io.Writer) printer {
+func newPrinter(format string, rules config.Rules, out io.Writer) printer {
+	byCell := rules.ClassifyBy == config.ByCell
 	switch format {
 	case "json":
 		return &jsonPrinter{out: bufio.NewWriter(out)}
@@ -35,7 +38,9 @@ func newPrinter(format string, byCell bool, out io.Writer) printer {
 		_ = w.Write(header)
 		return csvPrinter{w, byCell}
 	default:
-		return &textPrinter{byCell: byCell, out: tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)}
+		return &textPrinter{
+			byCell: byCell, moving: rules.Mobile || rules.TTL > 0, out: tabwriter.NewWriter(out, 0, 0, 2, ' ', 0),
+		}
 	}
 }
 
@@ -101,10 +106,10 @@ func (p csvPrinter) close() error {
 }
 
 type textPrinter struct {
-	out    *tabwriter.Writer
-	byCell bool
-	files  int
-	total  summary
+	out            *tabwriter.Writer
+	byCell, moving bool
+	files          int
+	total          summary
 }
 
 func (*textPrinter) event(string, *codec.Event) {}
@@ -115,6 +120,9 @@ func (p *textPrinter) summary(s summary) {
 		fmt.Fprint(p.out, "FILE\tITEMS\tRELEASED\tREJECTED\tPEAK BINS\tBINS\tLOWER BOUND\tRATIO")
 		if p.byCell {
 			fmt.Fprint(p.out, "\tUPDATED\tMOVED\tBLOCKED")
+		}
+		if p.moving {
+			fmt.Fprint(p.out, "\tHANDOVERS\tEXPIRED")
 		}
 		fmt.Fprintln(p.out)
 	}
@@ -130,6 +138,9 @@ func (p *textPrinter) row(s summary) {
 		s.File, s.Items, s.Released, s.Rejected, s.PeakBins, s.Bins, s.LowerBound, ratio(s.Bins, s.LowerBound))
 	if p.byCell {
 		fmt.Fprintf(p.out, "\t%d\t%d\t%d", s.Updated, s.Moved, s.Blocked)
+	}
+	if p.moving {
+		fmt.Fprintf(p.out, "\t%d\t%d", s.Handovers, s.Expired)
 	}
 	fmt.Fprintln(p.out)
 }

@@ -4,14 +4,13 @@ package workload
 
 import (
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"io"
 	"strings"
+	"time"
 
 	"github.com/fragpack/fragpack/codec"
-	"github.com/fragpack/fragpack/internal/core"
-	"github.com/fragpack/fragpack/internal/core/engine"
-	"github.com/fragpack/fragpack/internal/tools/itemfile"
 )
 
 // Workload yields requests. Only Next is required.
@@ -27,6 +26,10 @@ type Workload struct {
 	HandOver func(tag uint64) codec.Request
 	IsMoving func(tag uint64) bool
 	Settle   func(tag uint64, answer codec.Event) (release codec.Request, needed bool)
+	// Role, if set, says what the request with a tag from Next is. Otherwise each is an arrival.
+	Role func(tag uint64) Role
+	// Due, if set, says when the next request was recorded, counting from the first.
+	Due func() time.Duration
 	// Observe hears each request's event before Next is called again.
 	Observe func(codec.Event)
 	// Rejected hears of each rejection, from another goroutine than Next's.
@@ -39,51 +42,21 @@ type Workload struct {
 	Repeats bool
 }
 
+// Role is what a report does, as far as its sender knows.
+type Role uint8
+
+// The roles.
+const (
+	Arrival Role = iota
+	Update
+	Handover // its answer must be given to Settle
+)
+
+// ErrUnsettled is what Next returns while the next request must wait for the answer to a handover.
+var ErrUnsettled = errors.New("a handover is not settled")
+
 // NewRun returns a name that keeps one run's cells apart from all others'.
 func NewRun() string { return strings.ToLower(rand.Text()[:8]) }
-
-// File replays a file in order, in cells named for the run. Report hears of
-// each row that is rejected, whether here or by the deployment.
-//
-// For [itemfile.Options.Updates], mirror must have the deployment's rules. It tells
-// which ids are live without a wait for the answers. Otherwise it is nil.
-func File(
-	run string, rows *itemfile.Reader, mirror *engine.Local, report func(line int, reason codec.Reason, detail string),
-) Workload {
-	const replayed = 1 << 63
-	next := func() (codec.Request, uint64, error) {
-		for {
-			row, err := rows.Next()
-			if err != nil {
-				return codec.Request{}, 0, err
-			}
-			row.Cell = cellName(run, row.Cell)
-			if max(len(row.ID), len(row.Cell)) > codec.MaxTextBytes {
-				row.Reason, row.Detail = codec.TooLarge, fmt.Sprintf("an id may have %d bytes, and a cell %d",
-					codec.MaxTextBytes, codec.MaxTextBytes-len(run)-1)
-			}
-			if tag := uint64(row.Line); row.Reason == "" {
-				if row.Replayed {
-					tag |= replayed
-				}
-				if mirror != nil && !row.Unnamed {
-					mirror.MarkUpdate(&row.Request)
-				}
-				if mirror != nil {
-					mirror.Decide(core.Position{}, row.Record)
-				}
-				return row.Request, tag, nil
-			}
-			report(row.Line, row.Reason, row.Detail)
-		}
-	}
-	rejected := func(tag uint64, e codec.Event) {
-		if tag&replayed == 0 || e.Reason != codec.UnknownID {
-			report(int(tag&^replayed), e.Reason, e.Detail)
-		}
-	}
-	return Workload{Next: next, Rejected: rejected, Blocks: true, Repeats: true}
-}
 
 // Releases yields the release of each of some items.
 func Releases(items []codec.Request) Workload {

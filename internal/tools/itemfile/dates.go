@@ -1,0 +1,137 @@
+package itemfile
+
+import (
+	"errors"
+	"strings"
+	"time"
+)
+
+// This file reads dates and times of day as loggers write them. The standard library
+// would need a layout for each, and the libraries that need none guess at day and month.
+
+// never stands for a reading of a date that is no date.
+const never = -1 << 63
+
+var errNoTime = errors.New("which is no time; write a number, ISO 8601, or a date with a year of four digits")
+
+// scanner takes a time apart. After a fault it gives zeros.
+type scanner struct {
+	text   string
+	failed bool
+}
+
+// number takes up to most digits, and at least one.
+func (s *scanner) number(most int) (value, digits int) {
+	for digits < min(most, len(s.text)) && s.text[digits]-'0' <= 9 {
+		value, digits = 10*value+int(s.text[digits]-'0'), digits+1
+	}
+	s.text, s.failed = s.text[digits:], s.failed || digits == 0
+	return value, digits
+}
+
+// skip takes one of some characters, and reports whether there was one.
+func (s *scanner) skip(oneOf string) bool {
+	if s.text == "" || strings.IndexByte(oneOf, s.text[0]) < 0 {
+		return false
+	}
+	s.text = s.text[1:]
+	return true
+}
+
+func (s *scanner) skipWord(word string) bool {
+	rest := strings.TrimLeft(s.text, " \u202f")
+	if len(rest) < len(word) || !strings.EqualFold(rest[:len(word)], word) {
+		return false
+	}
+	s.text = rest[len(word):]
+	return true
+}
+
+// timeOfDay takes the rest of the text. A zone is taken off, so the result may lie outside a day.
+func (s *scanner) timeOfDay() time.Duration {
+	hour, _ := s.number(2)
+	mark := s.text[:min(len(s.text), 1)]
+	s.skip(":.-_")
+	minute, _ := s.number(2)
+	var second, nanos int
+	if s.text != "" && (s.text[0]-'0' <= 9 || s.skip(mark)) {
+		second, _ = s.number(2)
+	}
+	if s.skip(".,") || (mark == ":" && s.skip(":")) {
+		var digits int
+		for nanos, digits = s.number(9); digits < 9; digits++ {
+			nanos *= 10
+		}
+		s.text = strings.TrimLeft(s.text, "0123456789")
+	}
+	if isAfternoon := s.skipWord("pm"); isAfternoon || s.skipWord("am") {
+		s.failed, hour = s.failed || hour > 12, hour%12
+		if isAfternoon {
+			hour += 12
+		}
+	}
+	s.failed = s.failed || hour > 24 || minute > 59 || second > 60
+	return time.Duration(hour*3600+minute*60+second)*time.Second + time.Duration(nanos) - s.zone()
+}
+
+func (s *scanner) zone() (offset time.Duration) {
+	_ = s.skipWord("z") || s.skipWord("utc") || s.skipWord("gmt")
+	if isWest := s.skipWord("-"); isWest || s.skipWord("+") {
+		hours, _ := s.number(2)
+		offset = time.Duration(hours) * time.Hour
+		if s.skip(":") || (s.text != "" && s.text[0] != ' ') {
+			minutes, _ := s.number(2)
+			offset += time.Duration(minutes) * time.Minute
+		}
+		if isWest {
+			offset = -offset
+		}
+		s.skipWord("utc")
+	}
+	s.failed = s.failed || s.text != ""
+	return offset
+}
+
+// midnight returns the start of a day in Unix nanoseconds, or never.
+func midnight(year, month, day int) int64 {
+	start := time.Date(year, time.Month(month), day, 0, 0, 0, 0, time.UTC)
+	if year < 1970 || year > 2261 || month < 1 || month > 12 || start.Day() != day {
+		return never
+	}
+	return start.UnixNano()
+}
+
+// isTimeOfDay reports whether a text begins with hours and a colon.
+func isTimeOfDay(text string) bool { return strings.Contains(text[:min(len(text), 3)], ":") }
+
+// readDate returns a date with any time in Unix nanoseconds: once with the day before the month, and once with
+// it after. The two differ only if the year comes last, and then either may be never.
+func readDate(text string) (readings [2]int64, err error) {
+	s := scanner{text: text}
+	first, digits := s.number(4)
+	s.skip("-/._")
+	second, _ := s.number(2)
+	s.skip("-/._")
+	if digits == 4 {
+		day, _ := s.number(2)
+		readings[0] = midnight(first, second, day)
+		readings[1] = readings[0]
+	} else {
+		year, _ := s.number(4)
+		readings = [2]int64{midnight(year, second, first), midnight(year, first, second)}
+	}
+	var clock time.Duration
+	if s.text != "" {
+		s.text = strings.TrimLeft(s.text, "Tt _-,")
+		clock = s.timeOfDay()
+	}
+	if s.failed || readings == [2]int64{never, never} {
+		return readings, errNoTime
+	}
+	for i := range readings {
+		if readings[i] != never {
+			readings[i] += int64(clock)
+		}
+	}
+	return readings, nil
+}

@@ -1,0 +1,93 @@
+//go:build unix
+
+package test
+
+import (
+	"os"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/fragpack/fragpack/internal/testkit"
+)
+
+// In this log a drives south, b falls silent and comes back, and c is not yet due at the end.
+// No two of them fit in one bin.
+var driveRows = []string{
+	"0,a,north,3,4", "1,b,north,3,4", "2,c,north,3,4", "5,a,south,3,4", "9,c,north,3,4", "14,a,south,3,4",
+	"15,c,north,3,4", "20,b,north,3,4", "23,a,south,3,4",
+}
+
+func driveLog(t *testing.T, name string, rows []string) string {
+	return writeFile(t, name, "time_s,device,cell,w,f\n"+strings.Join(rows, "\n")+"\n")
+}
+
+func TestALogIsPlayedOnItsOwnClockInAnyOrder(t *testing.T) {
+	t.Parallel()
+	type totals struct {
+		Items    int `json:"items"`
+		Released int `json:"released"`
+		PeakBins int `json:"peak_bins"`
+		Bins     int `json:"bins"`
+	}
+	newestFirst := slices.Clone(driveRows)
+	slices.Reverse(newestFirst)
+	var byDevice []string
+	for _, id := range []string{"a", "b", "c"} {
+		others := func(row string) bool { return !strings.Contains(row, ","+id+",") }
+		byDevice = append(byDevice, driveLog(t, id+".csv", slices.DeleteFunc(slices.Clone(driveRows), others)))
+	}
+	for notice, files := range map[string][]string{
+		"as time": {driveLog(t, "log.csv", driveRows)}, "were reordered": {driveLog(t, "log.csv", newestFirst)},
+		"3 files": byDevice,
+	} {
+		out := expect(t, command(t, "packworker pack --mobile --ttl 10s --pool -o json", files...), 0, notice)
+		// A handover holds its old bin until it has the new one.
+		if got := parse[totals](t, out); got != (totals{Items: 5, Released: 2, PeakBins: 4, Bins: 3}) {
+			t.Errorf("%s: got %+v", notice, got)
+		}
+	}
+	expect(t, command(t, "packworker compare --classify-by cell --updates --ttl 10s --pool", byDevice...), 0, "reordered")
+	expect(t, command(t, "packworker pack --ttl 10s", writeFile(t, "f.csv", "w,f\n1,4\n")), 1, "--column time=NAME")
+}
+
+func TestEachCellIsSizedFromALog(t *testing.T) {
+	t.Parallel()
+	log := driveLog(t, "log.csv", driveRows)
+	got := expect(t, command(t, "packworker cells --mobile --ttl 10s --max-bins 1,2 --blocking 25% -o csv", log), 0)
+	const want = "north,3,4,3,3,2s,0s,1.7,0,1,0,0.750000,0.250000,2\nsouth,1,1,1,1,5s,0s,0.78,1,0,0,0.000000,0.000000,1\n"
+	if _, rows, _ := strings.Cut(got, "\n"); rows != want {
+		t.Errorf("got\n%s", got)
+	}
+}
+
+func TestTheWorkedExampleOfALogIsReal(t *testing.T) {
+	t.Parallel()
+	plot := writeFile(t, "cells.svg", "")
+	out := expect(t, command(t, "packworker cells --mobile --ttl 3m --set min_snr_db=-6 --max-bins 4,6 --plot", plot,
+		"../examples/drives.csv"), 0)
+	if !strings.Contains(string(testkit.Must(os.ReadFile("../docs/logs.md"))), out) {
+		t.Errorf("the docs do not show\n%s", out)
+	}
+	if !slices.Equal(testkit.Must(os.ReadFile(plot)), testkit.Must(os.ReadFile("../docs/cells.svg"))) {
+		t.Error("the docs show another plot")
+	}
+}
+
+func TestALogIsSentAtAMultipleOfItsPace(t *testing.T) {
+	t.Parallel()
+	url := startBus(t)
+	startWorker(t, "--nats-url", url, "--mobile")
+	expect(t, command(t, "loadgen --pace 50 --nats-url", url, "--file", driveLog(t, "log.csv", driveRows)), 0)
+	type event struct{ ID, Cell, Kind string }
+	var kinds []string
+	events := expect(t, command(t, "packworker tail --from-start --count 10 --nats-url", url), 0)
+	for line := range strings.Lines(events) {
+		if e := parse[event](t, line); e.ID == "a" && strings.HasSuffix(e.Cell, "north") {
+			kinds = append(kinds, e.Kind)
+		}
+	}
+	if !slices.Equal(kinds, []string{"assigned", "released"}) {
+		t.Errorf("the device was not handed over:\n%s", events)
+	}
+}
