@@ -42,6 +42,7 @@ func TestLogsThatAreEasilyMisread(t *testing.T) {
 		"a wrong unit":        {content: "id,level(db)\na,-90\n", options: level, rows: "give --unit signal_dbm=dBm"},
 		"a mended unit":       {content: "id,level(db)\na,-90\n", options: levelInDBm, rows: "a -90 -3"},
 		"a row of units":      {content: "id,signal,min_snr\n,dBW,dB\na,-120,-3\n", rows: "a -90 -3"},
+		"no row of units":     {content: "id,w,f\na,(1),(4)\n", rows: `line 2: w is "(1)"`},
 		"an unknown cell":     {content: "id,cell,w,f\na,7,1,4\nb,268435455,2,6\n", rows: both, notice: "line 3: a cell"},
 		"a better cell": {
 			content: "id,CellID,RawCellID,w,f\na,1,701,1,4\nb,1,801,2,6\n", rows: both, notice: "--column cell=RawCellID"},

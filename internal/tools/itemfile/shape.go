@@ -12,10 +12,12 @@ import (
 
 // This file learns from the lines under a header what the header itself does not say.
 
+var bracketedWord = regexp.MustCompile(`^[\[(][^\d\])]`)
+
 // isUnitRow reports whether some cells give units in the place of a row's numbers.
 func isUnitRow(cells []string) bool {
 	return !slices.ContainsFunc(cells, startsAsNumber.MatchString) && slices.ContainsFunc(cells, func(cell string) bool {
-		return spelling.IsUnit(cell) || (len(cell) > 2 && (cell[0] == '[' || cell[0] == '('))
+		return spelling.IsUnit(cell) || bracketedWord.MatchString(cell)
 	})
 }
 
