@@ -37,7 +37,7 @@ func TestUsage(t *testing.T) {
 		"packworker serve --nats-url nats://localhost --listen :0":  "drop one side",
 		"packworker serve --max-bins 16":                            "needs --classify-by cell",
 		"packworker demo --classify-by cell --r 2":                  "leave r out",
-		"packworker pack --ttl 1s x":                                "unknown flag",
+		"packworker pack --pause-ttl x":                             "unknown flag",
 		"packworker compare --classify-by fragility --max-bins 8 x": "needs --classify-by cell",
 		"loadgen --vanish 5":                                        "a share from 0 to 1",
 		"packworker pack":                                           "name a file",
