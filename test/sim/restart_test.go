@@ -7,6 +7,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/broker/ask"
+
 	"github.com/fragpack/fragpack/internal/testkit"
 
 	"github.com/fragpack/fragpack/client"
@@ -78,6 +81,40 @@ func TestACallIsDecidedOnceThoughTheBusForgetsItsID(t *testing.T) {
 	}
 }
 
+// settled is the progress of classes that have answered all that they were given.
+type settled struct{}
+
+func (settled) Passed(context.Context, uint64) (uint64, bool) { return 0, true }
+func (settled) CaughtUp(context.Context, []codec.Record) bool { return true }
+
+// One try waits in a relay's queue, while another is decided and a power cut takes its arrival.
+func TestATryThatIsQueuedThroughAPowerCutIsNotStoredAgain(t *testing.T) {
+	simulate(t, quiet(), func(w *world) {
+		w.call(w.station(0), user(0), patience)
+		time.Sleep(2 * syncInterval)
+		direct := testkit.Must(bus.New(w.conns[len(w.conns)-1], config.DefaultNamespace, ""))
+		w.connect("other")
+		relay := ask.NewRelay(testkit.Must(bus.New(w.conns[len(w.conns)-1], config.DefaultNamespace, "")), settled{})
+		defer relay.Close()
+		mend := w.link("other").suffer(trouble{stalled: true})
+		testkit.Must(relay.Start(ask.Request{Payload: testkit.Must(user(2).MarshalJSON())})) // which holds up the queue
+		time.Sleep(time.Millisecond)
+		request := ask.Request{ID: "one", Payload: testkit.Must(user(1).MarshalJSON())}
+		queued := testkit.Must(relay.Start(request))
+		events, _, err := ask.Send(context.Background(), direct, request)
+		testkit.Check(t, err)
+		events[0].Ref = request.FirstRef()
+		w.calls = append(w.calls, &call{request: user(1), reply: events[0]})
+		w.cutPower(w.losing(syncInterval, bus.Arrivals, bus.Classes), false)()
+		mend()
+		time.Sleep(bus.Timeout)
+		ctx, cancel := context.WithTimeout(context.Background(), ask.AnswerTimeout)
+		defer cancel()
+		events, _, err = queued.Wait(ctx)
+		w.expect(err == nil && events[0].Kind == codec.Assigned, "the try that waited got %v and %v", events, err)
+	})
+}
+
 func TestAConsumerThatWasToldOfALossIsStillToldOfAGap(t *testing.T) {
 	p := quiet()
 	p.retention = 3 * time.Second
@@ -132,6 +169,8 @@ func TestAConsumerIsToldOfAHole(t *testing.T) {
 					w.call(station, user(4+n), patience)
 				}
 				w.eventually("the consumer was not told", func() error {
+					w.consumer.mu.Lock()
+					defer w.consumer.mu.Unlock()
 					return testkit.Want(w.consumer.rewound, "ErrRewound")
 				})
 			})

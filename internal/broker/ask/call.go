@@ -36,10 +36,11 @@ type Call struct {
 
 	// The relay's lock guards the rest.
 	stage stage
-	// doubtSince, unless zero, is when an earlier try may have been stored by a bus that
-	// has since forgotten its id. The log must then be searched before the call is written.
-	doubtSince time.Time
-	receipt    Receipt
+	// Another try may have been stored at any time since firstTry, even while this one is queued. If the bus may
+	// have forgotten that, the log is searched before the call is written.
+	firstTry time.Time
+	searched time.Time // the bus's [bus.Bus.SteadySince] when the call was last sent to that search
+	receipt  Receipt
 	// onlyID says that some of its events were found before it was written. So an empty
 	// array is written in its place, which shows whether the stream still has the rest.
 	onlyID bool

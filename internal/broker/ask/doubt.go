@@ -12,7 +12,7 @@ import (
 
 // A restarted bus forgets the id of a call whose arrival is gone. That happens if a power cut
 // has taken the arrival, or a half-full stream was trimmed early. The call is then in a class's
-// frames, in the log, or nowhere. So a retry that is older than the latest break in the
+// frames, in the log, or nowhere. So a call that is older than the latest break in the
 // relay's contact with the bus is written only once its classes have caught up, and the log has no event of it.
 
 // settleDoubts answers the calls that were decided before, and queues the others to be written.
@@ -27,7 +27,7 @@ func (r *Relay) settleDoubts(ctx context.Context, calls []*Call) error {
 	if len(calls) == 0 {
 		return nil
 	}
-	oldest := slices.MinFunc(calls, func(a, b *Call) int { return a.doubtSince.Compare(b.doubtSince) }).doubtSince
+	oldest := slices.MinFunc(calls, func(a, b *Call) int { return a.firstTry.Compare(b.firstTry) }).firstTry
 	reach, err := r.readSince(ctx, oldest)
 	if err != nil {
 		return err
@@ -37,10 +37,9 @@ func (r *Relay) settleDoubts(ctx context.Context, calls []*Call) error {
 	for _, c := range calls {
 		switch {
 		case c.stage == ended:
-		case c.doubtSince.Before(reach) && c.missing == len(c.records):
+		case c.firstTry.Before(reach) && c.missing == len(c.records):
 			r.end(c, fmt.Errorf("%w: if an earlier try was stored, retention has passed it", ErrGone))
 		default:
-			c.doubtSince = time.Time{}
 			offer(r.queue, c)
 		}
 	}

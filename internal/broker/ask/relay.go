@@ -1,9 +1,11 @@
 package ask
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/bus"
@@ -90,10 +92,8 @@ func (r *Relay) Start(request Request) (*Call, error) {
 	if len(r.calls) == MaxCalls || len(r.queue) == MaxCalls || r.bytes+c.size > MaxCallBytes {
 		return nil, ErrOverloaded
 	}
-	steady := r.bus.SteadySince()
-	if c.retryable && c.receipt.Arrival == 0 && !request.FirstTry.IsZero() && request.FirstTry.Before(steady) {
-		c.doubtSince = request.FirstTry
-	}
+	r.bus.SteadySince() // so that a past reconnection is dated before this try
+	c.firstTry = cmp.Or(request.FirstTry, time.Now())
 	r.calls[c], r.bytes = true, r.bytes+c.size
 	for i := range c.records {
 		ref := c.firstRef + uint64(i)

@@ -56,6 +56,7 @@ func (r *Relay) writeCalls(ctx context.Context) {
 func (r *Relay) claim(group []*Call) (unstored []*Call) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	isConnected, steady := r.bus.Conn.IsConnected(), r.bus.SteadySince()
 	for _, c := range group {
 		if c.stage == ended {
 			continue
@@ -68,7 +69,10 @@ func (r *Relay) claim(group []*Call) (unstored []*Call) {
 			c.receipt, c.covered = twin.receipt, true
 		case c.receipt.Arrival != 0:
 			r.noteStored(c, c.receipt.Arrival, true)
-		case !c.doubtSince.IsZero():
+		case c.retryable && !isConnected: // the connection would hold it for a bus that may have restarted
+			r.end(c, fmt.Errorf("%w: %w", ErrUnavailable, nats.ErrDisconnected))
+		case c.retryable && c.firstTry.Before(steady) && !c.searched.Equal(steady):
+			c.searched = steady
 			offer(r.doubts, c)
 		default:
 			c.receipt.After, c.receipt.Located = r.read, true
