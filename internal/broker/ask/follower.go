@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/bus"
@@ -12,22 +13,26 @@ import (
 
 // follower reads the log's new events for a relay. Only writeCalls uses it.
 type follower struct {
-	relay  *Relay
-	cancel context.CancelFunc
-	done   chan struct{} // nil unless it was started
+	relay     *Relay
+	cancel    context.CancelFunc
+	done      chan struct{} // nil unless it was started
+	connected time.Time     // since when the connection had lasted then
 }
 
-// ensure starts the follower at the log's end, unless it is running.
+// ensure starts the follower at the log's end, unless it is running. One from before a reconnection is
+// replaced, since a power cut may have taken its place, and new calls would then be given up for lost.
 func (f *follower) ensure(ctx context.Context) error {
-	if f.done != nil {
-		select {
-		case <-f.done:
-			f.stop()
-		default:
+	r := f.relay
+	connected := r.bus.ConnectedSince()
+	select {
+	case <-f.done:
+	default:
+		if f.done != nil && f.connected.Equal(connected) {
 			return nil
 		}
 	}
-	r := f.relay
+	f.stop()
+	f.connected = connected
 	log, err := r.bus.Stream(ctx, bus.Assignments)
 	if err != nil {
 		return err
