@@ -26,7 +26,7 @@ var (
 	plot      = flag.String("plot", "", "draw latency against offered rate to this SVG file")
 	instances = flag.String("instances", "", "directory of the public BPPFI instances, for the refined section")
 	drives    = flag.String("drives", "", "a log with the columns device and signal_dbm, for the moving section")
-	soakTime  = flag.Duration("soak", 15*time.Minute, "length of the soak")
+	soakTime  = flag.Duration("soak", 30*time.Minute, "length of the soak")
 )
 
 var sections = []struct {
@@ -35,7 +35,7 @@ var sections = []struct {
 }{
 	{"throughput", throughput}, {"latency", latency}, {"scale", scale}, {"cpu", cpuCosts},
 	{"idle", idle}, {"failover", failover}, {"takeover", takeover}, {"recovery", recovery}, {"network", network},
-	{"expiry", expiry}, {"stations", stations}, {"state", state},
+	{"expiry", expiry}, {"stations", stations}, {"calls", calls}, {"state", state},
 	{"release", release}, {"refined", refined}, {"cells", cells},
 	{"moving", moving}, {"mobile", mobile}, {"rules", ruleChange}, {"logs", logs}, {"soak", soak},
 }

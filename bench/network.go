@@ -37,22 +37,19 @@ func network(l *lab) {
 	}
 }
 
-// mobile takes turns with the release, which has updates in the place of reports, and no handovers.
+// mobile takes turns with plain packing by cell, which has updates in the place of reports, and no handovers.
 func mobile(l *lab) {
 	const length = "--duration 20s"
-	released, current := must(rig.BuildRelease(l.ctx, *against)), l.programs
-	var before, now figures
+	var plain, moving figures
 	for range *repeats {
-		l.programs = released
 		w := l.alone(strings.Fields(cellRules)...)
-		before.add(w, l.load(w.URL, cellUsers+" "+length))
-		l.programs = current
+		plain.add(w, l.load(w.URL, cellUsers+" "+length))
 		w = l.alone(strings.Fields(cellRules + " --mobile")...)
-		now.add(w, l.load(w.URL, cellUsers+" --cell-time 30s "+length))
+		moving.add(w, l.load(w.URL, cellUsers+" --cell-time 30s "+length))
 	}
-	header("case", "build", "arrivals a second", "p50 ms", "p99 ms", "µs of CPU a request, with the bus", "peak MiB")
-	before.print("by cell", "release")
-	now.print("--mobile", "this")
+	printFigureNames("load", "rules")
+	plain.print("updates", "by cell")
+	moving.print("reports and handovers", "--mobile")
 }
 
 // ruleChange changes the rules of a million live items under load. Each figure is of a second of its own.

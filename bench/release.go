@@ -8,54 +8,76 @@ import (
 )
 
 // figures is what several runs of one build gave.
-type figures struct{ rate, p50, p99, cpu, memory samples }
+type figures struct{ rate, p50, p99, cpu, loadCPU, memory samples }
 
 func (f *figures) add(w *rig.Process, r result) {
 	f.rate, f.p50, f.p99 = append(f.rate, r.Rate), append(f.p50, r.Latency.P50), append(f.p99, r.Latency.P99)
-	f.cpu = append(f.cpu, r.perRequest(cpuTime(w)))
+	f.cpu, f.loadCPU = append(f.cpu, r.perRequest(cpuTime(w))), append(f.loadCPU, r.perRequest(r.cpu))
 	f.memory = append(f.memory, memoryMiB(w, "VmHWM"))
 }
 
 func (f *figures) print(name, build string) {
-	row(name, build, f.rate.rate(), f.p50.spread(1), f.p99.spread(1), f.cpu.spread(1), f.memory.spread(0))
+	row(name, build, f.rate.rate(), f.p50.spread(1), f.p99.spread(1), f.cpu.spread(1), f.loadCPU.spread(1),
+		f.memory.spread(0))
 }
 
-// release measures this tree against a build of a release. The two take
-// turns, each with its own loadgen, since one build's p99 varies by a third.
+func printFigureNames(first, second string) {
+	header(first, second, "arrivals a second", "p50 ms", "p99 ms",
+		"worker's µs of CPU a request", "loadgen's", "worker's peak MiB")
+}
+
+// using runs a step with another build's programs.
+func using[T any](l *lab, build rig.Programs, step func() T) T {
+	defer func(own rig.Programs) { l.programs = own }(l.programs)
+	l.programs = build
+	return step()
+}
+
+// release measures this tree against a build of a release. They take turns, since one build's
+// p99 varies by a third. This tree also runs under the released loadgen, to tell their gains apart.
 func release(l *lab) {
-	released, current := must(rig.BuildRelease(l.ctx, *against)), l.programs
-	measure := func(build rig.Programs, into *figures, rules, load string) {
-		l.programs = build
-		w := l.alone(strings.Fields(rules)...)
-		into.add(w, l.load(w.URL, load))
-		l.programs = current
+	released := must(rig.BuildRelease(l.ctx, *against))
+	builds := []struct {
+		name            string
+		worker, loadgen rig.Programs
+	}{
+		{"release", released, released}, {"this, with the released loadgen", l.programs, released},
+		{"this", l.programs, l.programs},
 	}
-	const fullSpeed, manyCells = flatOut + "--count 3000000", "--rate 50k/s --cells 5000 --duration 20s"
-	var baseline string
-	header("case", "build", "arrivals a second", "p50 ms", "p99 ms",
-		"µs of CPU a request, with the bus", "peak memory, MiB")
+	const fullSpeed, manyCells = flatOut + "--count 3000000", " --cells 5000 --duration 15s"
+	var a samples
+	printFigureNames("case", "build")
 	for _, c := range []struct{ name, load, rules string }{
-		{"3 million at full speed", fullSpeed, ""},
-		{"50k/s over 5,000 cells", manyCells, ""},
-		{"the same, by cell", manyCells, "--classify-by=cell"},
-		{"1,000/s", "--rate 1k/s --duration 10s", ""},
+		{"1k/s", "--rate 1k/s --duration 8s", ""},
+		{"10k/s by cell", "--rate 10k/s" + manyCells, "--classify-by=cell"},
+		{"50k/s by cell", "--rate 50k/s" + manyCells, "--classify-by=cell"},
+		{"full speed", fullSpeed, ""},
+		{"the same, in 400 classes", fullSpeed, "--r=1.04"},
+		{"the same, with three replicas", flatOut + "--count 1000000", "--replicas=3"},
 	} {
-		var before, now figures
-		var a samples
+		results := make([]figures, len(builds))
 		for range *repeats {
-			if c.load == fullSpeed {
+			if c.load == fullSpeed && c.rules == "" {
 				a = append(a, singleMessages(l))
 			}
-			measure(released, &before, c.rules, c.load)
-			measure(current, &now, c.rules, c.load)
+			for i, build := range builds {
+				var w *rig.Process
+				if c.rules == "--replicas=3" {
+					url := l.cluster(3).URL
+					w = using(l, build.worker, func() *rig.Process { return l.worker(c.rules, "--nats-url", url) })
+					w.URL = url
+				} else {
+					w = using(l, build.worker, func() *rig.Process { return l.alone(strings.Fields(c.rules)...) })
+				}
+				results[i].add(w, using(l, build.loadgen, func() result { return l.load(w.URL, c.load) }))
+			}
 		}
-		before.print(c.name, "release")
-		now.print(c.name, "this")
-		if a != nil {
-			baseline = fmt.Sprintf("Between the runs at full speed, A was %s a second. The release gave %.2f × A, "+
-				"and this tree %.2f × A.",
-				a.rate(), before.rate.median()/a.median(), now.rate.median()/a.median())
+		for i, build := range builds {
+			results[i].print(c.name, build.name)
 		}
 	}
-	fmt.Printf("\n%s\n", baseline)
+	fmt.Printf("\nBetween the runs at full speed, A was %s a second.\n\n", a.rate())
+	raceCalls(l, contender{"the released worker", func() float64 {
+		return using(l, released, func() float64 { return assignRate(l) })
+	}})
 }
