@@ -68,6 +68,7 @@ type Bus struct {
 	// OnForeign, if it is set before the bus is used, hears of each message on the
 	// workers' subjects that is passed over. It may hear of one several times.
 	OnForeign func(Message)
+	Queueing  Queueing
 
 	ackDomain    atomic.Pointer[string] // that acks must come from; nil for any
 	rival        atomic.Pointer[string] // the latest stream to ack in the place of ours

@@ -73,7 +73,7 @@ func (p *Publisher) Write(ctx context.Context, messages ...*nats.Msg) []Result {
 	p.results = append(p.results[:0], make([]Result, len(messages))...)
 	rights := p.bus.Watch()
 	err := errors.Join(ctx.Err(), p.listen(len(messages)))
-	sent := 0
+	sent, began := 0, time.Now()
 	for err == nil && sent < len(messages) {
 		messages[sent].Reply = p.replies[sent]
 		err = p.bus.Conn.PublishMsg(messages[sent])
@@ -86,6 +86,8 @@ func (p *Publisher) Write(ctx context.Context, messages ...*nats.Msg) []Result {
 	if waitErr := p.await(ctx, messages[:sent]); waitErr != nil {
 		err = waitErr
 		p.Close() // a late ack must not pass for that of a later message
+	} else if err == nil {
+		p.bus.Queueing.note(began)
 	}
 	for i := range p.results {
 		r := &p.results[i]

@@ -2,13 +2,19 @@ package embedded
 
 import (
 	"os"
+	"runtime"
 	"runtime/debug"
+	"runtime/metrics"
 	"strings"
 )
 
-// gcPercent is low because the bus keeps ten seconds of writes on the heap. By default
-// the collector would let the heap double. Those writes have no pointers, so a collection is cheap.
-const gcPercent = 25
+// The heap may grow by a quarter between collections, or by leastGrowth if that is more. The bus keeps ten
+// seconds of writes on it, so Go's default of doubling would waste much. But each collection
+// delays the requests of some 10 ms, and a quarter of a small heap is used up ten times a second.
+const (
+	gcPercent   = 25
+	leastGrowth = 96 << 20
+)
 
 // TuneHeap fits Go's heap to a process that embeds the bus. It changes the whole process,
 // so only a program's main should call it. The user's own settings of the runtime win.
@@ -18,6 +24,15 @@ func TuneHeap() {
 		useHugePages()
 	}
 	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(gcPercent)
+		paceCollector()
 	}
+}
+
+// paceCollector sets how far the heap may grow, now and after each collection.
+func paceCollector() {
+	const leastHeap = 4 << 20 // Go takes a smaller one to be this large
+	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
+	metrics.Read(live)
+	debug.SetGCPercent(int(max(gcPercent, 100*leastGrowth/max(live[0].Value.Uint64(), leastHeap))))
+	runtime.AddCleanup(new(*byte), func(struct{}) { paceCollector() }, struct{}{})
 }

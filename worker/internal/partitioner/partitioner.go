@@ -24,24 +24,11 @@ import (
 )
 
 const (
-	// A round ends after this many bytes of arrivals. A checkpoint is due after as many,
-	// because only a checkpoint lets a small classes stream be trimmed.
-	roundBytes         = 1 << 20
+	// A round ends, and a checkpoint is due, after this many bytes. That is a quarter of
+	// the smallest classes stream, which only a checkpoint lets be trimmed.
+	roundBytes         = 4 << 20
 	checkpointInterval = 200 * time.Millisecond
 )
-
-// The bus's cost is per message. So after a round of many messages the partitioner
-// pauses, and the next round carries more requests in each frame. After a round of
-// one message there is no pause.
-const (
-	frameSpacing       = 400 * time.Microsecond
-	arrivalSpacing     = 25 * time.Microsecond
-	mostArrivalSpacing = 50 * time.Millisecond
-)
-
-func spacing(frames, arrivals int) time.Duration {
-	return time.Duration(frames-1)*frameSpacing + min(time.Duration(arrivals-1)*arrivalSpacing, mostArrivalSpacing)
-}
 
 // Job is the partitioner's duty, over any number of attempts.
 type Job struct {
@@ -113,16 +100,16 @@ func (j *Job) Attempt(ctx context.Context, d *duty.Duty, _ error) (err error) {
 func (p *partitioner) run(ctx context.Context, arrivals *bus.Reader) error {
 	var checkpointDue <-chan time.Time
 	var nextRound time.Time
+	var pace pacer
 	for {
 		select {
 		case <-p.duty.Stopping():
 			return p.checkpoint(ctx)
 		case <-arrivals.Ready():
-			count, err := p.gather(ctx, arrivals, nextRound)
-			if err != nil {
+			if err := p.gather(ctx, arrivals, nextRound); err != nil {
 				return err
 			}
-			nextRound = time.Now().Add(spacing(len(p.batches.round), count))
+			nextRound = time.Now().Add(pace.pause(&p.Store.Queueing))
 			if err := p.batches.endRound(ctx); err != nil {
 				return err
 			}
@@ -142,21 +129,21 @@ func (p *partitioner) run(ctx context.Context, arrivals *bus.Reader) error {
 }
 
 // gather routes the arrivals that come until the round is due, and those that are waiting then.
-// It returns how many they were.
-func (p *partitioner) gather(ctx context.Context, arrivals *bus.Reader, due time.Time) (count int, err error) {
+func (p *partitioner) gather(ctx context.Context, arrivals *bus.Reader, due time.Time) error {
 	var early <-chan time.Time
 	if wait := time.Until(due); wait > 0 {
 		early = time.After(wait)
 	}
-	for size := 0; size < roundBytes; {
+	for read := 0; max(read, p.batches.bytes) < roundBytes; {
 		m, err := arrivals.Take()
 		if err == nil {
 			err = p.checkGap(ctx, m)
 		}
 		if err != nil {
-			return count, err
+			return err
 		}
-		size, count = size+p.route(m), count+1
+		p.route(m)
+		read += len(m.Data)
 		if early != nil && arrivals.Waiting() == 0 {
 			select {
 			case <-arrivals.Ready():
@@ -169,12 +156,11 @@ func (p *partitioner) gather(ctx context.Context, arrivals *bus.Reader, due time
 			break
 		}
 	}
-	return count, nil
+	return nil
 }
 
-// route adds one arrival's requests to their classes' frames, and returns a
-// measure of the space that they take.
-func (p *partitioner) route(m bus.Message) (size int) {
+// route adds one arrival's requests to their classes' frames.
+func (p *partitioner) route(m bus.Message) {
 	p.at.Arrival, p.at.Stamp = m.Offset, max(p.at.Stamp, m.Time)
 	p.firstStamp = cmp.Or(p.firstStamp, p.at.Stamp)
 	at := core.Position{Stamp: p.at.Stamp, Arrival: m.StreamSeq}
@@ -185,12 +171,11 @@ func (p *partitioner) route(m bus.Message) (size int) {
 			p.Store.NoteForeign(m)
 		}
 		p.router.Tick(at, tick, p.batches.addTick)
-		return len(m.Data)
+		return
 	}
 	if ask.MayBeTriedAgain(m) {
 		p.at.LastCall = p.at.Stamp
 	}
-	before := p.batches.bytes
 	p.records = codec.DecodeRequests(p.records[:0], m.Data)
 	for i := range p.records {
 		r := &p.records[i]
@@ -198,7 +183,6 @@ func (p *partitioner) route(m bus.Message) (size int) {
 		p.batches.add(p.router.Route(r), at, r)
 	}
 	p.duty.Requests.Add(uint64(len(p.records)))
-	return max(p.batches.bytes-before, len(m.Data))
 }
 
 func (p *partitioner) checkpoint(ctx context.Context) error {

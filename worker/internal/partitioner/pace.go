@@ -1,0 +1,28 @@
+package partitioner
+
+import (
+	"time"
+
+	"github.com/fragpack/fragpack/internal/broker/bus"
+)
+
+// The bus's cost is per message, and a round sends one for each busy class. While the bus keeps up, a round
+// starts as soon as there is a request. Once writes queue, a pause lets each carry more requests.
+const (
+	// The writes of a round queue for half of its length on average, so at this they take half of the time.
+	pauseFactor  = 4
+	longestPause = 100 * time.Millisecond
+)
+
+// pacer says how long to pause between rounds.
+type pacer struct {
+	latest, before time.Duration // for how long the writes of two rounds have queued
+}
+
+// pause goes by the lesser of the two, because a single stall is no reason to hold up the next requests too.
+func (p *pacer) pause(writes *bus.Queueing) time.Duration {
+	if queued, ok := writes.Take(); ok {
+		p.latest, p.before = queued, p.latest
+	}
+	return min(pauseFactor*min(p.latest, p.before), longestPause)
+}
