@@ -8,13 +8,11 @@ package shortcut
 import (
 	"slices"
 	"sync"
-"os"
 
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/frame"
 )
 
-var off = os.Getenv("NOSC") != ""
 // maxBytes bounds what waits in a shortcut. A packer that is further behind reads the bus.
 const maxBytes = 1 << 20
 
@@ -73,7 +71,7 @@ func (s *Shortcut) Close() {
 func (s *Shortcut) Offer(from *frame.Builder, firstStored uint64) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if off || firstStored == 0 || s.read < firstStored || s.bytes >= maxBytes {
+	if firstStored == 0 || s.read < firstStored || s.bytes >= maxBytes {
 		return false
 	}
 	part := from.Cut()
