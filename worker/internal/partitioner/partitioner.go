@@ -109,7 +109,10 @@ func (p *partitioner) run(ctx context.Context, arrivals *bus.Reader) error {
 			if err := p.gather(ctx, arrivals, nextRound); err != nil {
 				return err
 			}
-			nextRound = time.Now().Add(pace.pause(&p.Store.Queueing))
+			if queued, ok := p.Store.Queueing.Take(); ok {
+				pace.note(queued)
+			}
+			nextRound = time.Now().Add(pace.pause())
 			if err := p.batches.endRound(ctx); err != nil {
 				return err
 			}
@@ -130,11 +133,7 @@ func (p *partitioner) run(ctx context.Context, arrivals *bus.Reader) error {
 
 // gather routes the arrivals that come until the round is due, and those that are waiting then.
 func (p *partitioner) gather(ctx context.Context, arrivals *bus.Reader, due time.Time) error {
-	var early <-chan time.Time
-	if wait := time.Until(due); wait > 0 {
-		early = time.After(wait)
-	}
-	for read := 0; max(read, p.batches.bytes) < roundBytes; {
+	for read := 0; ; {
 		m, err := arrivals.Take()
 		if err == nil {
 			err = p.checkGap(ctx, m)
@@ -144,19 +143,23 @@ func (p *partitioner) gather(ctx context.Context, arrivals *bus.Reader, due time
 		}
 		p.route(m)
 		read += len(m.Data)
-		if early != nil && arrivals.Waiting() == 0 {
-			select {
-			case <-arrivals.Ready():
-				continue
-			case <-early:
-				early = nil
-			}
-		}
-		if arrivals.Waiting() == 0 {
-			break
+		if max(read, p.batches.bytes) >= roundBytes || !hasMore(arrivals, due) {
+			return nil
 		}
 	}
-	return nil
+}
+
+// hasMore reports whether an arrival waits, or comes before a given time. Take must then be called.
+func hasMore(arrivals *bus.Reader, due time.Time) bool {
+	if waiting := arrivals.Waiting() > 0; waiting || time.Until(due) <= 0 {
+		return waiting
+	}
+	select {
+	case <-arrivals.Ready():
+		return true
+	case <-time.After(time.Until(due)):
+		return false
+	}
 }
 
 // route adds one arrival's requests to their classes' frames.

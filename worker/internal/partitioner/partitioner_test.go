@@ -113,3 +113,24 @@ func TestArrivalsThatAreGoneUnroutedStopIt(t *testing.T) {
 		t.Errorf("it ends with %v", err)
 	}
 }
+
+func TestTheArrivalAfterAFullRoundStartsTheNext(t *testing.T) {
+	t.Parallel()
+	d := testkit.New(t)
+	job := &partitioner.Job{Store: d.Found(), Shortcuts: new(shortcut.Set), Want: func(core.Class) {}}
+	arrivals := job.Store.Arrivals.Read(t.Context(), "", bus.Offset{})
+	defer arrivals.Close()
+	routing, gathered := new(duty.Duty), make(chan error)
+	go func() { gathered <- job.GatherUntilFull(t.Context(), routing, arrivals) }()
+	const request, count = `{"id":"a","w":1,"f":4}`, 8
+	for range count {
+		d.Send(request + strings.Repeat(" ", partitioner.RoundBytes/count))
+	}
+	testkit.Eventually(t, func() error { return testkit.Want(routing.Requests.Load() == count, "a full round") })
+	d.Send(request)
+	testkit.Check(t, <-gathered)
+	testkit.Eventually(t, func() error { return testkit.Want(arrivals.Waiting() == 1, "the last arrival") })
+	if len(arrivals.Ready()) == 0 {
+		t.Error("the last arrival waits until another comes")
+	}
+}
