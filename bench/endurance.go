@@ -5,6 +5,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 	"time"
 
 	"github.com/fragpack/fragpack/client"
@@ -36,8 +37,8 @@ func recovery(l *lab) {
 
 func soak(l *lab) {
 	const readings = 15
-	w := l.alone("--retention=256MiB")
-	finish := l.startLoad(w.URL, fmt.Sprint("--rate 50k/s --duration ", *soakTime))
+	w := l.alone(strings.Fields(cellRules + " --mobile --retention 256MiB")...)
+	finish := l.startLoad(w.URL, fmt.Sprint(cellUsers, " --rate 30k/s --cell-time 30s --duration ", *soakTime))
 	header("minute", "memory, MiB", "disk, MiB")
 	for i := 1; i <= readings; i++ {
 		// The most of ten looks, since both rise and fall from second to second.

@@ -21,19 +21,20 @@ func allowsHugeHeap() bool {
 	return string(size) == "2097152\n" && unix.Sysinfo(&machine) == nil && machine.Totalram > 4<<30
 }
 
-func TestAnEmbeddedBusTunesTheHeapUnlessTheUserDoes(t *testing.T) {
+func TestAWorkerTunesTheHeapUnlessTheUserDoes(t *testing.T) {
 	t.Parallel()
+	const tuned = 2400 // 96 MiB for the least heap of 4
 	for name, c := range map[string]struct {
 		before    string // a shell command
-		gcPercent int
+		gcPercent int    // with a small heap
 		hugePages bool
 	}{
-		"by default":                {"", 25, true},
+		"by default":                {"", tuned, true},
 		"GOGC":                      {"export GOGC=80", 80, true},
-		"GOMEMLIMIT":                {"export GOMEMLIMIT=1GiB", 25, false},
-		"disablethp":                {"export GODEBUG=disablethp=1", 25, false},
-		"with little address space": {"ulimit -d 1000000", 25, false},
-		"beside an external bus":    {"export NATS_URL=" + startBus(t), 100, false},
+		"GOMEMLIMIT":                {"export GOMEMLIMIT=1GiB", tuned, false},
+		"disablethp":                {"export GODEBUG=disablethp=1", tuned, false},
+		"with little address space": {"ulimit -d 1000000", tuned, false},
+		"beside an external bus":    {"export NATS_URL=" + startBus(t), tuned, false},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
