@@ -5,8 +5,8 @@ import "time"
 // The bus's cost is per message, and a round sends one for each busy class. While the bus keeps up, a round
 // starts as soon as there is a request. Once writes queue, a pause lets each carry more requests.
 const (
-	// The writes of a round queue for half of its length on average, so at this they take half of the time.
-	pauseFactor  = 4
+	// A round's writes queue for half of its length on average. So the pause ends about when the last is acknowledged.
+	pauseFactor  = 2
 	longestPause = 100 * time.Millisecond
 )
 

@@ -10,7 +10,7 @@ func TestThePauseFollowsLastingQueuesAndNotOneStall(t *testing.T) {
 	const ms = time.Millisecond
 	var pace pacer
 	for round, c := range []struct{ queued, want time.Duration }{
-		{0, 0}, {80 * ms, 0}, {0, 0}, {2 * ms, 0}, {3 * ms, 8 * ms}, {500 * ms, 12 * ms}, {500 * ms, longestPause}, {0, 0},
+		{0, 0}, {80 * ms, 0}, {0, 0}, {2 * ms, 0}, {3 * ms, 4 * ms}, {500 * ms, 6 * ms}, {500 * ms, longestPause}, {0, 0},
 	} {
 		pace.note(c.queued)
 		if got := pace.pause(); got != c.want {
