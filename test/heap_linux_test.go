@@ -21,7 +21,7 @@ func allowsHugeHeap() bool {
 	return string(size) == "2097152\n" && unix.Sysinfo(&machine) == nil && machine.Totalram > 4<<30
 }
 
-func TestAWorkerTunesTheHeapUnlessTheUserDoes(t *testing.T) {
+func TestAnEmbeddedBusTunesTheHeapUnlessTheUserDoes(t *testing.T) {
 	t.Parallel()
 	const tuned = 2400 // 96 MiB for the least heap of 4
 	for name, c := range map[string]struct {
@@ -34,7 +34,7 @@ func TestAWorkerTunesTheHeapUnlessTheUserDoes(t *testing.T) {
 		"GOMEMLIMIT":                {"export GOMEMLIMIT=1GiB", tuned, false},
 		"disablethp":                {"export GODEBUG=disablethp=1", tuned, false},
 		"with little address space": {"ulimit -d 1000000", tuned, false},
-		"beside an external bus":    {"export NATS_URL=" + startBus(t), tuned, false},
+		"beside an external bus":    {"export NATS_URL=" + startBus(t), 100, false},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

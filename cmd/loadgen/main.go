@@ -8,19 +8,18 @@ import (
 	"os"
 	"time"
 
+	"github.com/fragpack/fragpack/internal/tools/playback"
+
 	"github.com/spf13/cobra"
 	"golang.org/x/time/rate"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
-	"github.com/fragpack/fragpack/internal/heap"
 	"github.com/fragpack/fragpack/internal/tools/cli"
 	"github.com/fragpack/fragpack/internal/tools/itemfile"
 	"github.com/fragpack/fragpack/internal/tools/load"
-	"github.com/fragpack/fragpack/internal/tools/playback"
 )
 
 func main() {
-	heap.Tune()
 	cmd := &cobra.Command{
 		Use:   "loadgen",
 		Short: "Send a workload to a fragpack deployment and check every answer",

@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fragpack/fragpack/config"
-	"github.com/fragpack/fragpack/internal/heap"
+	"github.com/fragpack/fragpack/internal/server/embedded"
 	"github.com/fragpack/fragpack/internal/tools/cli"
 	"github.com/fragpack/fragpack/internal/tools/demo"
 	"github.com/fragpack/fragpack/internal/tools/load"
@@ -47,7 +47,7 @@ func demoCommand() *cobra.Command {
 		if err := o.Validate(); err != nil {
 			return cli.Usage(err)
 		}
-		heap.TuneForBus()
+		embedded.TuneHeap()
 		ctx, stop := cli.Interruptible(cmd.Context())
 		defer stop()
 		console := cli.NewConsole(cmd.ErrOrStderr())

@@ -8,7 +8,6 @@ import (
 
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/dial"
-	"github.com/fragpack/fragpack/internal/heap"
 	"github.com/fragpack/fragpack/internal/server/embedded"
 	"github.com/fragpack/fragpack/internal/server/serve"
 	"github.com/fragpack/fragpack/internal/tools/cli"
@@ -43,9 +42,7 @@ Some rules can be changed with "packworker rules set".`,
 			return cli.Usage(err)
 		}
 		if s.Connection.URL == "" {
-			heap.TuneForBus()
-		} else {
-			heap.Tune()
+			embedded.TuneHeap()
 		}
 		ctx, stop := cli.Interruptible(cmd.Context())
 		defer stop()

@@ -1,11 +1,11 @@
-package heap_test
+package embedded_test
 
 import (
 	"runtime"
 	"runtime/metrics"
 	"testing"
 
-	"github.com/fragpack/fragpack/internal/heap"
+	"github.com/fragpack/fragpack/internal/server/embedded"
 	"github.com/fragpack/fragpack/internal/testkit"
 )
 
@@ -13,7 +13,7 @@ func TestASmallHeapGrowsByAFixedAmountAndALargeOneByAShare(t *testing.T) {
 	const mib = 1 << 20
 	t.Setenv("GOGC", "")
 	t.Setenv("GOMEMLIMIT", "off") // no huge pages
-	heap.TuneForBus()
+	embedded.TuneHeap()
 	for _, c := range []struct{ live, growth uint64 }{{16, 96}, {800, 200}, {100, 96}} {
 		held := make([]byte, c.live*mib)
 		testkit.Eventually(t, func() error {
