@@ -1,7 +1,7 @@
 // Bench measures fragpack end to end, with real processes on this machine, and
 // prints the tables of docs/performance.md. It reads /proc, so it needs Linux.
 //
-//	go run ./bench                  # everything but the soak: about half an hour
+//	go run ./bench                  # everything but the soak: about an hour
 //	go run ./bench throughput soak  # some sections
 package main
 
