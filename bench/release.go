@@ -65,7 +65,6 @@ func release(l *lab) {
 				if c.rules == "--replicas=3" {
 					url := l.cluster(3).URL
 					w = using(l, build.worker, func() *rig.Process { return l.worker(c.rules, "--nats-url", url) })
-					w.URL = url
 				} else {
 					w = using(l, build.worker, func() *rig.Process { return l.alone(strings.Fields(c.rules)...) })
 				}

@@ -24,15 +24,15 @@ func TuneHeap() {
 		useHugePages()
 	}
 	if os.Getenv("GOGC") == "" {
-		paceCollector(gcPercent)
+		paceCollector()
 	}
 }
 
 // paceCollector sets how far the heap may grow, now and after each collection.
-func paceCollector(leastPercent uint64) {
+func paceCollector() {
 	const leastHeap = 4 << 20 // Go takes a smaller one to be this large
 	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
 	metrics.Read(live)
-	debug.SetGCPercent(int(max(leastPercent, 100*leastGrowth/max(live[0].Value.Uint64(), leastHeap))))
-	runtime.AddCleanup(new(*byte), paceCollector, leastPercent)
+	debug.SetGCPercent(int(max(gcPercent, 100*leastGrowth/max(live[0].Value.Uint64(), leastHeap))))
+	runtime.AddCleanup(new(*byte), func(struct{}) { paceCollector() }, struct{}{})
 }
