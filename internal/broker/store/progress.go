@@ -19,7 +19,7 @@ type Progress struct {
 	Events     *jetstream.StreamInfo         // the assignments stream, just before the commits were read
 
 	classesEnd bus.Offset // of the classes stream, just before the checkpoint was read
-	busy       bool       // the latest refresh saw new events, so the next need not ask whether anything changed
+	outdated   bool       // for certain, or because events were just coming; see unchanged
 	steady     time.Time  // the bus's, at the latest refresh
 }
 
@@ -78,10 +78,17 @@ func (p *Progress) Refresh(ctx context.Context, s *Store) error {
 	return nil
 }
 
+// Forget makes the next refresh read a class's commit again. Only the checkpoint tells which
+// classes had work, so a refresh misses what a class answers while the partitioner is stuck.
+func (p *Progress) Forget(c core.Class) {
+	delete(p.Commits, c)
+	p.outdated = true
+}
+
 // unchanged reports whether nothing was stored since the last refresh. That
 // takes two requests, where a refresh may take one for each class.
 func (p *Progress) unchanged(ctx context.Context, s *Store, classesEnd bus.Offset) (bool, error) {
-	if p.Events == nil || p.busy || classesEnd != p.classesEnd || len(p.Commits) < len(p.Events.State.Subjects) {
+	if p.Events == nil || p.outdated || classesEnd != p.classesEnd {
 		return false, nil
 	}
 	events, err := s.Assignments.Info(ctx, "")

@@ -36,8 +36,8 @@ func (e *events) trim(ctx context.Context, p *store.Progress) error {
 	}
 	e.seen = p.Events
 	state := p.Events.State
-	if state.Msgs <= state.NumSubjects {
-		return nil // nothing but fences
+	if state.Msgs <= state.NumSubjects && !IsNearlyFull(p.Events) {
+		return nil // nothing but fences, which are in nobody's way
 	}
 	settings, _, err := e.store.LoadSettings(ctx)
 	if err != nil {
@@ -118,7 +118,10 @@ func (e *events) floor(
 			return 0, err
 		}
 		spares := list[min(1, len(list)):]
-		// One that is ahead of the log is from before a loss, and covers nothing of this log.
+		// One that is ahead of the commit covers nothing. It is from before a loss, or the commit is outdated.
+		if len(list) > 0 && list[0].IsAheadOf(last) {
+			p.Forget(class)
+		}
 		covers := func(s store.Snapshot) bool {
 			return s.Settled(settledBy) && !s.IsAheadOf(last)
 		}
@@ -135,7 +138,7 @@ func (e *events) floor(
 	case old.Seq != last.Seq || old.Seq == 0:
 		return min(old.StreamSeq+1, last.StreamSeq, cutoff), nil
 	case last.StreamSeq < cutoff:
-		return e.moveFence(ctx, p, class, cutoff)
+		return e.moveFence(ctx, p, class, last, cutoff)
 	default:
 		return cutoff, nil
 	}
@@ -143,12 +146,13 @@ func (e *events) floor(
 
 // moveFence ends an idle class's log with a fresh frame of no events, so that
 // its last real one need not hold up the whole stream.
-func (e *events) moveFence(ctx context.Context, p *store.Progress, class core.Class, cutoff uint64) (uint64, error) {
-	last := p.Commits[class]
+func (e *events) moveFence(
+	ctx context.Context, p *store.Progress, class core.Class, last bus.LastCommit, cutoff uint64,
+) (uint64, error) {
 	empty := codec.NewEncoder(codec.Format(e.store.Settings.Rules.EventFormat)).Bytes()
 	streamSeq, err := e.out.Append(ctx, e.store.EventFrame(class, last.Commit, empty), last.Fence)
 	if err != nil {
-		delete(p.Commits, class)
+		p.Forget(class)
 		if bus.IsRefused(err) || bus.IsFull(err) {
 			err = nil // the owner has just committed, or the other classes must make room first
 		}

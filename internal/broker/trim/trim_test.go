@@ -121,3 +121,54 @@ func TestEventsGoOnlyBehindASnapshotThatIsNotTheNewest(t *testing.T) {
 		t.Errorf("the fence is %+v", last)
 	}
 }
+
+// snapshotTwice covers a class's log up to a point.
+func (p *pipeline) snapshotTwice(class core.Class, end frame.Point) {
+	for range 2 {
+		testkit.Check(p.t, p.SaveSnapshot(p.t.Context(), class, frame.NewSnapshot(end, 1000), 0))
+	}
+}
+
+// limitEvents leaves the assignments stream some bytes of room.
+func (p *pipeline) limitEvents(room int64) {
+	info := testkit.Must(p.Assignments.Info(p.t.Context(), ""))
+	info.Config.MaxBytes = int64(info.State.Bytes) + room
+	testkit.Must(p.JS.UpdateStream(p.t.Context(), info.Config))
+}
+
+// A partitioner that finds the classes stream full writes no checkpoint until the log is trimmed.
+func TestEventsThatAreAheadOfTheCheckpointGoToo(t *testing.T) {
+	p := newPipeline(t, 0, config.Retention{Size: 1})
+	p.route(1)
+	p.answer(1)
+	p.expect(1, p.Assignments, p.EventSubject(1), 1)
+	p.at.Classes[1] = store.Routed{Requests: 2, Last: core.Position{Arrival: 2}}
+	p.snapshotTwice(1, p.answer(1))
+	p.expect(2, p.Assignments, p.EventSubject(1), 1)
+}
+
+func TestLastFramesThatFillTheLogGiveWayToEmptyOnes(t *testing.T) {
+	p := newPipeline(t, 0, config.Retention{Size: 1})
+	p.route(1)
+	routed := p.at.Classes[1]
+	large := p.EventFrame(1, core.Commit{Seq: 1, Position: routed.Last, Writer: "test"}, make([]byte, 100_000))
+	p.snapshotTwice(1, frame.Point{Seq: 1, Position: routed.Last, StreamSeq: p.write(large)})
+	p.limitEvents(1000)
+	p.expect(1, p.Assignments, p.EventSubject(1), 1)
+	if left := testkit.Must(p.Assignments.Info(t.Context(), "")).State.Bytes; left > 1000 {
+		t.Errorf("the log still has %d bytes", left)
+	}
+}
+
+func TestALastFrameStaysWhileAFullLogRefusesTheEmptyOne(t *testing.T) {
+	p := newPipeline(t, 0, config.Retention{Size: 1})
+	p.route(1)
+	p.snapshotTwice(1, p.answer(1))
+	for range 2 {
+		p.route(2)
+		p.answer(2)
+	}
+	p.route(3) // which has found no room for its first event
+	p.limitEvents(0)
+	p.expect(2*stallPasses, p.Assignments, p.EventSubject(1), 1)
+}
