@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"log/slog"
 
+	"github.com/nats-io/nats.go/jetstream"
+
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 )
@@ -217,6 +219,9 @@ func (p *provisioner) save(ctx context.Context, next settings) (err error) {
 		p.revision, err = p.state.Create(ctx, settingsKey, encode(next))
 	} else {
 		p.revision, err = p.state.Update(ctx, settingsKey, encode(next), p.revision)
+	}
+	if errors.Is(err, jetstream.ErrKeyExists) {
+		return errors.New("the settings were stored by somebody else just now, so this worker reads them again")
 	}
 	if err != nil {
 		return fmt.Errorf("store the deployment's settings: %w", err)
