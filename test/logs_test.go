@@ -22,14 +22,15 @@ func driveLog(t *testing.T, name string, rows []string) string {
 	return writeFile(t, name, "time_s,device,cell,w,f\n"+strings.Join(rows, "\n")+"\n")
 }
 
+type totals struct {
+	Items    int `json:"items"`
+	Released int `json:"released"`
+	PeakBins int `json:"peak_bins"`
+	Bins     int `json:"bins"`
+}
+
 func TestALogIsPlayedOnItsOwnClockInAnyOrder(t *testing.T) {
 	t.Parallel()
-	type totals struct {
-		Items    int `json:"items"`
-		Released int `json:"released"`
-		PeakBins int `json:"peak_bins"`
-		Bins     int `json:"bins"`
-	}
 	newestFirst := slices.Clone(driveRows)
 	slices.Reverse(newestFirst)
 	var byDevice []string
@@ -61,6 +62,31 @@ func TestEachCellIsSizedFromALog(t *testing.T) {
 	}
 }
 
+// No two devices fit in one bin, so the peak tells whether their times met.
+func TestTimesWithNoDateAreLaidOutWithANotice(t *testing.T) {
+	t.Parallel()
+	const oneDay, midnight = "taken for those of one day", "taken to run through midnight"
+	for _, c := range []struct {
+		files, flags, notice string
+		peak                 int
+	}{
+		{"07:00,a 14:00,a 20:00,a | 20:00,b", "", oneDay, 2},
+		{"20:00,b | 07:00,a 14:00,a 20:00,a", "", oneDay, 2},
+		{"00:05,b | 22:00,c | 22:30,a 00:05,a", "", midnight, 2},
+		{"07:00,a 20:00,a 07:00,b 20:00,b", "", "--set date=", 1},
+		{"07:00,a 20:00,a 07:00,b 20:00,b", "--set date=2026-01-01", "reordered", 2},
+	} {
+		var files []string
+		for rows := range strings.SplitSeq(c.files, " | ") {
+			files = append(files, writeFile(t, "log.csv", "time,id\n"+strings.ReplaceAll(rows, " ", "\n")))
+		}
+		run := command(t, "packworker pack --mobile --ttl 10s --set w=3 --set f=4 --pool -o json "+c.flags, files...)
+		if got := parse[totals](t, expect(t, run, 0, c.notice)); got.PeakBins != c.peak {
+			t.Errorf("%s: got %+v", c.files, got)
+		}
+	}
+}
+
 func TestTheWorkedExampleOfALogIsReal(t *testing.T) {
 	t.Parallel()
 	plot := writeFile(t, "cells.svg", "")
@@ -78,7 +104,10 @@ func TestALogIsSentAtAMultipleOfItsPace(t *testing.T) {
 	t.Parallel()
 	url := startBus(t)
 	startWorker(t, "--nats-url", url, "--mobile")
-	expect(t, command(t, "loadgen --pace 50 --nats-url", url, "--file", driveLog(t, "log.csv", driveRows)), 0)
+	out := expect(t, command(t, "loadgen --pace 50 -o json --nats-url", url, "--file", driveLog(t, "l.csv", driveRows)), 0)
+	if rate := parse[struct{ Rate float64 }](t, out).Rate; rate <= 0 || rate > 3/(23./50) {
+		t.Errorf("three devices in 23 s at 50 times the pace give a rate of %g", rate)
+	}
 	type event struct{ ID, Cell, Kind string }
 	var kinds []string
 	events := expect(t, command(t, "packworker tail --from-start --count 10 --nats-url", url), 0)

@@ -24,6 +24,10 @@ const (
 	FromMidnight
 )
 
+func (o Origin) String() string {
+	return [...]string{"no time", "a count from zero", "a date or a Unix time", "a time of day"}[o]
+}
+
 // Time is a row's time in nanoseconds. Some texts can be read in two ways, and only the whole
 // file tells which is meant: see [Reader.Clock].
 type Time struct {
@@ -66,7 +70,6 @@ type times struct {
 	unitless  string    // the name of a column whose numbers were taken for seconds
 	swappable string    // a date that could be read in both ways
 	only      [2]string // by reading: a date that allows no other
-	passedDay bool
 }
 
 func (t *times) read(f *fields, n *numbers, line int) (Time, error) {
@@ -78,7 +81,7 @@ func (t *times) read(f *fields, n *numbers, line int) (Time, error) {
 		return Time{}, errors.New("time is missing")
 	}
 	if text != t.text {
-		next, err := t.parse(text, f.sources[spelling.Time], n, line)
+		next, err := t.parse(text, cmp.Or(f.sources[spelling.Time], f.sources[spelling.Date]), n, line)
 		if err != nil {
 			return Time{}, fmt.Errorf("time is %.40q, %w", text, err)
 		}
@@ -95,8 +98,8 @@ func (t *times) parse(text string, from *source, n *numbers, line int) (Time, er
 	if isTimeOfDay(text) {
 		return t.ofDay(text)
 	}
-	// Fourteen digits that begin with 19 or 20 would be milliseconds in the 26th century or later.
-	isPacked := len(text) == 14 && (text[:2] == "19" || text[:2] == "20")
+	// As a Unix time, a packed date like 202406211430 would be before 2001 or after 2500.
+	isPacked := (len(text) == 12 || len(text) == 14) && (text[:2] == "19" || text[:2] == "20") && timeUnits[from.Unit] == 0
 	if whole, err := strconv.ParseInt(text, 10, 64); err == nil && !isPacked {
 		return t.ofNumber(whole, 0, from)
 	}
@@ -129,7 +132,7 @@ func (t *times) ofNumber(whole int64, fraction float64, from *source) (Time, err
 	unit := timeUnits[from.Unit]
 	if unit == 0 {
 		unit = time.Second
-		for size := whole; size >= 1000*unixStart/10 && unit > 1; size /= 1000 {
+		for size := whole; size >= 1000*unixStart && unit > 1; size /= 1000 {
 			unit /= 1000
 		}
 		if whole < unixStart {
@@ -170,7 +173,6 @@ func (t *times) ofDay(text string) (Time, error) {
 		}
 		next.Readings[i] = before + direction*step
 	}
-	t.passedDay = t.passedDay || (next.Readings[0] != clock && next.Readings[1] != clock)
 	return next, nil
 }
 
@@ -195,9 +197,6 @@ func (r *Reader) Clock() (c Clock, err error) {
 	}
 	if err != nil {
 		return c, fmt.Errorf("%s: %w; say which comes first with --date-order dmy or --date-order mdy", r.Name, err)
-	}
-	if c.Origin == FromMidnight && t.passedDay {
-		r.tell("the times have no date, and were taken to run through midnight")
 	}
 	c.NewestFirst = t.rises[c.Reading] < 0
 	return c, nil

@@ -79,6 +79,13 @@ var startsAsNumber = regexp.MustCompile(`^[+-]?[.,]?\d[\d.,:eE+-]*$`)
 
 func hasNumber(cells []string) bool { return slices.ContainsFunc(cells, startsAsNumber.MatchString) }
 
+func hasValue(cells []string) bool {
+	return hasNumber(cells) || slices.ContainsFunc(cells, func(cell string) bool {
+		_, err := readDate(cell)
+		return err == nil
+	})
+}
+
 // rowUnder returns the cells of the first line that is not blank and holds no units.
 func rowUnder(lines []string, delimiter rune) []string {
 	for _, line := range lines[:min(len(lines), 3)] {
@@ -92,7 +99,7 @@ func rowUnder(lines []string, delimiter rune) []string {
 // candidate reads a line as a header. It returns false if that can only be a title.
 func candidate(m *mapping, lines []string, number int, delimiter rune) (h header, fitsNext, ok bool) {
 	names, next := splitLine(lines[number], delimiter), rowUnder(lines[number+1:], delimiter)
-	if last := m.lastPosition(); last > 0 && len(names) >= last && hasNumber(names) { // it is the first row
+	if last := m.lastPosition(); last > 0 && len(names) >= last && hasValue(names) { // it is the first row
 		for i := range names {
 			names[i] = fmt.Sprint("#", i+1)
 		}

@@ -207,7 +207,7 @@ func (r *Reader) isSkipped(f *fields, record *codec.Record, line int) bool {
 		r.skipped.add(line)
 		r.skips++
 		return true
-	case record.Reason != "" || (column.Field.HasUnit() && column.Field != spelling.Noise):
+	case record.Reason != "" || column.isVital():
 		record.Reason = codec.Invalid
 		record.Detail = fmt.Sprintf("%s; the row has no %q, and --skip-missing passes over such rows",
 			cmp.Or(record.Detail, fmt.Sprint(column.Field, " is missing")), column.name)

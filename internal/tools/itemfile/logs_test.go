@@ -55,6 +55,12 @@ func TestLogsThatAreEasilyMisread(t *testing.T) {
 			content: gzipped("id,w,f\na,1,4\n" + strings.Repeat("x", 2<<20) + ",2,6\n"), rows: "limit of"},
 		"no header": {
 			content: "4,a,1\n6,b,2\n", options: options{Columns: []string{"f=#1", "id=#2", "w=#3"}}, rows: both},
+		"no header, and no number in the first row": {
+			content: "2024-06-21 14:30:23,a,,\n2024-06-21 14:30:24,b,2,6\n",
+			options: options{Columns: []string{"id=#2", "w=#3", "f=#4"}}, rows: "line 1: "},
+		"other events that have no id": {
+			content: `{"u":"a","p":{"w":1},"f":4}` + "\n" + `{"battery":3}`, options: options{Columns: paths},
+			rows: "--skip-missing passes over"},
 		"other events": {content: events, options: options{Columns: paths}, rows: "--skip-missing passes over"},
 		"other events, skipped": {
 			content: events, options: options{Columns: paths, SkipMissing: true}, rows: both, notice: "1 (line 2)"},
@@ -109,6 +115,10 @@ func TestTimesAsLoggersWriteThem(t *testing.T) {
 		{"time", "01/02/2024 18:13 | 02/02/2024 18:13", "mdy", "744h0m0s"},
 		{"time", "23:59:50 | 23:59:55 | 00:00:04", "", "14s"},
 		{"time", "00:00:04 | 23:59:55 | 23:59:50", "", "-14s"},
+		{"time", "202406211430 | 202406211530", "", "1h0m0s"},
+		{"time", "240621143023 | 240621153023", "", "--unit time=ms"},
+		{"time_ns", "20240621143023 | 20240621143123", "", "100ns"},
+		{"date", "0 | 5", "", "5s"},
 		{"time", "0 | noon", "", `time is "noon", which is no time`},
 	} {
 		got := gap(t, c.header, strings.Split(c.times, " | "), itemfile.Options{DateOrder: c.order})

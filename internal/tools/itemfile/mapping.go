@@ -96,17 +96,20 @@ func (m *mapping) lastPosition() (last int) {
 	return last
 }
 
-// lacking returns a --column for which a row has no value, or nil. A row that needs no size may lack that.
-func (m *mapping) lacking(f *fields, op codec.Op) *source {
+// lacking returns a --column for which a row has no value, or nil. It prefers one that the row cannot do without.
+// A row that needs no size may lack that.
+func (m *mapping) lacking(f *fields, op codec.Op) (lacked *source) {
 	for field, column := range m.columns {
 		isOptional := column == nil || column.Field == spelling.Op || column.Field == spelling.MaxBins ||
 			((op == codec.Release || op == codec.Report) && column.Field.HasUnit() && column.Field != spelling.Time)
-		if !isOptional && f.values[field] == "" {
-			return column
+		if !isOptional && f.values[field] == "" && (lacked == nil || !lacked.isVital()) {
+			lacked = column
 		}
 	}
-	return nil
+	return lacked
 }
+
+func (s *source) isVital() bool { return s.Field.HasUnit() && s.Field != spelling.Noise }
 
 func (m *mapping) checkConstants() error {
 	var f fields

@@ -102,7 +102,9 @@ func play(
 	if r.ledger.await(ctx, isAnswered) && r.settle() {
 		sendErr = cmp.Or(sendErr, r.flush(ctx))
 	}
-	if r.ledger.await(ctx, isAnswered) {
+	isComplete := r.ledger.await(ctx, isAnswered)
+	took := r.ledger.now()
+	if isComplete {
 		sleep(ctx, nil, linger)
 	}
 	err = cmp.Or(context.Cause(ctx), sendErr)
@@ -110,6 +112,9 @@ func play(
 	helpers.Wait()
 	events.Stop()
 	_ = r.producer.Close(ctx) // whatever it still holds is counted as lost
+	if r.Pace > 0 {           // a log's devices may all have arrived in its first moment
+		r.ledger.lastArrival = took
+	}
 	report := r.ledger.report()
 	report.Vanished = r.vanished
 	return report, err

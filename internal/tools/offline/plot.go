@@ -5,6 +5,9 @@ import (
 	"fmt"
 	"slices"
 	"time"
+	"unicode/utf8"
+
+	"github.com/dustin/go-humanize/english"
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/core/bound"
@@ -68,7 +71,12 @@ func (c *Cells) Chart() []byte {
 			series[0].Values = append(series[0].Values, float64(s.bins))
 			series[1].Values = append(series[1].Values, float64(s.bound))
 		}
-		name := fmt.Sprintf("cell %.40q: at most %d bins, for up to %d users", cell.Name, cell.PeakBins, cell.PeakUsers)
+		name := fmt.Sprintf("cell %.40q", cell.Name)
+		if utf8.RuneCountInString(cell.Name) > 40 {
+			name += "…"
+		}
+		name += fmt.Sprintf(": at most %s, for up to %s",
+			english.Plural(cell.PeakBins, "bin", ""), english.Plural(cell.PeakUsers, "user", ""))
 		panels.Panels = append(panels.Panels, chart.Panel{Name: name, Series: series})
 	}
 	return panels.SVG()

@@ -54,7 +54,8 @@ type Rows struct {
 type timedFile struct {
 	name string
 	itemfile.Clock
-	offset int64 // of its first day from that of the first file
+	course course
+	offset int64 // whole days, for times that have no date
 }
 
 // Open opens the first file and, if there is a clock, reads and sorts them all. The rows must be closed.
@@ -144,8 +145,10 @@ func (r *Rows) nextSorted(ctx context.Context) (Row, error) {
 	if at, ok := file.Of(t); ok {
 		r.at = at + file.offset + r.shift
 	} else if row.Reason == "" {
-		row.Reason = codec.Invalid
-		row.Detail = "its time is of another kind than those of the other rows, or no date in their order"
+		row.Reason, row.Detail = codec.Invalid, fmt.Sprintf("its time is %s, but most rows have %s", t.Origin, file.Origin)
+		if t.Origin == file.Origin {
+			row.Detail = "its date has a month above 12, when it is read in the order that --date-order gives"
+		}
 	}
 	row.At = r.at
 	return row, r.tick(ctx)

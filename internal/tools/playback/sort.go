@@ -12,46 +12,52 @@ import (
 	"github.com/fragpack/fragpack/internal/tools/itemfile"
 )
 
+const day = int64(itemfile.Day)
+
 // course is how the times of some rows run.
 type course struct {
-	first, last, least int64
-	rows               int
-	falls              bool
+	last, least, most int64
+	rows              int
+	falls             bool
 }
 
 func (c *course) add(at int64) {
 	if c.rows == 0 {
-		c.first, c.last, c.least = at, at, at
+		c.last, c.least, c.most = at, at, at
 	}
-	c.last, c.least, c.rows, c.falls = at, min(c.least, at), c.rows+1, c.falls || at < c.last
+	c.last, c.least, c.most, c.rows, c.falls = at, min(c.least, at), max(c.most, at), c.rows+1, c.falls || at < c.last
 }
 
 // sort reads every row. Only the end of a file settles how its times are read, so they are first
 // kept in their own order. Most logs need no other.
 func (r *Rows) sort(ctx context.Context) error {
-	var all course
 	for r.reader != nil {
-		one, err := r.keepFile(ctx)
-		if err != nil {
+		if err := r.keepFile(ctx); err != nil {
 			return err
-		}
-		file := &r.files[len(r.files)-1]
-		if one.rows > 0 {
-			if all.rows > 0 && file.Origin != r.Origin {
-				return fmt.Errorf("%s: its times do not count from the same moment as those of the files before it", file.name)
-			} else if all.rows > 0 && file.Origin == itemfile.FromMidnight { // it begins on the nearest day
-				file.offset = int64(math.Round(float64(all.first-one.first)/float64(itemfile.Day))) * int64(itemfile.Day)
-			}
-			r.Origin, all.falls = file.Origin, all.falls || one.falls
-			for _, at := range [...]int64{one.least, one.last} {
-				all.add(at + file.offset)
-			}
 		}
 		if err := r.openNext(); err != nil && !errors.Is(err, io.EOF) {
 			return err
 		}
 	}
-	const day = int64(itemfile.Day)
+	var timed []*timedFile
+	for i := range r.files {
+		if file := &r.files[i]; file.course.rows > 0 {
+			if len(timed) > 0 && file.Origin != r.Origin {
+				return fmt.Errorf("%s: its rows have %s, but those of the files before it have %s",
+					file.name, file.Origin, r.Origin)
+			}
+			r.Origin, timed = file.Origin, append(timed, file)
+		}
+	}
+	if r.Origin == itemfile.FromMidnight {
+		r.input.Options.Notice(r.Name + ": " + layOutDays(timed))
+	}
+	var all course
+	for _, file := range timed {
+		all.add(file.course.least + file.offset)
+		all.add(file.course.last + file.offset)
+		all.falls = all.falls || file.course.falls
+	}
 	r.shift, r.count = (max(-all.least, 0)+day-1)/day*day, 0
 	r.at = all.least + r.shift
 	if !all.falls {
@@ -61,8 +67,31 @@ func (r *Rows) sort(ctx context.Context) error {
 	return r.reorder(ctx)
 }
 
-// keepFile reads a file to its end, and returns the course of its times.
-func (r *Rows) keepFile(ctx context.Context) (course, error) {
+// layOutDays gives each file without dates the day that makes the whole log shortest, and says what it has guessed.
+func layOutDays(files []*timedFile) (notice string) {
+	ofDay := func(at int64) int64 { return (at%day + day) % day }
+	start, shortest := int64(0), int64(math.MaxInt64)
+	for _, first := range files {
+		var length int64
+		for _, file := range files {
+			length = max(length, ofDay(file.course.least-first.course.least)+file.course.most-file.course.least)
+		}
+		if length < shortest {
+			start, shortest = ofDay(first.course.least), length
+		}
+	}
+	for _, file := range files {
+		file.offset = start + ofDay(file.course.least-start) - file.course.least
+	}
+	if start+shortest < day {
+		return "the times have no date, and were taken for those of one day; if a column has it, give --column date=NAME"
+	}
+	return "the times have no date, and were taken to run through midnight; if a column has it, give " +
+		"--column date=NAME, or for rows of one day, --set date=2026-01-01"
+}
+
+// keepFile reads a file to its end, and notes the course of its times.
+func (r *Rows) keepFile(ctx context.Context) error {
 	var courses [itemfile.FromMidnight + 1][2]course // by origin and reading
 	var payload []byte
 	for {
@@ -70,7 +99,7 @@ func (r *Rows) keepFile(ctx context.Context) (course, error) {
 		if errors.Is(err, io.EOF) {
 			break
 		} else if err != nil {
-			return course{}, err
+			return err
 		}
 		for reading := range row.Time.Readings {
 			if at, ok := (itemfile.Clock{Origin: row.Time.Origin, Reading: reading}).Of(row.Time); ok {
@@ -83,10 +112,10 @@ func (r *Rows) keepFile(ctx context.Context) (course, error) {
 	}
 	clock, err := r.reader.Clock()
 	r.files = append(r.files, timedFile{name: r.reader.Name, Clock: clock})
-	if clock.Origin == itemfile.NoTime {
-		return course{}, err
+	if clock.Origin != itemfile.NoTime {
+		r.files[len(r.files)-1].course = courses[clock.Origin][clock.Reading]
 	}
-	return courses[clock.Origin][clock.Reading], err
+	return err
 }
 
 // reorder sorts the rows by time. Those of one moment keep their order, which in a log
