@@ -87,6 +87,7 @@ func TestAWorkerThatCannotRunSaysWhichLimit(t *testing.T) {
 		{limited("max_file: 1GB"), "--max-backlog=1GiB", []string{"max_file leaves at most 1GiB", "--max-backlog"}},
 		{limited("max_file: 1GB"), "--retention=10GiB", []string{"max_file", "--retention"}},
 		{limited("max_file: 1GB"), "--retention=forever", []string{"max_file", "--retention"}},
+		{limited("max_file: 50MB"), "--classify-by=cell --class-count=4096", []string{"max_file", "--class-count"}},
 		{limited("max_consumers: 10"), "--classify-by=cell", []string{"max_consumers is 10", "--class-count"}},
 		{rig.Layout{Size: 1, JetStream: "max_file_store: 1GB"}, "--max-backlog=2GiB", []string{"max_file", "--max-backlog"}},
 	} {
@@ -97,6 +98,13 @@ func TestAWorkerThatCannotRunSaysWhichLimit(t *testing.T) {
 			startWorker(t, "--nats-url", url)
 		}
 	}
+}
+
+func TestABacklogThatOneArrivalCouldFillIsWarnedOf(t *testing.T) {
+	t.Parallel()
+	url := startLayout(t, rig.Layout{Size: 1, Extra: "max_payload: 8MB"}).URL
+	w := startWorker(t, "--nats-url", url, "--max-backlog=16MiB")
+	await(t, w, &w.Stderr, `"safe":"21MiB"`)
 }
 
 func TestASmallQuotaThatFillsIsTrimmed(t *testing.T) {

@@ -106,7 +106,7 @@ func (a account) check(d config.Deployment, own streams) error {
 		return fmt.Errorf("%w: the account has no tier R%d; use --replicas %d", ErrUnsuitable, replicas, a.usualReplicas())
 	case !a.allows(replicas):
 		return fmt.Errorf("%w: the account's max_file is 0, and a deployment needs %s of file storage",
-			ErrUnsuitable, leastRoom(config.Storage{}))
+			ErrUnsuitable, leastRoom(d.Rules, config.Storage{}))
 	case limits.MaxStreams > 0 && lacking > 0 && tier.Streams+lacking > limits.MaxStreams:
 		return fmt.Errorf("%w: the account's max_streams is %d, others use %d, and a deployment needs %d; "+
 			"no flag lowers that, so have the limit raised",

@@ -47,6 +47,10 @@ func Provision(ctx context.Context, b *bus.Bus, worker config.Worker, log *slog.
 	if err != nil {
 		return nil, err
 	}
+	if need := config.Size(p.account.maxPayload) + roundRoom; p.stored.Storage.MaxBacklog < need {
+		log.Warn("one large arrival could fill the classes stream, and stop all until --max-backlog is raised",
+			"max_payload", config.Size(p.account.maxPayload), "max_backlog", p.stored.Storage.MaxBacklog, "safe", need)
+	}
 	return Open(ctx, b)
 }
 

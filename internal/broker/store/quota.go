@@ -27,13 +27,22 @@ const (
 	leastBacklog            = 16 * mib
 	leastBucket, mostBucket = mib, 16 * mib
 	leastHistory            = 12 * mib // events and snapshots together
+
+	// roundRoom is what the classes stream needs beside an arrival's own bytes: the rest of the
+	// partitioner's round, and the reasons for rejecting every record.
+	roundRoom = 13 * mib
 )
 
+// bucketFloor leaves each class 2 KiB for its list of snapshots.
+func bucketFloor(rules config.Rules) config.Size {
+	return max(leastBucket, config.Size(rules.ClassCount)<<11)
+}
+
 // leastRoom returns the room that some settings need. A zero setting is one that may be cut to fit.
-func leastRoom(s config.Storage) config.Size {
+func leastRoom(rules config.Rules, s config.Storage) config.Size {
 	// The events get two thirds of the history, which leaves a third of the retention
 	// for those that wait for a snapshot. A twentieth of all stays free.
-	need := 2*max(s.MaxBacklog, leastBacklog) + max(2*s.Retention.Size, leastHistory) + 3*leastBucket
+	need := 2*max(s.MaxBacklog, leastBacklog) + max(2*s.Retention.Size, leastHistory) + 3*bucketFloor(rules)
 	return (need + need/19 + mib) / mib * mib
 }
 
@@ -53,14 +62,14 @@ func (a account) fit(d config.Deployment, room config.Size, fixed config.Storage
 	if limits.StoreMaxStreamBytes > 0 {
 		each = config.Size(limits.StoreMaxStreamBytes)
 	}
-	need, largest := leastRoom(fixed), max(fixed.MaxBacklog, leastBacklog, fixed.Retention.Size/3*4)
+	need, largest := leastRoom(d.Rules, fixed), max(fixed.MaxBacklog, leastBacklog, fixed.Retention.Size/3*4)
 	if need > room {
 		return settings{}, fmt.Errorf("%w: max_file leaves at most %s for each replica, "+
-			"and the deployment needs %s; %s", ErrUnsuitable, room/mib*mib, need, howToNeedLess(fixed))
+			"and the deployment needs %s; %s", ErrUnsuitable, room/mib*mib, need, howToNeedLess(d.Rules, fixed))
 	}
 	if largest > each {
 		return settings{}, fmt.Errorf("%w: the account's disk_max_stream_bytes is %s, and one stream needs %s; %s",
-			ErrUnsuitable, each, largest, howToNeedLess(fixed))
+			ErrUnsuitable, each, largest, howToNeedLess(d.Rules, fixed))
 	}
 
 	// A quarter of the room is left to others, unless the settings need it.
@@ -69,7 +78,7 @@ func (a account) fit(d config.Deployment, room config.Size, fixed config.Storage
 	share := func(parts, floor, ceiling config.Size) config.Size {
 		return min(floor+(budget-least)/parts/mib*mib, ceiling, each)
 	}
-	q := quota{Bucket: share(64, leastBucket, mostBucket)}
+	q := quota{Bucket: share(64, bucketFloor(d.Rules), mostBucket)}
 	storage.MaxBacklog = cmp.Or(fixed.MaxBacklog, share(10, leastBacklog, storage.MaxBacklog))
 	history := budget - 2*storage.MaxBacklog - 3*q.Bucket
 	q.Events, q.Snapshots = min(history/3*2/mib*mib, each), min(history/3/mib*mib, each)
@@ -81,8 +90,11 @@ func (a account) fit(d config.Deployment, room config.Size, fixed config.Storage
 	return fitted, nil
 }
 
-func howToNeedLess(fixed config.Storage) string {
+func howToNeedLess(rules config.Rules, fixed config.Storage) string {
 	var flags []string
+	if bucketFloor(rules) > leastBucket {
+		flags = append(flags, fmt.Sprint("--class-count, now ", rules.ClassCount))
+	}
 	if fixed.MaxBacklog > leastBacklog {
 		flags = append(flags, "--max-backlog, now "+fixed.MaxBacklog.String())
 	}

@@ -48,7 +48,7 @@ func (p *provisioner) refit(d config.Deployment) (settings, error) {
 		return newSettings(d), nil
 	}
 	if room == unlimited { // any limit is the server's, and all that is known to fit is what is reserved
-		room = max(p.stored.reserved()/3*4, leastRoom(d.Storage), p.diskRoom())
+		room = max(p.stored.reserved()/3*4, leastRoom(d.Rules, d.Storage), p.diskRoom())
 	}
 	next, err := p.account.fit(d, room, d.Storage)
 	// Keeping fewer events must work while the log is full, and a lower limit on it would not.

@@ -124,7 +124,7 @@ func (s *Store) SaveSnapshot(
 	saved := Snapshot{Point: snapshot.Point, ID: nuid.Next(), Items: snapshot.Items, Terms: snapshot.Terms}
 	out := s.NewPublisher()
 	defer out.Close()
-	if err := s.checkRoom(ctx, snapshot); err != nil {
+	if err := s.checkRoom(ctx, snapshot, list, settleTime); err != nil {
 		return fmt.Errorf("store a snapshot of class %s: %w", c, err)
 	}
 	for _, chunk := range snapshot.Chunks() {
@@ -149,9 +149,17 @@ func (s *Store) SaveSnapshot(
 // ErrNoRoom means that there are more live items than the snapshots stream has room for.
 var ErrNoRoom = errors.New("the live items have outgrown the room for snapshots")
 
+// ErrTooSoon means that a snapshot must wait until the earlier ones have settled.
+var ErrTooSoon = errors.New("the earlier snapshots have yet to settle")
+
 // checkRoom spares a stream with a limit the first chunks of a snapshot that cannot be
 // finished. They would take the room of other classes' snapshots.
-func (s *Store) checkRoom(ctx context.Context, snapshot *frame.Snapshot) error {
+//
+// Only a new snapshot lets old ones go, so there must always be room for one. A class that waits
+// until its second newest has settled keeps three at most. One that does not may pile them up.
+func (s *Store) checkRoom(
+	ctx context.Context, snapshot *frame.Snapshot, list []Snapshot, settleTime time.Duration,
+) error {
 	info, err := s.snapshots.Info(ctx, "")
 	if err != nil || info.Config.MaxBytes <= 0 {
 		return err
@@ -159,6 +167,11 @@ func (s *Store) checkRoom(ctx context.Context, snapshot *frame.Snapshot) error {
 	size := int64(info.State.Bytes)
 	for _, chunk := range snapshot.Chunks() {
 		size += int64(len(chunk))
+	}
+	// The age counts both ways, lest a clock that was set back hold up all snapshots.
+	if isTight := size > info.Config.MaxBytes/10; isTight && len(list) > 1 &&
+		info.TimeStamp.Sub(time.Unix(0, list[1].Time)).Abs() < settleTime {
+		return ErrTooSoon
 	}
 	if size > info.Config.MaxBytes {
 		return fmt.Errorf("%w: %s may hold %s; have the account's max_file raised or the disk enlarged, "+

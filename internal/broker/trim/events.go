@@ -82,6 +82,11 @@ func (e *events) cutoff(
 		if err != nil {
 			return 0, err
 		}
+		// If not even an empty frame fits, no fence can go. So the cutoff must reach past them all.
+		const emptyFrameBytes = 1 << 10
+		if limit := info.Config.MaxBytes; limit > 0 && limit-int64(state.Bytes) < emptyFrameBytes {
+			bySize += state.NumSubjects
+		}
 		cutoff = max(cutoff, bySize)
 	}
 	// Later frames may belong to classes that this pass has not heard of.

@@ -172,3 +172,25 @@ func TestALastFrameStaysWhileAFullLogRefusesTheEmptyOne(t *testing.T) {
 	p.limitEvents(0)
 	p.expect(2*stallPasses, p.Assignments, p.EventSubject(1), 1)
 }
+
+func TestABusyClassMakesRoomForTheEmptyFramesOfIdleOnes(t *testing.T) {
+	const idle, frames = 40, 8
+	p := newPipeline(t, 0, config.Retention{Size: frames / 2 * 100_000})
+	for class := range core.Class(idle) {
+		p.route(class)
+		p.snapshotTwice(class, p.answer(class))
+	}
+	var end frame.Point
+	for range frames {
+		p.route(idle)
+		end.Seq, end.Position = end.Seq+1, p.at.Classes[idle].Last
+		commit := core.Commit{Seq: end.Seq, Position: end.Position, Writer: "test"}
+		end.StreamSeq = p.write(p.EventFrame(idle, commit, make([]byte, 100_000)))
+	}
+	p.snapshotTwice(idle, end)
+	p.limitEvents(50)
+	p.expect(2*stallPasses, p.Assignments, p.EventSubject(0), 1)
+	if info := testkit.Must(p.Assignments.Info(t.Context(), "")); trim.IsNearlyFull(info) {
+		t.Errorf("the log still has %d bytes", info.State.Bytes)
+	}
+}

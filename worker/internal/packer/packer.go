@@ -176,7 +176,7 @@ func (p *packer) recheck(ctx context.Context) error {
 
 func (p *packer) endSnapshot(outcome error) {
 	p.snapshots.End(outcome)
-	if outcome != nil {
+	if outcome != nil && !errors.Is(outcome, store.ErrTooSoon) {
 		p.duty.Metrics.SnapshotFaults.Inc()
 		p.duty.Log.Warn("could not store a snapshot; the log stays until one is", "error", outcome)
 	}

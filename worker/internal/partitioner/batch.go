@@ -82,9 +82,10 @@ func (all *batcher) add(class core.Class, at core.Position, r *codec.Record) {
 // addTick queues a tick for a class that has had a request.
 func (all *batcher) addTick(class core.Class, at core.Position) {
 	b := all.byClass[class]
-	all.makeRoom(b, at)
+	before := all.makeRoom(b, at)
 	b.open.AddTick(at)
 	b.routed.Last = at
+	all.bytes += b.open.Size() - before
 }
 
 // makeRoom gives a batch an open frame that can take a record at a position, and returns its size.

@@ -101,6 +101,8 @@ func (s *Snapshotter) End(outcome error) {
 	s.notBefore = time.Now().Add(max(leastRest, restFactor*time.Since(s.began)))
 	if errors.Is(outcome, store.ErrNoRoom) {
 		s.notBefore = time.Now().Add(noRoomRest)
+	} else if errors.Is(outcome, store.ErrTooSoon) {
+		s.notBefore = s.notBefore.Add(s.settleTime / 8)
 	}
 	s.cancel()
 	s.taking, s.saved = nil, nil
