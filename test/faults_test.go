@@ -175,9 +175,7 @@ func TestFaultFullStreams(t *testing.T) {
 			s.AwaitStatus(func(r status.Report) error {
 				return testkit.Want(r.Backlog > 0.98 && strings.Contains(r.Partitioner.Problem, "maximum bytes"), "a full pipeline")
 			})
-			if _, err := s.JS.Publish(t.Context(), "pack.arrivals", make([]byte, 100_000)); err == nil {
-				t.Fatal("a full stream accepts more")
-			}
+			testkit.Eventually(t, func() error { return testkit.Want(s.run.FoundFull.Load(), "the producer to be refused") })
 			s.limit(bus.Assignments, func(uint64) int64 { return -1 })
 			s.AwaitStatus(func(r status.Report) error { return testkit.Want(r.Backlog < 0.5, "room") })
 		})

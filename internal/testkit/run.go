@@ -6,6 +6,7 @@ import (
 	"errors"
 	"maps"
 	"sync"
+	"sync/atomic"
 
 	"github.com/nats-io/nats.go/jetstream"
 
@@ -23,6 +24,9 @@ type Run struct {
 	rules   config.Rules
 	traffic *Traffic
 	sent    int // payloads
+
+	// FoundFull is set once a payload has been refused for lack of room.
+	FoundFull atomic.Bool
 
 	mu       sync.Mutex
 	arrivals []bus.Message
@@ -100,6 +104,7 @@ func (r *Run) Next(ctx context.Context) error {
 			defer cancel()
 			_, err := r.d.JS.Publish(try, r.d.Subject("arrivals"), payload, jetstream.WithExpectLastSequence(last))
 			acked = err == nil
+			r.FoundFull.CompareAndSwap(false, bus.IsFull(err))
 			if bus.IsRefused(err) && r.rules.TTL == 0 { // with no ticks, only an earlier try can have come between
 				info, infoErr := r.d.Store().Arrivals.Info(try, "")
 				acked = infoErr == nil && info.State.LastSeq == last+1

@@ -32,12 +32,12 @@ func Run(ctx context.Context, s *store.Store, progress func(string)) (Report, er
 	if err != nil {
 		return Report{}, err
 	}
-	first := info.State.FirstSeq
+	first, unread := info.State.FirstSeq, info.State.Subjects // the frames of each subject
 	a := &auditor{
 		store: s, report: Report{Details: []string{}}, ledgers: map[core.Class]*ledger{}, until: info.State.LastSeq,
 	}
 	if first > 1 || info.State.NumDeleted > 0 {
-		if err := a.loadFronts(ctx, slices.Collect(maps.Keys(info.State.Subjects))); err != nil {
+		if err := a.loadFronts(ctx, slices.Collect(maps.Keys(unread))); err != nil {
 			return Report{}, err
 		}
 	}
@@ -48,12 +48,16 @@ func Run(ctx context.Context, s *store.Store, progress func(string)) (Report, er
 			if progress != nil {
 				progress(fmt.Sprintf("auditing: %d%%", 100*(m.StreamSeq-first)/(a.until-first+1)))
 			}
+			unread[m.Subject]--
 			return a.checkFrame(ctx, m)
 		})
-		read = to
+		if err == nil && read == 0 {
+			err = a.followOvertaken(ctx, unread)
+		}
 		if err == nil {
 			err = a.followTrimmed(ctx)
 		}
+		read = to
 		if err != nil {
 			return a.report, err
 		}
@@ -109,6 +113,18 @@ func (a *auditor) listSnapshots(ctx context.Context, classes []core.Class) (map[
 		byClass[class] = lists[i]
 	}
 	return byClass, err
+}
+
+// followOvertaken reads on to the oldest frame of any class that lost frames to trimming before they were read.
+// An idle class may have none left but an empty one that is newer than the audit.
+func (a *auditor) followOvertaken(ctx context.Context, unread map[string]uint64) error {
+	subjects := slices.DeleteFunc(slices.Collect(maps.Keys(unread)), func(s string) bool { return unread[s] == 0 })
+	oldest, err := bus.ForEachLarge(subjects, func(subject string) (uint64, error) {
+		m, err := a.store.Assignments.Next(ctx, subject, 1)
+		return m.StreamSeq, err
+	})
+	a.until = slices.Max(append(oldest, a.until))
+	return err
 }
 
 // followTrimmed reads on for any class whose frames up to its snapshot were

@@ -3,12 +3,15 @@ package audit_test
 import (
 	"fmt"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/frame"
+	"github.com/fragpack/fragpack/internal/inspect/audit"
 	"github.com/fragpack/fragpack/internal/testkit"
 )
 
@@ -65,6 +68,28 @@ func TestTheAuditOfForgedLogs(t *testing.T) {
 			}
 			expectViolation(t, d, c.want)
 		})
+	}
+}
+
+func TestAnIdleClassThatIsTrimmedDuringTheAuditStillCounts(t *testing.T) {
+	s := testkit.New(t).Found()
+	write := func(class core.Class, seq uint64, events string) uint64 {
+		m := s.EventFrame(class, core.Commit{Seq: seq, Writer: "test"}, []byte(events))
+		return testkit.Must(s.JS.PublishMsg(t.Context(), m)).Sequence
+	}
+	for range 60 { // more than a reader fetches ahead
+		write(2, 0, "["+strings.Repeat(" ", 200_000)+"]")
+	}
+	at := write(3, 1, `[{"kind":"assigned","seq":1,"id":"a","class":3,"bin":0,"w":1,"f":4}]`)
+	saved := frame.NewSnapshot(frame.Point{Seq: 1, StreamSeq: at}, 1000)
+	saved.Add(fit.Saved{ID: []byte("a"), W: 1, F: 4})
+	testkit.Check(t, s.SaveSnapshot(t.Context(), 3, saved, 0))
+	trim := sync.OnceFunc(func() {
+		testkit.Check(t, s.Assignments.Purge(t.Context(), s.EventSubject(3), write(3, 1, "[]")))
+	})
+	report := testkit.Must(audit.Run(t.Context(), s, func(string) { trim() }))
+	if report.Err() != nil || report.LiveItems != 1 || report.Trimmed != 1 {
+		t.Errorf("got %+v", report)
 	}
 }
 
