@@ -1,10 +1,12 @@
 package sim
 
 import (
+	"bytes"
 	"context"
 	"encoding/binary"
 	"errors"
 	"io/fs"
+	"math/rand/v2"
 	"net"
 	"os"
 	"path/filepath"
@@ -84,6 +86,21 @@ func (b *busHost) limit(name bus.Name, room int64) {
 		info.Config.MaxBytes = int64(info.State.Bytes) + room
 	}
 	testkit.Must(b.JS.UpdateStream(ctx, info.Config))
+}
+
+// repeatAcks sends each ack again a little later, as a stream's new leader does in a cluster.
+func (b *busHost) repeatAcks(random *rand.Rand) (mend func()) {
+	conn := b.Conn
+	acks, err := conn.Subscribe(nats.InboxPrefix+">", func(m *nats.Msg) {
+		if m.Header == nil && bytes.HasPrefix(m.Data, []byte(`{"stream":`)) {
+			again := bus.NewMessage(m.Subject, "Again", "true", m.Data)
+			time.AfterFunc(between(random, 0, 300*time.Millisecond), func() { _ = conn.PublishMsg(again) })
+		}
+	})
+	if err != nil { // another fault has the bus down
+		return func() {}
+	}
+	return func() { _ = acks.Unsubscribe() }
 }
 
 // loseEnds takes from each stream of a stopped bus what it stored since some moment.

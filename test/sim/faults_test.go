@@ -82,7 +82,10 @@ var (
 	restarted  = &kind{text: "%s restarts", strikes: theBus, strike: func(w *world, _ fault) func() { return w.stopBus() }}
 	powerCut   = onPower("%s loses the end of its files", false)
 	indexKept  = onPower("%s loses the end of its files, but not their index", true)
-	full       = &kind{text: "the %s stream is full", strikes: aStream, strike: func(w *world, f fault) func() {
+	ackedTwice = &kind{text: "%s sends each ack twice", strikes: theBus, strike: func(w *world, f fault) func() {
+		return w.bus.repeatAcks(w.random(fmt.Sprint("acks", f.at)))
+	}}
+	full = &kind{text: "the %s stream is full", strikes: aStream, strike: func(w *world, f fault) func() {
 		return w.fill(bus.Name(f.target))
 	}}
 	crashed = &kind{text: "the %s crashes", strikes: theConsumer, strike: func(w *world, _ fault) func() {
@@ -97,7 +100,7 @@ var (
 	// kinds is what a seed chooses from. A kind that is listed twice comes twice as often.
 	kinds = []*kind{
 		killed, killed, frozen, frozen, stopped, started, cut, stalled, blackHoled, mute, deaf, slow, narrow,
-		restarted, powerCut, indexKept, full, crashed, changed, halfChanged,
+		restarted, powerCut, indexKept, ackedTwice, full, crashed, changed, halfChanged,
 	}
 )
 

@@ -7,17 +7,15 @@ import (
 	"testing"
 	"time"
 
-	"github.com/fragpack/fragpack/config"
-	"github.com/fragpack/fragpack/internal/broker/ask"
-
-	"github.com/fragpack/fragpack/internal/testkit"
-
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/broker/ask"
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/testkit"
 )
 
-// These scenarios restart the bus, or cut its power, at the worst moment.
+// These scenarios restart the bus, cut its power or change its leader at the worst moment.
 
 // losing returns what a power cut takes from the named streams. It takes nothing from the others.
 func (w *world) losing(loss time.Duration, names ...bus.Name) func(stream string) time.Duration {
@@ -228,4 +226,14 @@ func TestAViewThatStartsBehindAHoleSeesTheNextPowerCut(t *testing.T) {
 		}
 		w.call(station, user(20), patience)
 	})
+}
+
+// While a stream is full, the only acks that it gives are the second ones of earlier writes.
+func TestAnAckThatComesTwiceLosesNothing(t *testing.T) {
+	for _, stream := range []bus.Name{bus.Arrivals, bus.Classes, bus.Assignments} {
+		t.Run(string(stream), func(t *testing.T) {
+			twice := fault{ackedTwice, "the bus", strikeAt, 3 * time.Second}
+			simulate(t, busy(twice, fault{full, string(stream), strikeAt + time.Second, time.Second}), (*world).play)
+		})
+	}
 }

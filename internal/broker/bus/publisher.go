@@ -18,14 +18,17 @@ import (
 // Publisher writes messages, some at a time, and waits for their acks. It is
 // not safe for concurrent use.
 //
-// The client library's asynchronous publish spends a timer, a fresh subject and
-// a JSON decode on every message, which is a tenth of all the work when messages
-// are small. Here one timer and one set of subjects serve every call.
+// The client library's asynchronous publish spends a timer and a JSON decode on
+// every message, which counts when messages are small. Here one timer serves every call.
+//
+// No reply subject is used twice. A stream's new leader acks again what the old one had
+// acked last, and that must not pass for the ack of a later message, which may be lost.
 type Publisher struct {
 	bus     *Bus
 	sub     *nats.Subscription // nil after Close; the next call subscribes again
 	acks    chan *nats.Msg
-	replies []string // the reply subject for each message of a call
+	inbox   string // a reply subject is this and the message's number
+	count   int    // the number of the next message
 	results []Result
 	timer   *time.Timer
 }
@@ -52,19 +55,15 @@ func (p *Publisher) Close() {
 }
 
 func (p *Publisher) listen(messages int) (err error) {
-	if p.sub != nil && messages <= len(p.replies) {
+	// A full channel drops replies, and others may answer a message beside its stream.
+	const answersEach = 8
+	if p.sub != nil && answersEach*messages <= cap(p.acks) {
 		return nil
 	}
 	p.Close()
-	inbox := p.bus.Conn.NewInbox() + "."
-	p.replies = make([]string, max(2*messages-1, len(p.replies)))
-	for i := range p.replies {
-		p.replies[i] = inbox + strconv.Itoa(i)
-	}
-	// A full channel drops replies, and others may answer a message beside its stream.
-	const answersEach = 8
-	p.acks = make(chan *nats.Msg, answersEach*len(p.replies))
-	p.sub, err = p.bus.Conn.ChanSubscribe(inbox+"*", p.acks)
+	p.inbox = p.bus.Conn.NewInbox() + "."
+	p.acks = make(chan *nats.Msg, max(answersEach*(2*messages-1), cap(p.acks)))
+	p.sub, err = p.bus.Conn.ChanSubscribe(p.inbox+"*", p.acks)
 	return err
 }
 
@@ -73,9 +72,10 @@ func (p *Publisher) Write(ctx context.Context, messages ...*nats.Msg) []Result {
 	p.results = append(p.results[:0], make([]Result, len(messages))...)
 	rights := p.bus.Watch()
 	err := errors.Join(ctx.Err(), p.listen(len(messages)))
-	sent, began := 0, time.Now()
+	first, sent, began := p.count, 0, time.Now()
 	for err == nil && sent < len(messages) {
-		messages[sent].Reply = p.replies[sent]
+		messages[sent].Reply = p.inbox + strconv.Itoa(p.count)
+		p.count++
 		err = p.bus.Conn.PublishMsg(messages[sent])
 		if err == nil {
 			sent++
@@ -83,9 +83,9 @@ func (p *Publisher) Write(ctx context.Context, messages ...*nats.Msg) []Result {
 			err = nats.ErrConnectionReconnecting
 		}
 	}
-	if waitErr := p.await(ctx, messages[:sent]); waitErr != nil {
+	if waitErr := p.await(ctx, first, messages[:sent]); waitErr != nil {
 		err = waitErr
-		p.Close() // a late ack must not pass for that of a later message
+		p.Close() // if the subscription was denied, the next call learns that anew
 	} else if err == nil {
 		p.bus.Queueing.note(began)
 	}
@@ -99,16 +99,17 @@ func (p *Publisher) Write(ctx context.Context, messages ...*nats.Msg) []Result {
 	return p.results
 }
 
-func (p *Publisher) await(ctx context.Context, sent []*nats.Msg) error {
+func (p *Publisher) await(ctx context.Context, first int, sent []*nats.Msg) error {
 	p.timer.Reset(Timeout)
 	defer p.timer.Stop()
 	timeout := nats.ErrTimeout
 	for outstanding := len(sent); outstanding > 0; {
 		select {
 		case reply := <-p.acks:
-			place, err := strconv.Atoi(reply.Subject[strings.LastIndexByte(reply.Subject, '.')+1:])
-			ack := readAck(reply)
+			number, err := strconv.Atoi(strings.TrimPrefix(reply.Subject, p.inbox))
+			place, ack := number-first, readAck(reply)
 			switch {
+			case place < 0: // it is for an earlier call
 			case err != nil, place >= len(sent), ack.Result == Result{}: // anyone who subscribes to the subject may reply
 			case !p.bus.isOurs(ack, sent[place].Subject):
 				timeout = fmt.Errorf("%w: only %s answered", nats.ErrTimeout, p.bus.noteRival(ack))
