@@ -124,10 +124,11 @@ func (s *Store) SaveSnapshot(
 	saved := Snapshot{Point: snapshot.Point, ID: nuid.Next(), Items: snapshot.Items, Terms: snapshot.Terms}
 	out := s.NewPublisher()
 	defer out.Close()
-	if err := s.checkRoom(ctx, snapshot, list, settleTime); err != nil {
+	chunks := snapshot.Chunks()
+	if err := s.checkRoom(ctx, chunks, list, settleTime); err != nil {
 		return fmt.Errorf("store a snapshot of class %s: %w", c, err)
 	}
-	for _, chunk := range snapshot.Chunks() {
+	for _, chunk := range chunks {
 		stored := out.Write(ctx, bus.NewMessage(s.snapshotSubject(c), snapshotHeader, saved.ID, chunk))[0]
 		if stored.Err != nil {
 			return fmt.Errorf("store a snapshot of class %s: %w", c, stored.Err)
@@ -157,15 +158,13 @@ var ErrTooSoon = errors.New("the earlier snapshots have yet to settle")
 //
 // Only a new snapshot lets old ones go, so there must always be room for one. A class that waits
 // until its second newest has settled keeps three at most. One that does not may pile them up.
-func (s *Store) checkRoom(
-	ctx context.Context, snapshot *frame.Snapshot, list []Snapshot, settleTime time.Duration,
-) error {
+func (s *Store) checkRoom(ctx context.Context, chunks [][]byte, list []Snapshot, settleTime time.Duration) error {
 	info, err := s.snapshots.Info(ctx, "")
 	if err != nil || info.Config.MaxBytes <= 0 {
 		return err
 	}
 	size := int64(info.State.Bytes)
-	for _, chunk := range snapshot.Chunks() {
+	for _, chunk := range chunks {
 		size += int64(len(chunk))
 	}
 	// The age counts both ways, lest a clock that was set back hold up all snapshots.
