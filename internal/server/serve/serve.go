@@ -19,7 +19,7 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/dial"
 	"github.com/fragpack/fragpack/internal/server/dashboard"
 	"github.com/fragpack/fragpack/internal/server/embedded"
-	"github.com/fragpack/fragpack/worker"
+	"github.com/fragpack/fragpack/internal/worker"
 )
 
 // Settings is everything that `packworker serve` takes. With no URL in the

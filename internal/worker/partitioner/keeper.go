@@ -12,7 +12,7 @@ import (
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/engine"
 	"github.com/fragpack/fragpack/internal/core/frame"
-	"github.com/fragpack/fragpack/worker/internal/duty"
+	"github.com/fragpack/fragpack/internal/worker/duty"
 )
 
 const (

@@ -15,10 +15,10 @@ import (
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/frame"
 	"github.com/fragpack/fragpack/internal/testkit"
-	"github.com/fragpack/fragpack/worker/internal/duty"
-	"github.com/fragpack/fragpack/worker/internal/metrics"
-	"github.com/fragpack/fragpack/worker/internal/partitioner"
-	"github.com/fragpack/fragpack/worker/internal/shortcut"
+	"github.com/fragpack/fragpack/internal/worker/duty"
+	"github.com/fragpack/fragpack/internal/worker/metrics"
+	"github.com/fragpack/fragpack/internal/worker/partitioner"
+	"github.com/fragpack/fragpack/internal/worker/shortcut"
 )
 
 // start makes one attempt. The function that it returns waits for the attempt's end.

@@ -8,7 +8,7 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/frame"
-	"github.com/fragpack/fragpack/worker/internal/duty"
+	"github.com/fragpack/fragpack/internal/worker/duty"
 )
 
 // errLossAccepted has the packer recover from what it has just written, which proves that it can.

@@ -9,7 +9,7 @@ import (
 	"github.com/fragpack/fragpack/internal/core/engine"
 	"github.com/fragpack/fragpack/internal/core/frame"
 	"github.com/fragpack/fragpack/internal/testkit"
-	"github.com/fragpack/fragpack/worker/internal/snapshotter"
+	"github.com/fragpack/fragpack/internal/worker/snapshotter"
 )
 
 const class = 3

@@ -6,7 +6,7 @@ import (
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/core/engine"
-	"github.com/fragpack/fragpack/worker/internal/duty"
+	"github.com/fragpack/fragpack/internal/worker/duty"
 )
 
 const RoundBytes = roundBytes

@@ -18,10 +18,10 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
-	"github.com/fragpack/fragpack/worker/internal/duty"
-	"github.com/fragpack/fragpack/worker/internal/packer"
-	"github.com/fragpack/fragpack/worker/internal/shortcut"
-	"github.com/fragpack/fragpack/worker/internal/snapshotter"
+	"github.com/fragpack/fragpack/internal/worker/duty"
+	"github.com/fragpack/fragpack/internal/worker/packer"
+	"github.com/fragpack/fragpack/internal/worker/shortcut"
+	"github.com/fragpack/fragpack/internal/worker/snapshotter"
 )
 
 // epoch is a worker's work over one unbroken connection. A bus that comes back

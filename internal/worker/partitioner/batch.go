@@ -15,8 +15,8 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/frame"
-	"github.com/fragpack/fragpack/worker/internal/duty"
-	"github.com/fragpack/fragpack/worker/internal/shortcut"
+	"github.com/fragpack/fragpack/internal/worker/duty"
+	"github.com/fragpack/fragpack/internal/worker/shortcut"
 )
 
 // batch holds a class's requests until they are stored.

@@ -8,7 +8,7 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core/engine"
 	"github.com/fragpack/fragpack/internal/testkit"
-	"github.com/fragpack/fragpack/worker/internal/eventlog"
+	"github.com/fragpack/fragpack/internal/worker/eventlog"
 )
 
 const class = 3

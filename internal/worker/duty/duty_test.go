@@ -13,7 +13,7 @@ import (
 
 	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/broker/store"
-	"github.com/fragpack/fragpack/worker/internal/duty"
+	"github.com/fragpack/fragpack/internal/worker/duty"
 )
 
 func newDuty() *duty.Duty {

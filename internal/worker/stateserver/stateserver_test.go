@@ -10,7 +10,7 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/owner"
 	"github.com/fragpack/fragpack/internal/core/engine"
 	"github.com/fragpack/fragpack/internal/testkit"
-	"github.com/fragpack/fragpack/worker/internal/stateserver"
+	"github.com/fragpack/fragpack/internal/worker/stateserver"
 )
 
 const many = 10_000

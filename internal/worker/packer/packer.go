@@ -19,12 +19,12 @@ import (
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/engine"
 	"github.com/fragpack/fragpack/internal/core/frame"
-	"github.com/fragpack/fragpack/worker/internal/duty"
-	"github.com/fragpack/fragpack/worker/internal/eventlog"
-	"github.com/fragpack/fragpack/worker/internal/metrics"
-	"github.com/fragpack/fragpack/worker/internal/shortcut"
-	"github.com/fragpack/fragpack/worker/internal/snapshotter"
-	"github.com/fragpack/fragpack/worker/internal/stateserver"
+	"github.com/fragpack/fragpack/internal/worker/duty"
+	"github.com/fragpack/fragpack/internal/worker/eventlog"
+	"github.com/fragpack/fragpack/internal/worker/metrics"
+	"github.com/fragpack/fragpack/internal/worker/shortcut"
+	"github.com/fragpack/fragpack/internal/worker/snapshotter"
+	"github.com/fragpack/fragpack/internal/worker/stateserver"
 )
 
 const (

@@ -6,9 +6,9 @@ import (
 
 	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/core"
-	"github.com/fragpack/fragpack/worker/internal/duty"
-	"github.com/fragpack/fragpack/worker/internal/packer"
-	"github.com/fragpack/fragpack/worker/internal/partitioner"
+	"github.com/fragpack/fragpack/internal/worker/duty"
+	"github.com/fragpack/fragpack/internal/worker/packer"
+	"github.com/fragpack/fragpack/internal/worker/partitioner"
 )
 
 // task is a duty that this worker has started.

@@ -19,8 +19,8 @@ import (
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/engine"
 	"github.com/fragpack/fragpack/internal/core/frame"
-	"github.com/fragpack/fragpack/worker/internal/duty"
-	"github.com/fragpack/fragpack/worker/internal/shortcut"
+	"github.com/fragpack/fragpack/internal/worker/duty"
+	"github.com/fragpack/fragpack/internal/worker/shortcut"
 )
 
 const (

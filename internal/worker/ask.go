@@ -10,7 +10,7 @@ import (
 
 	"github.com/fragpack/fragpack/internal/broker/ask"
 	"github.com/fragpack/fragpack/internal/broker/membership"
-	"github.com/fragpack/fragpack/worker/internal/duty"
+	"github.com/fragpack/fragpack/internal/worker/duty"
 )
 
 // offerAsk starts the ask service. A worker that may not does its duties all the same.

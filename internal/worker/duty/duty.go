@@ -16,7 +16,7 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/broker/store"
-	"github.com/fragpack/fragpack/worker/internal/metrics"
+	"github.com/fragpack/fragpack/internal/worker/metrics"
 )
 
 const (
