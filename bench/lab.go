@@ -15,6 +15,7 @@ import (
 
 	"github.com/go-json-experiment/json"
 
+	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/dial"
@@ -27,6 +28,7 @@ import (
 type lab struct {
 	ctx      context.Context //nolint:containedctx // It ends the whole run.
 	programs rig.Programs
+	workers  rig.Programs // if not empty, another build whose workers are measured
 	dir      string
 	cleanups []func()
 }
@@ -60,7 +62,7 @@ func (l *lab) own(p *rig.Process) *rig.Process {
 }
 
 func (l *lab) worker(args ...string) *rig.Process {
-	return l.own(must(l.programs.Worker(l.ctx, args...)))
+	return l.own(must(cmp.Or(l.workers, l.programs).Worker(l.ctx, args...)))
 }
 
 // alone starts afresh with one worker and its embedded bus.
@@ -72,8 +74,12 @@ func (l *lab) alone(args ...string) *rig.Process {
 // cluster starts afresh with only servers.
 func (l *lab) cluster(size int) *rig.Cluster {
 	l.clear()
+	return l.clusterWith(size, "")
+}
+
+func (l *lab) clusterWith(size int, extra string) *rig.Cluster {
 	check(os.Mkdir(l.data(), 0o750))
-	c := must(l.programs.Cluster(l.ctx, l.data(), size, ""))
+	c := must(l.programs.Cluster(l.ctx, l.data(), size, extra))
 	l.cleanups = append(l.cleanups, c.Kill)
 	return c
 }
@@ -83,6 +89,14 @@ func (l *lab) connect(url string) *bus.Bus {
 	l.cleanups = append(l.cleanups, b.Conn.Close)
 	return b
 }
+
+func (l *lab) client(url string) *client.Client {
+	c := must(client.New(l.connect(url).Conn, ""))
+	l.cleanups = append(l.cleanups, c.Close)
+	return c
+}
+
+func milliseconds(d time.Duration) float64 { return float64(d) / float64(time.Millisecond) }
 
 // result is what loadgen reports, and the CPU time that it took.
 type result struct {

@@ -22,8 +22,9 @@ import (
 
 var (
 	against   = flag.String("release", rig.LatestRelease(), "the commit that the release section compares with")
+	commit    = flag.String("commit", "", "measure the workers of this commit in place of this tree's")
 	repeats   = flag.Int("repeats", 3, "runs of each rate; the median is reported, with the range")
-	plot      = flag.String("plot", "", "draw latency against offered rate to this SVG file")
+	plot      = flag.String("plot", "", "draw the chart of the latency or the workers section to this SVG file")
 	instances = flag.String("instances", "", "directory of the public BPPFI instances, for the refined section")
 	drives    = flag.String("drives", "", "a log with the columns device and signal_dbm, for the moving section")
 	soakTime  = flag.Duration("soak", 30*time.Minute, "length of the soak")
@@ -34,6 +35,7 @@ var sections = []struct {
 	run  func(*lab)
 }{
 	{"throughput", throughput}, {"latency", latency}, {"scale", scale}, {"cpu", cpuCosts},
+	{"workers", workers}, {"classes", manyClasses}, {"outage", outage}, {"flood", flood},
 	{"idle", idle}, {"failover", failover}, {"takeover", takeover}, {"recovery", recovery}, {"network", network},
 	{"expiry", expiry}, {"stations", stations}, {"calls", calls}, {"state", state},
 	{"release", release}, {"refined", refined}, {"cells", cells},
@@ -69,6 +71,9 @@ func run(chosen []string) (err error) {
 	l.programs, err = rig.Build(ctx, dir)
 	if err != nil {
 		return err
+	}
+	if *commit != "" {
+		l.workers = must(rig.BuildRelease(ctx, *commit))
 	}
 	defer l.clear()
 	fmt.Printf("%s, %d cores, %s\n", cpuModel(), runtime.NumCPU(), runtime.Version())

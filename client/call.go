@@ -86,34 +86,41 @@ func (c *Client) call(ctx context.Context, request codec.Request) (codec.Event, 
 // run returns at the first answer, or when no try can bring one. Some tries may still be out.
 func (k *caller) run(ctx context.Context) ([]codec.Event, error) {
 	hedges, pace := 0, bus.Backoff(context.WithoutCancel(ctx))
+	if !k.bus.Conn.IsConnected() {
+		k.awaitBudget(ctx)
+	}
 	k.start(ctx)
-	next := time.NewTimer(k.hedging.gap(0))
+	next := time.NewTimer(jitter(k.hedging.gap(0)))
 	defer next.Stop()
 	for {
 		select {
 		case <-next.C:
-			switch unsure := !k.unsureSince.IsZero() && k.request.Receipt.Arrival == 0; {
-			case unsure && (time.Since(k.unsureSince) > k.resendWindow || k.bus.Conn.IsClosed()):
+			if k.out == 0 {
+				k.awaitBudget(ctx)
+			}
+			switch {
+			case k.isUnsure() && (time.Since(k.unsureSince) > k.resendWindow || k.bus.Conn.IsClosed()):
 				return nil, fmt.Errorf("%w, and it is too late to send it again safely", k.unanswered)
-			case (unsure || k.out > 0) && !k.bus.Conn.IsConnected(): // the connection could hold a try until too late
+			case (k.isUnsure() || k.out > 0) && !k.bus.Conn.IsConnected(): // the connection could hold a try until too late
 				next.Reset(leastHedge)
 			case k.out > 0 && !k.hedging.allows(k.sent):
 				next.Reset(leastHedge)
 			default:
 				hedges += min(k.out, 1)
 				k.start(ctx)
-				next.Reset(k.hedging.gap(hedges))
+				next.Reset(jitter(k.hedging.gap(hedges)))
 			}
 		case o := <-k.outcomes:
 			k.note(o)
 			switch {
 			case o.err == nil:
 				k.hedging.note(o.began)
+				k.budget.noteAnswer()
 				return o.events, nil
 			case k.isFinal(o.err):
 				return nil, o.err
 			case k.out > 0 && errors.Is(o.err, ErrOverloaded):
-				next.Reset(ask.AnswerTimeout)
+				next.Reset(jitter(2 * longestGap))
 			case k.out == 0 || !errors.Is(o.err, ErrUnanswered):
 				next.Reset(pace.NextBackOff())
 			}
@@ -121,6 +128,19 @@ func (k *caller) run(ctx context.Context) ([]codec.Event, error) {
 			return nil, context.Cause(ctx)
 		}
 	}
+}
+
+// isUnsure reports whether a try may have stored the request, though none has brought a receipt.
+func (k *caller) isUnsure() bool { return !k.unsureSince.IsZero() && k.request.Receipt.Arrival == 0 }
+
+// awaitBudget returns when the call may try again, or when that can no longer be safe.
+func (k *caller) awaitBudget(ctx context.Context) {
+	if k.isUnsure() {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithDeadline(ctx, k.unsureSince.Add(k.resendWindow+time.Millisecond))
+		defer cancel()
+	}
+	k.budget.wait(ctx, k.bus.Conn)
 }
 
 // start sends one more try.

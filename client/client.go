@@ -28,11 +28,14 @@ type Client struct {
 
 	resendWindow time.Duration
 	hedging      *hedging
+	budget       *retryBudget
 
 	// What the connection's rights are known to be.
 	mayAsk, mayNotAsk, mayNotRelay atomic.Bool
 	// served says that a worker has taken a call, so the deployment offers pack.ask.
 	served atomic.Bool
+	// missedSince is when no worker was first found since one last replied, in Unix nanoseconds, or 0.
+	missedSince atomic.Int64
 
 	mu    sync.Mutex
 	relay *ask.Relay // nil until a call has to do without the workers' service
@@ -54,7 +57,7 @@ func NewWithDomain(conn *nats.Conn, namespace, domain string) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Client{bus: b, resendWindow: resendWindow, hedging: newHedging()}
+	c := &Client{bus: b, resendWindow: resendWindow, hedging: newHedging(), budget: newRetryBudget()}
 	c.life, c.end = context.WithCancel(context.Background())
 	return c, nil
 }
@@ -75,7 +78,8 @@ func (c *Client) Close() {
 // event. The client sets the request's Op and Ref.
 //
 // If the answer is late, it sends further tries while the first is still out, so a worker
-// that dies or freezes costs little. It waits out a bus that is away, and recovers a lost answer.
+// that dies or freezes costs little. It waits out a bus that is away or overloaded, and recovers a lost answer.
+// All the calls of a client share one budget for their retries, so use one client for each connection.
 // The request is decided once however many tries it takes. If for 50 s it cannot learn whether
 // the request was stored, it returns [ErrUnanswered] rather than risk that.
 //

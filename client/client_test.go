@@ -252,18 +252,19 @@ func TestACallEndsWithItsContextWhileOthersWaitForTheBus(t *testing.T) {
 		conn := testkit.Must(nats.Connect(d.URL, nats.MaxReconnects(-1), nats.ReconnectWait(10*time.Millisecond)))
 		c, patient := testkit.Must(client.New(conn, "")), make(chan error)
 		d.RestartBus(func() {
+			testkit.Eventually(t, func() error { return testkit.Want(conn.IsReconnecting(), "a lost connection") })
 			go func() {
 				_, err := c.Assign(t.Context(), items(0, 1)[0])
 				patient <- err
 			}()
-			testkit.Eventually(t, func() error {
-				buffered, _ := conn.Buffered()
-				return testkit.Want(buffered > 0, "the first call to have begun")
-			})
+			testkit.Eventually(t, func() error { return testkit.Want(client.HasWaitingCall(c), "the first call to wait") })
 			ctx, cancel := context.WithTimeout(t.Context(), time.Millisecond)
 			defer cancel()
 			if _, err := c.Assign(ctx, items(1, 2)[0]); !errors.Is(err, context.DeadlineExceeded) {
 				t.Errorf("got %v", err)
+			}
+			if held, _ := conn.Buffered(); held > 0 {
+				t.Errorf("the connection holds %d bytes, which it would send after their caller has given up", held)
 			}
 		})
 		testkit.Check(t, <-patient)

@@ -30,3 +30,6 @@ func TakeOver(ctx context.Context, c *Client, name string, meanwhile func()) err
 	place.Owner = "next"
 	return place.save(ctx)
 }
+
+// HasWaitingCall reports whether a call waits for the connection or for the budget.
+func HasWaitingCall(c *Client) bool { return len(c.budget.turn) > 0 }

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"math/rand/v2"
 	"sync"
 	"time"
 
@@ -75,3 +76,6 @@ func (h *hedging) allows(sent time.Time) bool {
 	defer h.mu.Unlock()
 	return h.answered.After(sent) || h.blind.Allow()
 }
+
+// jitter shortens a wait by up to a fifth, so that calls which began together do not try again together.
+func jitter(wait time.Duration) time.Duration { return wait - rand.N(wait/5) }

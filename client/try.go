@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
+	"time"
 
 	"github.com/nats-io/nats.go"
 
@@ -20,7 +22,7 @@ func (c *Client) try(ctx context.Context, call ask.Request) (events []codec.Even
 			c.mayNotAsk.Store(true)
 		case !errors.Is(err, nats.ErrNoResponders):
 			return events, receipt, err
-		case c.mayNotRelay.Load():
+		case c.mayNotRelay.Load(), c.expectsWorker():
 			return nil, receipt, c.errNoService()
 		}
 	}
@@ -31,6 +33,21 @@ func (c *Client) try(ctx context.Context, call ask.Request) (events []codec.Even
 		err = c.errNoService()
 	}
 	return events, receipt, err
+}
+
+// expectsWorker reports whether the workers may only be on their way back, as after a restart of the
+// bus. If every client then used its own relay, each would read every event.
+func (c *Client) expectsWorker() bool {
+	const patience = 5 * time.Second
+	c.missedSince.CompareAndSwap(0, time.Now().UnixNano())
+	missed := time.Since(time.Unix(0, c.missedSince.Load()))
+	hasReconnected := c.bus.Conn.Stats().Reconnects > 0
+	if hasReconnected {
+		missed = min(missed, time.Since(c.bus.ConnectedSince()))
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return missed < patience && (c.served.Load() || (c.relay == nil && hasReconnected))
 }
 
 func (c *Client) errNoService() error {
@@ -48,6 +65,7 @@ func (c *Client) askAWorker(ctx context.Context, call ask.Request) ([]codec.Even
 	events, receipt, err := ask.Send(ctx, c.bus, call)
 	if err == nil || errors.Is(err, ErrUnanswered) {
 		c.served.Store(true)
+		c.missedSince.Store(0)
 	}
 	return events, receipt, err
 }
@@ -55,7 +73,7 @@ func (c *Client) askAWorker(ctx context.Context, call ask.Request) ([]codec.Even
 func (c *Client) relayItself(ctx context.Context, call ask.Request) ([]codec.Event, ask.Receipt, error) {
 	c.mu.Lock()
 	if c.relay == nil && c.life.Err() == nil {
-		c.relay = ask.NewRelay(c.bus, guesses{c})
+		c.relay = ask.NewRelay(c.bus, guesses{c}, nil)
 	}
 	relay := c.relay
 	c.mu.Unlock()
@@ -71,9 +89,17 @@ func (c *Client) relayItself(ctx context.Context, call ask.Request) ([]codec.Eve
 	return started.Wait(ctx)
 }
 
-// guesses is the [ask.Progress] of a client's own relay, which has no right to see the classes.
+// guesses is the [ask.Deployment] of a client's own relay, which has no right to see the classes.
 // It leaves a call that turns on them to a worker, unless none ever takes calls.
 type guesses struct{ *Client }
 
-func (g guesses) Passed(context.Context, uint64) (uint64, bool) { return 0, !g.served.Load() }
+func (guesses) Classifiers() []*codec.Classifier { return nil }
+
+func (g guesses) Passed(context.Context) (arrival uint64, sure bool) {
+	if g.served.Load() {
+		return 0, false
+	}
+	return math.MaxUint64, false
+}
+
 func (g guesses) CaughtUp(context.Context, []codec.Record) bool { return !g.served.Load() }

@@ -81,7 +81,7 @@ func TestAReleasedWorkerIsNotProbed(t *testing.T) {
 	t.Parallel()
 	d := testkit.New(t)
 	probes := testkit.Must(d.Conn.SubscribeSync("pack.owner.*.alive"))
-	latestRelease.startWorker(t, "--nats-url", d.URL, "--node=b")
+	secondRelease.startWorker(t, "--nats-url", d.URL, "--node=b")
 	for _, node := range []string{"a", "c"} {
 		startWorker(t, "--nats-url", d.URL, "--node", node)
 	}

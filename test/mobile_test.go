@@ -67,7 +67,7 @@ func TestUsersWhoMoveAsEveryCommandSeesThem(t *testing.T) {
 		"mobile, by cell", "\nmoved ", "\nstale ", "\npaused ", fmt.Sprint("the lower bound ", sent.LowerBound, "\n"))
 	expect(t, command(t, "packworker verify", at), 0)
 
-	old, want := latestRelease.programs(t), liveTable(t, d)
+	old, want := secondRelease.programs(t), liveTable(t, d)
 	for flag, count := range map[string]uint64{"--from-start": report.Requests, "--with-state": uint64(len(want))} {
 		printed := expect(t, old.Command(t.Context(), "packworker", "tail", flag, fmt.Sprint("--count=", count), at), 0)
 		if got := tableOf(t, printed); !maps.Equal(got, want) {
@@ -148,7 +148,7 @@ func TestAReleasedNamespaceBecomesMobileWithItsUsersInPlace(t *testing.T) {
 	url := startBus(t)
 	d, at := testkit.At(t, url), "--nats-url="+url
 	args := []string{at, "--classify-by=cell", "--class-count=4", "--ttl=10m", "--retention=1s", "--trim-delay=1s"}
-	old := latestRelease.startWorker(t, append(args, "--node=old")...)
+	old := secondRelease.startWorker(t, append(args, "--node=old")...)
 	users := make([]codec.Request, 400)
 	for i := range users {
 		users[i] = codec.Request{ID: fmt.Sprint(i), Cell: fmt.Sprint("cell-", i%20), W: float64(1 + i%3), F: float64(4 + i%7)}
@@ -175,6 +175,6 @@ func TestAReleasedNamespaceBecomesMobileWithItsUsersInPlace(t *testing.T) {
 		t.Errorf("of %d users, %d are left, or some have changed their bins", len(bins), len(now))
 	}
 	expect(t, command(t, "packworker verify", at), 0)
-	rejoin := latestRelease.programs(t).Command(t.Context(), "packworker", "serve", "--http=off", at)
+	rejoin := secondRelease.programs(t).Command(t.Context(), "packworker", "serve", "--http=off", at)
 	expect(t, rejoin, 1, "a later release")
 }

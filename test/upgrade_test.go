@@ -29,7 +29,10 @@ func newRelease(commit string) release {
 	})}
 }
 
-var firstRelease, latestRelease = newRelease("78cee8a"), newRelease(rig.LatestRelease())
+var (
+	firstRelease, secondRelease = newRelease("78cee8a"), newRelease("6cd0946")
+	latestRelease               = newRelease(rig.LatestRelease())
+)
 
 // programs skips the test outside a clone.
 func (r release) programs(t *testing.T) rig.Programs {

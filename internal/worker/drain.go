@@ -48,12 +48,12 @@ func (e *epoch) awaitAnswers(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	var p store.Progress
 	return bus.Retry(ctx, func() error {
-		if err := p.Refresh(ctx, e.store); err != nil {
+		p, err := e.store.Progress(ctx, 0)
+		if err != nil {
 			return backoff.Permanent(err)
 		}
-		if !e.caughtUp(&p, arrivals.State.LastSeq) {
+		if !e.caughtUp(p, arrivals.State.LastSeq) {
 			return errors.New("requests are unanswered")
 		}
 		return nil

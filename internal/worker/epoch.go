@@ -14,6 +14,8 @@ import (
 
 	"github.com/nats-io/nats.go"
 
+	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/broker/answer"
 	"github.com/fragpack/fragpack/internal/broker/ask"
 	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/broker/store"
@@ -28,14 +30,14 @@ import (
 // may have lost its newest messages, so nothing in memory outlives the epoch.
 type epoch struct {
 	*Worker
-	store      *store.Store
-	packers    packer.Shared
-	reconnects uint64            // the connection's count when the epoch began
-	changed    chan struct{}     // the worker's record is out of date
-	ticks      chan []core.Class // the classes that are overdue
-	running    sync.WaitGroup
-	isFormat3  atomic.Bool
-	takesCalls atomic.Bool // some member does
+	store                    *store.Store
+	packers                  packer.Shared
+	reconnects               uint64            // the connection's count when the epoch began
+	changed                  chan struct{}     // the worker's record is out of date
+	ticks                    chan []core.Class // the classes that are overdue
+	running                  sync.WaitGroup
+	isFormat3                atomic.Bool
+	takesCalls, refusesCalls atomic.Bool // some member does
 
 	mu     sync.Mutex
 	wanted map[membership.Duty]bool
@@ -44,6 +46,7 @@ type epoch struct {
 	member                    *membership.Member
 	tasks                     map[membership.Duty]*task
 	ask                       *ask.Service // nil unless it is offered
+	utilization               utilization
 	askState                  string
 	leaving                   bool
 	unserved, membershipFault duty.Throttle
@@ -89,6 +92,7 @@ func (w *Worker) runEpoch(stop context.Context) error {
 	e.packers = packer.Shared{
 		Store: e.store, Checkpoint: checkpoint, TrimDelay: w.settings.TrimDelay, Shortcuts: new(shortcut.Set),
 		Snapshots: snapshotter.NewTurn(), Recoveries: make(chan struct{}, maxRecoveries),
+		Exchange: answer.NewExchange(w.bus, codec.Format(e.store.Settings.Rules.EventFormat)),
 	}
 
 	ctx, cancel := context.WithCancelCause(context.WithoutCancel(stop))
@@ -101,6 +105,10 @@ func (w *Worker) runEpoch(stop context.Context) error {
 		case <-ctx.Done():
 		}
 	})
+	defer e.packers.Exchange.Close()
+	if err := e.listenForQueries(ctx); err != nil {
+		return err
+	}
 	if err := e.offerAsk(ctx); err != nil {
 		return err
 	}
@@ -152,9 +160,7 @@ func (e *epoch) run(ctx context.Context, stop <-chan struct{}) error {
 		case miss := <-e.member.Misses:
 			e.noteMiss(ctx, miss)
 		case <-heartbeat.C:
-			for _, t := range e.tasks {
-				t.Measure()
-			}
+			e.measure()
 			e.requestTick()
 			e.renew(ctx)
 		case <-e.changed:
@@ -174,6 +180,16 @@ func (e *epoch) run(ctx context.Context, stop <-chan struct{}) error {
 		}
 	}
 	return e.member.Leave(ctx)
+}
+
+func (e *epoch) measure() {
+	isBehind := false
+	for _, t := range e.tasks {
+		isBehind = t.Measure() || isBehind
+	}
+	e.utilization.measure(isBehind)
+	e.metrics.Utilization.Set(e.utilization.rounded())
+	e.metrics.Refusing.Set(map[bool]float64{true: 1}[e.isRefusing()])
 }
 
 // want has the plan give a class an owner.
@@ -196,6 +212,7 @@ func (e *epoch) renew(ctx context.Context) {
 	me := membership.Record{
 		Classes: e.settings.Classes, Partitioner: e.settings.Partitioner, Ask: e.askState, Leaving: e.leaving,
 		Work: map[membership.Duty]membership.Work{}, Rejections: e.metrics.Latest.List(),
+		Answers: e.packers.Exchange.Address, Utilization: new(e.utilization.rounded()), Refusing: e.isRefusing(),
 	}
 	if e.isFormat3.Load() {
 		me.Version = membership.Format
@@ -257,10 +274,7 @@ func (e *epoch) reconcile(ctx context.Context) {
 		return
 	}
 	e.noteMembershipFault(ctx, e.member.Revise(ctx))
-	if e.ask != nil {
-		e.ask.Crowd(len(e.member.Silent()) > 0)
-	}
-	e.takesCalls.Store(e.member.TakesCalls())
+	e.steerCalls()
 	me := e.settings.Node
 	for name, owner := range e.member.Plan.Owners {
 		if owner == me && e.tasks[name] == nil && !e.leaving {

@@ -3,6 +3,7 @@ package worker
 import (
 	"context"
 	"errors"
+	"math"
 	"time"
 
 	"github.com/fragpack/fragpack/config"
@@ -15,19 +16,14 @@ import (
 	"github.com/fragpack/fragpack/internal/core/frame"
 )
 
-// pipeline is the [ask.Progress] of a worker's relay.
+// pipeline is the [ask.Deployment] of a worker's relay.
 type pipeline struct {
-	store *store.Store
-
-	turn        chan struct{} // holds a token while Passed uses these; unlike a mutex, the wait can end
-	read        time.Time
-	lastArrival uint64
-	progress    store.Progress
+	store       *store.Store
+	classifiers []*codec.Classifier // by cell, the rules may be mobile or not; mobile comes last
 
 	// Only one goroutine calls CaughtUp, which uses these.
-	classifiers []*codec.Classifier // by cell, the rules may be mobile or not
-	steady      time.Time           // the bus's, when backlogs was begun
-	backlogs    map[core.Class]*backlog
+	steady   time.Time // the bus's, when backlogs was begun
+	backlogs map[core.Class]*backlog
 }
 
 // backlog is what had been routed to a class when the bus came back.
@@ -40,36 +36,41 @@ type backlog struct {
 
 func newPipeline(s *store.Store) *pipeline {
 	classifier, _ := engine.NewClassifier(s.FirstRules) // the rules are valid
-	p := &pipeline{store: s, turn: make(chan struct{}, 1), classifiers: []*codec.Classifier{classifier}}
+	p := &pipeline{store: s, classifiers: []*codec.Classifier{classifier}}
 	if s.FirstRules.ClassifyBy == config.ByCell {
 		p.classifiers = append(p.classifiers, classifier.Mobile())
 	}
 	return p
 }
 
-// Passed reports whether every class has answered all that it will get of an arrival.
-func (p *pipeline) Passed(ctx context.Context, arrival uint64) (by uint64, passed bool) {
-	select {
-	case p.turn <- struct{}{}:
-		defer func() { <-p.turn }()
-	case <-ctx.Done():
-		return 0, false
+// Classifiers allows for --mobile, which may have been turned on since the rules were read. It is never turned off.
+func (p *pipeline) Classifiers() []*codec.Classifier {
+	if p.store.LatestRules().Mobile {
+		return p.classifiers[len(p.classifiers)-1:]
 	}
-	// A recent reading will do, unless it is from before the arrival.
-	if time.Since(p.read) > time.Second || arrival > p.lastArrival {
-		arrivals, err := p.store.Arrivals.Info(ctx, "")
-		if err != nil || p.progress.Refresh(ctx, p.store) != nil {
-			return 0, false
+	return p.classifiers
+}
+
+// Passed returns the arrival up to which every class has answered all that it will get.
+func (p *pipeline) Passed(ctx context.Context) (arrival uint64, sure bool) {
+	arrivals, err := p.store.Arrivals.Info(ctx, "")
+	if err != nil {
+		return 0, true
+	}
+	progress, err := p.store.Progress(ctx, time.Second)
+	if err != nil {
+		return 0, true
+	}
+	arrival = progress.Checkpoint.Arrival.StreamSeq
+	if arrival >= arrivals.State.LastSeq { // then any later one was lost
+		arrival = math.MaxUint64
+	}
+	for class, last := range progress.Commits {
+		if progress.IsBehind(class) {
+			arrival = min(arrival, max(last.Position.Arrival, 1)-1)
 		}
-		p.read, p.lastArrival = time.Now(), arrivals.State.LastSeq
 	}
-	checkpoint := p.progress.Checkpoint
-	passed = checkpoint.Arrival.StreamSeq >= min(arrival, p.lastArrival)
-	for class, last := range p.progress.Commits {
-		by = max(by, last.StreamSeq)
-		passed = passed && (last.Position.Arrival > arrival || !checkpoint.Classes[class].Last.After(last.Position))
-	}
-	return by, passed
+	return arrival, true
 }
 
 // CaughtUp goes by the class frames, since a power cut may have taken the checkpoint.

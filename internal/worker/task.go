@@ -31,6 +31,7 @@ func (e *epoch) start(ctx context.Context, name membership.Duty) *task {
 		routing := &partitioner.Job{
 			Store: e.store, TrimDelay: e.settings.TrimDelay, Shortcuts: e.packers.Shortcuts,
 			Want: e.want, CheckConnection: e.checkConnection, TakesCalls: e.takesCalls.Load,
+			RefusesCalls: e.refusesCalls.Load,
 		}
 		attempt = routing.Attempt
 	}

@@ -51,7 +51,7 @@ type Worker struct {
 	unready   atomic.Pointer[error]
 	renewed   atomic.Pointer[time.Time] // when the lease last was
 	foreign   foreignLog
-	lastStore *store.Store // nil until the deployment has been opened once
+	lastStore atomic.Pointer[store.Store] // nil until the deployment has been opened once
 }
 
 // New returns a worker that has not started.
@@ -94,6 +94,9 @@ func (w *Worker) Joined() <-chan struct{} { return w.joined }
 // Ready returns nil while the worker is a member and has recovered every duty
 // that it was given, and otherwise the reason.
 func (w *Worker) Ready() error { return *w.unready.Load() }
+
+// Store returns the deployment as the worker last opened it, or nil if it never has.
+func (w *Worker) Store() *store.Store { return w.lastStore.Load() }
 
 func (w *Worker) setUnready(reason error) { w.unready.Store(&reason) }
 
@@ -140,12 +143,13 @@ func (w *Worker) Run(ctx context.Context) error {
 
 // openStore applies the worker's own settings only the first time.
 func (w *Worker) openStore(ctx context.Context) (s *store.Store, err error) {
-	if w.lastStore == nil {
+	last := w.Store()
+	if last == nil {
 		s, err = store.Provision(ctx, w.bus, w.settings, w.log)
 	} else {
-		s, err = w.lastStore.Rejoin(ctx, w.settings, w.log)
+		s, err = last.Rejoin(ctx, w.settings, w.log)
 	}
-	w.lastStore = cmp.Or(s, w.lastStore)
+	w.lastStore.Store(cmp.Or(s, last))
 	return s, err
 }
 

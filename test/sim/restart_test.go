@@ -82,7 +82,8 @@ func TestACallIsDecidedOnceThoughTheBusForgetsItsID(t *testing.T) {
 // settled is the progress of classes that have answered all that they were given.
 type settled struct{}
 
-func (settled) Passed(context.Context, uint64) (uint64, bool) { return 0, true }
+func (settled) Classifiers() []*codec.Classifier              { return nil }
+func (settled) Passed(context.Context) (uint64, bool)         { return 0, true }
 func (settled) CaughtUp(context.Context, []codec.Record) bool { return true }
 
 // One try waits in a relay's queue, while another is decided and a power cut takes its arrival.
@@ -92,7 +93,7 @@ func TestATryThatIsQueuedThroughAPowerCutIsNotStoredAgain(t *testing.T) {
 		time.Sleep(2 * syncInterval)
 		direct := testkit.Must(bus.New(w.conns[len(w.conns)-1], config.DefaultNamespace, ""))
 		w.connect("other")
-		relay := ask.NewRelay(testkit.Must(bus.New(w.conns[len(w.conns)-1], config.DefaultNamespace, "")), settled{})
+		relay := ask.NewRelay(testkit.Must(bus.New(w.conns[len(w.conns)-1], config.DefaultNamespace, "")), settled{}, nil)
 		defer relay.Close()
 		mend := w.link("other").suffer(trouble{stalled: true})
 		testkit.Must(relay.Start(ask.Request{Payload: testkit.Must(user(2).MarshalJSON())})) // which holds up the queue

@@ -1,8 +1,9 @@
 // Package ask gives a caller the events of its own requests, and no others.
 //
-// A [Relay] stores each call as an arrival, with refs of its own, and follows the
-// log until events with those refs appear. So an answer is always committed, and
-// it needs nothing of the partitioner or the packers. Each worker runs a relay
+// A [Relay] stores each call as an arrival, with refs of its own, and waits for the events
+// that have those refs. It usually gets them from the owners of the call's classes. It reads
+// the log for a call that is tried again late, or whose owner has changed or takes no
+// queries. Either way an answer is always committed. Each worker runs a relay
 // behind the subject pack.ask, and [Send] is the caller's side of that.
 package ask
 
@@ -12,6 +13,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"strconv"
 	"strings"
 	"time"
 
@@ -25,6 +27,7 @@ const (
 	idHeader      = jetstream.MsgIDHeader
 	receiptHeader = "Fragpack-Receipt"
 	retryHeader   = "Fragpack-Retry"
+	timeoutHeader = "Fragpack-Timeout"
 )
 
 // AnswerTimeout is how long a worker waits for a call's events. It is longer than
@@ -34,6 +37,9 @@ const AnswerTimeout = 4 * time.Second
 // Memory is how long the arrivals stream keeps a call with an ID, and so knows that ID
 // after a restart. A caller must stop trying well before.
 const Memory = time.Minute
+
+// oldestDuplicate is the longest that the arrivals stream remembers a call.
+const oldestDuplicate = 2 * time.Minute
 
 const messageIDPrefix = "ask-"
 
@@ -53,6 +59,7 @@ type Request struct {
 	// FirstTry, unless zero, is when an earlier try was sent that may have been stored.
 	FirstTry time.Time
 
+	sender string // see senderOf
 	// isFresh, unless nil, must still hold when the call is written.
 	isFresh func() bool
 }
@@ -114,11 +121,23 @@ func parseRetry(text string) (firstTry time.Time, err error) {
 	return now.Add(-time.Duration(age) * time.Millisecond), nil
 }
 
+// parseTimeout returns how long a try may wait, which is less than [AnswerTimeout] if its caller gives up sooner.
+func parseTimeout(text string) (time.Duration, error) {
+	if text == "" {
+		return AnswerTimeout, nil
+	}
+	ms, err := strconv.ParseUint(text, 10, 64)
+	if err != nil || ms == 0 {
+		return 0, fmt.Errorf("%w: the %s header takes a whole number of milliseconds, above 0", ErrBadCall, timeoutHeader)
+	}
+	return time.Duration(min(ms, uint64(AnswerTimeout.Milliseconds()))) * time.Millisecond, nil
+}
+
 // The ways in which a call fails. After the last two it may be stored.
 var (
 	ErrBadCall     = errors.New("the call is not valid, and nothing was stored")
 	ErrTooLarge    = errors.New("the call is too large, and nothing was stored")
-	ErrOverloaded  = errors.New("too many callers are waiting, and nothing was stored")
+	ErrOverloaded  = errors.New("the worker is full, and this sender has its share; nothing was stored")
 	ErrUnavailable = errors.New("the bus is unavailable, and this try stored nothing")
 	ErrFull        = errors.New("the arrivals stream is full, and nothing was stored")
 	ErrUnanswered  = errors.New("the request is not answered yet")

@@ -8,87 +8,88 @@ import (
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/bus"
-	"github.com/fragpack/fragpack/internal/core"
 )
 
-// follower reads the log's new events for a relay. Only writeCalls uses it.
+// followerLinger is how long the follower outlasts the last call that needed it.
+const followerLinger = 2 * time.Second
+
+// follower reads every new event of the log. The relay's lock guards at and used.
 type follower struct {
-	relay     *Relay
-	cancel    context.CancelFunc
-	done      chan struct{} // nil unless it was started
-	connected time.Time     // since when the connection had lasted then
+	start     uint64 // the stream sequence after which it began
+	at        bus.Offset
+	used      time.Time
+	connected time.Time // since when the connection had lasted at its start
+	reader    *bus.Reader
 }
 
-// ensure starts the follower at the log's end, unless it is running. One from before a reconnection is
-// replaced, since a power cut may have taken its place, and new calls would then be given up for lost.
-func (f *follower) ensure(ctx context.Context) error {
-	r := f.relay
-	connected := r.bus.ConnectedSince()
-	select {
-	case <-f.done:
-	default:
-		if f.done != nil && f.connected.Equal(connected) {
-			return nil
-		}
-	}
-	f.stop()
-	f.connected = connected
-	log, err := r.bus.Stream(ctx, bus.Assignments)
-	if err != nil {
-		return err
-	}
-	info := log.Opened()
+// isCurrent is false for a follower from before a reconnection. A power cut may have
+// taken its place in the log, and new calls would then be given up for lost.
+func (f *follower) isCurrent(b *bus.Bus) bool {
+	return f != nil && f.connected.Equal(b.ConnectedSince())
+}
+
+// ensureFollower starts a follower at the end that the log had when it was opened, unless one is current.
+func (r *Relay) ensureFollower(ctx context.Context, log *bus.Stream, connected time.Time) *follower {
 	r.mu.Lock()
-	r.read, r.firstWritten, r.newestAnswered = bus.End(info), 0, 0
+	f := r.follower
 	r.mu.Unlock()
-	ctx, f.cancel = context.WithCancel(ctx)
-	done := make(chan struct{})
-	f.done = done
-	go func() {
-		defer close(done)
-		r.follow(log.Read(ctx, r.bus.AllEvents(), bus.End(info)))
-	}()
-	return nil
-}
-
-func (f *follower) stop() {
-	if f.done != nil {
-		f.cancel()
-		<-f.done
-		f.done = nil
+	if f.isCurrent(r.bus) {
+		return f
 	}
-}
-
-func (r *Relay) follow(frames *bus.Reader) {
-	var events []codec.Event
-	err := frames.Each(func(m bus.Message) {
-		var commit core.Commit
-		events, commit = decode(events, m)
-		r.mu.Lock()
-		r.deliver(events)
-		r.read, r.newestAnswered = m.Offset, max(r.newestAnswered, commit.Position.Arrival)
-		r.mu.Unlock()
+	r.stopFollower(f, nil)
+	end := bus.End(log.Opened())
+	f = &follower{end.StreamSeq, end, time.Now(), connected, log.Read(ctx, r.bus.AllEvents(), end)}
+	r.mu.Lock()
+	r.follower = f
+	r.mu.Unlock()
+	r.running.Go(func() {
+		var events []codec.Event
+		r.stopFollower(f, f.reader.Each(func(m bus.Message) {
+			events = decode(events, m)
+			r.mu.Lock()
+			defer r.mu.Unlock()
+			r.deliver(events)
+			f.at = m.Offset
+		}))
 	})
-	// From here on, a call's events would pass unseen.
-	failure := ErrUnanswered
-	if errors.Is(err, bus.ErrRewound) {
-		failure = ErrGone
-	}
+	return f
+}
+
+// stopFollower does nothing unless f is the relay's follower. Cause may be nil.
+func (r *Relay) stopFollower(f *follower, cause error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	for c := range r.calls {
-		if c.stage == sent {
-			r.end(c, fmt.Errorf("%w: %w", failure, err))
+	if f == nil || f != r.follower {
+		return
+	}
+	r.follower = nil
+	f.reader.Stop()
+	for _, c := range r.callsIn(following) {
+		if errors.Is(cause, bus.ErrRewound) {
+			r.end(c, fmt.Errorf("%w: %w", ErrGone, cause))
+		} else {
+			r.enter(c, searching)
 		}
 	}
 }
 
-// decode returns the events of a frame in buf and its commit, or none if no worker wrote it.
-func decode(buf []codec.Event, m bus.Message) ([]codec.Event, core.Commit) {
-	commit, err := m.Commit()
-	if err != nil {
-		return buf[:0], commit
+// stopIdleFollower returns whether a follower still runs.
+func (r *Relay) stopIdleFollower() bool {
+	r.mu.Lock()
+	f := r.follower
+	isIdle := f != nil && r.inState[following] == 0 && time.Since(f.used) >= followerLinger
+	r.mu.Unlock()
+	if isIdle {
+		r.stopFollower(f, nil)
+	}
+	return f != nil && !isIdle
+}
+
+// decode returns the events of a frame in buf, or none if no worker wrote it.
+func decode(buf []codec.Event, m bus.Message) []codec.Event {
+	if _, err := m.Commit(); err != nil {
+		return buf[:0]
 	}
 	events, _ := codec.DecodeEvents(buf[:0], m.Data) // none, on an error
-	return events, commit
+	return events
 }

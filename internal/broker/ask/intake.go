@@ -2,6 +2,7 @@ package ask
 
 import (
 	"context"
+	"errors"
 	"sync"
 	"time"
 
@@ -16,8 +17,8 @@ const (
 	// A worker's calls may be old once it has been frozen for longestSleep, or has had no
 	// answer to anything that it sent within longestSilence. That is as long as a lease.
 	longestSleep, longestSilence = 1500 * time.Millisecond, 2500 * time.Millisecond
-	// crowdSize is how many subscriptions a worker has in the queue group while another is silent.
-	crowdSize = 64
+	// extraSubscriptions is the most that a worker adds to the queue group while another is silent.
+	extraSubscriptions = 63
 )
 
 // intake is a worker's place in the queue group, for as long as the calls in it are fresh.
@@ -28,7 +29,7 @@ const (
 type intake struct {
 	micro  micro.Service
 	handle func(*nats.Msg)
-	crowd  []*nats.Subscription
+	extras []*nats.Subscription // nil unless another worker is silent
 
 	mu           sync.Mutex
 	awake, heard time.Time // when it last ran, and when it sent the latest ping that was answered
@@ -78,28 +79,40 @@ func (in *intake) note(pingSent time.Time) bool {
 	return !in.stale
 }
 
-// setCrowd adds or removes further subscriptions. The server gives each call to one
-// subscription at random, so with them a silent worker gets few of the calls.
-func (in *intake) setCrowd(b *bus.Bus, wanted bool) {
-	const mostCalls = 1024 // that wait in each
-	for wanted && len(in.crowd) < crowdSize-1 {
+// addExtras gives the intake further subscriptions, unless it has them. The server gives each call to one
+// subscription at random, so a silent worker then gets few. Nothing else can take that worker out of the queue group.
+func (in *intake) addExtras(ctx context.Context, b *bus.Bus, reserve int) {
+	const mostCalls, mostReserve = 1024, 1024
+	if in.extras != nil {
+		return
+	}
+	reserve = min(reserve, mostReserve)
+	spare, err := b.SpareSubscriptions(ctx, extraSubscriptions+reserve)
+	if errors.Is(err, nats.ErrPermissionViolation) {
+		spare = extraSubscriptions + reserve // it cannot count them
+	} else if err != nil {
+		return
+	}
+	in.extras = []*nats.Subscription{}
+	for range spare - reserve {
 		sub, err := b.Conn.QueueSubscribe(b.Subject("ask"), micro.DefaultQueueGroup, in.handle)
 		if err != nil || sub.SetPendingLimits(mostCalls, int(b.Conn.MaxPayload())) != nil {
 			return // the connection is gone
 		}
-		in.crowd = append(in.crowd, sub)
+		in.extras = append(in.extras, sub)
 	}
-	if !wanted {
-		for _, sub := range in.crowd {
-			_ = sub.Drain() // it fails only if the connection is gone
-		}
-		in.crowd = nil
+}
+
+func (in *intake) dropExtras() {
+	for _, sub := range in.extras {
+		_ = sub.Drain() // it fails only if the connection is gone
 	}
+	in.extras = nil
 }
 
 // close leaves the queue group. Calls that are on their way still come.
 func (in *intake) close() {
-	in.setCrowd(nil, false)
+	in.dropExtras()
 	_ = in.micro.Stop() // it fails only if the connection is gone
 }
 
@@ -121,7 +134,7 @@ func (s *Service) keepIntake(ctx context.Context, in *intake) {
 		var sent time.Time
 		select {
 		case <-ctx.Done():
-		case <-s.crowdChanged:
+		case <-s.drawingChanged:
 		case sent = <-answered:
 			pingIsOut = false
 		case <-pulse.C:
@@ -133,11 +146,14 @@ func (s *Service) keepIntake(ctx context.Context, in *intake) {
 		case in == nil:
 		case !in.note(sent) || in.micro.Stopped(): // the library stops a service that has had to drop calls
 			s.host.Stale()
+			s.relay.admission.noteOverload()
 			in.close()
 			in = nil
 			ping()
+		case s.drawing.Load():
+			in.addExtras(ctx, s.bus, int(s.reserve.Load()))
 		default:
-			in.setCrowd(s.bus, s.crowded.Load())
+			in.dropExtras()
 		}
 	}
 	if in != nil {

@@ -31,14 +31,15 @@ func newDesk(t *testing.T) *desk {
 }
 
 func (d *desk) relay() *ask.Relay {
-	r := ask.NewRelay(d.Bus, d)
+	r := ask.NewRelay(d.Bus, d, nil)
 	d.T.Cleanup(r.Close)
 	return r
 }
 
 // A desk has no backlog, and may answer any arrival yet.
 func (*desk) CaughtUp(context.Context, []codec.Record) bool { return true }
-func (*desk) Passed(context.Context, uint64) (uint64, bool) { return 0, false }
+func (*desk) Passed(context.Context) (uint64, bool)         { return 0, true }
+func (*desk) Classifiers() []*codec.Classifier              { return nil }
 
 func (d *desk) nextArrival() []codec.Record {
 	return codec.DecodeRequests(nil, testkit.Must(d.arrivals.Next()).Data)
@@ -53,7 +54,7 @@ func (d *desk) assign(id string, ref uint64) {
 }
 
 // await returns the id, the seq and the ref of each of a call's events.
-func (d *desk) await(c *ask.Call) (story string) {
+func (d *desk) await(c *ask.Try) (story string) {
 	ctx, cancel := context.WithTimeout(d.T.Context(), testkit.Timeout)
 	defer cancel()
 	events, _, err := c.Wait(ctx)
@@ -107,14 +108,16 @@ func TestACallWithAReceiptIsNeverWritten(t *testing.T) {
 func TestACallThatGivesUpMakesRoomForAnother(t *testing.T) {
 	d := newDesk(t)
 	relay := d.relay()
-	var last *ask.Call
-	for range ask.MaxCalls {
-		last = testkit.Must(relay.Start(ask.Request{Payload: []byte(one)}))
+	var last *ask.Try
+	calls := 0
+	for ; ; calls++ {
+		try, err := relay.Start(ask.Request{Payload: []byte(one)})
+		if errors.Is(err, ask.ErrOverloaded) {
+			break
+		}
+		last = testkit.Must(try, err)
 	}
-	if _, err := relay.Start(ask.Request{Payload: []byte(one)}); !errors.Is(err, ask.ErrOverloaded) {
-		t.Fatalf("one call too many gets %v", err)
-	}
-	for seen := 0; seen < ask.MaxCalls; {
+	for seen := 0; seen < calls; {
 		seen += len(d.nextArrival())
 	}
 	over, cancel := context.WithCancel(t.Context())
@@ -166,9 +169,7 @@ func TestAHedgeWaitsForItsAnswerThoughTheLogIsTrimmed(t *testing.T) {
 	testkit.Check(t, d.Store().Assignments.Purge(t.Context(), "", 2))
 	ended := testkit.Must(d.Conn.SubscribeSync("$JS.API.CONSUMER.DELETE.pack_assignments.*"))
 	hedge := testkit.Must(d.relay().Start(request))
-	for range 2 { // one consumer finds where to search, and one searches
-		testkit.Must(ended.NextMsg(testkit.Timeout))
-	}
+	testkit.Must(ended.NextMsg(testkit.Timeout)) // the search is over
 	d.assign("a", ref)
 	if got := d.await(hedge); got != "[a 3 0]" {
 		t.Errorf("got %s", got)

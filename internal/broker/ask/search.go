@@ -4,163 +4,178 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"time"
-
-	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 )
 
 const (
-	// oldestDuplicate is the longest that the arrivals stream remembers a call.
-	oldestDuplicate = 2 * time.Minute
-	// clockSkew allows for the clocks of two servers.
-	clockSkew = time.Second
+	// passTime bounds the reading of one pass, so that a call from long ago holds up no other.
+	passTime = time.Second
+	// passRetry is the wait after a pass that has left some calls for the next.
+	passRetry = 50 * time.Millisecond
 )
 
-// inPasses reads the log's past for the calls that were tried before. One pass
-// serves all that wait for it, and it never holds up the follower.
-func inPasses(ctx context.Context, queue <-chan *Call, pass func(context.Context, []*Call) error) {
+// pass is one search of the log's past. It serves all the calls that are checking or searching when it begins.
+type pass struct {
+	*Relay
+	calls  []*call
+	log    *bus.Stream
+	began  time.Time
+	steady time.Time // the bus's, when the pass began
+	reach  time.Time // how far back the log goes, by this process's clock; zero if it was never trimmed
+	// floor is where the pass before ran out of time, or 0. Calls that begin after it go first.
+	floor uint64
+}
+
+// searchLog makes a pass whenever some call needs one, and stops the follower when none needs that.
+func (r *Relay) searchLog(ctx context.Context) {
+	var again, linger <-chan time.Time
+	p := &pass{}
 	for {
 		select {
-		case c := <-queue:
-			calls := []*Call{c}
-			for len(queue) > 0 {
-				calls = append(calls, <-queue)
-			}
-			ctx, cancel := context.WithTimeout(ctx, AnswerTimeout)
-			_ = pass(ctx, calls) // after a failure the calls time out, and their next tries search again
-			cancel()
 		case <-ctx.Done():
 			return
+		case <-linger:
+		case <-again:
+		case <-r.searchWake:
+		}
+		before := p
+		p = &pass{Relay: r, steady: r.bus.SteadySince(), floor: before.floor}
+		r.mu.Lock()
+		if !p.steady.Equal(before.steady) { // a power cut may have moved the places that earlier passes found
+			for _, c := range r.callsIn(checking) {
+				c.receipt = Receipt{}
+			}
+		}
+		r.mu.Unlock()
+		_ = p.run(ctx) // after a failure the calls stay for the next pass, until they time out
+		again, linger = nil, nil
+		r.mu.Lock()
+		if r.inState[checking]+r.inState[searching] > 0 {
+			again = time.After(passRetry)
+		}
+		r.mu.Unlock()
+		if r.stopIdleFollower() {
+			linger = time.After(followerLinger / 2)
 		}
 	}
 }
 
-var errNobodyWaits = errors.New("no call waits for the search")
+func (p *pass) run(life context.Context) error {
+	ctx, cancel := context.WithTimeout(life, AnswerTimeout)
+	defer cancel()
+	p.mu.Lock()
+	p.began = time.Now()
+	unchecked, stored := p.callsIn(checking), p.callsIn(searching)
+	p.mu.Unlock()
+	// Until its classes have caught up, an earlier try may lie in their frames.
+	unchecked = slices.DeleteFunc(unchecked, func(c *call) bool { return !p.deployment.CaughtUp(ctx, c.records) })
+	p.calls = append(unchecked, stored...)
+	if len(p.calls) == 0 {
+		return nil
+	}
+	var err error
+	connected := p.bus.ConnectedSince()
+	p.log, err = p.bus.Stream(ctx, bus.Assignments)
+	if err != nil {
+		return err
+	}
+	var f *follower
+	if len(stored) > 0 {
+		f = p.ensureFollower(life, p.log, connected)
+	}
+	if err := p.locate(ctx); err != nil {
+		return err
+	}
+	after, mayBeGone := p.choose()
+	info, passed, sure := p.log.Opened(), uint64(0), false
+	if mayBeGone {
+		passed, sure = p.deployment.Passed(ctx)
+		info, err = p.log.Info(ctx, "") // whatever had passed is in the log by now
+		if err != nil {
+			return err
+		}
+	}
+	if err := p.scan(ctx, after, info.State.LastSeq); err != nil {
+		return err
+	}
+	p.conclude(f, passed, sure)
+	return nil
+}
 
-// search finds the events of calls that are known to be stored.
-func (r *Relay) search(ctx context.Context, calls []*Call) error {
-	log, err := r.bus.Stream(ctx, bus.Assignments)
-	if err != nil {
-		return err
-	}
-	after, until, err := r.locate(ctx, log, calls)
-	if err != nil {
-		return err
-	}
-	// If the log no longer reaches back far enough, a call's events are either gone or still to come.
-	gone := map[*Call]bool{}
-	for _, c := range calls {
-		r.mu.Lock()
-		receipt := c.receipt
-		r.mu.Unlock()
-		if receipt.After.StreamSeq+1 < log.Opened().State.FirstSeq {
-			by, passed := r.progress.Passed(ctx, receipt.Arrival)
-			until, gone[c] = max(until, by), passed
+// conclude moves on the calls that the scan has not answered. F is nil unless it has followed the log since
+// before the scan's end. Passed and sure are from [Deployment.Passed].
+func (p *pass) conclude(f *follower, passed uint64, sure bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, c := range p.calls {
+		switch {
+		case c.entered.After(p.began): // a further try has brought a receipt, which needs a pass of its own
+		case c.state == checking && c.missing == len(c.records) && c.firstTry.Before(p.reach):
+			p.end(c, fmt.Errorf("%w: if an earlier try was stored, retention has passed it", ErrGone))
+		case c.state == checking:
+			c.firstTry = p.steady // the stream knows of any try since
+			p.enter(c, queued)
+		case c.state != searching:
+		case 0 < c.receipt.Arrival && c.receipt.Arrival <= passed && (sure || p.isTrimmed(c)):
+			p.end(c, fmt.Errorf("%w: no event of arrival %d is in the log, and none can come", ErrGone, c.receipt.Arrival))
+		case f != nil && f == p.follower:
+			p.enter(c, following)
 		}
 	}
+}
+
+// isTrimmed reports whether the log no longer reaches back to where a call's events can begin.
+func (p *pass) isTrimmed(c *call) bool {
+	return c.receipt.After.StreamSeq+1 < p.log.Opened().State.FirstSeq
+}
+
+// choose settles which calls the pass serves. It returns the stream sequence after
+// which their events can begin, and whether any call may have no event to wait for.
+func (p *pass) choose() (after uint64, mayBeGone bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.calls = slices.DeleteFunc(p.calls, func(c *call) bool { return c.state == ended })
+	isOld := func(c *call) bool { return c.receipt.After.StreamSeq <= p.floor }
+	if p.floor > 0 && slices.ContainsFunc(p.calls, func(c *call) bool { return !isOld(c) }) {
+		p.calls = slices.DeleteFunc(p.calls, isOld)
+	}
+	after, p.floor = math.MaxUint64-1, 0
+	for _, c := range p.calls {
+		after = min(after, c.receipt.After.StreamSeq)
+		mayBeGone = mayBeGone || (c.state == searching && (p.isTrimmed(c) || time.Since(c.firstTry) >= AnswerTimeout))
+	}
+	return after, mayBeGone
+}
+
+var errOutOfTime = errors.New("the search goes on in the next pass")
+
+// scan delivers the events in a stretch of the log.
+func (p *pass) scan(ctx context.Context, after, until uint64) error {
 	var events []codec.Event
-	err = log.Scan(ctx, r.bus.AllEvents(), after+1, until, func(m bus.Message) error {
-		events, _ = decode(events, m)
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		r.deliver(events)
-		// A long search is taken up by the next try where this one stops.
-		calls = slices.DeleteFunc(calls, func(c *Call) bool { return c.stage == ended })
-		for _, c := range calls {
-			if c.missing == len(c.records) && c.receipt.After.StreamSeq < m.StreamSeq {
-				c.receipt.After = m.Offset
-			}
-		}
-		if len(calls) == 0 {
-			return errNobodyWaits
+	var last bus.Offset
+	began := time.Now()
+	err := p.log.Scan(ctx, p.bus.AllEvents(), after+1, until, func(m bus.Message) error {
+		events, last = decode(events, m), m.Offset
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		p.deliver(events)
+		if m.StreamSeq < until && time.Since(began) > passTime {
+			return errOutOfTime
 		}
 		return nil
 	})
 	if err != nil {
-		return err
-	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	for _, c := range calls {
-		c.covered = true
-		if gone[c] {
-			r.end(c, fmt.Errorf("%w: retention has passed it", ErrGone))
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		p.floor = last.StreamSeq
+		for _, c := range p.calls {
+			c.skipTo(last)
 		}
 	}
-	return nil
-}
-
-// locate finds where each call's events can begin, and returns the range of
-// stream sequences to read. The follower sees to all that comes later.
-func (r *Relay) locate(ctx context.Context, log *bus.Stream, calls []*Call) (after, until uint64, err error) {
-	info := log.Opened()
-	r.mu.Lock()
-	receipts := make([]Receipt, len(calls))
-	var unlocated []uint64
-	for i, c := range calls {
-		receipts[i] = c.receipt
-		if !c.receipt.Located {
-			unlocated = append(unlocated, c.receipt.Arrival)
-		}
-	}
-	after, until = r.read.StreamSeq, r.read.StreamSeq
-	r.mu.Unlock()
-
-	var guess bus.Offset
-	if len(unlocated) > 0 {
-		guess, err = before(ctx, log, info, slices.Min(unlocated))
-		if err != nil {
-			return 0, 0, err
-		}
-	}
-	checked := map[bus.Offset]error{}
-	for i, c := range calls {
-		offset := receipts[i].After
-		if !receipts[i].Located {
-			offset = guess
-		}
-		if _, done := checked[offset]; !done {
-			checked[offset] = log.Check(ctx, offset)
-		}
-		if err := checked[offset]; errors.Is(err, bus.ErrRewound) {
-			r.fail([]*Call{c}, fmt.Errorf("%w: %w", ErrGone, err))
-			continue
-		} else if err != nil {
-			return 0, 0, err
-		}
-		r.mu.Lock()
-		c.receipt.After, c.receipt.Located = offset, true
-		r.mu.Unlock()
-		after = min(after, offset.StreamSeq)
-	}
-	return after, until, nil
-}
-
-// before returns an offset in the log that is before every event of an arrival
-// that the stream still remembers. It looks ever further back for a commit of an
-// earlier arrival, whose stamp is then a time before this one was stored.
-func before(ctx context.Context, log *bus.Stream, info *jetstream.StreamInfo, arrival uint64) (bus.Offset, error) {
-	since := info.TimeStamp.Add(-oldestDuplicate)
-	for age := time.Second; age < oldestDuplicate; age *= 2 {
-		commit, err := log.CommitSince(ctx, info, info.TimeStamp.Add(-age))
-		if err != nil {
-			return bus.Offset{}, err
-		}
-		if stamp := time.Unix(0, commit.Position.Stamp); commit.Position.Arrival < arrival && stamp.After(since) {
-			since = stamp
-			break
-		}
-	}
-	first, err := log.FirstSince(ctx, info, since.Add(-clockSkew))
-	switch first {
-	case 0:
-		return bus.End(info), err
-	case info.State.FirstSeq:
-		return bus.Offset{}, err // whatever was trimmed may have held the events
-	}
-	return bus.Offset{StreamSeq: first - 1}, err
+	return err
 }

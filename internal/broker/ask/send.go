@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strconv"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -29,12 +30,15 @@ func MayAsk(ctx context.Context, b *bus.Bus) error {
 	return b.CheckRight(ctx, subject, func() error { return b.Conn.Publish(subject, nil) })
 }
 
-// Send makes one try of a call through any worker, as [Call.Wait] does through a
+// Send makes one try of a call through any worker, as [Try.Wait] does through a
 // relay. It returns [nats.ErrNoResponders] if no worker offers the service.
 func Send(ctx context.Context, b *bus.Bus, r Request) ([]codec.Event, Receipt, error) {
+	m := bus.NewMessage(b.Subject("ask"), idHeader, r.ID, r.Payload)
+	if deadline, ok := ctx.Deadline(); ok && time.Until(deadline) < AnswerTimeout {
+		m.Header.Set(timeoutHeader, strconv.FormatInt(max(time.Until(deadline).Milliseconds(), 0)+1, 10))
+	}
 	ctx, cancel := context.WithTimeout(ctx, AnswerTimeout+time.Second)
 	defer cancel()
-	m := bus.NewMessage(b.Subject("ask"), idHeader, r.ID, r.Payload)
 	if r.Receipt.Arrival != 0 {
 		m.Header.Set(receiptHeader, r.Receipt.String())
 	} else if !r.FirstTry.IsZero() {

@@ -3,7 +3,6 @@ package ask
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"maps"
 	"strings"
@@ -16,7 +15,9 @@ import (
 	"github.com/nats-io/nats.go/micro"
 
 	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/broker/answer"
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 // serviceVersion is that of the protocol.
@@ -24,13 +25,14 @@ const serviceVersion = "1.0.0"
 
 // Service answers calls on pack.ask, as one of any number of workers.
 type Service struct {
-	bus          *bus.Bus
-	relay        *Relay
-	host         Host
-	ctx          context.Context //nolint:containedctx // It ends the calls that the library's goroutine starts.
-	replying     sync.WaitGroup
-	crowded      atomic.Bool
-	crowdChanged chan struct{}
+	bus            *bus.Bus
+	relay          *Relay
+	host           Host
+	ctx            context.Context //nolint:containedctx // It ends the calls that the library's goroutine starts.
+	replying       sync.WaitGroup
+	drawing        atomic.Bool
+	drawingChanged chan struct{}
+	reserve        atomic.Int64
 	// Withdraw leaves new calls to the other workers.
 	Withdraw func()
 
@@ -52,8 +54,9 @@ type Host struct {
 	Node    string
 	Observe func(outcome string)
 	// Stale hears that the worker refuses the calls that it has, since they may be old.
-	Stale func()
-	Progress
+	Stale      func()
+	Deployment Deployment
+	Exchange   *answer.Exchange
 }
 
 // Offer starts the service. It returns [nats.ErrPermissionViolation] if the
@@ -64,8 +67,10 @@ func Offer(ctx context.Context, b *bus.Bus, host Host) (*Service, error) {
 	if err := b.CheckRight(ctx, probe.Subject, func() error { return b.Conn.PublishMsg(probe) }); err != nil {
 		return nil, err
 	}
-	s := &Service{bus: b, relay: NewRelay(b, host.Progress), host: host, ctx: ctx, outcomes: map[string]int{},
-		crowdChanged: make(chan struct{}, 1)}
+	s := &Service{
+		bus: b, relay: NewRelay(b, host.Deployment, host.Exchange), host: host, ctx: ctx,
+		outcomes: map[string]int{}, drawingChanged: make(chan struct{}, 1),
+	}
 	in, err := s.openIntake(ctx)
 	if err != nil {
 		s.relay.Close()
@@ -81,13 +86,20 @@ func Offer(ctx context.Context, b *bus.Bus, host Host) (*Service, error) {
 	return s, nil
 }
 
-// Crowd says whether another worker is silent, and this one should draw its calls away.
-// Only one goroutine may call it.
-func (s *Service) Crowd(wanted bool) {
-	if s.crowded.Swap(wanted) != wanted && len(s.crowdChanged) == 0 {
-		s.crowdChanged <- struct{}{}
+// DrawCalls says whether another worker is silent, so that this one should draw its calls away. Reserve is
+// how many subscriptions that must leave for other uses.
+func (s *Service) DrawCalls(wanted bool, reserve int) {
+	s.reserve.Store(int64(reserve))
+	if s.drawing.Swap(wanted) != wanted {
+		wake(s.drawingChanged)
 	}
 }
+
+// SetOwners is [Relay.SetOwners].
+func (s *Service) SetOwners(owners map[core.Class]string) { s.relay.SetOwners(owners) }
+
+// IsOverloaded reports whether calls have lately been refused, or have waited long to be stored.
+func (s *Service) IsOverloaded() bool { return s.relay.admission.isOverloaded() }
 
 // Close withdraws the service, and waits for the replies to the calls that it has.
 func (s *Service) Close() {
@@ -117,7 +129,8 @@ func (s *Service) handle(m *nats.Msg, isFresh func() bool) {
 func (s *Service) start(m *nats.Msg, isFresh func() bool) error {
 	receipt, badReceipt := parseReceipt(m.Header.Get(receiptHeader))
 	firstTry, badRetry := parseRetry(m.Header.Get(retryHeader))
-	if err := cmp.Or(badReceipt, badRetry); err != nil {
+	timeout, badTimeout := parseTimeout(m.Header.Get(timeoutHeader))
+	if err := cmp.Or(badReceipt, badRetry, badTimeout); err != nil {
 		return err
 	}
 	s.mu.Lock()
@@ -125,39 +138,32 @@ func (s *Service) start(m *nats.Msg, isFresh func() bool) error {
 	if s.closed {
 		return fmt.Errorf("%w: this worker is stopping", ErrUnavailable)
 	}
-	call, err := s.relay.Start(Request{
-		Payload: m.Data, ID: m.Header.Get(idHeader), Receipt: receipt, FirstTry: firstTry, isFresh: isFresh,
+	try, err := s.relay.Start(Request{
+		Payload: m.Data, ID: m.Header.Get(idHeader), Receipt: receipt, FirstTry: firstTry,
+		sender: senderOf(m.Reply), isFresh: isFresh,
 	})
 	if err != nil {
 		return err
 	}
 	address := m.Reply // so that the payload need not stay in memory
-	s.replying.Go(func() { s.reply(call, address, receipt.Arrival) })
+	s.replying.Go(func() { s.reply(try, address, timeout) })
 	return nil
 }
 
-// reply waits for a call's events. Arrival is from the caller's receipt, if it has one.
-func (s *Service) reply(call *Call, address string, arrival uint64) {
+func (s *Service) reply(try *Try, address string, timeout time.Duration) {
 	began := time.Now()
-	ctx, cancel := context.WithTimeout(s.ctx, AnswerTimeout)
+	ctx, cancel := context.WithTimeout(s.ctx, timeout)
 	defer cancel()
-	by, passed := uint64(0), false
-	if arrival != 0 {
-		by, passed = s.host.Passed(ctx, arrival)
-	}
-	events, receipt, err := call.Wait(ctx)
-	if errors.Is(err, ErrUnanswered) && passed && receipt.Located && receipt.After.StreamSeq >= by {
-		err = fmt.Errorf("%w: no event of arrival %d is in the log, and none can come", ErrGone, arrival)
-	}
+	events, receipt, err := try.Wait(ctx)
 	if err != nil {
 		reply := s.failure(err)
-		if receipt.Arrival != 0 && call.retryable {
+		if receipt.Arrival != 0 && try.call.retryable {
 			reply.Header.Set(receiptHeader, receipt.String())
 		}
 		s.send(address, reply)
 		return
 	}
-	payload := codec.NewEncoder(call.format)
+	payload := codec.NewEncoder(try.call.format)
 	for i := range events {
 		payload.AddEvent(&events[i])
 	}

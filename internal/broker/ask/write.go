@@ -1,7 +1,6 @@
 package ask
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,187 +9,187 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/broker/answer"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 )
 
 const (
 	// groupCalls is the most calls that are sent before their acks are awaited.
 	groupCalls = 1024
-	// idleTime is how long a relay with no call goes on following the log.
-	idleTime = 5 * time.Second
+	// logEndAge is how old the writer's reading of the log's end may be. A search has to read that much more.
+	logEndAge = time.Second
 )
+
+// writer stores the queued calls as arrivals.
+type writer struct {
+	*Relay
+	out *bus.Publisher
+	// logEnd is before any event of a call that is written now.
+	logEnd     bus.Offset
+	logEndRead time.Time
+}
 
 // writeCalls writes groups of whatever is queued: one call when it is quiet, many under load.
 func (r *Relay) writeCalls(ctx context.Context) {
-	out, log := r.bus.NewPublisher(), follower{relay: r}
-	defer out.Close()
-	defer log.stop()
-	idle := time.NewTimer(idleTime)
-	defer idle.Stop()
+	w := &writer{Relay: r, out: r.bus.NewPublisher()}
+	defer w.out.Close()
 	for {
 		select {
-		case c := <-r.queue:
-			group := []*Call{c}
-			for len(r.queue) > 0 && len(group) < groupCalls {
-				group = append(group, <-r.queue)
-			}
-			if err := log.ensure(ctx); err != nil {
-				r.fail(group, fmt.Errorf("%w: %w", ErrUnavailable, err))
-			} else {
-				r.write(ctx, out, r.claim(group))
-			}
-			idle.Reset(idleTime)
-		case <-idle.C:
-			if r.Waiting() == 0 {
-				log.stop()
-			} else {
-				idle.Reset(idleTime)
-			}
+		case <-r.writerWake:
+			r.mu.Lock()
+			size := min(len(r.queue), groupCalls)
+			r.mu.Unlock()
+			err := w.readLogEnd(ctx)
+			w.write(ctx, w.claim(size, err))
 		case <-ctx.Done():
 			return
 		}
 	}
 }
 
-// claim returns the calls of a group that are to be stored.
-func (r *Relay) claim(group []*Call) (unstored []*Call) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	isConnected, steady := r.bus.Conn.IsConnected(), r.bus.SteadySince()
-	for _, c := range group {
-		if c.stage == ended {
-			continue
-		}
-		c.stage = sent
-		switch twin := r.twin(c); {
-		case c.isFresh != nil && !c.isFresh():
-			r.end(c, fmt.Errorf("%w: this worker was frozen or cut off, so the call may be old", ErrUnavailable))
-		case twin != nil:
-			c.receipt, c.covered = twin.receipt, true
-		case c.receipt.Arrival != 0:
-			r.noteStored(c, c.receipt.Arrival, true)
-		case c.retryable && !isConnected: // the connection would hold it for a bus that may have restarted
-			r.end(c, fmt.Errorf("%w: %w", ErrUnavailable, nats.ErrDisconnected))
-		case c.retryable && c.firstTry.Before(steady) && !c.searched.Equal(steady):
-			c.searched = steady
-			offer(r.doubts, c)
-		default:
-			c.receipt.After, c.receipt.Located = r.read, true
-			c.onlyID = c.missing < len(c.records)
-			unstored = append(unstored, c)
-		}
+func (w *writer) readLogEnd(ctx context.Context) error {
+	if time.Since(w.logEndRead) < logEndAge && !w.logEndRead.Before(w.bus.SteadySince()) {
+		return nil
 	}
-	return unstored
-}
-
-// twin returns an earlier try of the same call that is stored, and still waits for all its events.
-// A hedge then costs the bus nothing.
-func (r *Relay) twin(c *Call) *Call {
-	for _, other := range r.byRef[c.firstRef] {
-		if other.messageID == c.messageID && other.covered && other.alone == nil && other.missing == len(other.records) {
-			return other
-		}
+	w.bus.SteadySince() // so that a past reconnection is dated before this reading
+	began := time.Now()
+	log, err := w.bus.Stream(ctx, bus.Assignments)
+	if err == nil {
+		w.logEnd, w.logEndRead = bus.End(log.Opened()), began
 	}
-	return nil
+	return err
 }
 
 // arrival is one message, and the calls in it.
 type arrival struct {
-	calls   []*Call
-	payload codec.Encoder
+	calls []*call
+	// onlyID says that some of the call's events are in the log already. So an empty
+	// array is written in its place, which shows whether the stream still has the rest.
+	onlyID bool
 }
 
-// merge puts neighbouring calls in one message, since the bus's cost is per message.
-// A call with an ID has its own, because only so can the stream drop a second try.
-func merge(calls []*Call, maxBytes int) (arrivals []*arrival) {
-	var open *arrival
-	size := 0
-	for _, c := range calls {
-		shares := !c.retryable && c.alone == nil
-		if open == nil || !shares || size+c.size > maxBytes {
-			open, size = &arrival{}, 0
-			arrivals = append(arrivals, open)
-		}
-		open.calls, size = append(open.calls, c), size+c.size
-		for i := range c.records {
-			open.payload.AddRequest(c.tagged(i))
-		}
-		if !shares {
-			open = nil
+// claim takes a group from the queue, and returns the arrivals to write. With a failure, it refuses the group.
+//
+// Neighbouring calls share a message, since the bus's cost is per message. A call
+// with an ID has its own, because only so can the stream drop a second try.
+func (w *writer) claim(size int, failure error) (arrivals []*arrival) {
+	isConnected, steady, frameBytes := w.bus.Conn.IsConnected(), w.bus.SteadySince(), w.bus.FrameBytes()
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if failure == nil && w.logEndRead.Before(steady) { // the bus may have restarted since that reading
+		size = 0
+	}
+	group := w.queue[:size]
+	defer clear(group)
+	w.queue = w.queue[len(group):]
+	if len(w.queue) > 0 {
+		wake(w.writerWake)
+	}
+	after := w.logEnd
+	if w.follower.isCurrent(w.bus) && w.follower.at.StreamSeq > after.StreamSeq {
+		after = w.follower.at
+	}
+	room := 0 // in the last arrival
+	for _, c := range group {
+		switch {
+		case c.state != queued:
+		case failure != nil:
+			w.refuse(c, fmt.Errorf("%w: %w", ErrUnavailable, failure))
+		case c.isFresh != nil && !c.isFresh():
+			w.refuse(c, fmt.Errorf("%w: this worker was frozen or cut off, so the call may be old", ErrUnavailable))
+		case c.retryable && !isConnected: // the connection would hold it for a bus that may have restarted
+			w.refuse(c, fmt.Errorf("%w: %w", ErrUnavailable, nats.ErrDisconnected))
+		case c.retryable && c.firstTry.Before(steady):
+			c.receipt = Receipt{}
+			w.enter(c, checking)
+		default:
+			if time.Since(c.entered) > longWait {
+				w.admission.noteOverload()
+			}
+			c.receipt = Receipt{After: after, Located: true}
+			w.enter(c, writing)
+			shares := !c.retryable && c.verbatim == nil
+			if !shares || c.size > room {
+				arrivals, room = append(arrivals, &arrival{onlyID: c.missing < len(c.records)}), frameBytes
+			}
+			last := arrivals[len(arrivals)-1]
+			last.calls, room = append(last.calls, c), room-c.size
+			if !shares {
+				room = 0
+			}
 		}
 	}
 	return arrivals
 }
 
-func (r *Relay) write(ctx context.Context, out *bus.Publisher, calls []*Call) {
-	if len(calls) == 0 {
+// refuse ends a call that is not stored. It is called with the lock held.
+func (w *writer) refuse(c *call, err error) {
+	w.admission.noteOverload()
+	w.end(c, err)
+}
+
+func (a *arrival) payload() []byte {
+	if a.onlyID {
+		return []byte("[]")
+	}
+	if verbatim := a.calls[0].verbatim; verbatim != nil {
+		return verbatim
+	}
+	var requests codec.Encoder
+	for _, c := range a.calls {
+		for i := range c.records {
+			requests.AddRequest(c.tagged(i))
+		}
+	}
+	return requests.Bytes()
+}
+
+func (w *writer) write(ctx context.Context, arrivals []*arrival) {
+	if len(arrivals) == 0 {
 		return
 	}
-	subject, arrivals := r.bus.Subject("arrivals"), merge(calls, r.bus.FrameBytes())
-	var messages []*nats.Msg
-	for _, a := range arrivals {
-		first := a.calls[0]
-		m := bus.NewMessage(subject, idHeader, first.messageID, first.alone)
-		if first.onlyID {
-			m.Data = []byte("[]")
-		} else if first.alone == nil {
-			m.Data = a.payload.Bytes()
-		}
-		messages = append(messages, m)
+	subject, messages := w.bus.Subject("arrivals"), make([]*nats.Msg, len(arrivals))
+	for i, a := range arrivals {
+		messages[i] = bus.NewMessage(subject, idHeader, a.calls[0].messageID, a.payload())
 	}
-	results := out.Write(ctx, messages...)
-	r.mu.Lock()
-	defer r.mu.Unlock()
+	results, queries := w.out.Write(ctx, messages...), map[string][]answer.Query{}
+	w.mu.Lock()
 	for i, result := range results {
+		index := 0
 		for _, c := range arrivals[i].calls {
-			switch err := result.Err; {
-			case err == nil && c.onlyID && !result.Duplicate:
-				r.end(c, fmt.Errorf("%w: only some of its events are in the log", ErrGone))
-			case err == nil:
-				if !result.Duplicate {
-					r.firstWritten = cmp.Or(r.firstWritten, result.StreamSeq)
-				}
-				mayHavePassed := result.Duplicate && !r.isAhead(result.StreamSeq)
-				c.receipt.Located = !mayHavePassed // an earlier try's events may be further back
-				r.noteStored(c, result.StreamSeq, mayHavePassed || c.alone != nil)
-			case bus.IsFull(err):
-				r.end(c, fmt.Errorf("%w: %w", ErrFull, err))
-			case errors.Is(err, nats.ErrMaxPayload):
-				r.end(c, fmt.Errorf("%w: %w", ErrTooLarge, err))
-			case errors.Is(err, nats.ErrTimeout) || ctx.Err() != nil:
-				// It may be stored all the same, and then its events still come.
-			default:
-				r.end(c, fmt.Errorf("%w: %w", ErrUnavailable, err))
+			if c.state == writing && w.noteResult(ctx, c, result, arrivals[i].onlyID) {
+				w.askOwners(c, index, queries)
 			}
+			index += len(c.records)
 		}
 	}
-}
-
-// isAhead reports whether an arrival is sure to have had no event in what the follower has passed
-// or never read. It is called with the lock held.
-func (r *Relay) isAhead(arrival uint64) bool {
-	return r.firstWritten != 0 && arrival > max(r.firstWritten, r.newestAnswered)
-}
-
-// noteStored is called with the lock held. Missed says that the follower may have
-// passed events of the call before they could be recognized.
-func (r *Relay) noteStored(c *Call, arrival uint64, missed bool) {
-	if c.stage == ended {
-		return
-	}
-	c.receipt.Arrival, c.covered = arrival, !missed
-	if c.alone != nil {
-		r.byArrival[arrival] = append(r.byArrival[arrival], c)
-	}
-	if missed {
-		offer(r.searches, c)
+	w.mu.Unlock()
+	for address, some := range queries {
+		w.exchange.Send(address, some)
 	}
 }
 
-// offer queues a call if there is room. Otherwise it times out, and its caller tries again.
-func offer(queue chan<- *Call, c *Call) {
-	select {
-	case queue <- c:
-	default:
+// noteResult reports whether a call is stored, and otherwise moves it on. It is called with the lock held.
+func (w *writer) noteResult(ctx context.Context, c *call, result bus.Result, onlyID bool) (stored bool) {
+	switch err := result.Err; {
+	case err == nil && result.Duplicate: // an earlier try's events may be anywhere
+		w.noteStored(c, Receipt{Arrival: result.StreamSeq})
+		return true
+	case err == nil && onlyID:
+		w.end(c, fmt.Errorf("%w: only some of its events are in the log", ErrGone))
+	case err == nil:
+		w.noteStored(c, Receipt{result.StreamSeq, c.receipt.After, true})
+		return true
+	case bus.IsFull(err):
+		w.refuse(c, fmt.Errorf("%w: %w", ErrFull, err))
+	case errors.Is(err, nats.ErrMaxPayload):
+		w.end(c, fmt.Errorf("%w: %w", ErrTooLarge, err))
+	case !errors.Is(err, nats.ErrTimeout) && ctx.Err() == nil:
+		w.refuse(c, fmt.Errorf("%w: %w", ErrUnavailable, err))
+	case c.retryable: // its next try finds out
+		w.end(c, errNoAck)
+	default: // it may be stored all the same, and then its events still come
+		w.readLog(c)
 	}
+	return false
 }

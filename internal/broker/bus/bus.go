@@ -74,6 +74,7 @@ type Bus struct {
 	rival        atomic.Pointer[string] // the latest stream to ack in the place of ours
 	lacksTierOne atomic.Bool            // the account allows no consumer with one replica
 	connected    atomic.Pointer[connection]
+	clockAhead   atomic.Int64 // of this process's, in nanoseconds
 	interrupted  atomic.Int64 // when a reader last lost its consumer, in Unix nanoseconds
 }
 

@@ -17,9 +17,10 @@ import (
 //
 // The reply holds the payload, so this is not for arrivals: see [Bus.FetchableBytes].
 type query struct {
-	StreamSeq uint64 `json:"seq,omitzero"`
-	Last      string `json:"last_by_subj,omitzero"`
-	Next      string `json:"next_by_subj,omitzero"`
+	StreamSeq uint64    `json:"seq,omitzero"`
+	Last      string    `json:"last_by_subj,omitzero"`
+	Next      string    `json:"next_by_subj,omitzero"`
+	Since     time.Time `json:"start_time,omitzero"`
 }
 
 // storedMessage is a message as the JetStream API describes it.
@@ -53,6 +54,11 @@ func (s *Stream) Last(ctx context.Context, subject string) (Message, error) {
 // Next returns a subject's first message from streamSeq on, which is zero if there is none.
 func (s *Stream) Next(ctx context.Context, subject string, streamSeq uint64) (Message, error) {
 	return s.get(ctx, query{Next: subject, StreamSeq: streamSeq}, true)
+}
+
+// NextSince returns a subject's first message that was stored at t or later, which is zero if there is none.
+func (s *Stream) NextSince(ctx context.Context, subject string, t time.Time) (Message, error) {
+	return s.get(ctx, query{Next: subject, Since: t.UTC()}, true)
 }
 
 func (s *Stream) get(ctx context.Context, q query, withData bool) (Message, error) {

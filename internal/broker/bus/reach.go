@@ -6,6 +6,9 @@ import (
 	"fmt"
 	"sync"
 	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nuid"
 )
 
 // connection says since when the bus has been connected without a break, as far as is known.
@@ -32,6 +35,21 @@ func (b *Bus) SteadySince() time.Time {
 		return interrupted
 	}
 	return since
+}
+
+// SpareSubscriptions returns how many more subscriptions the server allows this connection, up to most.
+// No message tells that limit, so it takes them for a moment and counts those that work.
+func (b *Bus) SpareSubscriptions(ctx context.Context, most int) (int, error) {
+	subject, echoes := b.Subject("owner", "count-"+nuid.Next(), "echo"), make(chan *nats.Msg, most)
+	for range most {
+		sub, err := b.Conn.ChanSubscribe(subject, echoes)
+		if err != nil {
+			return 0, err
+		}
+		defer func() { _ = sub.Unsubscribe() }() // fails only if the connection is gone
+	}
+	err := b.CheckRight(ctx, subject, func() error { return b.Conn.Publish(subject, nil) })
+	return len(echoes), err
 }
 
 // Ping returns once the server has dealt with all that was sent before.

@@ -81,6 +81,9 @@ func (r *Reader) noteOpen(err error) {
 	}
 }
 
+// Stop has the reader end soon, with [context.Canceled] after the messages that wait.
+func (r *Reader) Stop() { r.cancel() }
+
 // Close stops the reader and waits for it. It drops the messages that wait.
 func (r *Reader) Close() {
 	r.cancel()

@@ -49,7 +49,11 @@ func (b *Bus) Stream(ctx context.Context, name Name) (*Stream, error) {
 		s.heartbeat = classHeartbeat
 	}
 	var err error
+	requested := time.Now()
 	s.stream, err = b.JS.Stream(ctx, s.name)
+	if err == nil {
+		b.noteClock(requested, s.Opened().TimeStamp)
+	}
 	return s, b.Explain(s.name, rights.Blame(s.name, err))
 }
 

@@ -12,6 +12,7 @@ import (
 
 	"github.com/cenkalti/backoff/v4"
 	"github.com/nats-io/nats.go"
+	"golang.org/x/time/rate"
 
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
@@ -27,6 +28,7 @@ func Connect(c config.Connection, log *slog.Logger, extra ...nats.Option) (*nats
 	if err != nil {
 		return nil, err
 	}
+	overLimit := rate.NewLimiter(1, 1) // a worker that counts its spare subscriptions passes the limit many times
 	options = append(options, nats.Name("fragpack"), nats.MaxReconnects(-1), nats.ReconnectBufSize(-1),
 		nats.PingInterval(5*time.Second), nats.MaxPingsOutstanding(2), nats.CustomReconnectDelay(reconnectDelay),
 		nats.DisconnectErrHandler(func(_ *nats.Conn, err error) {
@@ -36,7 +38,9 @@ func Connect(c config.Connection, log *slog.Logger, extra ...nats.Option) (*nats
 		}),
 		nats.ReconnectHandler(func(conn *nats.Conn) { log.Info("reconnected", "server", Redact(conn.ConnectedUrl())) }),
 		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) {
-			log.Warn("the bus reports an error", "error", err)
+			if !errors.Is(err, nats.ErrMaxSubscriptionsExceeded) || overLimit.Allow() {
+				log.Warn("the bus reports an error", "error", err)
+			}
 		}))
 	conn, err := nats.Connect(c.URL, append(options, extra...)...)
 	if err == nil {

@@ -19,6 +19,9 @@ const (
 	// Lease is how long a worker may be silent before it loses its duties.
 	Lease = 5 * Heartbeat
 
+	// LongWait is the wait of a request from which a worker counts as behind.
+	LongWait = time.Second
+
 	// Format is the newest format of a namespace that this release can serve.
 	Format = 3
 
@@ -73,9 +76,12 @@ type Record struct {
 	Started     time.Time     `json:"started"` // tells apart two processes with one name
 	Classes     classes.Set   `json:"classes"`
 	Partitioner bool          `json:"partitioner"`
-	Ask         string        `json:"ask,omitempty"`    // AskOffered, or why it is not; empty from the first release
-	Probe       string        `json:"probe,omitempty"`  // names the subject on which it listens for probes, if it does
-	Silent      []string      `json:"silent,omitempty"` // the workers that it knows as [View.Lapsed]
+	Ask         string        `json:"ask,omitempty"`        // AskOffered, or why it is not; empty from the first release
+	Probe       string        `json:"probe,omitempty"`      // names the subject on which it listens for probes, if it does
+	Silent      []string      `json:"silent,omitempty"`     // the workers that it knows as [View.Lapsed]
+	Answers     string        `json:"answers,omitempty"`    // the address at which it takes queries for events, if it does
+	Utilization *float64      `json:"utilization,omitzero"` // from 0 to 1; nil from an earlier release
+	Refusing    bool          `json:"refusing,omitzero"`    // it has lately refused calls, or held them for long
 	Leaving     bool          `json:"leaving,omitzero"`
 	Work        map[Duty]Work `json:"work,omitempty"`
 	Wanted      []Duty        `json:"wanted,omitempty"` // classes that have requests and are not in the plan yet

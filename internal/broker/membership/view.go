@@ -122,6 +122,26 @@ func (v *View) TakesCalls() bool {
 	return false
 }
 
+// RefusesCalls reports whether some member has too many.
+func (v *View) RefusesCalls() bool {
+	return slices.ContainsFunc(v.Members(), func(m *Record) bool { return m.Refusing })
+}
+
+// Packers returns the worker that is active on each class. It leaves out one that has missed two heartbeats.
+func (v *View) Packers() map[core.Class]*Record {
+	packers := make(map[core.Class]*Record, len(v.Plan.Owners))
+	for _, m := range v.records {
+		for d, work := range m.Work {
+			class, isClass := core.ClassOf(string(d))
+			if isClass && work.State == Active && v.now.Sub(m.seen) < Lease/2 &&
+				(packers[class] == nil || v.Plan.Owners[d] == m.Node) {
+				packers[class] = m
+			}
+		}
+	}
+	return packers
+}
+
 // Silent returns the workers that offer to take calls, and have missed two heartbeats. While
 // their connections last, the server still gives them their share.
 func (v *View) Silent() []*Record { return v.silentFor(Lease / 2) }

@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"maps"
+	"sync"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
@@ -11,92 +12,128 @@ import (
 	"github.com/fragpack/fragpack/internal/core"
 )
 
-// Progress is how far each class has got, as the streams tell it. It is cheap
-// to refresh, because it asks again only about the classes that had work.
+// Progress is how far each class had got at one moment, as the streams tell it. All
+// the users of a store share it, so none may change it.
 type Progress struct {
+	Time       time.Time // when the reading began
 	Checkpoint Checkpoint
 	Commits    map[core.Class]bus.LastCommit // of every class with a request or an event
 	Events     *jetstream.StreamInfo         // the assignments stream, just before the commits were read
 
 	classesEnd bus.Offset // of the classes stream, just before the checkpoint was read
-	outdated   bool       // for certain, or because events were just coming; see unchanged
-	steady     time.Time  // the bus's, at the latest refresh
+	busy       bool       // events were just coming, so some may have been missed
 }
 
-// Refresh brings p, which may be zero, up to date.
-func (p *Progress) Refresh(ctx context.Context, s *Store) error {
-	// A power cut may have taken commits, and left the stream's last sequence as it was.
-	steady := s.SteadySince()
-	if steady != p.steady {
-		*p = Progress{}
+// progressCache holds a store's latest reading. A commit can only be fetched with its whole
+// frame, so each reading asks again only about the classes that have had work.
+type progressCache struct {
+	turn   chan struct{} // holds a token during a reading; unlike a mutex, the wait can end
+	latest *Progress
+
+	mu        sync.Mutex
+	forgotten map[core.Class]bool
+}
+
+// Progress returns a reading that began at most maxAge ago.
+func (s *Store) Progress(ctx context.Context, maxAge time.Duration) (*Progress, error) {
+	cache, oldest := &s.progress, time.Now().Add(-maxAge)
+	select {
+	case cache.turn <- struct{}{}:
+		defer func() { <-cache.turn }()
+	case <-ctx.Done():
+		return nil, ctx.Err()
 	}
+	before := cache.latest
+	// A power cut may have taken commits, and left the stream's last sequence as it was.
+	if steady := s.SteadySince(); before == nil || !before.Time.After(steady) {
+		before = &Progress{}
+	} else if before.Time.After(oldest) {
+		return before, nil
+	}
+	cache.mu.Lock()
+	forgotten := cache.forgotten
+	cache.forgotten = nil
+	cache.mu.Unlock()
+	next, err := s.readProgress(ctx, before, forgotten)
+	if err != nil {
+		for class := range forgotten {
+			s.ForgetCommit(class)
+		}
+		return nil, err
+	}
+	cache.latest = next
+	return next, nil
+}
+
+// ForgetCommit makes the next reading fetch a class's commit again. Only the checkpoint tells which
+// classes had work, so a reading misses what a class answers while the partitioner is stuck.
+func (s *Store) ForgetCommit(c core.Class) {
+	cache := &s.progress
+	cache.mu.Lock()
+	defer cache.mu.Unlock()
+	if cache.forgotten == nil {
+		cache.forgotten = map[core.Class]bool{}
+	}
+	cache.forgotten[c] = true
+}
+
+func (s *Store) readProgress(ctx context.Context, before *Progress, forgotten map[core.Class]bool) (*Progress, error) {
+	p := *before
+	p.Time = time.Now()
 	classes, err := s.Classes.Info(ctx, "")
 	if err != nil {
-		return err
+		return nil, err
 	}
-	if unchanged, err := p.unchanged(ctx, s, bus.End(classes)); unchanged || err != nil {
-		return err
+	p.classesEnd = bus.End(classes)
+	if before.Events != nil && !before.busy && len(forgotten) == 0 && p.classesEnd == before.classesEnd {
+		now, err := s.Assignments.Info(ctx, "")
+		if err != nil {
+			return nil, err
+		}
+		if state := before.Events.State; now.State.LastSeq == state.LastSeq && now.State.Msgs == state.Msgs {
+			now.State.Subjects, p.Events = state.Subjects, now
+			return &p, nil // nothing was stored
+		}
 	}
-	checkpoint, err := s.Checkpoint(ctx)
+	p.Checkpoint, err = s.Checkpoint(ctx)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	events, err := s.Assignments.Info(ctx, s.AllEvents())
+	p.Events, err = s.Assignments.Info(ctx, s.AllEvents())
 	if err != nil {
-		return err
+		return nil, err
 	}
-	commits := map[core.Class]bus.LastCommit{}
-	if p.Events != nil && !LostEvents(p.Events, events) {
-		maps.Copy(commits, p.Commits)
-		maps.DeleteFunc(commits, func(c core.Class, _ bus.LastCommit) bool {
-			return events.State.Subjects[s.EventSubject(c)] == 0
+	p.busy = before.Events != nil && before.Events.State.LastSeq != p.Events.State.LastSeq
+	p.Commits = map[core.Class]bus.LastCommit{}
+	if before.Events != nil && !LostEvents(before.Events, p.Events) {
+		maps.Copy(p.Commits, before.Commits)
+		maps.DeleteFunc(p.Commits, func(c core.Class, _ bus.LastCommit) bool {
+			return forgotten[c] || p.Events.State.Subjects[s.EventSubject(c)] == 0
 		})
 	}
+	return &p, s.readCommits(ctx, &p)
+}
+
+// readCommits fetches those that p lacks, or that may have changed.
+func (s *Store) readCommits(ctx context.Context, p *Progress) error {
 	var stale []core.Class
-	for subject := range events.State.Subjects {
-		if c, ok := core.ClassOf(subject); ok &&
-			(commits[c].StreamSeq == 0 || checkpoint.Classes[c].Last.After(commits[c].Position)) {
+	for subject := range p.Events.State.Subjects {
+		if c, ok := core.ClassOf(subject); ok && (p.Commits[c].StreamSeq == 0 || p.IsBehind(c)) {
 			stale = append(stale, c)
 		}
 	}
-	for c := range checkpoint.Classes {
-		if _, known := commits[c]; !known {
-			commits[c] = bus.LastCommit{}
+	for c := range p.Checkpoint.Classes {
+		if _, known := p.Commits[c]; !known {
+			p.Commits[c] = bus.LastCommit{}
 		}
 	}
 	lasts, err := s.Assignments.LastCommits(ctx, stale)
-	if err != nil {
-		return err
-	}
 	for i, last := range lasts {
 		if last.StreamSeq > 0 { // or else the subject has only foreign messages
-			commits[stale[i]] = last
+			p.Commits[stale[i]] = last
 		}
 	}
-	busy := p.Events != nil && p.Events.State.LastSeq != events.State.LastSeq
-	*p = Progress{checkpoint, commits, events, bus.End(classes), busy, steady}
-	return nil
-}
-
-// Forget makes the next refresh read a class's commit again. Only the checkpoint tells which
-// classes had work, so a refresh misses what a class answers while the partitioner is stuck.
-func (p *Progress) Forget(c core.Class) {
-	delete(p.Commits, c)
-	p.outdated = true
-}
-
-// unchanged reports whether nothing was stored since the last refresh. That
-// takes two requests, where a refresh may take one for each class.
-func (p *Progress) unchanged(ctx context.Context, s *Store, classesEnd bus.Offset) (bool, error) {
-	if p.Events == nil || p.outdated || classesEnd != p.classesEnd {
-		return false, nil
-	}
-	events, err := s.Assignments.Info(ctx, "")
-	if err != nil || events.State.LastSeq != p.Events.State.LastSeq || events.State.Msgs != p.Events.State.Msgs {
-		return false, err
-	}
-	p.Events.TimeStamp = events.TimeStamp
-	return true, nil
+	return err
 }
 
 // LostEvents reports whether the assignments stream was emptied, replaced or set back
@@ -105,11 +142,16 @@ func LostEvents(before, now *jetstream.StreamInfo) bool {
 	return now.State.LastSeq < before.State.LastSeq || (now.State.Msgs == 0 && before.State.Msgs > 0)
 }
 
+// IsBehind reports whether a class has yet to answer something that was routed to it.
+func (p *Progress) IsBehind(c core.Class) bool {
+	return p.Checkpoint.Classes[c].Last.After(p.Commits[c].Position)
+}
+
 // Lag returns how many requests were routed to a class and not yet answered.
 func (p *Progress) Lag(c core.Class) uint64 {
-	routed, last := p.Checkpoint.Classes[c], p.Commits[c]
-	if !routed.Last.After(last.Position) {
+	if !p.IsBehind(c) {
 		return 0
 	}
-	return max(routed.Requests, last.Requests()+1) - last.Requests()
+	answered := p.Commits[c].Requests()
+	return max(p.Checkpoint.Classes[c].Requests, answered+1) - answered
 }

@@ -42,6 +42,7 @@ type Store struct {
 	snapshots *bus.Stream
 	state     jetstream.KeyValue
 	latest    atomic.Pointer[config.Deployment] // that were read
+	progress  progressCache
 }
 
 type settings struct {
@@ -95,7 +96,7 @@ func Rules(ctx context.Context, b *bus.Bus) (config.Rules, error) {
 
 // OpenSettings opens a deployment for its settings alone, which takes fewer rights.
 func OpenSettings(ctx context.Context, b *bus.Bus) (s *Store, err error) {
-	s = &Store{Bus: b}
+	s = &Store{Bus: b, progress: progressCache{turn: make(chan struct{}, 1)}}
 	s.state, err = b.Bucket(ctx, bus.State)
 	if err != nil {
 		return s, err
@@ -104,6 +105,9 @@ func OpenSettings(ctx context.Context, b *bus.Bus) (s *Store, err error) {
 	s.Settings, s.FirstRules = stored.Deployment, stored.firstRules()
 	return s, err
 }
+
+// LatestRules returns the rules as they were last read.
+func (s *Store) LatestRules() config.Rules { return s.latest.Load().Rules }
 
 // LoadSettings returns the settings as they are stored now, and their revision.
 func (s *Store) LoadSettings(ctx context.Context) (config.Deployment, uint64, error) {

@@ -125,7 +125,7 @@ func (e *events) floor(
 		spares := list[min(1, len(list)):]
 		// One that is ahead of the commit covers nothing. It is from before a loss, or the commit is outdated.
 		if len(list) > 0 && list[0].IsAheadOf(last) {
-			p.Forget(class)
+			e.store.ForgetCommit(class)
 		}
 		covers := func(s store.Snapshot) bool {
 			return s.Settled(settledBy) && !s.IsAheadOf(last)
@@ -143,7 +143,7 @@ func (e *events) floor(
 	case old.Seq != last.Seq || old.Seq == 0:
 		return min(old.StreamSeq+1, last.StreamSeq, cutoff), nil
 	case last.StreamSeq < cutoff:
-		return e.moveFence(ctx, p, class, last, cutoff)
+		return e.moveFence(ctx, class, last, cutoff)
 	default:
 		return cutoff, nil
 	}
@@ -151,20 +151,16 @@ func (e *events) floor(
 
 // moveFence ends an idle class's log with a fresh frame of no events, so that
 // its last real one need not hold up the whole stream.
-func (e *events) moveFence(
-	ctx context.Context, p *store.Progress, class core.Class, last bus.LastCommit, cutoff uint64,
-) (uint64, error) {
+func (e *events) moveFence(ctx context.Context, class core.Class, last bus.LastCommit, cutoff uint64) (uint64, error) {
 	empty := codec.NewEncoder(codec.Format(e.store.Settings.Rules.EventFormat)).Bytes()
-	streamSeq, err := e.out.Append(ctx, e.store.EventFrame(class, last.Commit, empty), last.Fence)
+	_, err := e.out.Append(ctx, e.store.EventFrame(class, last.Commit, empty), last.Fence)
+	e.store.ForgetCommit(class)
 	if err != nil {
-		p.Forget(class)
 		if bus.IsRefused(err) || bus.IsFull(err) {
 			err = nil // the owner has just committed, or the other classes must make room first
 		}
 		return last.StreamSeq, err
 	}
-	last.StreamSeq, last.Fence = streamSeq, streamSeq
-	p.Commits[class] = last
 	return cutoff, nil
 }
 

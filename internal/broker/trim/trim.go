@@ -32,7 +32,6 @@ const (
 // Trimmer removes what a deployment no longer needs. It is not safe for concurrent use.
 type Trimmer struct {
 	store    *store.Store
-	progress store.Progress
 	requests requests
 	events   events
 }
@@ -58,12 +57,13 @@ func New(s *store.Store, delay time.Duration) *Trimmer {
 // Close stops listening for acks.
 func (t *Trimmer) Close() { t.events.out.Close() }
 
-// Pass trims each stream once.
-func (t *Trimmer) Pass(ctx context.Context) error {
-	if err := t.progress.Refresh(ctx, t.store); err != nil {
+// Pass trims each stream once, by a reading of the progress that is at most so old.
+func (t *Trimmer) Pass(ctx context.Context, maxAge time.Duration) error {
+	progress, err := t.store.Progress(ctx, maxAge)
+	if err != nil {
 		return err
 	}
-	return errors.Join(t.requests.trim(ctx, &t.progress), t.events.trim(ctx, &t.progress))
+	return errors.Join(t.requests.trim(ctx, progress), t.events.trim(ctx, progress))
 }
 
 // Run trims once a second until ctx ends.
@@ -77,7 +77,7 @@ func Run(ctx context.Context, s *store.Store, delay time.Duration, log *slog.Log
 			return
 		case <-ticker.C:
 		}
-		if err := t.Pass(ctx); err != nil && ctx.Err() == nil {
+		if err := t.Pass(ctx, interval/4); err != nil && ctx.Err() == nil {
 			log.Warn("could not trim the streams this time", "error", err)
 		}
 	}

@@ -64,7 +64,7 @@ func (p *pipeline) answer(class core.Class) frame.Point {
 func (p *pipeline) expect(passes int, stream *bus.Stream, subject string, want uint64) {
 	p.t.Helper()
 	for range passes {
-		testkit.Check(p.t, p.trimmer.Pass(p.t.Context()))
+		testkit.Check(p.t, p.trimmer.Pass(p.t.Context(), 0))
 	}
 	if got := testkit.Must(stream.Info(p.t.Context(), subject)).State.Subjects[subject]; got != want {
 		p.t.Errorf("%s has %d messages, want %d", subject, got, want)

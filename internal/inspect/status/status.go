@@ -38,10 +38,11 @@ type Report struct {
 	Rate       float64 `json:"rate"` // requests a second, smoothed over a few seconds
 	LiveItems  int     `json:"live_items"`
 	Bins       int     `json:"bins"`
-	LowerBound int     `json:"lower_bound"` // ⌈Σ w/f⌉
-	Lag        uint64  `json:"lag"`         // requests routed and not answered
-	Unrouted   uint64  `json:"unrouted"`    // arrivals messages after the partitioner's checkpoint
-	Backlog    float64 `json:"backlog"`     // how full the arrivals stream is, from 0 to 1
+	LowerBound int     `json:"lower_bound"`         // ⌈Σ w/f⌉
+	Lag        uint64  `json:"lag"`                 // requests routed and not answered
+	Unrouted   uint64  `json:"unrouted"`            // arrivals messages after the partitioner's checkpoint
+	Backlog    float64 `json:"backlog"`             // how full the arrivals stream is, from 0 to 1
+	Wait       float64 `json:"oldest_wait_seconds"` // of any request that is stored and not answered
 
 	RulesChanged time.Time `json:"rules_changed,omitzero"`
 	// Paused is how many seconds have not counted towards the ttl, in the class that has had the most such.
@@ -49,11 +50,14 @@ type Report struct {
 	// ClockStopped says that some class's time does not count now, so its items cannot expire.
 	ClockStopped bool `json:"clock_stopped"`
 
-	Partitioner Duty              `json:"partitioner"`
-	Classes     []Class           `json:"classes"`
-	Invalid     *Class            `json:"invalid,omitempty"` // the requests that have no class
-	Workers     []string          `json:"workers"`
-	Ask         map[string]string `json:"ask"` // by worker: "offered", or why it is not
+	Partitioner Duty               `json:"partitioner"`
+	Classes     []Class            `json:"classes"`
+	Invalid     *Class             `json:"invalid,omitempty"` // the requests that have no class
+	Workers     []string           `json:"workers"`
+	Ask         map[string]string  `json:"ask"`         // by worker: "offered", or why it is not
+	Utilization map[string]float64 `json:"utilization"` // by worker, from 0 to 1; those of earlier releases are absent
+	Refusing    []string           `json:"refusing"`    // workers that refuse calls, or hold them for long
+	Overloaded  bool               `json:"overloaded"`  // some worker does, or requests wait though every duty is active
 	// Workers that have lost their lease, but may still be given calls.
 	Silent     []string               `json:"silent"`
 	Unprobed   []string               `json:"unprobed"` // members whose death is noticed only when their lease ends
@@ -87,10 +91,12 @@ type Class struct {
 
 // Source makes reports. Each after the first is cheap. It is not safe for concurrent use.
 type Source struct {
+	// MaxAge lets a report use a reading of the progress that the store has made for somebody else.
+	MaxAge time.Duration
+
 	store           *store.Store
 	scheme          *classes.Scheme
 	lowest, highest int // of the classes
-	progress        store.Progress
 	health          store.Health
 	healthRead      time.Time
 }
@@ -114,7 +120,12 @@ func (s *Source) Report(ctx context.Context) (Report, error) {
 	if err != nil {
 		return Report{}, err
 	}
-	if err := s.progress.Refresh(ctx, s.store); err != nil {
+	progress, err := s.store.Progress(ctx, s.MaxAge)
+	if err != nil {
+		return Report{}, err
+	}
+	wait, err := s.oldestWait(ctx, progress, arrivals)
+	if err != nil {
 		return Report{}, err
 	}
 	view, err := membership.Load(ctx, s.store.Bus)
@@ -126,24 +137,21 @@ func (s *Source) Report(ctx context.Context) (Report, error) {
 		return Report{}, err
 	}
 	r := Report{
-		Time: time.Now(), Namespace: s.store.Namespace, Rules: history.Rules(), RulesChanged: history.Latest().Time,
+		Time: progress.Time, Wait: wait.Round(time.Millisecond).Seconds(), Utilization: map[string]float64{}, Refusing: []string{},
+		Namespace: s.store.Namespace, Rules: history.Rules(), RulesChanged: history.Latest().Time,
 		Partitioner: dutyOf(view, membership.Partitioner),
-		Unrouted:    arrivals.State.LastSeq - min(arrivals.State.LastSeq, s.progress.Checkpoint.Arrival.StreamSeq),
+		Unrouted:    arrivals.State.LastSeq - min(arrivals.State.LastSeq, progress.Checkpoint.Arrival.StreamSeq),
 		Classes:     []Class{}, Workers: []string{}, Silent: []string{}, Unprobed: []string{},
 		Ask:        map[string]string{},
 		Rejections: []membership.Rejection{}, Hazards: s.health.Hazards,
 	}
 	r.Backlog = max(0, float64(arrivals.State.Bytes)/float64(cmp.Or(arrivals.Config.MaxBytes, -1)))
-	s.addClasses(&r, view)
-	r.addClocks(s.progress.Checkpoint, arrivals.TimeStamp.UnixMilli())
+	s.addClasses(&r, progress, view)
+	r.addClocks(progress.Checkpoint, arrivals.TimeStamp.UnixMilli())
 	for _, m := range view.Members() {
-		r.Workers, r.Rejections = append(r.Workers, m.Node), append(r.Rejections, m.Rejections...)
-		r.Ask[m.Node] = cmp.Or(m.Ask, "it is of an earlier release")
-		r.Silent = append(r.Silent, m.Silent...)
-		if m.Probe == "" {
-			r.Unprobed = append(r.Unprobed, m.Node)
-		}
+		r.addWorker(m)
 	}
+	r.Overloaded = len(r.Refusing) > 0 || (wait > membership.LongWait && r.isAllActive())
 	if len(r.Workers) == 0 { // or else they know, and for longer than the bucket does
 		for _, m := range view.Lapsed() {
 			if !membership.IsGone(ctx, s.store.Bus, m) {
@@ -160,6 +168,28 @@ func (s *Source) Report(ctx context.Context) (Report, error) {
 	slices.SortStableFunc(r.Rejections, func(a, b membership.Rejection) int { return b.Time.Compare(a.Time) })
 	r.Rejections = r.Rejections[:min(len(r.Rejections), maxRejections)]
 	return r, nil
+}
+
+func (r *Report) addWorker(m *membership.Record) {
+	r.Workers, r.Rejections = append(r.Workers, m.Node), append(r.Rejections, m.Rejections...)
+	r.Ask[m.Node] = cmp.Or(m.Ask, "it is of an earlier release")
+	r.Silent = append(r.Silent, m.Silent...)
+	if m.Probe == "" {
+		r.Unprobed = append(r.Unprobed, m.Node)
+	}
+	if m.Utilization != nil {
+		r.Utilization[m.Node] = *m.Utilization
+	}
+	if m.Refusing {
+		r.Refusing = append(r.Refusing, m.Node)
+	}
+}
+
+// isAllActive reports whether no fault explains why requests wait.
+func (r *Report) isAllActive() bool {
+	isActive := func(d Duty) bool { return d.State == membership.Active && d.Problem == "" }
+	isStuck := func(c Class) bool { return c.Lag > 0 && !isActive(c.Duty) }
+	return isActive(r.Partitioner) && !slices.ContainsFunc(r.Classes, isStuck) && (r.Invalid == nil || !isStuck(*r.Invalid))
 }
 
 func (r *Report) addClocks(checkpoint store.Checkpoint, unixMs int64) {
@@ -191,13 +221,13 @@ func (s *Source) refreshHealth(ctx context.Context) (err error) {
 	return err
 }
 
-func (s *Source) addClasses(r *Report, view *membership.View) {
+func (s *Source) addClasses(r *Report, progress *store.Progress, view *membership.View) {
 	fill := 0.0
-	for _, number := range slices.Sorted(maps.Keys(s.progress.Commits)) {
-		last := s.progress.Commits[number]
+	for _, number := range slices.Sorted(maps.Keys(progress.Commits)) {
+		last := progress.Commits[number]
 		c := Class{
 			Duty: dutyOf(view, membership.DutyOf(number)), Requests: last.Requests(),
-			LiveItems: last.Items, Bins: last.Bins, Lag: s.progress.Lag(number),
+			LiveItems: last.Items, Bins: last.Bins, Lag: progress.Lag(number),
 		}
 		if n := int(number); s.lowest <= n && n <= s.highest {
 			c.Class = n

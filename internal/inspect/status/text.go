@@ -50,6 +50,7 @@ func (r *Report) WriteText(out io.Writer) error {
 		none = "none can renew its lease"
 	}
 	fmt.Fprintf(w, "workers\t%s\n", cmp.Or(strings.Join(r.Workers, ", "), none))
+	r.writeUtilization(w)
 	for _, node := range r.Workers {
 		if r.Ask[node] != membership.AskOffered {
 			fmt.Fprintf(w, "no ask\ton %s: %s\n", node, r.Ask[node])
@@ -64,10 +65,18 @@ func (r *Report) WriteText(out io.Writer) error {
 	fmt.Fprintf(w, "requests\t%s answered, %s a second\n", human.Count(r.Requests), human.Count(r.Rate))
 	r.writeCounts(w)
 	fmt.Fprintf(w, "lag\t%s requests, and %s messages not yet routed\n", human.Count(r.Lag), human.Count(r.Unrouted))
+	fmt.Fprintf(w, "wait\t%.1f s for the oldest request that is not answered\n", r.Wait)
 	fmt.Fprintf(w, "bins\t%s for %s live items; no packing can go below the lower bound %s\n\n",
 		human.Count(r.Bins), human.Count(r.LiveItems), human.Count(max(r.LowerBound, cmp.Or(r.Cells, &Cells{}).LowerBound)))
 
 	problems := slices.Clone(r.Hazards)
+	if len(r.Refusing) > 0 {
+		problems = append(problems, "overload: calls are refused or held up on "+strings.Join(r.Refusing, ", ")+
+			". The senders with the most calls out are refused first. Slow those down, or add workers.")
+	} else if r.Overloaded {
+		problems = append(problems, fmt.Sprintf("overload: requests wait %.1f s, though every class is served. "+
+			"Slow the producers down, or add workers.", r.Wait))
+	}
 	if r.ClockStopped {
 		problems = append(problems, "the ttl is paused, so nothing expires in some or all classes. That ends by itself "+
 			"once calls are answered again, unless the workers may not publish to "+r.Namespace+".tick; see their logs.")
@@ -114,6 +123,18 @@ func (r *Report) WriteText(out io.Writer) error {
 		fmt.Fprintf(w, "%s\t%q\t%q\t%s\t%s\n", j.Time.Local().Format(time.TimeOnly), j.ID, j.Cell, j.Reason, j.Detail)
 	}
 	return w.Flush()
+}
+
+func (r *Report) writeUtilization(w io.Writer) {
+	var each []string
+	for _, node := range r.Workers {
+		if share, known := r.Utilization[node]; known {
+			each = append(each, fmt.Sprintf("%s %.0f%%", node, 100*share))
+		}
+	}
+	if len(each) > 0 {
+		fmt.Fprintf(w, "utilization\t%s\n", strings.Join(each, ", "))
+	}
 }
 
 // writeCounts writes those that the rules make possible.

@@ -18,14 +18,13 @@ import (
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
-	"github.com/nats-io/nats.go"
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/fragpack/fragpack/classes"
 	"github.com/fragpack/fragpack/config"
-	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/owner"
+	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/inspect/status"
 )
@@ -35,21 +34,15 @@ var embedded embed.FS
 
 // Options is what the server shows.
 type Options struct {
-	Conn      *nats.Conn
-	Namespace string
-	JSDomain  string
-	Ready     func() error
-	Registry  *prometheus.Registry
-	Pprof     bool
+	Store    func() *store.Store // the worker's, or nil before it has one
+	Ready    func() error
+	Registry *prometheus.Registry
+	Pprof    bool
 }
 
 // Serve serves until ctx ends.
 func Serve(ctx context.Context, listener net.Listener, o Options) error {
-	b, err := bus.New(o.Conn, o.Namespace, o.JSDomain)
-	if err != nil {
-		return err
-	}
-	s := newSampler(b)
+	s := newSampler(o.Store)
 	if err := o.Registry.Register(s); err != nil {
 		return fmt.Errorf("register the deployment's metrics: %w", err)
 	}
@@ -118,7 +111,12 @@ func serveBins(w http.ResponseWriter, r *http.Request, s *sampler) {
 	}
 	from, _ := strconv.Atoi(query.Get("from")) // absent is 0
 	bins, _ := strconv.Atoi(query.Get("bins"))
-	answer, err := owner.Send(r.Context(), s.bus, class, owner.Query{
+	opened := s.store()
+	if opened == nil {
+		http.Error(w, errNotJoined.Error(), http.StatusServiceUnavailable)
+		return
+	}
+	answer, err := owner.Send(r.Context(), opened.Bus, class, owner.Query{
 		Cell: query.Get("cell"), From: from, Bins: bins, Cells: true,
 	})
 	if err != nil {

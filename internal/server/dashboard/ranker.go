@@ -25,7 +25,7 @@ func (r *ranker) latest(ctx context.Context) status.Cells {
 	defer r.mu.Unlock()
 	if report := r.sampler.latest().Status; report != nil && time.Since(r.ranked) > rankInterval {
 		// Other pages get this result too, so it must not end with one's request.
-		r.cells, r.ranked = *status.RankCells(context.WithoutCancel(ctx), r.sampler.bus, report), time.Now()
+		r.cells, r.ranked = *status.RankCells(context.WithoutCancel(ctx), r.sampler.store().Bus, report), time.Now()
 	}
 	return r.cells
 }

@@ -3,13 +3,13 @@ package dashboard
 import (
 	"context"
 	"errors"
+	"slices"
 	"strconv"
 	"sync"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
@@ -17,9 +17,15 @@ import (
 )
 
 const (
-	sampleInterval = time.Second
-	keptSamples    = 300
+	// A page asks once a second, and should get a new sample each time.
+	sampleInterval = 900 * time.Millisecond
+	// patience is how long a request waits for its sample. It is less than a page or a scrape does.
+	patience = 4 * time.Second
+	// The history goes back for historyLength, and starts again after a gap in which nobody asked.
+	historyLength, historyGap = 5 * time.Minute, 70 * time.Second
 )
+
+var errNotJoined = errors.New("the worker has not joined yet")
 
 // overview is what the page polls.
 type overview struct {
@@ -32,27 +38,31 @@ type sample struct {
 	Time       int64   `json:"time"` // Unix milliseconds
 	Rate       float64 `json:"rate"`
 	Lag        uint64  `json:"lag"`
+	WaitMs     float64 `json:"wait_ms"`
 	Bins       int     `json:"bins"`
 	LowerBound int     `json:"lower_bound"`
 }
 
-// sampler reads the deployment's status once a second, however many watch.
+// sampler reads the deployment's status when a page or a scrape wants it, and at most once a second however many do.
 type sampler struct {
-	bus    *bus.Bus
-	source *status.Source // dropped after an error, since what it has cached may be out of date
+	store  func() *store.Store
+	wanted chan struct{}
 
-	mu  sync.Mutex
-	now overview
+	mu      sync.Mutex
+	now     overview
+	sampled time.Time     // when the latest reading began
+	next    chan struct{} // closed and replaced after each reading
 
-	lag, unrouted, backlog, unserved, stopped, hazards, workers, paused, clock *prometheus.Desc
+	lag, wait, unrouted, backlog, unserved, stopped, hazards, workers, paused, clock *prometheus.Desc
 }
 
-func newSampler(b *bus.Bus) *sampler {
+func newSampler(opened func() *store.Store) *sampler {
 	gauge := func(name, help string, labels ...string) *prometheus.Desc {
 		return prometheus.NewDesc("fragpack_"+name, help+" The same on every worker.", labels, nil)
 	}
 	return &sampler{
-		bus: b, now: overview{History: []sample{}},
+		store: opened, wanted: make(chan struct{}, 1), next: make(chan struct{}), now: overview{History: []sample{}},
+		wait:     gauge("oldest_wait_seconds", "Age of the oldest request that is stored and not answered."),
 		lag:      gauge("lag_requests", "Requests routed to a class and not yet answered.", "class"),
 		unrouted: gauge("unrouted_messages", "Arrivals messages after the partitioner's checkpoint."),
 		backlog:  gauge("backlog_ratio", "How full the arrivals stream is; at 1 producers are refused."),
@@ -66,64 +76,90 @@ func newSampler(b *bus.Bus) *sampler {
 }
 
 func (s *sampler) run(ctx context.Context) {
-	for pace := bus.Backoff(ctx); ; {
-		report, err := s.read(ctx)
-		s.record(report, err)
-		wait := sampleInterval
-		if err != nil {
-			s.source, wait = nil, pace.NextBackOff()
-		}
+	var source *status.Source
+	var sourceOf *store.Store
+	for {
 		select {
-		case <-time.After(wait):
+		case <-s.wanted:
 		case <-ctx.Done():
-		}
-		if ctx.Err() != nil {
 			return
 		}
-	}
-}
-
-func (s *sampler) read(ctx context.Context) (status.Report, error) {
-	if !s.bus.Conn.IsConnected() {
-		return status.Report{}, errors.New("the worker has lost its connection to the bus")
-	}
-	if s.source == nil {
-		opened, err := store.Open(ctx, s.bus)
+		var report status.Report
+		var err error
+		began := time.Now()
+		switch opened := s.store(); {
+		case opened == nil:
+			err = errNotJoined
+		case !opened.Conn.IsConnected():
+			err = errors.New("the worker has lost its connection to the bus")
+		case opened != sourceOf:
+			source, err = status.NewSource(opened)
+			sourceOf = opened
+		}
 		if err == nil {
-			s.source, err = status.NewSource(opened)
+			source.MaxAge = sampleInterval / 2
+			report, err = source.Report(ctx)
 		}
 		if err != nil {
-			return status.Report{}, err
+			sourceOf = nil // what it knows of the streams may be out of date
 		}
+		s.record(began, report, err)
 	}
-	return s.source.Report(ctx)
 }
 
-func (s *sampler) record(r status.Report, err error) {
+func (s *sampler) record(began time.Time, r status.Report, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	close(s.next)
+	s.next, s.sampled = make(chan struct{}), began
+	if len(s.wanted) > 0 { // whoever asked meanwhile gets this reading
+		<-s.wanted
+	}
 	if err != nil {
 		s.now.Error = err.Error()
 		return
 	}
-	point := sample{Time: r.Time.UnixMilli(), Lag: r.Lag, Bins: r.Bins, LowerBound: r.LowerBound}
-	if before := s.now.Status; before != nil && r.Requests >= before.Requests {
-		point.Rate = float64(r.Requests-before.Requests) / r.Time.Sub(before.Time).Seconds()
+	point := sample{
+		Time: r.Time.UnixMilli(), Rate: r.Rate, Lag: r.Lag, WaitMs: 1000 * r.Wait, Bins: r.Bins, LowerBound: r.LowerBound,
 	}
-	kept := s.now.History[max(0, len(s.now.History)+1-keptSamples):]
+	kept := []sample{}
+	if before := s.now.Status; before != nil && r.Time.Sub(before.Time) < historyGap {
+		if r.Requests >= before.Requests && r.Time.After(before.Time) {
+			point.Rate = float64(r.Requests-before.Requests) / r.Time.Sub(before.Time).Seconds()
+		}
+		kept = slices.DeleteFunc(slices.Clone(s.now.History), func(old sample) bool {
+			return point.Time-old.Time > historyLength.Milliseconds()
+		})
+	}
 	s.now = overview{Status: &r, History: append(kept, point)}
 }
 
+// latest returns a sample that is new enough, or else the last one with an error.
 func (s *sampler) latest() overview {
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.now
+	now, next, isFresh := s.now, s.next, time.Since(s.sampled) < sampleInterval
+	if !isFresh && len(s.wanted) == 0 {
+		s.wanted <- struct{}{}
+	}
+	s.mu.Unlock()
+	if isFresh {
+		return now
+	}
+	select {
+	case <-next:
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		return s.now
+	case <-time.After(patience):
+		now.Error = "the bus is slow to answer"
+		return now
+	}
 }
 
 // Describe implements [prometheus.Collector].
 func (s *sampler) Describe(out chan<- *prometheus.Desc) {
 	for _, d := range []*prometheus.Desc{
-		s.lag, s.unrouted, s.backlog, s.unserved, s.stopped, s.hazards, s.workers, s.paused, s.clock,
+		s.lag, s.wait, s.unrouted, s.backlog, s.unserved, s.stopped, s.hazards, s.workers, s.paused, s.clock,
 	} {
 		out <- d
 	}
@@ -148,6 +184,7 @@ func (s *sampler) Collect(out chan<- prometheus.Metric) {
 		gauge(s.lag, float64(r.Invalid.Lag), core.Invalid.String())
 		states[r.Invalid.State]++
 	}
+	gauge(s.wait, r.Wait)
 	gauge(s.unrouted, float64(r.Unrouted))
 	gauge(s.backlog, r.Backlog)
 	gauge(s.unserved, states[status.Unserved])

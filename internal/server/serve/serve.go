@@ -126,8 +126,7 @@ func Run(ctx context.Context, s Settings, log *slog.Logger, ready func(Addresses
 	if listener != nil {
 		group.Go(func() error {
 			return dashboard.Serve(working, listener, dashboard.Options{
-				Conn: conn, Namespace: s.Connection.Namespace, JSDomain: s.Connection.JSDomain,
-				Ready: w.Ready, Registry: registry, Pprof: s.Process.Pprof,
+				Store: w.Store, Ready: w.Ready, Registry: registry, Pprof: s.Process.Pprof,
 			})
 		})
 	}

@@ -45,6 +45,7 @@ type Duty struct {
 	Requests atomic.Uint64 // since the last Measure
 
 	allowed, stopping chan struct{}
+	behind            atomic.Bool // since the last Measure
 
 	mu     sync.Mutex
 	report membership.Work
@@ -192,14 +193,22 @@ func (d *Duty) Work() membership.Work {
 	return d.report
 }
 
-// Measure folds one heartbeat's requests into the load.
-func (d *Duty) Measure() {
+// NoteInput is called with each message that the duty takes from its stream, and the time by the bus's clock.
+func (d *Duty) NoteInput(now time.Time, m bus.Message) {
+	if now.Sub(time.Unix(0, m.Time)) > membership.LongWait {
+		d.behind.Store(true)
+	}
+}
+
+// Measure folds one heartbeat's requests into the load. It reports whether some of them had waited long for this duty.
+func (d *Duty) Measure() (isBehind bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.report.State == membership.Active {
 		rate := float64(d.Requests.Swap(0)) / membership.Heartbeat.Seconds()
 		d.report.Load = math.Floor(10*(loadMemory*d.report.Load+(1-loadMemory)*rate)) / 10
 	}
+	return d.behind.Swap(false)
 }
 
 // Retry repeats a write until it works or fails for good, and reports the

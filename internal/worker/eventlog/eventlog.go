@@ -69,6 +69,12 @@ func (l *Log) Add(e *codec.Event) (full bool) {
 	return l.pending.Size() >= l.frameBytes
 }
 
+// Size returns how many bytes the queued events take so far.
+func (l *Log) Size() int { return l.pending.Size() }
+
+// Frame returns the queued events as they will be stored. It is valid until the next Add.
+func (l *Log) Frame() []byte { return l.pending.Bytes() }
+
 // IsBehind reports whether a class has anything to commit. A tick that expired
 // nothing counts too, or its frame could never be trimmed.
 func (l *Log) IsBehind(state *engine.Class) bool {

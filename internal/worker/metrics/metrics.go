@@ -21,14 +21,15 @@ var (
 type Metrics struct {
 	Asks                                                 *prometheus.CounterVec
 	Foreign, OwnerChanges, Disagreements, SnapshotFaults prometheus.Counter
+	Utilization, Refusing                                prometheus.Gauge
 	Latest                                               Rejections
 
 	// Only a Tally moves these.
-	requests                [len(kinds)]prometheus.Counter
-	rejections              *prometheus.CounterVec
-	items, bins, lowerBound *prometheus.GaugeVec
-	commitSeconds           prometheus.Histogram
-	moved, expired          prometheus.Counter
+	requests                   [len(kinds)]prometheus.Counter
+	rejections                 *prometheus.CounterVec
+	items, bins, lowerBound    *prometheus.GaugeVec
+	commitSeconds, waitSeconds prometheus.Histogram
+	moved, expired             prometheus.Counter
 }
 
 // New returns the metrics, and adds them to a registry unless that is nil.
@@ -37,6 +38,9 @@ func New(registry prometheus.Registerer) (*Metrics, error) {
 		return prometheus.CounterOpts{Namespace: "fragpack", Name: name, Help: help}
 	}
 	counter := func(name, help string) prometheus.Counter { return prometheus.NewCounter(options(name, help)) }
+	gauge := func(name, help string) prometheus.Gauge {
+		return prometheus.NewGauge(prometheus.GaugeOpts(options(name, help)))
+	}
 	countBy := func(label, name, help string) *prometheus.CounterVec {
 		return prometheus.NewCounterVec(options(name, help), []string{label})
 	}
@@ -56,8 +60,14 @@ func New(registry prometheus.Registerer) (*Metrics, error) {
 			Namespace: "fragpack", Name: "commit_seconds", Help: "Time to store a frame of events, retries included.",
 			Buckets: prometheus.ExponentialBuckets(0.00025, 2, 15),
 		}),
-		moved:   counter("moved_total", "Updates that moved their item to another bin."),
-		expired: counter("expired_total", "Items released because they were not renewed in time."),
+		waitSeconds: prometheus.NewHistogram(prometheus.HistogramOpts{
+			Namespace: "fragpack", Name: "wait_seconds", Buckets: prometheus.ExponentialBuckets(0.0005, 2, 18),
+			Help: "Time from the storage of an arrival to the commit of its events, counted once in each of its classes.",
+		}),
+		Utilization: gauge("utilization", "How full this worker is: its share of its cores, or 1 while it is behind."),
+		Refusing:    gauge("refusing_calls", "1 while this worker refuses calls, or holds them for over a second."),
+		moved:       counter("moved_total", "Updates that moved their item to another bin."),
+		expired:     counter("expired_total", "Items released because they were not renewed in time."),
 		Foreign: counter("foreign_messages_total",
 			"Messages on the workers' own subjects that no worker of this deployment wrote."),
 		OwnerChanges:   counter("owner_changes_total", "Times that this worker took up a class or the partitioner."),
@@ -74,8 +84,8 @@ func New(registry prometheus.Registerer) (*Metrics, error) {
 		return m, nil
 	}
 	for _, c := range []prometheus.Collector{
-		requests, m.rejections, m.Asks, m.items, m.bins, m.lowerBound, m.commitSeconds,
-		m.moved, m.expired, m.Foreign, m.OwnerChanges, m.Disagreements, m.SnapshotFaults,
+		requests, m.rejections, m.Asks, m.items, m.bins, m.lowerBound, m.commitSeconds, m.waitSeconds,
+		m.Utilization, m.Refusing, m.moved, m.expired, m.Foreign, m.OwnerChanges, m.Disagreements, m.SnapshotFaults,
 	} {
 		if err := registry.Register(c); err != nil {
 			return nil, fmt.Errorf("register the worker's metrics: %w", err)

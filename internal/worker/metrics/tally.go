@@ -17,6 +17,8 @@ type Tally struct {
 	class                   core.Class
 	items, bins, lowerBound prometheus.Gauge
 	counts
+	stamps  []int64 // of each arrival that the frame answers
+	arrival uint64  // the latest of those
 }
 
 // counts is what a tally holds of one frame.
@@ -50,8 +52,8 @@ func (t *Tally) setGauges(stats fit.Stats) {
 	t.lowerBound.Set(stats.Fill)
 }
 
-// Add counts an event of the next commit.
-func (t *Tally) Add(e *codec.Event) {
+// Add counts an event of the next commit, and the position of its request.
+func (t *Tally) Add(e *codec.Event, at core.Position) {
 	switch {
 	case e.Cause == codec.Expired:
 		t.expired++
@@ -62,6 +64,9 @@ func (t *Tally) Add(e *codec.Event) {
 		t.rejected = append(t.rejected, *e)
 	}
 	t.kinds[slices.Index(kinds[:], e.Kind)]++
+	if at.Arrival != t.arrival {
+		t.stamps, t.arrival = append(t.stamps, at.Stamp), at.Arrival
+	}
 }
 
 // BlockedCells yields the cell of each request that was blocked since the last Publish.
@@ -73,10 +78,13 @@ func (t *Tally) BlockedCells(yield func(string) bool) {
 	}
 }
 
-// Publish moves the metrics after a commit, and returns how many requests that answered.
-func (t *Tally) Publish(stats fit.Stats, took time.Duration) (requests uint64) {
+// Publish moves the metrics after a commit, and returns how many requests that answered. Now is by the bus's clock.
+func (t *Tally) Publish(stats fit.Stats, took time.Duration, now time.Time) (requests uint64) {
 	m := t.metrics
 	m.commitSeconds.Observe(took.Seconds())
+	for _, stamp := range t.stamps {
+		m.waitSeconds.Observe(max(now.Sub(time.Unix(0, stamp)), 0).Seconds())
+	}
 	m.moved.Add(float64(t.moved))
 	m.expired.Add(float64(t.expired))
 	for i, n := range t.kinds {
@@ -92,6 +100,6 @@ func (t *Tally) Publish(stats fit.Stats, took time.Duration) (requests uint64) {
 		}
 	}
 	t.setGauges(stats)
-	t.counts = counts{}
+	t.counts, t.stamps, t.arrival = counts{}, t.stamps[:0], 0
 	return requests
 }

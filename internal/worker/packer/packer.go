@@ -13,6 +13,7 @@ import (
 
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/broker/answer"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/broker/trim"
@@ -40,6 +41,7 @@ type Shared struct {
 	Checkpoint store.Checkpoint // a recent one, which spares each packer its own read
 	TrimDelay  time.Duration
 	Shortcuts  *shortcut.Set
+	Exchange   *answer.Exchange
 	Snapshots  snapshotter.Turn
 	Recoveries chan struct{} // holds a token for each class that is recovering
 }
@@ -63,6 +65,7 @@ type packer struct {
 	engine    *engine.Class
 	shortcut  *shortcut.Shortcut
 	events    *eventlog.Log
+	answers   *answer.Cache
 	snapshots *snapshotter.Snapshotter
 	readers   *stateserver.Server
 	tally     *metrics.Tally
@@ -95,6 +98,8 @@ func (j *Job) Attempt(ctx context.Context, d *duty.Duty, before error) error {
 	}
 	defer func() { _ = sub.Unsubscribe() }() // fails only if the connection is gone
 	p.readers = stateserver.New(p.engine, j.Class, j.Store.FrameBytes())
+	p.answers = j.Exchange.OpenCache(j.Class, p.engine.Position)
+	defer p.answers.Close()
 	p.tally = d.Metrics.Tally(j.Class, p.engine.Packing.Stats())
 	defer p.tally.Close()
 	j.Deadline.Store(p.engine.NextDeadline())
@@ -232,6 +237,7 @@ func (p *packer) take(ctx context.Context, m bus.Message) error {
 	case p.state == stoppedAtGap:
 		p.resume()
 	}
+	p.duty.NoteInput(p.Store.Now(), m)
 	return p.decide(ctx, frame.NewDecoder(m.Data))
 }
 
@@ -245,8 +251,13 @@ func (p *packer) decide(ctx context.Context, decoder frame.Decoder) error {
 		}
 	}
 	emit := func(e *codec.Event) error {
-		p.tally.Add(e)
-		if full := p.events.Add(e); full {
+		start := p.events.Size()
+		full := p.events.Add(e)
+		if e.Cause == "" { // an expiry answers no request
+			p.answers.Note(e, p.engine.Position, start, p.events.Size())
+		}
+		p.tally.Add(e, p.engine.Position)
+		if full {
 			return p.commit(ctx)
 		}
 		return nil
@@ -274,13 +285,15 @@ func (p *packer) commit(ctx context.Context) error {
 		}
 		p.enter(serving, nil)
 	}
+	events := p.events.Frame()
 	if err := p.events.Commit(ctx, p.engine); err != nil {
 		return err
 	}
+	p.answers.Commit(events, p.engine.Position)
 	p.Deadline.Store(p.engine.NextDeadline())
 	for cell := range p.tally.BlockedCells {
 		p.blocked.add(cell, time.Now())
 	}
-	p.duty.Requests.Add(p.tally.Publish(p.engine.Packing.Stats(), time.Since(began)))
+	p.duty.Requests.Add(p.tally.Publish(p.engine.Packing.Stats(), time.Since(began), p.Store.Now()))
 	return nil
 }

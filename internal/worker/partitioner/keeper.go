@@ -30,7 +30,6 @@ type keeper struct {
 	out     *bus.Publisher
 	inForce atomic.Pointer[frame.Rules] // as of the partitioner's latest checkpoint
 
-	progress  store.Progress
 	routed    map[core.Class]store.Routed // at the last look
 	hasLooked bool
 	beat      uint64 // the stream sequence of the latest
@@ -84,26 +83,27 @@ var errStranded = errors.New("no worker takes calls any more; start one, " +
 func (k *keeper) keepTime(ctx context.Context) error {
 	idleLooks := k.idleLooks
 	k.idleLooks = 0
-	if err := k.progress.Refresh(ctx, k.Store); err != nil {
+	progress, err := k.Store.Progress(ctx, beatInterval/4)
+	if err != nil {
 		return err
 	}
-	checkpoint, beat := k.progress.Checkpoint, frame.Tick{Kind: frame.Beat}
+	checkpoint, beat := progress.Checkpoint, frame.Tick{Kind: frame.Beat}
 	if k.TakesCalls() {
 		beat.Kind = frame.CallBeat
 	} else if checkpoint.Timeline != nil && checkpoint.Timeline.Calls {
 		return errStranded
 	}
 	for class, before := range k.routed {
-		if before.Last.After(k.progress.Commits[class].Position) {
+		if before.Last.After(progress.Commits[class].Position) {
 			beat.Classes = append(beat.Classes, class)
 		}
 	}
 	isFirstLook := !k.hasLooked // which cannot tell what is stuck
 	k.routed, k.hasLooked = checkpoint.Classes, true
-	if checkpoint.Arrival.StreamSeq < k.beat { // the partitioner is stuck, or far behind
+	if checkpoint.Arrival.StreamSeq < k.beat || k.RefusesCalls() { // the first means that the partitioner is far behind
 		return nil
 	}
-	if isFirstLook || (idleLooks < graceLooks && checkpoint.Timeline.IsStopped(k.progress.Events.TimeStamp.UnixMilli())) {
+	if isFirstLook || (idleLooks < graceLooks && checkpoint.Timeline.IsStopped(progress.Events.TimeStamp.UnixMilli())) {
 		k.idleLooks = idleLooks + 1
 		return nil
 	}

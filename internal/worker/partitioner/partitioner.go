@@ -39,8 +39,8 @@ type Job struct {
 	Want func(core.Class)
 	// CheckConnection fails once the connection has been lost, even if it is back.
 	CheckConnection func() error
-	// TakesCalls reports whether some member of the deployment does.
-	TakesCalls func() bool
+	// TakesCalls reports whether some member of the deployment does, and RefusesCalls whether some member is overloaded.
+	TakesCalls, RefusesCalls func() bool
 }
 
 // partitioner is one attempt at the job.
@@ -141,6 +141,7 @@ func (p *partitioner) gather(ctx context.Context, arrivals *bus.Reader, due time
 		if err != nil {
 			return err
 		}
+		p.duty.NoteInput(p.Store.Now(), m)
 		p.route(m)
 		read += len(m.Data)
 		if max(read, p.batches.bytes) >= roundBytes || !hasMore(arrivals, due) {

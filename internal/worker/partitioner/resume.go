@@ -54,11 +54,11 @@ func (p *partitioner) judgeGap(at store.Checkpoint, info *jetstream.StreamInfo, 
 // messages. Then the offset moves back to the last arrival that survived.
 func (p *partitioner) resumePoint(ctx context.Context) (at store.Checkpoint, err error) {
 	s := p.Store
-	var progress store.Progress
-	if err := progress.Refresh(ctx, s); err != nil {
+	progress, err := s.Progress(ctx, 0)
+	if err != nil {
 		return at, err
 	}
-	at = progress.Checkpoint
+	at = progress.Checkpoint.Clone()
 	furthest := core.Position{Stamp: at.Stamp, Arrival: at.Arrival.StreamSeq}
 	for _, last := range progress.Commits {
 		if last.Position.After(furthest) {

@@ -17,6 +17,8 @@ function problems(status) {
   const lines = duties.filter(([, duty]) => failing(duty))
     .map(([name, duty]) => `${name}: ${duty.problem ?? "no worker serves it."}`);
   if (status.disk) lines.unshift(status.disk);
+  if (status.refusing.length) lines.push(`Overload: calls are refused or held up on ${status.refusing.join(", ")}.`);
+  else if (status.overloaded) lines.push(`Overload: requests wait ${status.oldest_wait_seconds.toFixed(1)} s.`);
   if (status.clock_stopped) lines.push("The ttl is paused, so nothing expires in some or all classes.");
   lines.push(...status.hazards);
   lines.push(...status.silent.map((node) => `Worker ${node} has lost its lease, but may still be taking calls.`));
@@ -36,6 +38,10 @@ function classRow(c) {
   );
   row.addEventListener("pointerdown", () => chooseClass(c.class));
   return row;
+}
+
+function workerEntry([node, share]) {
+  return html("li", {}, node, " ", html("meter", { value: share, high: 0.8, optimum: 0 }), ` ${count(100 * share)}%`);
 }
 
 function rejectionEntry(r) {
@@ -83,10 +89,13 @@ function show(status, history) {
   say("rate", count(history.at(-1).rate));
   say("lag", count(status.lag));
   say("lag-note", `requests; ${plural(status.unrouted, "message")} to route`);
+  say("wait", count(1000 * status.oldest_wait_seconds));
+  byId("workers").replaceChildren(...Object.entries(status.utilization).sort().map(workerEntry));
   say("bins", count(status.bins));
   if (!byCell) showBound(status);
   drawTrend(byId("rate-chart"), history, "rate");
   drawTrend(byId("lag-chart"), history, "lag");
+  drawTrend(byId("wait-chart"), history, "wait_ms");
   drawTrend(byId("bins-chart"), history, "bins", ...(byCell ? [] : ["lower_bound"])); // by cell it is far too weak
   offerClasses(status.classes);
   const table = byId("classes");
