@@ -62,7 +62,7 @@ func (l *lab) own(p *rig.Process) *rig.Process {
 }
 
 func (l *lab) worker(args ...string) *rig.Process {
-	return l.own(must(cmp.Or(l.workers, l.programs).Worker(l.ctx, args...)))
+	return l.own(must(cmp.Or(l.workers, l.programs).Worker(l.ctx, append(args, "--pprof")...)))
 }
 
 // alone starts afresh with one worker and its embedded bus.

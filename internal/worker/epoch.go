@@ -113,7 +113,7 @@ func (w *Worker) runEpoch(stop context.Context) error {
 		return err
 	}
 	if e.ask != nil {
-		defer e.ask.Close()
+		defer e.ask.Close(ctx)
 	}
 	e.member, err = membership.Join(ctx, w.bus, w.settings.Node, w.started)
 	if err != nil {

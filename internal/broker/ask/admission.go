@@ -20,7 +20,7 @@ const (
 	targetWait  = 250 * time.Millisecond
 	// leastShare is what a sender may hold however many there are: a few single calls.
 	leastShare = 4 * (callWork + 1)
-	// Once calls wait for longWait, no sender gets more than lightWork, which is about one call of the largest size.
+	// Once calls wait for longWait, a sender that holds over lightWork gets no more. That is about one call of the largest size.
 	longWait  = time.Second
 	lightWork = 2500
 	// MaxWork bounds a relay's memory. No window is over half of it, so light senders always find room.
@@ -64,43 +64,41 @@ type ticket struct {
 	issued time.Time
 }
 
-// allows reports whether a sender may add some work.
-func (a *admission) allows(sender string, work int) bool {
+// resize gives a ticket some work in place of what it has. It returns ErrOverloaded if its sender may not have that much more.
+func (a *admission) resize(t *ticket, work int) error {
+	if work == t.work {
+		return nil
+	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
+	if work > t.work && !a.allows(t.sender, work-t.work) {
+		a.refused = time.Now()
+		return ErrOverloaded
+	}
+	if a.held == 0 {
+		a.current = t.issued
+	}
+	a.held += work - t.work
+	a.bySender[t.sender] += work - t.work
+	t.work = work
+	return nil
+}
+
+func (a *admission) allows(sender string, more int) bool {
 	now, own, senders := time.Now(), a.bySender[sender], len(a.bySender)
 	if own == 0 {
 		senders++
 	}
 	window := min(leastWindow+int(a.fade(now)), MaxWork/2)
-	switch {
-	case a.held+work > MaxWork:
-	case own > 0 && own+work > lightWork && now.Sub(a.current) > longWait:
-	case a.held+work <= window, own+work <= max(window/senders, leastShare):
-		return true
+	if a.held+more > MaxWork || (own > lightWork && now.Sub(a.current) > longWait) {
+		return false
 	}
-	a.refused = now
-	return false
+	return a.held+more <= window || own+more <= max(window/senders, leastShare)
 }
 
 func (a *admission) fade(now time.Time) float64 {
 	a.answered, a.faded = a.answered*math.Exp(-now.Sub(a.faded).Seconds()/targetWait.Seconds()), now
 	return a.answered
-}
-
-func (a *admission) charge(sender string, work int) ticket {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	t := ticket{sender, work, time.Now()}
-	if a.held == 0 {
-		a.current = t.issued
-	}
-	if a.bySender == nil {
-		a.bySender = map[string]int{}
-	}
-	a.held += work
-	a.bySender[sender] += work
-	return t
 }
 
 func (a *admission) release(t ticket, answered bool) {

@@ -59,7 +59,9 @@ type Request struct {
 	// FirstTry, unless zero, is when an earlier try was sent that may have been stored.
 	FirstTry time.Time
 
-	sender string // see senderOf
+	// Only a worker's service sets these.
+	address string // for the reply
+	timeout time.Duration
 	// isFresh, unless nil, must still hold when the call is written.
 	isFresh func() bool
 }

@@ -37,20 +37,18 @@ type call struct {
 	// The relay's lock guards the rest.
 	state       state
 	entered     time.Time
-	tries       int       // that wait for it
+	tries       []*Try    // that wait for it
 	firstTry    time.Time // another try may have been stored at any time since
 	receipt     Receipt
 	openQueries int
 	events      []codec.Event
 	missing     int
-	err         error
-	done        chan struct{}
 }
 
 func newCall(r Request, maxPayload int, classifiers []*codec.Classifier) (*call, error) {
 	c := &call{
 		format: codec.FormatOf(r.Payload), records: codec.DecodeRequests(nil, r.Payload),
-		retryable: r.ID != "", isFresh: r.isFresh, done: make(chan struct{}),
+		retryable: r.ID != "", isFresh: r.isFresh,
 	}
 	if c.retryable {
 		c.messageID, c.firstRef = r.key()

@@ -13,6 +13,8 @@ import (
 )
 
 const (
+	// unreadBytes is how much of a burst may wait for the goroutine that admits calls.
+	unreadBytes   = 128 << 20
 	pulseInterval = 500 * time.Millisecond
 	// A worker's calls may be old once it has been frozen for longestSleep, or has had no
 	// answer to anything that it sent within longestSilence. That is as long as a lease.
@@ -52,7 +54,8 @@ func (s *Service) openIntake(ctx context.Context) (_ *intake, err error) {
 		in.handle(&nats.Msg{Reply: r.Reply(), Header: nats.Header(r.Headers()), Data: r.Data()})
 	})
 	err = s.bus.CheckRight(ctx, subject, func() error {
-		return in.micro.AddEndpoint("ask", handler, micro.WithEndpointSubject(subject))
+		return in.micro.AddEndpoint("ask", handler, micro.WithEndpointSubject(subject),
+			micro.WithEndpointPendingLimits(nats.DefaultSubPendingMsgsLimit, unreadBytes))
 	})
 	if err != nil {
 		in.close()

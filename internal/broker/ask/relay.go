@@ -1,11 +1,8 @@
 package ask
 
 import (
-	"cmp"
 	"context"
-	"fmt"
 	"sync"
-	"time"
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/answer"
@@ -16,6 +13,7 @@ import (
 // Relay stores calls and finds their events. It is safe for concurrent use.
 type Relay struct {
 	bus                    *bus.Bus
+	maxPayload             int
 	deployment             Deployment
 	exchange               *answer.Exchange // nil in a client, which cannot reach the owners
 	admission              admission
@@ -49,7 +47,8 @@ type Deployment interface {
 func NewRelay(b *bus.Bus, deployment Deployment, exchange *answer.Exchange) *Relay {
 	ctx, stop := context.WithCancel(context.Background())
 	r := &Relay{
-		bus: b, deployment: deployment, exchange: exchange, stop: stop,
+		bus: b, deployment: deployment, exchange: exchange, stop: stop, admission: admission{bySender: map[string]int{}},
+		maxPayload: max(int(b.Conn.MaxPayload()), bus.LeastPayload),
 		writerWake: make(chan struct{}, 1), searchWake: make(chan struct{}, 1),
 		byID: map[string]*call{}, byRef: map[uint64]*call{}, byArrival: map[uint64]*call{},
 	}
@@ -61,7 +60,7 @@ func NewRelay(b *bus.Bus, deployment Deployment, exchange *answer.Exchange) *Rel
 	return r
 }
 
-// Close stops the relay. Tries that still wait do so until their own contexts end.
+// Close stops the relay. Tries that still wait do so until they give up.
 func (r *Relay) Close() {
 	r.stop()
 	r.running.Wait()
@@ -73,91 +72,6 @@ func (r *Relay) Waiting() int {
 	defer r.mu.Unlock()
 	return len(r.byID)
 }
-
-// Try is one caller's wait for a call. Tries of one call that meet at a relay share it, so a hedge costs the bus nothing.
-type Try struct {
-	relay  *Relay
-	call   *call
-	ticket ticket
-}
-
-// Start takes on a try, whose Wait must then be called. Calls are stored in the order of their starts.
-func (r *Relay) Start(request Request) (*Try, error) {
-	// A refusal comes before the decoding, so that a flood costs little more than its bytes.
-	maxPayload := max(int(r.bus.Conn.MaxPayload()), bus.LeastPayload)
-	if len(request.Payload) > maxPayload/2 {
-		return nil, fmt.Errorf("%w: a call may have %d bytes; send fewer records", ErrTooLarge, maxPayload/2)
-	}
-	if !r.admission.allows(request.sender, workOf(request, 1)) {
-		return nil, ErrOverloaded
-	}
-	c, err := newCall(request, maxPayload, r.deployment.Classifiers())
-	if err != nil {
-		return nil, err
-	}
-	work := workOf(request, len(c.records))
-	r.bus.SteadySince() // so that a past reconnection is dated before this try
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if earlier := r.byID[c.messageID]; earlier != nil {
-		c, work = earlier, retryWork
-	} else {
-		c.firstTry = cmp.Or(request.FirstTry, time.Now())
-		r.index(c)
-	}
-	c.tries++
-	switch {
-	case c.missing == 0: // an empty array holds no request
-		r.end(c, nil)
-	case request.Receipt.Arrival != 0 && c.state != writing:
-		c.firstTry = time.Time{}
-		if c.receipt.Arrival == 0 || !c.receipt.Located {
-			r.noteStored(c, request.Receipt)
-		}
-		r.enter(c, searching)
-	case c.entered.IsZero():
-		r.enter(c, queued)
-	}
-	return &Try{r, c, r.admission.charge(request.sender, work)}, nil
-}
-
-// Wait returns the call's events, in the order of its records. If ctx ends first,
-// the error says how far the call has got, and the receipt is for the next try.
-// A call that nobody waits for any more is not written.
-func (t *Try) Wait(ctx context.Context) (events []codec.Event, receipt Receipt, err error) {
-	r, c := t.relay, t.call
-	select {
-	case <-c.done:
-	case <-ctx.Done():
-	}
-	defer func() { r.admission.release(t.ticket, err == nil) }()
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if c.state == following {
-		c.skipTo(r.follower.at)
-	}
-	switch {
-	case c.state == ended && c.err == nil:
-		return c.events, Receipt{}, nil
-	case c.state == ended:
-		return nil, c.receipt, c.err
-	case c.receipt.Arrival != 0:
-		err = fmt.Errorf("%w: it is stored, as arrival %d", ErrUnanswered, c.receipt.Arrival)
-	case c.state == checking:
-		err = fmt.Errorf("%w: an earlier try may still be on its way to a decision", ErrUnanswered)
-	case c.state == queued && c.tries == 1:
-		err = ErrUnavailable
-	default:
-		err = errNoAck
-	}
-	c.tries--
-	if c.tries == 0 {
-		r.end(c, err)
-	}
-	return nil, c.receipt, err
-}
-
-var errNoAck = fmt.Errorf("%w: the bus has not said whether it is stored", ErrUnanswered)
 
 // The rest of this file is called with the lock held.
 

@@ -23,13 +23,22 @@ import (
 // serviceVersion is that of the protocol.
 const serviceVersion = "1.0.0"
 
+// maxTries is the most that can be admitted together. As many refusals may wait to be sent.
+const maxTries = MaxWork / retryWork
+
 // Service answers calls on pack.ask, as one of any number of workers.
+//
+// The library hands over calls one at a time, and drops them if they pile up. So its goroutine only admits or refuses
+// each. Others decode the calls and send the replies, since either can be slow while a flood keeps the connection busy.
 type Service struct {
-	bus            *bus.Bus
-	relay          *Relay
-	host           Host
-	ctx            context.Context //nolint:containedctx // It ends the calls that the library's goroutine starts.
-	replying       sync.WaitGroup
+	bus   *bus.Bus
+	relay *Relay
+	host  Host
+
+	admitted, finished, refused chan *Try
+	starting, replying          sync.WaitGroup // the goroutines that take from those
+	unfinished                  sync.WaitGroup // the admitted tries
+
 	drawing        atomic.Bool
 	drawingChanged chan struct{}
 	reserve        atomic.Int64
@@ -68,22 +77,44 @@ func Offer(ctx context.Context, b *bus.Bus, host Host) (*Service, error) {
 		return nil, err
 	}
 	s := &Service{
-		bus: b, relay: NewRelay(b, host.Deployment, host.Exchange), host: host, ctx: ctx,
-		outcomes: map[string]int{}, drawingChanged: make(chan struct{}, 1),
-	}
-	in, err := s.openIntake(ctx)
-	if err != nil {
-		s.relay.Close()
-		return nil, err
+		bus: b, relay: NewRelay(b, host.Deployment, host.Exchange), host: host, outcomes: map[string]int{},
+		admitted: make(chan *Try, maxTries), finished: make(chan *Try, maxTries), refused: make(chan *Try, maxTries),
+		drawingChanged: make(chan struct{}, 1),
 	}
 	offered, withdraw := context.WithCancel(ctx)
 	var keeping sync.WaitGroup
-	keeping.Go(func() { s.keepIntake(offered, in) })
 	s.Withdraw = func() {
 		withdraw()
 		keeping.Wait()
 	}
+	s.startGoroutines()
+	in, err := s.openIntake(ctx)
+	if err != nil {
+		s.Close(ctx)
+		return nil, err
+	}
+	keeping.Go(func() { s.keepIntake(offered, in) })
 	return s, nil
+}
+
+func (s *Service) startGoroutines() {
+	s.starting.Go(func() {
+		for t := range s.admitted {
+			t.start()
+		}
+	})
+	s.replying.Go(func() {
+		for t := range s.refused {
+			s.reply(t)
+		}
+	})
+	s.replying.Go(func() {
+		for t := range s.finished {
+			s.reply(t)
+			t.release()
+			s.unfinished.Done()
+		}
+	})
 }
 
 // DrawCalls says whether another worker is silent, so that this one should draw its calls away. Reserve is
@@ -101,12 +132,18 @@ func (s *Service) SetOwners(owners map[core.Class]string) { s.relay.SetOwners(ow
 // IsOverloaded reports whether calls have lately been refused, or have waited long to be stored.
 func (s *Service) IsOverloaded() bool { return s.relay.admission.isOverloaded() }
 
-// Close withdraws the service, and waits for the replies to the calls that it has.
-func (s *Service) Close() {
+// Close withdraws the service, and replies to the calls that it has. It waits for their events only until ctx ends.
+func (s *Service) Close(ctx context.Context) {
 	s.Withdraw()
 	s.mu.Lock()
 	s.closed = true
 	s.mu.Unlock()
+	close(s.admitted)
+	close(s.refused)
+	s.starting.Wait()
+	defer context.AfterFunc(ctx, s.relay.giveUpAll)()
+	s.unfinished.Wait()
+	close(s.finished)
 	s.replying.Wait()
 	s.relay.Close()
 }
@@ -119,69 +156,58 @@ func (s *Service) handle(m *nats.Msg, isFresh func() bool) {
 		s.count(BadAddress, 0)
 		return
 	}
-	if err := s.start(m, isFresh); err != nil {
-		s.send(m.Reply, s.failure(err))
-	}
-}
-
-// start leaves the waiting to another goroutine, because the library hands over
-// calls one at a time.
-func (s *Service) start(m *nats.Msg, isFresh func() bool) error {
 	receipt, badReceipt := parseReceipt(m.Header.Get(receiptHeader))
 	firstTry, badRetry := parseRetry(m.Header.Get(retryHeader))
 	timeout, badTimeout := parseTimeout(m.Header.Get(timeoutHeader))
-	if err := cmp.Or(badReceipt, badRetry, badTimeout); err != nil {
-		return err
+	t := &Try{relay: s.relay, done: s.finished, err: cmp.Or(badReceipt, badRetry, badTimeout), request: Request{
+		Payload: m.Data, ID: m.Header.Get(idHeader), Receipt: receipt, FirstTry: firstTry,
+		address: m.Reply, timeout: timeout, isFresh: isFresh,
+	}}
+	if !s.offer(t) {
+		t.err = fmt.Errorf("%w: this worker is stopping", ErrUnavailable)
+		s.reply(t)
 	}
+}
+
+// offer queues a try to be started or refused. It returns false if the service is closed.
+func (s *Service) offer(t *Try) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.closed {
-		return fmt.Errorf("%w: this worker is stopping", ErrUnavailable)
+		return false
 	}
-	try, err := s.relay.Start(Request{
-		Payload: m.Data, ID: m.Header.Get(idHeader), Receipt: receipt, FirstTry: firstTry,
-		sender: senderOf(m.Reply), isFresh: isFresh,
-	})
-	if err != nil {
-		return err
+	if t.err == nil {
+		t.err = t.admit()
 	}
-	address := m.Reply // so that the payload need not stay in memory
-	s.replying.Go(func() { s.reply(try, address, timeout) })
-	return nil
+	switch {
+	case t.err == nil:
+		s.unfinished.Add(1)
+		s.admitted <- t
+	case len(s.refused) < cap(s.refused): // or else it times out
+		t.request.Payload = nil
+		s.refused <- t
+	}
+	return true
 }
 
-func (s *Service) reply(try *Try, address string, timeout time.Duration) {
-	began := time.Now()
-	ctx, cancel := context.WithTimeout(s.ctx, timeout)
-	defer cancel()
-	events, receipt, err := try.Wait(ctx)
-	if err != nil {
-		reply := s.failure(err)
-		if receipt.Arrival != 0 && try.call.retryable {
-			reply.Header.Set(receiptHeader, receipt.String())
+func (s *Service) reply(t *Try) {
+	reply := &nats.Msg{Subject: t.request.address}
+	if t.err == nil {
+		s.count(Answered, time.Since(t.ticket.issued))
+		events := codec.NewEncoder(t.call.format)
+		for i := range t.call.events {
+			events.AddEvent(&t.call.events[i])
 		}
-		s.send(address, reply)
-		return
+		reply.Data = events.Bytes()
+	} else {
+		code, text := codeOf(t.err), strings.Join(strings.Fields(t.err.Error()), " ")
+		s.count(code, 0)
+		reply.Header = nats.Header{micro.ErrorCodeHeader: {code}, micro.ErrorHeader: {text}}
+		if t.receipt.Arrival != 0 && t.request.ID != "" {
+			reply.Header.Set(receiptHeader, t.receipt.String())
+		}
 	}
-	payload := codec.NewEncoder(try.call.format)
-	for i := range events {
-		payload.AddEvent(&events[i])
-	}
-	s.count(Answered, time.Since(began))
-	s.send(address, &nats.Msg{Data: payload.Bytes()})
-}
-
-// failure counts a call that has failed, and returns its reply.
-func (s *Service) failure(err error) *nats.Msg {
-	s.count(codeOf(err), 0)
-	reply := bus.NewMessage("", micro.ErrorCodeHeader, codeOf(err), nil)
-	reply.Header.Set(micro.ErrorHeader, strings.Join(strings.Fields(err.Error()), " "))
-	return reply
-}
-
-func (s *Service) send(address string, reply *nats.Msg) {
-	if address != "" {
-		reply.Subject = address
+	if reply.Subject != "" {
 		_ = s.bus.Conn.PublishMsg(reply) // a caller that gets no reply times out
 	}
 }
@@ -196,11 +222,12 @@ func (s *Service) count(outcome string, waited time.Duration) {
 
 // stats adds what the library cannot see, since its part ends when a call is queued.
 func (s *Service) stats(*micro.Endpoint) any {
+	waiting := s.relay.Waiting()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return struct {
 		Waiting     int            `json:"waiting"`
 		Outcomes    map[string]int `json:"outcomes"`
 		AverageWait string         `json:"average_wait"`
-	}{s.relay.Waiting(), maps.Clone(s.outcomes), (s.waited / time.Duration(max(s.outcomes[Answered], 1))).String()}
+	}{waiting, maps.Clone(s.outcomes), (s.waited / time.Duration(max(s.outcomes[Answered], 1))).String()}
 }

@@ -50,16 +50,18 @@ func (r *Relay) enter(c *call, next state) {
 		r.follower.used = c.entered
 	case ended:
 		r.unindex(c)
-		close(c.done)
 	default:
 	}
 }
 
-// end is called with the lock held. Only a call's first end counts.
+// end gives each try the call's events, or an error. It is called with the lock held. Only a call's first end counts.
 func (r *Relay) end(c *call, err error) {
 	if c.state != ended {
-		c.err = err
 		r.enter(c, ended)
+		for _, t := range c.tries {
+			t.finish(err)
+		}
+		c.tries = nil
 	}
 }
 
