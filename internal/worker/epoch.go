@@ -48,6 +48,7 @@ type epoch struct {
 	ask                       *ask.Service // nil unless it is offered
 	utilization               utilization
 	askState                  string
+	hasNews                   bool // in the entries since the last reconcile
 	leaving                   bool
 	unserved, membershipFault duty.Throttle
 }
@@ -56,6 +57,10 @@ const (
 	// maxRecoveries keeps thousands of classes from swamping the server's API together. It is
 	// high because a recovery from afar is mostly round trips.
 	maxRecoveries = 128
+	// restPerDuty spaces out the renewals that changes bring. With thousands of duties, each is costly for every worker.
+	restPerDuty = 50 * time.Microsecond
+	// manyClasses is the most that are known to be quick. The server scans past every other class's frames for each.
+	manyClasses = 1024
 	// maxProblems keeps the worker's record within a message even if every class fails.
 	maxProblems = 50
 )
@@ -142,7 +147,8 @@ func (e *epoch) run(ctx context.Context, stop <-chan struct{}) error {
 	heartbeat := time.NewTicker(membership.Heartbeat)
 	defer heartbeat.Stop()
 	var drained <-chan struct{}
-	var overdue <-chan time.Time
+	var overdue, rested <-chan time.Time
+	changed := e.changed
 	e.renew(ctx)
 	for !e.leaving || len(e.tasks) > 0 {
 		select {
@@ -151,9 +157,11 @@ func (e *epoch) run(ctx context.Context, stop <-chan struct{}) error {
 			if err != nil {
 				return cmp.Or(context.Cause(ctx), err)
 			}
-			if err := e.member.Apply(entry); err != nil {
+			isNews, err := e.member.Apply(entry)
+			if err != nil {
 				return err
 			}
+			e.hasNews = e.hasNews || isNews
 			e.reconcile(ctx) // the worker's own changes come back this way too
 		case <-e.member.Due:
 			e.member.Probe()
@@ -163,8 +171,11 @@ func (e *epoch) run(ctx context.Context, stop <-chan struct{}) error {
 			e.measure()
 			e.requestTick()
 			e.renew(ctx)
-		case <-e.changed:
+		case <-changed:
 			e.renew(ctx)
+			changed, rested = nil, time.After(time.Duration(len(e.member.Plan.Owners))*restPerDuty)
+		case <-rested:
+			changed = e.changed
 		case <-stop:
 			if e.ask != nil {
 				e.ask.Withdraw()
@@ -270,15 +281,16 @@ func (e *epoch) noteMembershipFault(ctx context.Context, err error) {
 // reconcile starts and stops tasks to match the plan. A duty that moves is
 // recovered by its next owner while the last one still serves it.
 func (e *epoch) reconcile(ctx context.Context) {
-	if !e.member.HasSeenItself() || e.member.Entries.Waiting() > 0 {
+	if !e.hasNews || !e.member.HasSeenItself() || e.member.Entries.Waiting() > 0 {
 		return
 	}
+	e.hasNews = false
 	e.noteMembershipFault(ctx, e.member.Revise(ctx))
 	e.steerCalls()
-	me := e.settings.Node
+	me, loads := e.settings.Node, sync.OnceValue(e.member.Loads)
 	for name, owner := range e.member.Plan.Owners {
 		if owner == me && e.tasks[name] == nil && !e.leaving {
-			e.tasks[name] = e.start(ctx, name)
+			e.tasks[name] = e.start(ctx, name, loads()[name])
 		}
 	}
 	for name, t := range e.tasks {
@@ -294,11 +306,22 @@ func (e *epoch) reconcile(ctx context.Context) {
 	if unserved := e.member.Unserved(); len(unserved) > 0 && !e.leaving && e.unserved.Due() {
 		e.log.Error("no worker accepts these classes or duties; their requests wait", "unserved", unserved)
 	}
+	e.warnOfManyClasses()
 	if !e.hasJoined() && slices.Contains(e.member.Plan.Members, me) {
 		rules := e.store.Settings.Rules
 		e.log.Info("joined", "namespace", e.bus.Namespace, "server", e.bus.Conn.ConnectedServerName(),
 			"classify_by", rules.ClassifyBy, "r", rules.R, "policy", rules.Policy)
 		close(e.joined)
 		e.requestRenewal()
+	}
+}
+
+func (e *epoch) warnOfManyClasses() {
+	const otherDuties = 2 // the partitioner, and the requests with no class
+	if count := max(len(e.member.Plan.Owners)-otherDuties, e.store.Settings.Rules.ClassCount); count > manyClasses {
+		e.manyClasses.Do(func() {
+			e.log.Warn("with so many classes, answers and takeovers can take seconds; a few for each worker are enough, "+
+				"so use a new namespace with a lower --class-count or a larger --r", "classes", count, "quick_up_to", manyClasses)
+		})
 	}
 }

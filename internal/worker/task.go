@@ -18,11 +18,11 @@ type task struct {
 	ended   atomic.Bool
 }
 
-func (e *epoch) start(ctx context.Context, name membership.Duty) *task {
+func (e *epoch) start(ctx context.Context, name membership.Duty, load float64) *task {
 	host := duty.Host{
 		Log: e.log.With("duty", name), Metrics: e.metrics, AcceptLoss: e.settings.AcceptLoss, Changed: e.requestRenewal,
 	}
-	t := &task{Duty: duty.New(host, e.member.Load(name))}
+	t := &task{Duty: duty.New(host, load)}
 	var attempt duty.Attempt
 	if class, ok := core.ClassOf(string(name)); ok {
 		t.packing = &packer.Job{Shared: &e.packers, Class: class}

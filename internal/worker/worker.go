@@ -42,16 +42,17 @@ type Options struct {
 
 // Worker is one member of a deployment.
 type Worker struct {
-	bus       *bus.Bus
-	settings  config.Worker
-	log       *slog.Logger
-	metrics   *metrics.Metrics
-	started   time.Time
-	joined    chan struct{}
-	unready   atomic.Pointer[error]
-	renewed   atomic.Pointer[time.Time] // when the lease last was
-	foreign   foreignLog
-	lastStore atomic.Pointer[store.Store] // nil until the deployment has been opened once
+	bus         *bus.Bus
+	settings    config.Worker
+	log         *slog.Logger
+	metrics     *metrics.Metrics
+	started     time.Time
+	joined      chan struct{}
+	unready     atomic.Pointer[error]
+	renewed     atomic.Pointer[time.Time] // when the lease last was
+	manyClasses sync.Once                 // the warning
+	foreign     foreignLog
+	lastStore   atomic.Pointer[store.Store] // nil until the deployment has been opened once
 }
 
 // New returns a worker that has not started.

@@ -3,6 +3,7 @@ package membership
 import (
 	"cmp"
 	"maps"
+	"math"
 	"slices"
 	"time"
 )
@@ -37,10 +38,11 @@ func (v *View) revise(evict bool) Plan {
 			}
 		}
 	}
+	loads := v.Loads()
 	for d, owner := range b.owners {
 		// The partitioner weighs nothing, or its worker would get no class at all.
 		if d != Partitioner {
-			b.weight[d] = 1 + v.Load(d)
+			b.weight[d] = 1 + loads[d]
 		}
 		m, known := v.records[owner]
 		if (v.alive(m) && m.accepts(d)) || (known && !v.alive(m) && !evict) {
@@ -109,9 +111,17 @@ func (b *balancer) placeOrphans() {
 // A duty moves only if that lowers the greater of the two loads, and only to a
 // worker that is below its share.
 func (b *balancer) level(takers []*Record, leastGap, leastGain, floor float64) {
-	var share float64
+	share, least, most := 0.0, math.Inf(1), 0.0
 	for _, m := range b.members {
-		share += b.load[m.Node] / float64(len(b.members))
+		share, least = share+b.load[m.Node]/float64(len(b.members)), min(least, b.load[m.Node])
+	}
+	for owner, load := range b.load {
+		if owner != "" {
+			most = max(most, load)
+		}
+	}
+	if most-least <= max(floor, leastGap*share) { // as is usual, which spares the sorting
+		return
 	}
 	for _, d := range b.heaviestFirst(func(owner string) bool { return owner != "" && b.load[owner] > share }) {
 		taker, giver := b.lightest(takers, d), b.owners[d]

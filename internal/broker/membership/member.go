@@ -74,15 +74,18 @@ func (m *Member) Close() {
 // HasSeenItself reports whether the view has caught up with the worker's own record.
 func (m *Member) HasSeenItself() bool { return !m.lastRenewed.IsZero() }
 
-// Apply takes in one of Entries.
-func (m *Member) Apply(entry bus.Message) error {
+// Apply takes in one of Entries. Another worker's routine renewal is no news. To act on each would cost
+// the deployment its duties times the square of its workers, and each worker acts on its own renewals.
+func (m *Member) Apply(entry bus.Message) (isNews bool, err error) {
 	if err := checkVersion(entry); err != nil {
-		return err
+		return false, err
 	}
 	if written := time.Unix(0, entry.Time); written.Before(m.now) {
 		m.shiftClockBack(m.now.Sub(written))
 	}
-	record := m.apply(strings.TrimPrefix(entry.Subject, m.prefix), entry)
+	key := strings.TrimPrefix(entry.Subject, m.prefix)
+	before := m.records[strings.TrimPrefix(key, memberKey)]
+	record := m.apply(key, entry)
 	m.deaf = false
 	if m.Due == nil {
 		m.Probe()
@@ -95,9 +98,9 @@ func (m *Member) Apply(entry bus.Message) error {
 		}
 		m.lastRenewed = record.seen
 	case m.HasSeenItself() && record.Started.Before(m.started):
-		return fmt.Errorf("%q: %w", m.node, ErrNameTaken)
+		return false, fmt.Errorf("%q: %w", m.node, ErrNameTaken)
 	}
-	return nil
+	return record == nil || record.Node == m.node || !record.repeats(before), nil
 }
 
 // shiftClockBack follows the bus's clock when it steps back, as it may under a new leader.

@@ -17,7 +17,7 @@ func TestLeasesFollowAClockThatStepsBack(t *testing.T) {
 				Offset: bus.Offset{Time: now.UnixNano(), Subject: memberKey + node},
 				Data:   fmt.Appendf(nil, `{"node":%q}`, node),
 			}
-			if err := m.Apply(entry); err != nil {
+			if _, err := m.Apply(entry); err != nil {
 				t.Fatal(err)
 			}
 		}

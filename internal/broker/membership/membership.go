@@ -7,6 +7,7 @@
 package membership
 
 import (
+	"maps"
 	"time"
 
 	"github.com/fragpack/fragpack/classes"
@@ -89,6 +90,13 @@ type Record struct {
 
 	seen     time.Time // by the bus's clock
 	revision uint64
+}
+
+// repeats reports whether a record only renews an earlier one, which may be nil, in good time.
+func (m *Record) repeats(before *Record) bool {
+	return before != nil && m.seen.Sub(before.seen) < Lease/2 && m.Started.Equal(before.Started) &&
+		m.Leaving == before.Leaving && m.Refusing == before.Refusing && m.Answers == before.Answers &&
+		maps.EqualFunc(m.Work, before.Work, func(a, b Work) bool { return a.State == b.State })
 }
 
 func (m *Record) accepts(d Duty) bool {

@@ -188,13 +188,13 @@ func (v *View) Unserved() (duties []Duty) {
 	return duties
 }
 
-// Load returns a duty's latest known load, even if its owner has just died.
-func (v *View) Load(d Duty) (load float64) {
-	var newest time.Time
-	for _, m := range v.records {
-		if work, ok := m.Work[d]; ok && m.seen.After(newest) {
-			load, newest = work.Load, m.seen
+// Loads returns each duty's latest known load, even if its owner has just died.
+func (v *View) Loads() map[Duty]float64 {
+	loads := make(map[Duty]float64, len(v.Plan.Owners))
+	for _, m := range slices.SortedFunc(maps.Values(v.records), func(a, b *Record) int { return a.seen.Compare(b.seen) }) {
+		for d, work := range m.Work {
+			loads[d] = work.Load
 		}
 	}
-	return load
+	return loads
 }

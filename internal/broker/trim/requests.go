@@ -13,8 +13,13 @@ import (
 	"github.com/fragpack/fragpack/internal/core"
 )
 
-// callStep spares most passes the search for the oldest call that must stay.
-const callStep = 5 * time.Second
+const (
+	// callStep spares most passes the search for the oldest call that must stay.
+	callStep = 5 * time.Second
+	// At each purge the server holds up the stream while it counts again what each class's
+	// consumer has left. So the frames are purged one pass later for each of this many classes.
+	classesPerPass = 256
+)
 
 // requests trims the arrivals and classes streams.
 //
@@ -28,6 +33,7 @@ type requests struct {
 	store   *store.Store
 	delay   time.Duration
 	frames  purger
+	purged  time.Time // when the frames last were
 	goals   map[core.Class]goal
 	floors  map[string]uint64
 	pending []trimPoint // oldest first
@@ -117,6 +123,8 @@ func (r *requests) trimClasses(ctx context.Context, c, newest trimPoint) error {
 	}
 	if isHalfFull(info) {
 		c = newest
+	} else if time.Since(r.purged) < time.Duration(len(newest.floors)/classesPerPass)*interval {
+		return nil
 	}
 	if info.State.FirstSeq >= c.checkpoint.StreamSeq {
 		return nil
@@ -124,5 +132,6 @@ func (r *requests) trimClasses(ctx context.Context, c, newest trimPoint) error {
 	if err := r.store.Classes.Check(ctx, c.checkpoint); err != nil {
 		return err
 	}
+	r.purged = time.Now()
 	return r.frames.purge(ctx, c.floors, isHalfFull(info))
 }

@@ -59,8 +59,9 @@ type Job struct {
 // packer is one attempt at a job.
 type packer struct {
 	*Job
-	duty  *duty.Duty
-	state state
+	duty      *duty.Duty
+	state     state
+	leaveSlot func() // of the recoveries, unless it has done so
 
 	engine    *engine.Class
 	shortcut  *shortcut.Shortcut
@@ -79,8 +80,9 @@ type packer struct {
 func (j *Job) Attempt(ctx context.Context, d *duty.Duty, before error) error {
 	p := &packer{
 		Job: j, duty: d, shortcut: j.Shortcuts.Of(j.Class), events: eventlog.New(j.Store, j.Class, d.Retry),
-		snapshots: snapshotter.New(j.Store, j.Class, j.Snapshots, j.TrimDelay),
+		snapshots: snapshotter.New(j.Store, j.Class, j.Snapshots, j.TrimDelay), leaveSlot: func() {},
 	}
+	defer func() { p.leaveSlot() }()
 	defer p.events.Close()
 	defer p.snapshots.Abandon()
 	if err := p.takeOver(ctx); err != nil {
@@ -110,6 +112,7 @@ func (j *Job) Attempt(ctx context.Context, d *duty.Duty, before error) error {
 	if err := d.AwaitInput(frames); err != nil {
 		return err
 	}
+	p.leaveSlot()
 	if errors.Is(before, eventlog.ErrFull) {
 		p.enter(waitingForRoom, eventlog.ErrFull)
 	} else {

@@ -4,11 +4,26 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 )
 
+// takeSlot waits until few enough classes are recovering. Every step up to serving makes requests of the server's API.
+func (p *packer) takeSlot(ctx context.Context) error {
+	select {
+	case p.Recoveries <- struct{}{}:
+		p.leaveSlot = sync.OnceFunc(func() { <-p.Recoveries })
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
 // takeOver brings the class to the end of its log. Most of the work is
-// done while the last owner, if there is one, still answers.
+// done while the last owner, if there is one, still answers. It leaves the packer with a slot.
 func (p *packer) takeOver(ctx context.Context) error {
+	if err := p.takeSlot(ctx); err != nil {
+		return err
+	}
 	if err := p.recover(ctx); err != nil {
 		return err
 	}
@@ -17,7 +32,8 @@ func (p *packer) takeOver(ctx context.Context) error {
 			return err
 		}
 		p.enter(ready, nil)
-		if err := p.duty.AwaitTurn(ctx); err != nil {
+		p.leaveSlot()
+		if err := errors.Join(p.duty.AwaitTurn(ctx), p.takeSlot(ctx)); err != nil {
 			return err
 		}
 	}
@@ -27,12 +43,6 @@ func (p *packer) takeOver(ctx context.Context) error {
 // recover loads the newest snapshot that is sound, or none, and replays the
 // events after it.
 func (p *packer) recover(ctx context.Context) error {
-	select {
-	case p.Recoveries <- struct{}{}:
-		defer func() { <-p.Recoveries }()
-	case <-ctx.Done():
-		return ctx.Err()
-	}
 	// The snapshots are listed before the log is read. Then a snapshot that is ahead of
 	// the log can only mean that the log has lost its end.
 	list, err := p.Store.Snapshots(ctx, p.Class)
