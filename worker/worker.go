@@ -31,7 +31,9 @@ type Worker struct{ inner *worker.Worker }
 // for ever and buffer nothing meanwhile: see [nats.MaxReconnects] and
 // [nats.ReconnectBufSize].
 func New(conn *nats.Conn, namespace string, settings config.Worker, options Options) (*Worker, error) {
-	inner, err := worker.New(conn, namespace, settings, worker.Options(options))
+	inner, err := worker.New(conn, namespace, settings, worker.Options{
+		Logger: options.Logger, Metrics: options.Metrics, JSDomain: options.JSDomain,
+	})
 	if err != nil {
 		return nil, err
 	}

@@ -31,7 +31,7 @@ func (e *epoch) start(ctx context.Context, name membership.Duty, load float64) *
 		routing := &partitioner.Job{
 			Store: e.store, TrimDelay: e.settings.TrimDelay, Shortcuts: e.packers.Shortcuts,
 			Want: e.want, CheckConnection: e.checkConnection, TakesCalls: e.takesCalls.Load,
-			RefusesCalls: e.refusesCalls.Load,
+			RefusesCalls: e.refusesCalls.Load, WriteRate: e.writeRate,
 		}
 		attempt = routing.Attempt
 	}

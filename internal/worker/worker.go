@@ -38,12 +38,15 @@ type Options struct {
 	Metrics prometheus.Registerer
 	// JSDomain is the deployment's JetStream domain, if that is not the one of the connection's server.
 	JSDomain string
+	// WriteRate, unless 0, slows the partitioner so that about that many bytes a second are stored.
+	WriteRate int
 }
 
 // Worker is one member of a deployment.
 type Worker struct {
 	bus         *bus.Bus
 	settings    config.Worker
+	writeRate   int
 	log         *slog.Logger
 	metrics     *metrics.Metrics
 	started     time.Time
@@ -71,7 +74,7 @@ func New(conn *nats.Conn, namespace string, settings config.Worker, options Opti
 		options.Logger = slog.New(slog.DiscardHandler)
 	}
 	w := &Worker{
-		bus: b, settings: settings, log: options.Logger.With("node", settings.Node),
+		bus: b, settings: settings, writeRate: options.WriteRate, log: options.Logger.With("node", settings.Node),
 		started: time.Now(), joined: make(chan struct{}),
 	}
 	w.setUnready(errors.New("the worker has not joined yet"))

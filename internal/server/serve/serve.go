@@ -87,7 +87,9 @@ func Run(ctx context.Context, s Settings, log *slog.Logger, ready func(Addresses
 		at.Dashboard = "http://" + listener.Addr().String() + "/"
 	}
 	var inProcess []nats.Option
+	writeRate := 0
 	if s.Connection.URL == "" {
+		writeRate = s.fitMemory(log)
 		bus, startErr := embedded.Start(s.Process, s.Connection, log)
 		if startErr != nil {
 			return startErr
@@ -110,7 +112,7 @@ func Run(ctx context.Context, s Settings, log *slog.Logger, ready func(Addresses
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	w, err := worker.New(conn, s.Connection.Namespace, s.Worker, worker.Options{
-		Logger: log, Metrics: registry, JSDomain: s.Connection.JSDomain,
+		Logger: log, Metrics: registry, JSDomain: s.Connection.JSDomain, WriteRate: writeRate,
 	})
 	if err != nil {
 		return err

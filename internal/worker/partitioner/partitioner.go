@@ -35,6 +35,7 @@ type Job struct {
 	Store     *store.Store
 	TrimDelay time.Duration
 	Shortcuts *shortcut.Set
+	WriteRate int // the most bytes a second that the arrivals and this worker's writes may come to; 0 is no limit
 	// Want hears of each class that has requests, and so needs an owner.
 	Want func(core.Class)
 	// CheckConnection fails once the connection has been lost, even if it is back.
@@ -53,7 +54,8 @@ type partitioner struct {
 	batches     batcher
 	tickSubject string
 	records     []codec.Record
-	firstStamp  int64 // of the first arrival that this attempt has routed
+	throttle    *throttle // nil without a WriteRate
+	firstStamp  int64     // of the first arrival that this attempt has routed
 }
 
 // Attempt does the job as a [duty.Attempt]. It also trims the streams and keeps the time meanwhile.
@@ -73,6 +75,7 @@ func (j *Job) Attempt(ctx context.Context, d *duty.Duty, _ error) (err error) {
 	if err != nil {
 		return err
 	}
+	p.throttle = newThrottle(j.WriteRate, j.Store.Conn)
 	p.at.Writer = rand.Text()[:10]
 	p.batches = newBatcher(j, d, p.router, p.at.Classes)
 	defer p.batches.out.Close()
@@ -116,6 +119,7 @@ func (p *partitioner) run(ctx context.Context, arrivals *bus.Reader) error {
 			if err := p.batches.endRound(ctx); err != nil {
 				return err
 			}
+			p.throttle.wait(ctx)
 			if p.batches.bytes < roundBytes {
 				if checkpointDue == nil {
 					checkpointDue = time.After(checkpointInterval)
@@ -144,7 +148,7 @@ func (p *partitioner) gather(ctx context.Context, arrivals *bus.Reader, due time
 		p.duty.NoteInput(p.Store.Now(), m)
 		p.route(m)
 		read += len(m.Data)
-		if max(read, p.batches.bytes) >= roundBytes || !hasMore(arrivals, due) {
+		if p.throttle.endsRound(len(m.Data)) || max(read, p.batches.bytes) >= roundBytes || !hasMore(arrivals, due) {
 			return nil
 		}
 	}
