@@ -352,3 +352,38 @@ func TestAnOldRevisionIsNoRival(t *testing.T) {
 		t.Errorf("the first consumer gets %v", err)
 	}
 }
+
+func TestAConsumerOfSomeClassesOrCellsDownloadsNoOthers(t *testing.T) {
+	d, c := start(t, func(w *config.Worker) { w.Rules = testkit.CellRules(0) })
+	inCell := func(cell string, from, to int) []codec.Request {
+		requests := items(from, to)
+		for i := range requests {
+			requests[i].Cell = cell
+		}
+		return requests
+	}
+	classOf := func(cell string) int { return classes.OfCell(cell, 8) }
+	send(t, c, inCell("north", 0, 1))
+	d.AwaitEvents(1)
+	send(t, c, inCell("busy", 0, 5000))
+	d.AwaitEvents(5001)
+	send(t, c, inCell("south", 1, 2))
+	d.AwaitEvents(5002)
+	d.Send(`{"id":"faulty","cell":"north"}`)
+	for _, options := range []client.ConsumerOptions{
+		{Classes: testkit.Must(classes.ParseSet(fmt.Sprint(classOf("north"), ",", classOf("south"), ",99..")))},
+		{Cells: []string{"north", "south"}},
+	} {
+		conn := d.Connect()
+		options.FromStart = true
+		events := testkit.Must(testkit.Must(client.New(conn, "")).Consume(t.Context(), options))
+		expect(t, events, 0, 2)
+		if len(options.Cells) > 0 && testkit.Must(events.Next(t.Context())).ID != "faulty" {
+			t.Error("the cell's rejection does not come")
+		}
+		events.Stop()
+		if got := conn.Stats().InBytes; got > 20_000 {
+			t.Errorf("%+v downloads %d bytes", options, got)
+		}
+	}
+}

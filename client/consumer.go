@@ -26,7 +26,8 @@ type ConsumerOptions struct {
 	// one. A durable consumer heeds it only the first time.
 	FromStart bool
 	// Classes limits the events to some classes. Only the zero Set also takes
-	// the rejections that have no class.
+	// the rejections that have no class. The other classes are not downloaded, nor
+	// by cell those that hold none of Cells, unless the server is older than 2.14.7.
 	Classes classes.Set
 	// Cells, if there are any, limits the events to up to 100 cells.
 	Cells []string
@@ -47,10 +48,6 @@ func (o ConsumerOptions) validate() error {
 		return fmt.Errorf("a consumer may name %d cells, not %d", owner.MaxCells, len(o.Cells))
 	}
 	return nil
-}
-
-func (o ConsumerOptions) takes(class core.Class) bool {
-	return o.Classes.IsAll() || (class != core.Invalid && o.Classes.Contains(int(class)))
 }
 
 // Consumer yields events one at a time. Each class's come in the order of
@@ -96,7 +93,8 @@ func (c *Client) Consume(ctx context.Context, options ConsumerOptions) (*Consume
 }
 
 func (c *Consumer) read(ctx context.Context) {
-	c.reader = c.stream.Read(context.WithoutCancel(ctx), c.bus.AllEvents(), c.cursor.Offset)
+	subjects := c.options.subjects(c.bus, c.stream)
+	c.reader = c.stream.ReadSome(context.WithoutCancel(ctx), c.bus.AllEvents(), subjects, c.cursor.Offset)
 }
 
 // Next waits for the next event. After a [*GapError], [ErrRewound], [ErrNoState],
@@ -180,9 +178,6 @@ func (c *Consumer) load(m bus.Message) (err error) {
 		return nil
 	}
 	if !c.options.takes(class) {
-		if commitErr == nil {
-			c.cursor.Seqs[class] = commit.Seq
-		}
 		return nil
 	}
 	c.events, err = codec.DecodeEvents(c.events, m.Data)

@@ -3,12 +3,17 @@
 package test
 
 import (
+	"bytes"
+	"fmt"
 	"os"
 	"strings"
 	"testing"
 
+	"github.com/fragpack/fragpack/classes"
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/inspect/status"
 	"github.com/fragpack/fragpack/internal/testkit"
 )
 
@@ -118,4 +123,58 @@ func TestTailWithState(t *testing.T) {
 		t.Errorf("it prints:\n%s", &p.Stdout)
 	}
 	expect(t, command(t, "packworker tail --with-state --durable d"), 2, "takes no --from-start or --durable")
+}
+
+// Either worker may take a try, and each owns some of the classes.
+func TestCallsBesideTheLatestReleaseAndUnderItsPermissions(t *testing.T) {
+	t.Parallel()
+	c := startWithRoles(t, "testdata/permissions-v3.conf")
+	latestRelease.startWorker(t, c.as("worker", "--classes=..3")...)
+	startWorker(t, c.as("worker", "--classes=4..5")...)
+	startWorker(t, c.as("worker", "--classes=6..")...)
+	conn := c.connect("station")
+	for n := range 30 {
+		var requests codec.Encoder
+		for _, f := range [][]float64{{4}, {6}, {20}, {4, 6, 20}, {6, 20}}[n%5] {
+			requests.AddRequest(&codec.Request{ID: fmt.Sprint(n), W: 1, F: f})
+		}
+		m := bus.NewMessage("pack.ask", "Nats-Msg-Id", fmt.Sprint(n), requests.Bytes())
+		first := testkit.Must(conn.RequestMsg(m, testkit.Timeout))
+		again := testkit.Must(conn.RequestMsg(m, testkit.Timeout))
+		if !bytes.Contains(first.Data, []byte("assigned")) || !bytes.Equal(first.Data, again.Data) {
+			t.Fatalf("call %d gets %v %q, and then %v %q", n, first.Header, first.Data, again.Header, again.Data)
+		}
+	}
+	if log := c.Nodes[0].Stderr.String(); strings.Contains(log, "Violation") {
+		t.Errorf("something is denied:\n%s", log)
+	}
+}
+
+// Before 2.14.7, a server that purges one of a consumer's several subjects skips the others' messages.
+func TestFaultAConsumerOfSomeClassesOutlastsAPurgeOfOne(t *testing.T) {
+	t.Parallel()
+	const count = 60_000 // more than a consumer holds ready
+	d := testkit.At(t, startBus(t))
+	d.Worker()
+	c := testkit.Must(client.New(d.Connect(), ""))
+	defer c.Close()
+	some := client.ConsumerOptions{Classes: testkit.Must(classes.ParseSet("0,3"))}
+	events := testkit.Must(c.Consume(t.Context(), some))
+	defer events.Stop()
+	producer := c.NewProducer(client.ProducerOptions{})
+	for n := range count {
+		testkit.Check(t, producer.Send(t.Context(), codec.Request{ID: fmt.Sprintf("%0100d", n), W: 1, F: 4}))
+	}
+	testkit.Check(t, producer.Close(t.Context()))
+	d.AwaitStatus(func(r status.Report) error { return testkit.Want(r.Requests == count, "every answer") })
+	for range 2 {
+		testkit.Must(c.Assign(t.Context(), codec.Request{ID: "other", W: 1, F: 1}))
+	}
+	last := testkit.Must(d.Store().Assignments.LastCommit(t.Context(), 0))
+	testkit.Check(t, d.Store().Assignments.Purge(t.Context(), d.EventSubject(0), last.StreamSeq))
+	for seq := range uint64(count) {
+		if e, err := events.Next(t.Context()); err != nil || e.Seq != seq+1 {
+			t.Fatalf("after event %d come %+v and %v", seq, e, err)
+		}
+	}
 }

@@ -51,7 +51,8 @@ func TestProbesAndMetrics(t *testing.T) {
 		`fragpack_requests_total{kind="assigned"} 1`,
 		`fragpack_rejections_total{reason="infeasible"} 1`, `fragpack_live_items{class="3"} 1`,
 		`fragpack_bins{class="3"} 1`, `fragpack_lower_bound_bins{class="3"} 0.25`, `fragpack_commit_seconds_count 2`,
-		`fragpack_lag_requests{class="5"} 1`, "fragpack_unserved_duties 1", "fragpack_owner_changes_total 3")
+		`fragpack_lag_requests{class="5"} 1`, "fragpack_unserved_duties 1", "fragpack_owner_changes_total 3",
+		"fragpack_wait_seconds_count 2", "fragpack_utilization 0", "fragpack_refusing_calls 0")
 	if strings.Contains(metrics, "private") {
 		t.Error("a label holds an id or a cell")
 	}

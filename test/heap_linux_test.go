@@ -58,3 +58,17 @@ func TestAnEmbeddedBusTunesTheHeapUnlessTheUserDoes(t *testing.T) {
 		})
 	}
 }
+
+func TestAnEmbeddedBusIsKeptWithinTheMemoryLimit(t *testing.T) {
+	t.Parallel()
+	address := testkit.Must(rig.FreeAddresses(t.Context(), 1))[0]
+	cmd := command(t, "packworker serve --http=off --listen", address, "--data-dir", t.TempDir())
+	cmd.Env = append(cmd.Env, "GOMEMLIMIT=280MiB")
+	w := start(t, cmd)
+	await(t, w, &w.Stderr, "writes_a_second=20MiB")
+	await(t, w, &w.Stderr, "ready")
+	d := testkit.At(t, "nats://"+address)
+	if got := d.Store().Arrivals.Opened().Config.MaxBytes; got != 70<<20 {
+		t.Errorf("the backlog may have %d bytes", got)
+	}
+}

@@ -163,6 +163,7 @@ func TestRefusedCallsAreToldWhyAndNotStored(t *testing.T) {
 	expect("413", one+strings.Repeat(" ", 600<<10))
 	expect("400", one, "Nats-Msg-Id", "mine", "Fragpack-Receipt", "made up")
 	expect("400", one, "Fragpack-Receipt", "1")
+	expect("400", one, "Fragpack-Timeout", "1s")
 
 	stream := testkit.Must(d.JS.Stream(t.Context(), "pack_arrivals")).CachedInfo().Config
 	stream.MaxBytes = 1

@@ -196,7 +196,7 @@ func (e *epoch) run(ctx context.Context, stop <-chan struct{}) error {
 func (e *epoch) measure() {
 	isBehind := false
 	for _, t := range e.tasks {
-		isBehind = t.Measure() || isBehind
+		isBehind = t.Measure(e.bus.Now()) || isBehind
 	}
 	e.utilization.measure(isBehind)
 	e.metrics.Utilization.Set(e.utilization.rounded())

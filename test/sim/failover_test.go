@@ -51,6 +51,18 @@ func TestASilentWorkerCostsUnderFourSeconds(t *testing.T) {
 	}
 }
 
+func TestALimitOnSubscriptionsDoesNotSlowATakeover(t *testing.T) {
+	eachWorker(t, func(t *testing.T, worker string) {
+		p := busy(fault{frozen, worker, strikeAt, 15 * time.Second})
+		p.maxSubscriptions, p.rules.ClassCount = 100, 16
+		w := simulate(t, p, func(w *world) {
+			w.send(w.connect("other"), client.ProducerOptions{}, inEveryClass(p.rules.ClassCount))
+			w.play()
+		})
+		expectWaits(t, w, 0, 4*time.Second)
+	})
+}
+
 func TestAWorkerThatWakesWritesNoOldCall(t *testing.T) {
 	p := quiet()
 	p.workers = 2

@@ -42,6 +42,7 @@ const (
 	theBus
 	theConsumer
 	theRules
+	theCalls
 )
 
 func onLink(text string, t trouble) *kind {
@@ -91,6 +92,9 @@ var (
 	crashed = &kind{text: "the %s crashes", strikes: theConsumer, strike: func(w *world, _ fault) func() {
 		return w.consumer.crash()
 	}}
+	flooded = &kind{text: "a %s sends more calls than are admitted", strikes: theCalls, strike: func(w *world, f fault) func() {
+		return w.floodBriefly(f)
+	}}
 	changed = &kind{text: "%s change", strikes: theRules, strike: func(w *world, f fault) func() {
 		return w.changeRules(f, false)
 	}}
@@ -100,7 +104,7 @@ var (
 	// kinds is what a seed chooses from. A kind that is listed twice comes twice as often.
 	kinds = []*kind{
 		killed, killed, frozen, frozen, stopped, started, cut, stalled, blackHoled, mute, deaf, slow, narrow,
-		restarted, powerCut, indexKept, ackedTwice, full, crashed, changed, halfChanged,
+		restarted, powerCut, indexKept, ackedTwice, full, crashed, changed, halfChanged, flooded,
 	}
 )
 

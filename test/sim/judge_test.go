@@ -95,7 +95,7 @@ func (w *world) judgeTables() {
 		return
 	}
 	defer fresh.Close()
-	for name, view := range map[string]*client.View{"the view": w.view, "a new view": fresh} {
+	for name, view := range map[string]*client.View{"the view": w.view, "a new view": fresh, "a part": w.partView} {
 		w.eventually(name+" is wrong", func() error {
 			log, _ := w.record.events()
 			return errors.Join(view.Err(), w.tableDiffers(view, log))
@@ -111,7 +111,8 @@ func (w *world) tableDiffers(view *client.View, log testkit.History) error {
 	want := map[key]client.Item{}
 	for _, events := range log {
 		for _, e := range events {
-			if k := (key{e.Cell, e.ID, e.Class.Value}); e.Kind == codec.Released {
+			isLeftOut := view == w.partView && !slices.Contains(someCells, e.Cell)
+			if k := (key{e.Cell, e.ID, e.Class.Value}); e.Kind == codec.Released || isLeftOut {
 				delete(want, k)
 			} else if e.Kind != codec.Rejected {
 				want[k] = client.Item{Cell: e.Cell, ID: e.ID, Class: k.class, Bin: e.Bin, W: e.W, F: e.F, ExpiresMs: e.ExpiresMs}

@@ -31,8 +31,10 @@ type plan struct {
 	faults          []fault
 
 	// Only scenarios use these.
-	pin     func(host string, settings *config.Worker)
-	onlyAsk bool // the stations have no other right
+	pin              func(host string, settings *config.Worker)
+	writeRate        int  // of each worker
+	maxSubscriptions int  // of each connection
+	onlyAsk          bool // the stations have no other right
 }
 
 func pick[T any](random *rand.Rand, from ...T) T { return from[random.IntN(len(from))] }
@@ -93,6 +95,8 @@ func (p plan) newFault(random *rand.Rand, at time.Duration) fault {
 		f.target, f.lasts = "the bus", min(f.lasts, 4*time.Second)
 	case theConsumer:
 		f.target = consumerName
+	case theCalls:
+		f.target, f.lasts = flooderName, min(f.lasts, 5*time.Second)
 	case theRules:
 		f.target, f.lasts = "the rules", time.Second
 	}

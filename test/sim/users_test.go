@@ -14,6 +14,7 @@ import (
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/testkit"
 )
 
@@ -21,6 +22,8 @@ import (
 const patience = 3 * time.Minute
 
 const consumerName, viewName = "consumer", "view"
+
+var someCells = []string{"cell-1", "cell-2"}
 
 func stationName(i int) string  { return fmt.Sprint("station", i) }
 func producerName(i int) string { return fmt.Sprint("producer", i) }
@@ -30,6 +33,8 @@ type users struct {
 	clients   []*client.Client
 	consumer  *consumer
 	view      *client.View
+	partView  *client.View // of someCells
+	flooder   *bus.Bus
 	operators map[string]operator
 	isMobile  atomic.Bool // as the stations know
 
@@ -67,6 +72,9 @@ func (c *call) String() string {
 func (w *world) startUsers() {
 	w.consumer = startConsumer(w, w.connect(consumerName))
 	w.view = testkit.Must(w.connect(viewName).View(context.Background(), client.ViewOptions{}))
+	w.partView = testkit.Must(w.connect(viewName).View(context.Background(), client.ViewOptions{Cells: someCells}))
+	w.connect(flooderName)
+	w.flooder = testkit.Must(bus.New(w.conns[len(w.conns)-1], config.DefaultNamespace, ""))
 	w.operators = map[string]operator{}
 	for _, f := range w.plan.faults {
 		if f.kind.strikes == theRules {
@@ -207,6 +215,7 @@ func (u *users) close() {
 	u.endTraffic()
 	u.consumer.close()
 	u.view.Close()
+	u.partView.Close()
 	for _, c := range u.clients {
 		c.Close()
 	}

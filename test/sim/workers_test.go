@@ -14,7 +14,7 @@ import (
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/dial"
 	"github.com/fragpack/fragpack/internal/testkit"
-	"github.com/fragpack/fragpack/worker"
+	"github.com/fragpack/fragpack/internal/worker"
 )
 
 // workerHost keeps a worker running, as a service manager would, unless a fault holds it back.
@@ -93,7 +93,8 @@ func (h *workerHost) run(ctx context.Context, p *process, run int, noteJoined fu
 	if killed {
 		return
 	}
-	w := testkit.Must(worker.New(conn, config.DefaultNamespace, settings, worker.Options{Logger: log}))
+	options := worker.Options{Logger: log, WriteRate: plan.writeRate}
+	w := testkit.Must(worker.New(conn, config.DefaultNamespace, settings, options))
 	go func() {
 		select {
 		case <-w.Joined():

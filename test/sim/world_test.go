@@ -57,6 +57,7 @@ func newWorld(p plan, dir string, logs io.Writer) *world {
 	rules.Mobile = false
 	plain := testkit.Must(engine.NewClassifier(rules))
 	w.classifiers = map[bool]*codec.Classifier{false: plain, true: plain.Mobile()}
+	w.bus.options.MaxSubs = p.maxSubscriptions
 	w.bus.start()
 	for i := range p.workers {
 		<-w.addWorker(workerName(i)).joined // so the first one has the partitioner

@@ -9,14 +9,14 @@ import (
 
 // Work is counted in requests. A call costs about as much again as several of them, unless it writes nothing.
 const (
-	callWork, retryWork = 8, 2
+	callWork, retryWork = 4, 1
 	bytesPerWork        = 64
 )
 
 const (
 	// A relay holds leastWindow, and as much more as it answers in targetWait. So the wait stays
 	// short on a slow machine, and a quick one is kept busy.
-	leastWindow = 20_000
+	leastWindow = 12_000
 	targetWait  = 250 * time.Millisecond
 	// leastShare is what a sender may hold however many there are: a few single calls.
 	leastShare = 4 * (callWork + 1)
@@ -24,7 +24,7 @@ const (
 	longWait  = time.Second
 	lightWork = 2500
 	// MaxWork bounds a relay's memory. No window is over half of it, so light senders always find room.
-	MaxWork = 200_000
+	MaxWork = 120_000
 	// overloadMemory is how long a relay counts as overloaded after a refusal. It outlasts a client's backoff.
 	overloadMemory = 2 * time.Second
 )

@@ -2,6 +2,8 @@ package bus
 
 import (
 	"context"
+	"fmt"
+	"slices"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
@@ -32,4 +34,12 @@ func (s *Stream) createConsumer(
 // missed expires by itself.
 func (s *Stream) discard(consumer string) {
 	_ = s.bus.Conn.PublishRequest(s.bus.apiPrefix()+"CONSUMER.DELETE."+s.name+"."+consumer, s.bus.Conn.NewInbox(), nil)
+}
+
+// skipsAfterPurge reports whether a consumer's server is older than 2.14.7. When such a server purges one of
+// a consumer's several subjects, as the trimmer does around a stuck class, it skips messages of the others.
+func skipsAfterPurge(consumer *jetstream.ConsumerInfo) bool {
+	version := make([]int, 3)
+	_, _ = fmt.Sscanf(consumer.Config.Metadata["_nats.ver"], "%d.%d.%d", &version[0], &version[1], &version[2])
+	return slices.Compare(version, []int{2, 14, 7}) < 0
 }

@@ -3,6 +3,7 @@ package bus
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 )
 
@@ -13,7 +14,8 @@ const freshnessInterval = 750 * time.Millisecond
 // WatchFreshness reports, until ctx ends, whether the reader has all that its stream holds.
 // Heartbeats cannot show that: a server that is cut off from its cluster goes on sending them.
 func (r *Reader) WatchFreshness(ctx context.Context, report func(stale error)) {
-	var owed uint64 // a message that was stored at the last look
+	// A message that was stored at the last look, and one up to which the reader was found to lack nothing.
+	var owed, verified uint64
 	for before := r.Passed(); ; {
 		select {
 		case <-time.After(freshnessInterval):
@@ -22,7 +24,7 @@ func (r *Reader) WatchFreshness(ctx context.Context, report func(stale error)) {
 		}
 		var err error
 		if r.Passed() == before {
-			owed, err = r.checkFresh(ctx, owed)
+			owed, err = r.checkFresh(ctx, owed, &verified)
 		}
 		if now := r.Passed(); now != before {
 			before, err = now, nil
@@ -33,7 +35,7 @@ func (r *Reader) WatchFreshness(ctx context.Context, report func(stale error)) {
 	}
 }
 
-func (r *Reader) checkFresh(ctx context.Context, owed uint64) (stillOwed uint64, err error) {
+func (r *Reader) checkFresh(ctx context.Context, owed uint64, verified *uint64) (stillOwed uint64, err error) {
 	info, err := r.stream.Info(ctx, "")
 	if err == nil {
 		err = CheckLeader(info)
@@ -42,12 +44,16 @@ func (r *Reader) checkFresh(ctx context.Context, owed uint64) (stillOwed uint64,
 		return owed, fmt.Errorf("%w: %w", ErrUnreadable, err)
 	}
 	passed := r.Passed()
-	if owed <= passed {
+	if owed <= passed || owed == *verified {
 		return info.State.LastSeq, nil
 	}
-	// The stream may only end in a hole.
-	if next, err := r.stream.Next(ctx, r.subject, passed+1); err == nil && next.StreamSeq == 0 {
-		return 0, nil
+	// The stream may only end in a hole, or in other subjects.
+	next, err := ForEach(r.subjects, func(subject string) (Message, error) {
+		return r.stream.get(ctx, query{Next: subject, StreamSeq: passed + 1}, false)
+	})
+	if err == nil && !slices.ContainsFunc(next, func(m Message) bool { return 0 < m.StreamSeq && m.StreamSeq <= owed }) {
+		*verified = owed
+		return info.State.LastSeq, nil
 	}
 	return owed, fmt.Errorf("%w: it has messages that have not come", ErrUnreadable)
 }

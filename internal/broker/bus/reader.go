@@ -39,23 +39,34 @@ var ErrUnreadable = errors.New("the stream cannot be read")
 type Reader struct {
 	*queue
 
-	stream  *Stream
-	subject string
-	last    Offset
-	header  nats.Header // of the message at last
-	opened  chan error  // gets nil with the first consumer, or else the reader's error
-	done    chan struct{}
-	passed  atomic.Uint64 // the stream sequence of last, for other goroutines
-	cancel  context.CancelFunc
+	stream     *Stream
+	wildcard   string
+	subjects   []string
+	unfiltered bool // a server has had a fault with several filters
+	last       Offset
+	header     nats.Header // of the message at last
+	opened     chan error  // gets nil with the first consumer, or else the reader's error
+	done       chan struct{}
+	passed     atomic.Uint64 // the stream sequence of last, for other goroutines
+	cancel     context.CancelFunc
 }
 
 // Read follows a subject, or the whole stream if that is empty, from just after the
 // given offset. It goes on until ctx ends or the reader is closed, and stops with
 // ErrRewound if the stream loses what was read, or with ErrUnreadable.
 func (s *Stream) Read(ctx context.Context, subject string, after Offset) *Reader {
+	return s.ReadSome(ctx, subject, nil, after)
+}
+
+// ReadSome is Read for some of the subjects that match a wildcard, or all if none is named. It delivers
+// the others too if the server cannot be trusted with several filters.
+func (s *Stream) ReadSome(ctx context.Context, wildcard string, some []string, after Offset) *Reader {
+	if len(some) == 0 {
+		some = []string{wildcard}
+	}
 	ctx, cancel := context.WithCancel(ctx)
 	r := &Reader{
-		queue: newQueue(), stream: s, subject: subject, last: after,
+		queue: newQueue(), stream: s, wildcard: wildcard, subjects: some, last: after,
 		opened: make(chan error, 1), done: make(chan struct{}), cancel: cancel,
 	}
 	r.passed.Store(after.StreamSeq)
@@ -132,8 +143,7 @@ func isRefusal(err error) bool {
 
 // consume delivers from one consumer until anything at all goes wrong, and says for how long it was heard.
 func (r *Reader) consume(ctx context.Context) (lasted time.Duration, err error) {
-	s, name := r.stream, nuid.Next()
-	last := r.last
+	s, name, last := r.stream, nuid.Next(), r.last
 	if commit, err := (Message{Header: r.header}).Commit(); err == nil {
 		last.Event = commit.Seq
 	}
@@ -141,12 +151,24 @@ func (r *Reader) consume(ctx context.Context) (lasted time.Duration, err error) 
 		return 0, err
 	}
 	defer s.discard(name)
-	consumer, err := s.createConsumer(ctx, jetstream.ConsumerConfig{
-		Name: name, FilterSubject: r.subject, DeliverPolicy: jetstream.DeliverByStartSequencePolicy,
-		OptStartSeq: r.last.StreamSeq + 1,
-	})
+	config := jetstream.ConsumerConfig{
+		Name: name, DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: r.last.StreamSeq + 1,
+	}
+	switch {
+	case r.unfiltered:
+		config.FilterSubject = r.wildcard
+	case len(r.subjects) == 1:
+		config.FilterSubject = r.subjects[0]
+	default:
+		config.FilterSubjects = r.subjects
+	}
+	consumer, err := s.createConsumer(ctx, config)
 	if err != nil {
 		return 0, s.explain(err)
+	}
+	if len(config.FilterSubjects) > 0 && skipsAfterPurge(consumer.CachedInfo()) {
+		r.unfiltered = true
+		return r.consume(ctx)
 	}
 	r.noteOpen(nil)
 

@@ -42,6 +42,7 @@ func Provision(ctx context.Context, b *bus.Bus, worker config.Worker, log *slog.
 		err = p.complete(ctx)
 	}
 	if err == nil {
+		p.publishLayout(ctx)
 		err = p.applyChanges(ctx)
 	}
 	if err != nil {

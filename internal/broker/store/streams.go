@@ -104,6 +104,9 @@ func (p *provisioner) streamConfig(name bus.Name) jetstream.StreamConfig {
 	if name == bus.Arrivals && (p.stored.Rules.TTL > 0 || p.stored.Version >= termsVersion) {
 		c.Subjects = append(c.Subjects, p.TickSubject())
 	}
+	if name == bus.Assignments {
+		c.Metadata = map[string]string{layoutKey: layoutText(p.stored.Rules)}
+	}
 	// This keeps out a foreign message that is too large to fetch. Under a smaller
 	// max_payload it would also keep out the frames of the first release.
 	if name != bus.Arrivals && p.Conn.MaxPayload() >= 512<<10 {

@@ -43,9 +43,9 @@ type Duty struct {
 	Allow    func()        // says that the duty's last owner has stopped
 	Stop     func()        // has the duty finish its write, and end
 	Requests atomic.Uint64 // since the last Measure
+	InHand   atomic.Int64  // the storage time of the latest message that the duty has taken, or 0 if it has nothing to do
 
 	allowed, stopping chan struct{}
-	behind            atomic.Bool // since the last Measure
 
 	mu     sync.Mutex
 	report membership.Work
@@ -193,22 +193,18 @@ func (d *Duty) Work() membership.Work {
 	return d.report
 }
 
-// NoteInput is called with each message that the duty takes from its stream, and the time by the bus's clock.
-func (d *Duty) NoteInput(now time.Time, m bus.Message) {
-	if now.Sub(time.Unix(0, m.Time)) > membership.LongWait {
-		d.behind.Store(true)
-	}
-}
-
-// Measure folds one heartbeat's requests into the load. It reports whether some of them had waited long for this duty.
-func (d *Duty) Measure() (isBehind bool) {
+// Measure folds one heartbeat's requests into the load. It reports whether the duty works, but
+// on a message that has waited long. Now is by the bus's clock.
+func (d *Duty) Measure(now time.Time) (isBehind bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.report.State == membership.Active {
 		rate := float64(d.Requests.Swap(0)) / membership.Heartbeat.Seconds()
 		d.report.Load = math.Floor(10*(loadMemory*d.report.Load+(1-loadMemory)*rate)) / 10
 	}
-	return d.behind.Swap(false)
+	inHand := d.InHand.Load()
+	return d.report.State == membership.Active && d.report.Problem == "" &&
+		inHand != 0 && now.Sub(time.Unix(0, inHand)) > membership.LongWait
 }
 
 // Retry repeats a write until it works or fails for good, and reports the

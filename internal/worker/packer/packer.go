@@ -133,6 +133,9 @@ func (p *packer) run(ctx context.Context, frames *bus.Reader, queries <-chan *na
 	}
 	var recheck <-chan time.Time
 	for err == nil {
+		if frames.Waiting() == 0 {
+			p.duty.InHand.Store(0)
+		}
 		input, offered := frames.Ready(), p.shortcut.Ready()
 		if p.state.lacksRoom() {
 			input, offered = nil, nil
@@ -240,7 +243,7 @@ func (p *packer) take(ctx context.Context, m bus.Message) error {
 	case p.state == stoppedAtGap:
 		p.resume()
 	}
-	p.duty.NoteInput(p.Store.Now(), m)
+	p.duty.InHand.Store(m.Time)
 	return p.decide(ctx, frame.NewDecoder(m.Data))
 }
 

@@ -105,6 +105,9 @@ func (p *partitioner) run(ctx context.Context, arrivals *bus.Reader) error {
 	var nextRound time.Time
 	var pace pacer
 	for {
+		if arrivals.Waiting() == 0 {
+			p.duty.InHand.Store(0)
+		}
 		select {
 		case <-p.duty.Stopping():
 			return p.checkpoint(ctx)
@@ -145,7 +148,7 @@ func (p *partitioner) gather(ctx context.Context, arrivals *bus.Reader, due time
 		if err != nil {
 			return err
 		}
-		p.duty.NoteInput(p.Store.Now(), m)
+		p.duty.InHand.Store(m.Time)
 		p.route(m)
 		read += len(m.Data)
 		if p.throttle.endsRound(len(m.Data)) || max(read, p.batches.bytes) >= roundBytes || !hasMore(arrivals, due) {
