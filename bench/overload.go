@@ -117,8 +117,8 @@ func outage(l *lab) {
 // flood has one client keep 3,000 calls of 1,000 reports out, beside 40 users who report every second.
 func flood(l *lab) {
 	const length = 20 * time.Second
-	header("bus", "others' p50 ms", "their longest", "lost or failed", "flooder's calls answered", "refused", "failed otherwise",
-		"refusals' p50 ms", "worker's peak MiB")
+	header("bus", "others' p50 ms", "their longest", "lost or failed", "flooder's calls answered", "refused",
+		"failed otherwise", "refusals' p50 ms", "worker's peak MiB")
 	for range *repeats {
 		for _, kind := range []string{"embedded", "external"} {
 			w := l.alone("--mobile", "--ttl=10s")

@@ -91,7 +91,8 @@ func workers(l *lab) {
 			}
 		}
 	}
-	header("workers", "load", "requests a second", "bytes a request", "µs of all workers", "of the busiest", "calls' p50 ms")
+	header("workers", "load", "requests a second", "bytes a request", "µs of all workers", "of the busiest",
+		"calls' p50 ms")
 	lines := chart.Lines{
 		Title: "CPU time of the busiest worker", XLabel: "workers", YLabel: "microseconds a request",
 		Series: []chart.Series{{Name: mixes[0]}, {Name: mixes[1]}},
@@ -147,7 +148,8 @@ func (l *lab) startCalls(url string, stations, rate int, length time.Duration) f
 			due := began.Add(time.Duration(n) * time.Second / time.Duration(rate))
 			l.sleep(time.Until(due))
 			calling.Go(func() {
-				must(clients[n%stations].Assign(l.ctx, radioUser(fmt.Sprint(began.UnixMilli(), "-", n), fmt.Sprint("c", n%20_000))))
+				user := radioUser(fmt.Sprint(began.UnixMilli(), "-", n), fmt.Sprint("c", n%20_000))
+				must(clients[n%stations].Assign(l.ctx, user))
 				waits[n] = milliseconds(time.Since(due))
 			})
 		}

@@ -103,7 +103,7 @@ func (k *caller) run(ctx context.Context) ([]codec.Event, error) {
 				return nil, fmt.Errorf("%w, and it is too late to send it again safely", k.unanswered)
 			case (k.isUnsure() || k.out > 0) && !k.bus.Conn.IsConnected(): // the connection could hold a try until too late
 				next.Reset(leastHedge)
-			case k.out > 0 && !k.hedging.allows(k.sent):
+			case k.out > 0 && !k.hedging.allows(k.sent, k.budget):
 				next.Reset(leastHedge)
 			default:
 				hedges += min(k.out, 1)

@@ -387,3 +387,17 @@ func TestAConsumerOfSomeClassesOrCellsDownloadsNoOthers(t *testing.T) {
 		}
 	}
 }
+
+func TestADurableConsumerMayNameMoreCellsLater(t *testing.T) {
+	_, c := start(t, func(w *config.Worker) { w.Rules = testkit.CellRules(0) })
+	for i, cells := range [][]string{{"north"}, {"north", "south"}} {
+		events := testkit.Must(c.Consume(t.Context(), client.ConsumerOptions{Durable: "d", Cells: cells}))
+		for _, cell := range []string{"south", "north"} {
+			testkit.Must(c.Assign(t.Context(), codec.Request{ID: fmt.Sprint(i), Cell: cell, W: 1, F: 4}))
+		}
+		for range cells {
+			expect(t, events, i, i+1)
+		}
+		testkit.Check(t, events.Close(t.Context()))
+	}
+}

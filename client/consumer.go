@@ -54,12 +54,13 @@ func (o ConsumerOptions) validate() error {
 // their Seq, each once, whatever the bus redelivers. It is not safe for
 // concurrent use.
 type Consumer struct {
-	stream  *bus.Stream
-	bus     *bus.Bus
-	state   stateReader
-	options ConsumerOptions
-	cursor  *cursor
-	reader  *bus.Reader
+	stream   *bus.Stream
+	bus      *bus.Bus
+	state    stateReader
+	options  ConsumerOptions
+	subjects []string // nil for all
+	cursor   *cursor
+	reader   *bus.Reader
 
 	offset    bus.Offset // of the frame that holds events
 	class     core.Class
@@ -86,15 +87,15 @@ func (c *Client) Consume(ctx context.Context, options ConsumerOptions) (*Consume
 	options.Cells = slices.Clone(options.Cells)
 	consumer := &Consumer{stream: stream, bus: c.bus, options: options, cursor: cursor}
 	if options.WithState {
-		consumer.state.classes = slices.DeleteFunc(cursor.occupied, func(o occupied) bool { return !options.takes(o.class) })
+		consumer.state.classes = cursor.occupied
 	}
+	consumer.chooseSubjects()
 	consumer.read(ctx)
 	return consumer, nil
 }
 
 func (c *Consumer) read(ctx context.Context) {
-	subjects := c.options.subjects(c.bus, c.stream)
-	c.reader = c.stream.ReadSome(context.WithoutCancel(ctx), c.bus.AllEvents(), subjects, c.cursor.Offset)
+	c.reader = c.stream.ReadSome(context.WithoutCancel(ctx), c.bus.AllEvents(), c.subjects, c.cursor.Offset)
 }
 
 // Next waits for the next event. After a [*GapError], [ErrRewound], [ErrNoState],

@@ -4,7 +4,6 @@ import (
 	"slices"
 
 	"github.com/fragpack/fragpack/classes"
-	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
 )
@@ -16,35 +15,41 @@ func (o ConsumerOptions) takes(class core.Class) bool {
 	return o.Classes.IsAll() || (class != core.Invalid && o.Classes.Contains(int(class)))
 }
 
-// subjects returns those that can hold the wanted events, or nil if it is best to read them all.
-func (o ConsumerOptions) subjects(b *bus.Bus, events *bus.Stream) []string {
-	layout, known := store.LayoutOf(events.Opened())
-	byCell := layout.ByCell && len(o.Cells) > 0
-	if !known || (o.Classes.IsAll() && !byCell) {
-		return nil
+// mayHold reports whether a class can have events of the wanted cells. A cell's faulty requests are rejected in
+// Invalid.
+func (o ConsumerOptions) mayHold(layout store.Layout, class core.Class) bool {
+	isIn := func(cell string) bool { return classes.OfCell(cell, layout.Last+1) == int(class) }
+	return !layout.ByCell || len(o.Cells) == 0 || class == core.Invalid || slices.ContainsFunc(o.Cells, isIn)
+}
+
+// chooseSubjects has the consumer download only the classes that can hold its events, if it knows them and they
+// are few.
+func (c *Consumer) chooseSubjects() {
+	o := c.options
+	layout, known := store.LayoutOf(c.stream.Opened())
+	c.state.classes = slices.DeleteFunc(c.state.classes, func(some occupied) bool {
+		return !o.takes(some.class) || !o.mayHold(layout, some.class)
+	})
+	if !known || (o.Classes.IsAll() && (!layout.ByCell || len(o.Cells) == 0)) {
+		return
 	}
-	wanted := []core.Class{core.Invalid} // a cell's faulty requests are rejected there
-	if byCell {
-		for _, cell := range o.Cells {
-			wanted = append(wanted, core.Class(classes.OfCell(cell, layout.Last+1)))
+	all := []core.Class{core.Invalid}
+	for class := layout.First; class <= layout.Last; class++ {
+		all = append(all, core.Class(class))
+	}
+	for _, class := range all {
+		switch {
+		case !o.takes(class):
+		case o.mayHold(layout, class):
+			c.subjects = append(c.subjects, c.bus.EventSubject(class))
+		case c.cursor.durable(): // so that a later run may name more cells, and be told of no gap
+			c.cursor.Seqs[class] = unknownSeq
+			delete(c.cursor.Before, class)
 		}
-	} else {
-		for class := layout.First; class <= min(layout.Last, layout.First+classes.MaxClasses); class++ {
-			wanted = append(wanted, core.Class(class))
-		}
 	}
-	slices.Sort(wanted)
-	var subjects []string
-	for _, class := range slices.Compact(wanted) {
-		if o.takes(class) {
-			subjects = append(subjects, b.EventSubject(class))
-		}
+	if len(c.subjects) > maxFilters {
+		c.subjects = nil
+	} else if len(c.subjects) == 0 {
+		c.subjects = []string{c.bus.Subject("assignments", "none")} // which no worker writes
 	}
-	switch {
-	case len(subjects) > maxFilters:
-		return nil
-	case len(subjects) == 0:
-		return []string{b.Subject("assignments", "none")} // which no worker writes
-	}
-	return subjects
 }

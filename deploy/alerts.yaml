@@ -58,6 +58,13 @@ groups:
         annotations:
           summary: "Class {{ $labels.class }} is not keeping up."
           runbook: docs/operations/failures.md#a-class-lags-or-the-backlog-fills
+      - alert: FragpackOverloaded
+        expr: max by (job) (fragpack_oldest_wait_seconds) > 2 or max by (job) (fragpack_refusing_calls) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: Requests wait for seconds, or calls are refused. `packworker status` says which.
+          runbook: docs/operations/failures.md#the-workers-are-overloaded
       - alert: FragpackBacklogFilling
         expr: max by (job) (fragpack_backlog_ratio) > 0.7
         for: 1m

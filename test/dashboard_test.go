@@ -129,6 +129,8 @@ func TestTheDashboardInABrowser(t *testing.T) {
 		d.Send(fmt.Sprintf(`{"id":%q,"cell":%q,"w":1.7,"f":4}`, fmt.Sprint(hostile, i), hostile))
 	}
 	b.sees("200 live items")
+	b.sees("ms for the oldest request")
+	b.await(`[...document.querySelectorAll("#workers li:has(meter)")].map((li) => li.firstChild.data)`, "owner,viewer")
 	b.sees("1.18 × the lower bound, 85")
 	b.sees("3.375 to 5.063\towner\t200\t100")
 	b.sees("infeasible id " + hostile + " in cell " + hostile)

@@ -242,3 +242,17 @@ func TestACallIsToldWhenTheBusHasLostItsArrival(t *testing.T) {
 		return testkit.Want(code == "410", "the code 410, not %v", reply.Header)
 	})
 }
+
+func TestCallsThatWantNoReplyAreStoredThoughNothingIsAnswered(t *testing.T) {
+	t.Parallel()
+	const calls = 10_000
+	d := testkit.New(t)
+	stop := d.Worker(node("w", "999"), func(w *config.Worker) { w.Partitioner = false })
+	for range calls {
+		testkit.Check(t, d.Conn.Publish("pack.ask", []byte(`{"id":"a","w":1,"f":4}`)))
+	}
+	call(d, `[]`) // which comes after them
+	stop()
+	d.Worker()
+	d.AwaitEvents(calls)
+}

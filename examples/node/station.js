@@ -24,9 +24,16 @@ function noteAnswer(sent) {
 }
 
 // gap returns the time until the next try. After 3 s a failover is over, and more tries would not help.
+// The jitter keeps calls that began together from trying again together.
 function gap(waited) {
-  return waited > 3000 ? 4000 : Math.min(Math.max(4 * usualWait, Math.min(waited, 1000)), 4000);
+  const ms = waited > 3000 ? 4000 : Math.min(Math.max(4 * usualWait, Math.min(waited, 1000)), 4000);
+  return ms * (1 - Math.random() / 5);
 }
+
+// All calls share a budget for their retries, so they cannot bury a deployment that is coming back.
+let retries = 10;
+const earnRetries = (more, most) => (retries = Math.max(retries, Math.min(retries + more, most)));
+setInterval(earnRetries, 100, 1, 10).unref();
 
 // ask returns a request's event. A try may land on a worker that is frozen, so the next one
 // goes out while it still waits. Every try has the same id, so the request is decided once.
@@ -42,6 +49,8 @@ function ask(request) {
       const now = Date.now();
       // Without a receipt, the id is remembered for only a minute.
       if (now - firstTry > 50_000 && !receipt) return reject(new Error(failure));
+      if (timer && retries < 1) return void (timer = setTimeout(send, 100 + 900 * Math.random()));
+      if (timer) retries--;
       timer = setTimeout(send, gap(now - firstTry));
       const sent = headers();
       sent.set("Nats-Msg-Id", id);
@@ -58,6 +67,7 @@ function ask(request) {
       const code = reply.headers?.get("Nats-Service-Error-Code");
       if (!code) {
         noteAnswer(now);
+        earnRetries(1.25, 100);
         return resolve(reply.json()[0]);
       }
       failure = `${code}: ${reply.headers.get("Nats-Service-Error")}`;

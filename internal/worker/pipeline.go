@@ -51,23 +51,27 @@ func (p *pipeline) Classifiers() []*codec.Classifier {
 	return p.classifiers
 }
 
-// Passed returns the arrival up to which every class has answered all that it will get.
+// Passed returns the arrival up to which every class has answered all that it will get. After a power
+// cut new arrivals take the sequences of lost ones, so it goes by no sequence that may be from before.
 func (p *pipeline) Passed(ctx context.Context) (arrival uint64, sure bool) {
 	arrivals, err := p.store.Arrivals.Info(ctx, "")
-	if err != nil {
+	if err != nil || bus.CheckLeader(arrivals) != nil {
 		return 0, true
 	}
 	progress, err := p.store.Progress(ctx, time.Second)
-	if err != nil {
+	if err != nil || p.store.Arrivals.Check(ctx, progress.Checkpoint.Arrival) != nil {
 		return 0, true
 	}
 	arrival = progress.Checkpoint.Arrival.StreamSeq
 	if arrival >= arrivals.State.LastSeq { // then any later one was lost
 		arrival = math.MaxUint64
 	}
+	steady := p.store.Now().Add(-time.Since(p.store.SteadySince())).UnixNano()
 	for class, last := range progress.Commits {
-		if progress.IsBehind(class) {
-			arrival = min(arrival, max(last.Position.Arrival, 1)-1)
+		if progress.IsBehind(class) && last.Position.Stamp <= steady {
+			return 0, true
+		} else if progress.IsBehind(class) {
+			arrival = min(arrival, last.Position.Arrival-1)
 		}
 	}
 	return arrival, true

@@ -92,9 +92,7 @@ var (
 	crashed = &kind{text: "the %s crashes", strikes: theConsumer, strike: func(w *world, _ fault) func() {
 		return w.consumer.crash()
 	}}
-	flooded = &kind{text: "a %s sends more calls than are admitted", strikes: theCalls, strike: func(w *world, f fault) func() {
-		return w.floodBriefly(f)
-	}}
+	flooded = &kind{text: "a %s sends more calls than are admitted", strikes: theCalls, strike: (*world).floodBriefly}
 	changed = &kind{text: "%s change", strikes: theRules, strike: func(w *world, f fault) func() {
 		return w.changeRules(f, false)
 	}}

@@ -168,7 +168,8 @@ func TestManyUsersWhoReturnAfterAnOutageLoseNoChannel(t *testing.T) {
 				last = max(last, c.ended)
 			}
 		}
-		t.Logf("the last was answered %s after the bus's return; %d calls took %d replies", last-returned, len(w.calls), replies)
+		t.Logf("the last was answered %s after the bus's return; %d calls took %d replies",
+			last-returned, len(w.calls), replies)
 		w.expect(last-returned < 15*time.Second, "the last call was answered %s after the bus's return", last-returned)
 		w.expect(replies < len(w.calls)*3/2, "%d calls took %d replies", len(w.calls), replies)
 	})
@@ -257,7 +258,8 @@ func TestAWriteRateHoldsThePartitionerBack(t *testing.T) {
 		w.send(w.connect(producerName(0)), client.ProducerOptions{}, requests)
 		time.Sleep(6 * time.Second)
 		log, _ := w.record.events()
-		w.expect(len(requests)/3 < log.Len() && log.Len() < len(requests)*2/3, "%d of %d are answered", log.Len(), len(requests))
+		w.expect(len(requests)/3 < log.Len() && log.Len() < len(requests)*2/3,
+			"%d of %d are answered", log.Len(), len(requests))
 		time.Sleep(10 * time.Second)
 	})
 }

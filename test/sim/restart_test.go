@@ -238,3 +238,23 @@ func TestAnAckThatComesTwiceLosesNothing(t *testing.T) {
 		})
 	}
 }
+
+// The class's last commit names an arrival that the power cut takes, and the next call gets an earlier sequence.
+func TestACallThatWaitsAfterAPowerCutIsNotGivenUpForLost(t *testing.T) {
+	p := apart()
+	p.stations, p.producers = 0, 0
+	simulate(t, p, func(w *world) {
+		station, south := w.station(0), codec.Request{ID: "a", Cell: "south", W: 1, F: 4}
+		w.call(station, south, patience)
+		time.Sleep(2 * syncInterval)
+		for range 30 {
+			w.call(station, south, patience)
+		}
+		time.Sleep(300 * time.Millisecond) // for their checkpoint
+		time.AfterFunc(15*time.Second, w.workers[workerName(1)].hold((*process).kill))
+		w.cutPower(w.losing(syncInterval, bus.Arrivals), false)()
+		time.Sleep(2 * time.Second)
+		c := w.call(station, south, patience)
+		w.expect(c.err == nil, "%s failed: %v", c, c.err)
+	})
+}

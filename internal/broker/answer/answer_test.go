@@ -22,7 +22,8 @@ type pair struct {
 
 func newPair(t *testing.T, format codec.Format) *pair {
 	d := testkit.New(t)
-	p := &pair{t, format, answer.NewExchange(d.Bus, format), answer.NewExchange(d.Bus, format), nil, make(chan string, 1<<16)}
+	p := &pair{t: t, format: format, heard: make(chan string, 1<<16)}
+	p.owner, p.other = answer.NewExchange(d.Bus, format), answer.NewExchange(d.Bus, format)
 	for _, x := range []*answer.Exchange{p.owner, p.other} {
 		testkit.Check(t, x.Listen(t.Context()))
 		t.Cleanup(x.Close)
@@ -54,7 +55,8 @@ func (p *pair) commit(arrival uint64, first, last uint32, padding int) {
 
 // query returns once the owner has the query. It responds at once to a second one, about a class that it lacks.
 func (p *pair) query(arrival uint64, first, last uint32) (story []string) {
-	p.other.Send(p.owner.Address, []answer.Query{{ID: arrival, Class: 3, Arrival: arrival, First: first, Last: last}, {Class: 9}})
+	q := answer.Query{ID: arrival, Class: 3, Arrival: arrival, First: first, Last: last}
+	p.other.Send(p.owner.Address, []answer.Query{q, {Class: 9}})
 	return p.until("end of 0")
 }
 

@@ -20,7 +20,8 @@ const (
 	targetWait  = 250 * time.Millisecond
 	// leastShare is what a sender may hold however many there are: a few single calls.
 	leastShare = 4 * (callWork + 1)
-	// Once calls wait for longWait, a sender that holds over lightWork gets no more. That is about one call of the largest size.
+	// Once calls wait for longWait, a sender that holds over lightWork gets no more. That is about one call of the
+	// largest size.
 	longWait  = time.Second
 	lightWork = 2500
 	// MaxWork bounds a relay's memory. No window is over half of it, so light senders always find room.
@@ -37,6 +38,9 @@ func workOf(r Request, records int) int {
 	}
 	return work + callWork
 }
+
+// noReply is the sender of the calls that have no reply address. It is no valid subject.
+const noReply = " "
 
 // senderOf names a caller by its reply address, less the last token. That is the same for all
 // the requests of one connection. Callers that make an inbox for each request count as one.
@@ -64,14 +68,15 @@ type ticket struct {
 	issued time.Time
 }
 
-// resize gives a ticket some work in place of what it has. It returns ErrOverloaded if its sender may not have that much more.
+// resize gives a ticket some work in place of what it has. It returns ErrOverloaded if its sender may not have
+// that much more.
 func (a *admission) resize(t *ticket, work int) error {
 	if work == t.work {
 		return nil
 	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if work > t.work && !a.allows(t.sender, work-t.work) {
+	if work > t.work && !a.allows(t, work-t.work) {
 		a.refused = time.Now()
 		return ErrOverloaded
 	}
@@ -84,16 +89,22 @@ func (a *admission) resize(t *ticket, work int) error {
 	return nil
 }
 
-func (a *admission) allows(sender string, more int) bool {
-	now, own, senders := time.Now(), a.bySender[sender], len(a.bySender)
+func (a *admission) allows(t *ticket, more int) bool {
+	now, own, senders := time.Now(), a.bySender[t.sender], len(a.bySender)
 	if own == 0 {
 		senders++
 	}
 	window := min(leastWindow+int(a.fade(now)), MaxWork/2)
-	if a.held+more > MaxWork || (own > lightWork && now.Sub(a.current) > longWait) {
+	switch total := a.held + more; {
+	case t.sender == noReply: // which cannot be told to try again
+		return total <= MaxWork/4*3
+	case total > MaxWork, own > lightWork && now.Sub(a.current) > longWait:
 		return false
+	case own == t.work && total <= window/2*3: // its only call, which may be larger than a share
+		return true
+	default:
+		return total <= window || own+more <= max(window/senders, leastShare)
 	}
-	return a.held+more <= window || own+more <= max(window/senders, leastShare)
 }
 
 func (a *admission) fade(now time.Time) float64 {

@@ -26,6 +26,9 @@ func TestAFullWindowStillHasRoomForTheShareOfOthers(t *testing.T) {
 	if got := len(fill(a, "second", 1000)); got != 6 {
 		t.Errorf("the second sender gets %d calls in", got)
 	}
+	if len(fill(a, "third", 1000)) == 0 {
+		t.Error("a third sender gets none")
+	}
 	senders := 0
 	for ; len(fill(a, fmt.Sprint(senders), callWork+1)) > 0; senders++ {
 		continue
@@ -54,7 +57,8 @@ func TestTheWaitStaysShortAndTheSharesEqualAtAnySpeed(t *testing.T) {
 					longest = max(longest, time.Since(queue[0].issued))
 				}
 			}
-			if early, late := answered["early"], answered["late"]; longest > 3*time.Second || 5*min(early, late) < 2*(early+late) {
+			early, late := answered["early"], answered["late"]
+			if longest > 3*time.Second || 5*min(early, late) < 2*(early+late) {
 				t.Errorf("at %d a second, calls waited up to %s, and the senders got %v", perSecond, longest, answered)
 			}
 		})
@@ -66,5 +70,17 @@ func TestSendersAreToldApartByTheirInboxes(t *testing.T) {
 		if got := senderOf(address); got != want {
 			t.Errorf("%q is from %q, want %q", address, got, want)
 		}
+	}
+}
+
+func TestALargeCallGetsInAmongManySmallOnes(t *testing.T) {
+	a := &admission{bySender: map[string]int{}}
+	for n := 0; a.held < leastWindow; n++ {
+		if err := a.resize(&ticket{sender: fmt.Sprint(n % 100), issued: time.Now()}, callWork+1); err != nil {
+			t.Fatal(err)
+		}
+	}
+	if got := len(fill(a, "large", 2000)); got != 1 {
+		t.Errorf("%d large calls get in", got)
 	}
 }

@@ -61,6 +61,7 @@ type Request struct {
 
 	// Only a worker's service sets these.
 	address string // for the reply
+	noReply bool   // it has no address
 	timeout time.Duration
 	// isFresh, unless nil, must still hold when the call is written.
 	isFresh func() bool

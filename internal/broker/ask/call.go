@@ -35,14 +35,14 @@ type call struct {
 	isFresh  func() bool
 
 	// The relay's lock guards the rest.
-	state       state
-	entered     time.Time
-	tries       []*Try    // that wait for it
-	firstTry    time.Time // another try may have been stored at any time since
-	receipt     Receipt
-	openQueries int
-	events      []codec.Event
-	missing     int
+	state           state
+	entered         time.Time
+	tries           []*Try    // that wait for it
+	unverifiedSince time.Time // another try may have been stored at any time since
+	receipt         Receipt
+	openQueries     int
+	events          []codec.Event
+	missing         int
 }
 
 func newCall(r Request, maxPayload int, classifiers []*codec.Classifier) (*call, error) {
@@ -72,17 +72,21 @@ func newCall(r Request, maxPayload int, classifiers []*codec.Classifier) (*call,
 	return c, nil
 }
 
-// queriesOf returns a query for each class that any of the classifiers gives to some record.
+// queriesOf returns a query for each class that any of the classifiers gives to some record. The
+// call will wait only for the first classifier's classes. Their queries have an ID of 1, and the others 0.
 func queriesOf(records []codec.Record, classifiers []*codec.Classifier) (queries []answer.Query) {
 	byClass := map[core.Class]int{}
 	for i := range uint32(len(records)) {
-		for _, classifier := range classifiers {
+		for rank, classifier := range classifiers {
 			record := records[i] // a classifier changes it
 			class := engine.Route(classifier, &record)
-			if n, seen := byClass[class]; seen {
-				queries[n].Last = i
-			} else {
-				byClass[class], queries = len(queries), append(queries, answer.Query{Class: class, First: i, Last: i})
+			if _, seen := byClass[class]; !seen {
+				byClass[class], queries = len(queries), append(queries, answer.Query{Class: class, First: i})
+			}
+			q := &queries[byClass[class]]
+			q.Last = i
+			if rank == 0 {
+				q.ID = 1
 			}
 		}
 	}

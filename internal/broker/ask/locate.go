@@ -25,7 +25,7 @@ func (p *pass) locate(ctx context.Context) error {
 	unverified := map[bus.Offset][]*call{} // places from before the bus may have restarted
 	p.mu.Lock()
 	for _, c := range p.calls {
-		firstTry := c.firstTry.Add(busIsAhead)
+		firstTry := c.unverifiedSince.Add(busIsAhead)
 		switch after := c.receipt.After; {
 		case c.receipt.Located:
 			if after.Time != 0 && after.Time < p.steady.Add(busIsAhead+clockSkew).UnixNano() {

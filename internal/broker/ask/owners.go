@@ -30,15 +30,18 @@ func (r *Relay) SetOwners(owners map[core.Class]string) {
 // askOwners adds the queries of a stored call to those for each address, or has the call read the log. Its
 // records begin at an index of their arrival. It is called with the lock held.
 func (r *Relay) askOwners(c *call, index int, queries map[string][]answer.Query) {
-	if len(c.queries) == 0 || slices.ContainsFunc(c.queries, func(q answer.Query) bool { return r.owners[q.Class] == "" }) {
+	hasNoOwner := func(q answer.Query) bool { return r.owners[q.Class] == "" }
+	if len(c.queries) == 0 || slices.ContainsFunc(c.queries, hasNoOwner) {
 		r.readLog(c)
 		return
 	}
 	for _, q := range c.queries {
-		q.ID, q.Arrival, q.First, q.Last = c.firstRef, c.receipt.Arrival, q.First+uint32(index), q.Last+uint32(index)
+		if q.ID != 0 {
+			q.ID, c.openQueries = c.firstRef, c.openQueries+1
+		}
+		q.Arrival, q.First, q.Last = c.receipt.Arrival, q.First+uint32(index), q.Last+uint32(index)
 		queries[r.owners[q.Class]] = append(queries[r.owners[q.Class]], q)
 	}
-	c.openQueries = len(c.queries)
 	r.enter(c, askingOwners)
 }
 
@@ -60,7 +63,8 @@ func (r *Relay) hearOwner(events []codec.Event, finished []uint64) {
 // readLog has a call that this relay has written wait for the log. It needs no search if the follower has
 // read everything since before the write. But a faulty record's event is recognized only after the ack.
 func (r *Relay) readLog(c *call) {
-	if f := r.follower; f.isCurrent(r.bus) && c.receipt.Located && f.start <= c.receipt.After.StreamSeq && c.verbatim == nil {
+	f := r.follower
+	if f.isCurrent(r.bus) && c.receipt.Located && f.start <= c.receipt.After.StreamSeq && c.verbatim == nil {
 		r.enter(c, following)
 	} else {
 		r.enter(c, searching)

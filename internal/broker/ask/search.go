@@ -115,10 +115,10 @@ func (p *pass) conclude(f *follower, passed uint64, sure bool) {
 	for _, c := range p.calls {
 		switch {
 		case c.entered.After(p.began): // a further try has brought a receipt, which needs a pass of its own
-		case c.state == checking && c.missing == len(c.records) && c.firstTry.Before(p.reach):
+		case c.state == checking && c.missing == len(c.records) && c.unverifiedSince.Before(p.reach):
 			p.end(c, fmt.Errorf("%w: if an earlier try was stored, retention has passed it", ErrGone))
 		case c.state == checking:
-			c.firstTry = p.steady // the stream knows of any try since
+			c.unverifiedSince = p.steady // the stream knows of any try since
 			p.enter(c, queued)
 		case c.state != searching:
 		case 0 < c.receipt.Arrival && c.receipt.Arrival <= passed && (sure || p.isTrimmed(c)):
@@ -147,7 +147,8 @@ func (p *pass) choose() (after uint64, mayBeGone bool) {
 	after, p.floor = math.MaxUint64-1, 0
 	for _, c := range p.calls {
 		after = min(after, c.receipt.After.StreamSeq)
-		mayBeGone = mayBeGone || (c.state == searching && (p.isTrimmed(c) || time.Since(c.firstTry) >= AnswerTimeout))
+		isLate := slices.ContainsFunc(c.tries, func(t *Try) bool { return t.request.Receipt.Arrival != 0 })
+		mayBeGone = mayBeGone || (c.state == searching && (isLate || p.isTrimmed(c)))
 	}
 	return after, mayBeGone
 }

@@ -161,7 +161,7 @@ func (s *Service) handle(m *nats.Msg, isFresh func() bool) {
 	timeout, badTimeout := parseTimeout(m.Header.Get(timeoutHeader))
 	t := &Try{relay: s.relay, done: s.finished, err: cmp.Or(badReceipt, badRetry, badTimeout), request: Request{
 		Payload: m.Data, ID: m.Header.Get(idHeader), Receipt: receipt, FirstTry: firstTry,
-		address: m.Reply, timeout: timeout, isFresh: isFresh,
+		address: m.Reply, noReply: m.Reply == "", timeout: timeout, isFresh: isFresh,
 	}}
 	if !s.offer(t) {
 		t.err = fmt.Errorf("%w: this worker is stopping", ErrUnavailable)
@@ -195,7 +195,7 @@ func (s *Service) reply(t *Try) {
 	if t.err == nil {
 		s.count(Answered, time.Since(t.ticket.issued))
 		events := codec.NewEncoder(t.call.format)
-		for i := range t.call.events {
+		for i := 0; i < len(t.call.events) && !t.request.noReply; i++ {
 			events.AddEvent(&t.call.events[i])
 		}
 		reply.Data = events.Bytes()

@@ -9,12 +9,15 @@ import "time"
 //	 ▼  │              └───▶ searching ─▶ following ─────┘
 //	checking
 //
-// A call that comes with a receipt starts at searching. From any state, a call ends once it has all its events.
+// A call starts at queued, or at searching if it comes with a receipt. From any state, a call ends once it has
+// all its events.
 type state int
 
 const (
+	// created is a call that has only just been decoded.
+	created state = iota
 	// queued waits for the writer.
-	queued state = iota
+	queued
 	// checking waits for a search of the log, because an earlier try may have been decided, and a
 	// bus that has restarted may no longer know the call's id. A power cut or a half-full stream can do that.
 	checking

@@ -10,7 +10,8 @@ import (
 	"github.com/fragpack/fragpack/codec"
 )
 
-// Try is one caller's wait for a call. The tries of a call that meet at one relay share it, so such a hedge costs the bus nothing.
+// Try is one caller's wait for a call. The tries of a call that meet at one relay share it, so such a hedge
+// costs the bus nothing.
 type Try struct {
 	relay   *Relay
 	request Request
@@ -57,6 +58,9 @@ func (t *Try) admit() error {
 		return fmt.Errorf("%w: a call may have %d bytes; send fewer records", ErrTooLarge, most)
 	}
 	t.ticket = ticket{sender: senderOf(t.request.address), issued: time.Now()}
+	if t.request.noReply {
+		t.ticket.sender = noReply
+	}
 	return t.relay.admission.resize(&t.ticket, workOf(t.request, 1))
 }
 
@@ -92,7 +96,7 @@ func (t *Try) start() {
 		c = earlier
 		_ = r.admission.resize(&t.ticket, retryWork) // less work is never refused
 	} else {
-		c.firstTry = cmp.Or(t.request.FirstTry, time.Now())
+		c.unverifiedSince = cmp.Or(t.request.FirstTry, time.Now())
 		r.index(c)
 	}
 	t.call, c.tries = c, append(c.tries, t)
@@ -103,12 +107,11 @@ func (t *Try) start() {
 	case c.missing == 0: // an empty array holds no request
 		r.end(c, nil)
 	case receipt.Arrival != 0 && c.state != writing:
-		c.firstTry = time.Time{}
 		if c.receipt.Arrival == 0 || !c.receipt.Located {
 			r.noteStored(c, receipt)
 		}
 		r.enter(c, searching)
-	case c.entered.IsZero():
+	case c.state == created:
 		r.enter(c, queued)
 	}
 }
@@ -140,7 +143,20 @@ func (t *Try) giveUp() {
 		t.finish(errNoAck)
 	}
 	if len(c.tries) == 0 {
-		r.end(c, nil)
+		r.enter(c, ended)
+	}
+}
+
+// dismiss ends the tries of a stored call that want no reply. It is called with the lock held.
+func (r *Relay) dismiss(c *call) {
+	c.tries = slices.DeleteFunc(c.tries, func(t *Try) bool {
+		if t.request.noReply {
+			t.finish(nil)
+		}
+		return t.request.noReply
+	})
+	if len(c.tries) == 0 {
+		r.enter(c, ended)
 	}
 }
 

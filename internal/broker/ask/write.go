@@ -99,7 +99,7 @@ func (w *writer) claim(size int, failure error) (arrivals []*arrival) {
 			w.refuse(c, fmt.Errorf("%w: this worker was frozen or cut off, so the call may be old", ErrUnavailable))
 		case c.retryable && !isConnected: // the connection would hold it for a bus that may have restarted
 			w.refuse(c, fmt.Errorf("%w: %w", ErrUnavailable, nats.ErrDisconnected))
-		case c.retryable && c.firstTry.Before(steady):
+		case c.retryable && c.unverifiedSince.Before(steady):
 			c.receipt = Receipt{}
 			w.enter(c, checking)
 		default:
@@ -158,6 +158,9 @@ func (w *writer) write(ctx context.Context, arrivals []*arrival) {
 		index := 0
 		for _, c := range arrivals[i].calls {
 			if c.state == writing && w.noteResult(ctx, c, result, arrivals[i].onlyID) {
+				w.dismiss(c)
+			}
+			if c.state == writing {
 				w.askOwners(c, index, queries)
 			}
 			index += len(c.records)

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 
 	"github.com/fragpack/fragpack/internal/core/engine"
 
@@ -34,16 +33,6 @@ type Checkpoint struct {
 	// Stored is the checkpoint's own place in the classes stream; zero if there is none yet.
 	Stored bus.Offset `json:"-"`
 	fence  uint64     // what the next checkpoint must follow: Stored, or a foreign message since
-}
-
-// Clone returns a checkpoint that can be changed.
-func (c Checkpoint) Clone() Checkpoint {
-	c.Classes = maps.Clone(c.Classes)
-	if c.Timeline != nil {
-		c.Timeline = new(*c.Timeline)
-		c.Timeline.Clocks = maps.Clone(c.Timeline.Clocks)
-	}
-	return c
 }
 
 // Routed is what the partitioner has sent to one class.

@@ -7,6 +7,7 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/fragpack/fragpack/classes"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/core/engine"
@@ -27,7 +28,10 @@ func LayoutOf(events *jetstream.StreamInfo) (l Layout, known bool) {
 	var classifyBy string
 	_, err := fmt.Sscanf(events.Config.Metadata[layoutKey], layoutFormat, &classifyBy, &l.First, &l.Last)
 	l.ByCell = classifyBy == config.ByCell.String()
-	return l, err == nil && l.First <= l.Last
+	if err != nil || l.First > l.Last || l.Last-l.First > classes.MaxClasses || (l.ByCell && l.First != 0) {
+		return Layout{}, false
+	}
+	return l, true
 }
 
 func layoutText(rules config.Rules) string {

@@ -65,6 +65,12 @@ func (s *Store) Progress(ctx context.Context, maxAge time.Duration) (*Progress, 
 	return next, nil
 }
 
+// WholeProgress returns a reading of the caller's own. It fetches every commit, so it also has those beyond the
+// checkpoint.
+func (s *Store) WholeProgress(ctx context.Context) (*Progress, error) {
+	return s.readProgress(ctx, &Progress{}, nil)
+}
+
 // ForgetCommit makes the next reading fetch a class's commit again. Only the checkpoint tells which
 // classes had work, so a reading misses what a class answers while the partitioner is stuck.
 func (s *Store) ForgetCommit(c core.Class) {

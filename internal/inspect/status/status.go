@@ -137,7 +137,8 @@ func (s *Source) Report(ctx context.Context) (Report, error) {
 		return Report{}, err
 	}
 	r := Report{
-		Time: progress.Time, Wait: wait.Round(time.Millisecond).Seconds(), Utilization: map[string]float64{}, Refusing: []string{},
+		Time: progress.Time, Wait: wait.Round(time.Millisecond).Seconds(),
+		Utilization: map[string]float64{}, Refusing: []string{},
 		Namespace: s.store.Namespace, Rules: history.Rules(), RulesChanged: history.Latest().Time,
 		Partitioner: dutyOf(view, membership.Partitioner),
 		Unrouted:    arrivals.State.LastSeq - min(arrivals.State.LastSeq, progress.Checkpoint.Arrival.StreamSeq),
@@ -189,7 +190,8 @@ func (r *Report) addWorker(m *membership.Record) {
 func (r *Report) isAllActive() bool {
 	isActive := func(d Duty) bool { return d.State == membership.Active && d.Problem == "" }
 	isStuck := func(c Class) bool { return c.Lag > 0 && !isActive(c.Duty) }
-	return isActive(r.Partitioner) && !slices.ContainsFunc(r.Classes, isStuck) && (r.Invalid == nil || !isStuck(*r.Invalid))
+	return isActive(r.Partitioner) && !slices.ContainsFunc(r.Classes, isStuck) &&
+		(r.Invalid == nil || !isStuck(*r.Invalid))
 }
 
 func (r *Report) addClocks(checkpoint store.Checkpoint, unixMs int64) {

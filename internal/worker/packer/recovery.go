@@ -19,7 +19,7 @@ func (p *packer) takeSlot(ctx context.Context) error {
 }
 
 // takeOver brings the class to the end of its log. Most of the work is
-// done while the last owner, if there is one, still answers. It leaves the packer with a slot.
+// done while the last owner, if there is one, still answers.
 func (p *packer) takeOver(ctx context.Context) error {
 	if err := p.takeSlot(ctx); err != nil {
 		return err
@@ -32,8 +32,8 @@ func (p *packer) takeOver(ctx context.Context) error {
 			return err
 		}
 		p.enter(ready, nil)
-		p.leaveSlot()
-		if err := errors.Join(p.duty.AwaitTurn(ctx), p.takeSlot(ctx)); err != nil {
+		p.leaveSlot() // once the last owner has stopped, the rest must not wait behind other classes
+		if err := p.duty.AwaitTurn(ctx); err != nil {
 			return err
 		}
 	}

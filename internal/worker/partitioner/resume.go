@@ -54,11 +54,11 @@ func (p *partitioner) judgeGap(at store.Checkpoint, info *jetstream.StreamInfo, 
 // messages. Then the offset moves back to the last arrival that survived.
 func (p *partitioner) resumePoint(ctx context.Context) (at store.Checkpoint, err error) {
 	s := p.Store
-	progress, err := s.Progress(ctx, 0)
+	progress, err := s.WholeProgress(ctx)
 	if err != nil {
 		return at, err
 	}
-	at = progress.Checkpoint.Clone()
+	at = progress.Checkpoint
 	furthest := core.Position{Stamp: at.Stamp, Arrival: at.Arrival.StreamSeq}
 	for _, last := range progress.Commits {
 		if last.Position.After(furthest) {
