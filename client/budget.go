@@ -63,6 +63,10 @@ func (b *retryBudget) wait(ctx context.Context, conn *nats.Conn) {
 	}
 }
 
+// takeSpare is take for a call that has a try out. The calls that have none come first, since no worker
+// knows that they wait, and so their users' ttl runs.
+func (b *retryBudget) takeSpare() bool { return len(b.turn) == 0 && b.take() }
+
 func (b *retryBudget) take() bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()

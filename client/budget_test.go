@@ -27,3 +27,15 @@ func TestRetriesAreEarnedByTimeAndByAnswers(t *testing.T) {
 		}
 	})
 }
+
+func TestAHedgeLeavesTheBudgetToCallsThatWait(t *testing.T) {
+	b := newRetryBudget()
+	b.turn <- struct{}{}
+	if b.takeSpare() {
+		t.Error("a hedge went ahead of a call that has no try out")
+	}
+	<-b.turn
+	if !b.takeSpare() {
+		t.Error("a hedge got nothing, though no call waits")
+	}
+}

@@ -28,6 +28,7 @@ type caller struct {
 	outcomes chan outcome
 	out      int       // tries that have not ended
 	sent     time.Time // when the latest began
+	began    time.Time // of the call
 
 	failure     error     // of the latest try that has ended
 	refused     bool      // a try with this id has found the stream full
@@ -54,7 +55,7 @@ func (c *Client) call(ctx context.Context, request codec.Request) (codec.Event, 
 	defer context.AfterFunc(c.life, func() { cancel(ErrClosed) })()
 
 	request.Ref = 0
-	k := &caller{Client: c, request: ask.Request{ID: rand.Text()}, outcomes: make(chan outcome)}
+	k := &caller{Client: c, request: ask.Request{ID: rand.Text()}, outcomes: make(chan outcome), began: time.Now()}
 	k.request.Payload, _ = request.MarshalMsgpack() // it never fails
 	events, err := k.run(ctx)
 	for cancel(nil); k.out > 0; {
@@ -156,6 +157,7 @@ func (k *caller) start(ctx context.Context) {
 		}
 	}
 	request, conn, o := k.request, k.bus.Conn, outcome{began: time.Now()}
+	request.Age = o.began.Sub(k.began)
 	k.request.FirstTry = cmp.Or(k.request.FirstTry, o.began)
 	k.out, k.sent = k.out+1, o.began
 	go func() {

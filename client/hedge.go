@@ -70,11 +70,11 @@ func (h *hedging) gap(hedges int) time.Duration {
 }
 
 // allows reports whether to hedge a try that is late. One that a later try has overtaken is
-// probably not just waiting in a queue, so it may use the budget for retries.
+// probably not just waiting in a queue, so it may use what the retries leave of their budget.
 func (h *hedging) allows(sent time.Time, budget *retryBudget) bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return (h.answered.After(sent) && budget.take()) || h.blind.Allow()
+	return (h.answered.After(sent) && budget.takeSpare()) || h.blind.Allow()
 }
 
 // jitter shortens a wait by up to a fifth, so that calls which began together do not try again together.

@@ -164,6 +164,7 @@ func TestRefusedCallsAreToldWhyAndNotStored(t *testing.T) {
 	expect("400", one, "Nats-Msg-Id", "mine", "Fragpack-Receipt", "made up")
 	expect("400", one, "Fragpack-Receipt", "1")
 	expect("400", one, "Fragpack-Timeout", "1s")
+	expect("400", one, "Fragpack-Age", "-1")
 
 	stream := testkit.Must(d.JS.Stream(t.Context(), "pack_arrivals")).CachedInfo().Config
 	stream.MaxBytes = 1

@@ -56,6 +56,7 @@ function ask(request) {
       sent.set("Nats-Msg-Id", id);
       if (receipt) sent.set("Fragpack-Receipt", receipt);
       else if (tries++ > 0) sent.set("Fragpack-Retry", `${firstTry} ${now}`);
+      if (now - firstTry > 1000) sent.set("Fragpack-Age", `${now - firstTry}`);
       let reply;
       unsure++;
       try {

@@ -175,6 +175,29 @@ func TestManyUsersWhoReturnAfterAnOutageLoseNoChannel(t *testing.T) {
 	})
 }
 
+// The workers are never full, so only the calls' own ages show that the outage is not over.
+func TestTheTTLWaitsForStationsThatReturnOneByOne(t *testing.T) {
+	const stationCount, interval, outage = 12, 15 * time.Second, 15 * time.Second
+	p := mobile(fault{restarted, "the bus", interval + 2*time.Second, outage})
+	p.stations, p.producers, p.rules.TTL = 0, 0, config.Duration(interval+6*time.Second)
+	simulate(t, p, func(w *world) {
+		reporting, stop := context.WithCancel(context.Background())
+		defer stop()
+		for i := range stationCount {
+			w.keepReporting(reporting, w.station(2*i), i, 3*time.Second, interval)
+			w.sending.Go(func() {
+				w.sleepUntil(interval + 2*time.Second)
+				defer w.link(stationName(2 * i)).suffer(trouble{cut: true})()
+				time.Sleep(outage + time.Duration(i)*time.Second)
+			})
+		}
+		w.play()
+		time.Sleep(2 * interval)
+		w.expectNoExpiry()
+		w.expect(!w.status().ClockStopped, "the ttl is still paused")
+	})
+}
+
 func TestACallWhoseCallerHasGivenUpIsNotStored(t *testing.T) {
 	simulate(t, quiet(), func(w *world) {
 		station := w.station(0)

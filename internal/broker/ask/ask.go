@@ -17,6 +17,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
@@ -28,6 +29,7 @@ const (
 	receiptHeader = "Fragpack-Receipt"
 	retryHeader   = "Fragpack-Retry"
 	timeoutHeader = "Fragpack-Timeout"
+	ageHeader     = "Fragpack-Age"
 )
 
 // AnswerTimeout is how long a worker waits for a call's events. It is longer than
@@ -58,6 +60,8 @@ type Request struct {
 	Receipt Receipt
 	// FirstTry, unless zero, is when an earlier try was sent that may have been stored.
 	FirstTry time.Time
+	// Age is how long the call has waited for its answer, also before any try could be sent.
+	Age time.Duration
 
 	// Only a worker's service sets these.
 	address string // for the reply
@@ -124,16 +128,17 @@ func parseRetry(text string) (firstTry time.Time, err error) {
 	return now.Add(-time.Duration(age) * time.Millisecond), nil
 }
 
-// parseTimeout returns how long a try may wait, which is less than [AnswerTimeout] if its caller gives up sooner.
-func parseTimeout(text string) (time.Duration, error) {
+// parseMillis reads a header that holds a time. It returns absent if there is none, and never more than most.
+func parseMillis(header nats.Header, name string, absent, most time.Duration) (time.Duration, error) {
+	text := header.Get(name)
 	if text == "" {
-		return AnswerTimeout, nil
+		return absent, nil
 	}
 	ms, err := strconv.ParseUint(text, 10, 64)
 	if err != nil || ms == 0 {
-		return 0, fmt.Errorf("%w: the %s header takes a whole number of milliseconds, above 0", ErrBadCall, timeoutHeader)
+		return 0, fmt.Errorf("%w: the %s header takes a whole number of milliseconds, above 0", ErrBadCall, name)
 	}
-	return time.Duration(min(ms, uint64(AnswerTimeout.Milliseconds()))) * time.Millisecond, nil
+	return time.Duration(min(ms, uint64(most.Milliseconds()))) * time.Millisecond, nil
 }
 
 // The ways in which a call fails. After the last two it may be stored.

@@ -44,6 +44,9 @@ func Send(ctx context.Context, b *bus.Bus, r Request) ([]codec.Event, Receipt, e
 	} else if !r.FirstTry.IsZero() {
 		m.Header.Set(retryHeader, formatRetry(r.FirstTry))
 	}
+	if r.Age > longWait {
+		m.Header.Set(ageHeader, strconv.FormatInt(r.Age.Milliseconds(), 10))
+	}
 	rights := b.Watch()
 	reply, err := b.Conn.RequestMsgWithContext(ctx, m)
 	if err != nil && ctx.Err() != nil {

@@ -31,9 +31,10 @@ const maxTries = MaxWork / retryWork
 // The library hands over calls one at a time, and drops them if they pile up. So its goroutine only admits or refuses
 // each. Others decode the calls and send the replies, since either can be slow while a flood keeps the connection busy.
 type Service struct {
-	bus   *bus.Bus
-	relay *Relay
-	host  Host
+	bus     *bus.Bus
+	relay   *Relay
+	host    Host
+	offered time.Time // a worker offers the service anew after each outage
 
 	admitted, finished, refused chan *Try
 	starting, replying          sync.WaitGroup // the goroutines that take from those
@@ -79,7 +80,7 @@ func Offer(ctx context.Context, b *bus.Bus, host Host) (*Service, error) {
 	s := &Service{
 		bus: b, relay: NewRelay(b, host.Deployment, host.Exchange), host: host, outcomes: map[string]int{},
 		admitted: make(chan *Try, maxTries), finished: make(chan *Try, maxTries), refused: make(chan *Try, maxTries),
-		drawingChanged: make(chan struct{}, 1),
+		drawingChanged: make(chan struct{}, 1), offered: time.Now(),
 	}
 	offered, withdraw := context.WithCancel(ctx)
 	var keeping sync.WaitGroup
@@ -158,8 +159,13 @@ func (s *Service) handle(m *nats.Msg, isFresh func() bool) {
 	}
 	receipt, badReceipt := parseReceipt(m.Header.Get(receiptHeader))
 	firstTry, badRetry := parseRetry(m.Header.Get(retryHeader))
-	timeout, badTimeout := parseTimeout(m.Header.Get(timeoutHeader))
-	t := &Try{relay: s.relay, done: s.finished, err: cmp.Or(badReceipt, badRetry, badTimeout), request: Request{
+	timeout, badTimeout := parseMillis(m.Header, timeoutHeader, AnswerTimeout, AnswerTimeout)
+	age, badAge := parseMillis(m.Header, ageHeader, 0, oldestDuplicate)
+	// While calls from before an outage's end still come in, others wait in their clients, where no worker sees them.
+	if age > max(longWait, time.Since(s.offered)) && receipt.Arrival == 0 {
+		s.relay.admission.noteOverload()
+	}
+	t := &Try{relay: s.relay, done: s.finished, err: cmp.Or(badReceipt, badRetry, badTimeout, badAge), request: Request{
 		Payload: m.Data, ID: m.Header.Get(idHeader), Receipt: receipt, FirstTry: firstTry,
 		address: m.Reply, noReply: m.Reply == "", timeout: timeout, isFresh: isFresh,
 	}}
