@@ -77,7 +77,7 @@ func ceiling(l *lab) float64 {
 			out := worker.NewPublisher()
 			_ = worker.Classes.Read(ctx, worker.ClassSubject(class), bus.Offset{}).Each(func(m bus.Message) {
 				var err error
-				frame := worker.EventFrame(class, core.Commit{}, blank[:len(m.Data)/routedBytes*eventBytes])
+				frame := store.EventFrame(worker.Bus, class, core.Commit{}, blank[:len(m.Data)/routedBytes*eventBytes])
 				fence, err = out.Append(ctx, frame, fence)
 				if !errors.Is(err, context.Canceled) {
 					check(err)

@@ -13,13 +13,11 @@ import (
 )
 
 // calls has many connections call as fast as they are answered.
-func calls(l *lab) { raceCalls(l) }
-
-func raceCalls(l *lab, others ...contender) {
-	contenders := append([]contender{
+func calls(l *lab) {
+	contenders := []contender{
 		{"bare request and reply", func() float64 { return bareRate(l) }},
 		{"`Client.Assign`", func() float64 { return assignRate(l) }},
-	}, others...)
+	}
 	header("from 1,000 connections", "calls a second")
 	for i, r := range race(contenders) {
 		row(contenders[i].name, r.rate())

@@ -12,28 +12,27 @@ import (
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/core/bound"
 	"github.com/fragpack/fragpack/internal/core/engine"
-	"github.com/fragpack/fragpack/internal/human"
-	"github.com/fragpack/fragpack/internal/tools/workload"
+	"github.com/fragpack/fragpack/internal/loadgen/workload"
 )
 
 // The sections in this file count bins, so they give the same figures on any machine.
 
-// rival is one way to pack a cell.
-type rival struct {
+// packing is one way to pack a cell.
+type packing struct {
 	name  string
 	rules config.Rules
 }
 
-func byFragility(r string) rival {
+func byFragility(r string) packing {
 	rules := config.DefaultRules(config.ByFragility)
 	rules.R = must(classes.ParseRatio(r))
-	return rival{"first fit, r = " + r, rules}
+	return packing{"first fit, r = " + r, rules}
 }
 
-func byCell(policy fit.Policy) rival {
+func byCell(policy fit.Policy) packing {
 	rules := config.DefaultRules(config.ByCell)
 	rules.Policy = policy
-	return rival{"by cell, " + string(policy), rules}
+	return packing{"by cell, " + string(policy), rules}
 }
 
 // spreads are loadgen's users, and signals that the policy's constants were not chosen on.
@@ -101,9 +100,9 @@ func play(rules config.Rules, adversary workload.Workload) (bins, optimum int) {
 }
 
 func cells(*lab) {
-	rivals := []rival{byFragility("1.5"), byFragility("4"), byCell(fit.FirstFit), byCell(fit.LeastWaste)}
+	packings := []packing{byFragility("1.5"), byFragility("4"), byCell(fit.FirstFit), byCell(fit.LeastWaste)}
 	names := func(first ...string) []string {
-		for _, r := range rivals {
+		for _, r := range packings {
 			first = append(first, r.name)
 		}
 		return first
@@ -111,8 +110,8 @@ func cells(*lab) {
 	header(names("bins over the lower bound", "users in a cell")...)
 	for _, m := range spreads() {
 		for _, n := range []int{30, 100, 300, 3000} {
-			columns := []string{m.name, human.Count(n)}
-			for _, r := range rivals {
+			columns := []string{m.name, commas(n)}
+			for _, r := range packings {
 				columns = append(columns, fmt.Sprintf("%.3f", m.overBound(r.rules, n)))
 			}
 			row(columns...)
@@ -125,7 +124,7 @@ func cells(*lab) {
 		columns := []string{m.name}
 		for _, channels := range []int{8, 16, 32} {
 			columns = append(columns,
-				fmt.Sprint(m.capacity(rivals[2].rules, channels), " / ", m.capacity(rivals[3].rules, channels)))
+				fmt.Sprint(m.capacity(packings[2].rules, channels), " / ", m.capacity(packings[3].rules, channels)))
 		}
 		row(columns...)
 	}
@@ -141,7 +140,7 @@ func cells(*lab) {
 		{"next-fit, r = 8", func() (workload.Workload, error) { return workload.NextFit("", 8, 100) }},
 	} {
 		columns := []string{adversary.name}
-		for _, r := range rivals {
+		for _, r := range packings {
 			bins, optimum := play(r.rules, must(adversary.start()))
 			columns = append(columns, fmt.Sprint(bins, " / ", optimum))
 		}

@@ -6,7 +6,6 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/fragpack/fragpack/internal/human"
 	"github.com/fragpack/fragpack/internal/testkit/rig"
 )
 
@@ -35,7 +34,7 @@ func failover(l *lab) {
 			stations, producer = append(stations, seen.waits.quantile(1)), append(producer, finish().Latency.Max)
 			failed += seen.calls - len(seen.waits)
 		}
-		row(c.name, stations.spread(0), producer.spread(0), human.Count(failed))
+		row(c.name, stations.spread(0), producer.spread(0), commas(failed))
 	}
 }
 
@@ -62,6 +61,6 @@ func takeover(l *lab) {
 			owner.Stop(os.Kill)
 			waits = append(waits, calling().waits.quantile(1))
 		}
-		row(human.Count(items), waits.spread(0))
+		row(commas(items), waits.spread(0))
 	}
 }

@@ -15,13 +15,14 @@ import (
 
 	"github.com/go-json-experiment/json"
 
+	"github.com/dustin/go-humanize"
+
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/dial"
-	"github.com/fragpack/fragpack/internal/human"
+	"github.com/fragpack/fragpack/internal/loadgen"
 	"github.com/fragpack/fragpack/internal/testkit/rig"
-	"github.com/fragpack/fragpack/internal/tools/load"
 )
 
 // lab owns the processes and files of one measurement.
@@ -100,7 +101,7 @@ func milliseconds(d time.Duration) float64 { return float64(d) / float64(time.Mi
 
 // result is what loadgen reports, and the CPU time that it took.
 type result struct {
-	load.Report
+	loadgen.Report
 	cpu time.Duration
 }
 
@@ -152,7 +153,7 @@ func (s samples) spread(decimals int) string {
 	return fmt.Sprintf("%.*f (%.*f to %.*f)", decimals, s.median(), decimals, slices.Min(s), decimals, slices.Max(s))
 }
 
-func thousands(n float64) string { return human.Count(1000 * math.Round(n/1000)) }
+func thousands(n float64) string { return commas(1000 * math.Round(n/1000)) }
 
 func header(names ...string) {
 	row(names...)
@@ -200,4 +201,9 @@ func watchSteal() func() float64 {
 		stolen, total := read()
 		return 100 * (stolen - stolenBefore) / (total - totalBefore)
 	}
+}
+
+// commas writes a whole number with its thousands set apart.
+func commas[T int | uint64 | float64](n T) string {
+	return humanize.Comma(int64(math.Round(float64(n))))
 }

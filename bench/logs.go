@@ -10,7 +10,6 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/fragpack/fragpack/internal/human"
 	"github.com/fragpack/fragpack/internal/testkit/rig"
 )
 
@@ -52,7 +51,7 @@ func logs(l *lab) {
 					}
 					seconds, memory = append(seconds, time.Since(began).Seconds()), append(memory, float64(usage.Maxrss)/1024)
 				}
-				row(human.Count(rows), command+[]string{"", ", newest first"}[order], seconds.spread(1), memory.spread(0))
+				row(commas(rows), command+[]string{"", ", newest first"}[order], seconds.spread(1), memory.spread(0))
 			}
 		}
 	}

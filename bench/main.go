@@ -21,7 +21,6 @@ import (
 )
 
 var (
-	against   = flag.String("release", rig.LatestRelease(), "the commit that the release section compares with")
 	commit    = flag.String("commit", "", "measure the workers of this commit in place of this tree's")
 	repeats   = flag.Int("repeats", 3, "runs of each rate; the median is reported, with the range")
 	plot      = flag.String("plot", "", "draw the chart of the latency or the workers section to this SVG file")
@@ -38,7 +37,7 @@ var sections = []struct {
 	{"workers", workers}, {"classes", manyClasses}, {"outage", outage}, {"flood", flood},
 	{"idle", idle}, {"failover", failover}, {"takeover", takeover}, {"recovery", recovery}, {"network", network},
 	{"expiry", expiry}, {"stations", stations}, {"calls", calls}, {"state", state},
-	{"release", release}, {"refined", refined}, {"cells", cells},
+	{"refined", refined}, {"cells", cells},
 	{"moving", moving}, {"mobile", mobile}, {"rules", ruleChange}, {"logs", logs}, {"soak", soak},
 }
 

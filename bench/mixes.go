@@ -9,8 +9,8 @@ import (
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/engine"
-	"github.com/fragpack/fragpack/internal/tools/itemfile"
-	"github.com/fragpack/fragpack/internal/tools/workload"
+	"github.com/fragpack/fragpack/internal/files/itemfile"
+	"github.com/fragpack/fragpack/internal/loadgen/workload"
 )
 
 const noiseDBm = -113

@@ -11,7 +11,7 @@ import (
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/core/bound"
 	"github.com/fragpack/fragpack/internal/core/engine"
-	"github.com/fragpack/fragpack/internal/tools/itemfile"
+	"github.com/fragpack/fragpack/internal/files/itemfile"
 )
 
 // The section in this file counts bins and moves, so it gives the same figures on any machine.
@@ -75,8 +75,8 @@ func recorded(path string, stride int) motion {
 	}}
 }
 
-// crowd is the users of one cell. Each reports at the rate reportsInAStay, and leaves at the rate 1.
-type crowd struct {
+// movingCell is the users of one cell. Each reports at the rate reportsInAStay, and leaves at the rate 1.
+type movingCell struct {
 	motion
 	local  *engine.Local
 	next   func() codec.Request
@@ -92,20 +92,20 @@ type mover struct {
 	offset func() float64
 }
 
-func newCrowd(m mix, how motion, rules config.Rules) *crowd {
-	return &crowd{
+func newMovingCell(m mix, how motion, rules config.Rules) *movingCell {
+	return &movingCell{
 		motion: how, local: must(engine.NewLocal(rules)), next: m.items(1),
 		random: rand.New(rand.NewPCG(1, 7)), tally: bound.NewWithUpdates(),
 	}
 }
 
-func (c *crowd) decide(r codec.Request) codec.Event {
+func (c *movingCell) decide(r codec.Request) codec.Event {
 	e := decide(c.local, r)
 	c.tally.Apply(&e)
 	return e
 }
 
-func (c *crowd) arrive() {
+func (c *movingCell) arrive() {
 	c.arrivals++
 	user := mover{c.next(), c.start(c.random)}
 	user.ID, user.Cell = strconv.Itoa(c.arrivals), ""
@@ -117,7 +117,7 @@ func (c *crowd) arrive() {
 }
 
 // act has a random user report or leave. One whose report is blocked is dropped.
-func (c *crowd) act() {
+func (c *movingCell) act() {
 	i := c.random.IntN(len(c.users))
 	r := c.users[i].Request
 	if c.random.IntN(reportsInAStay+1) > 0 {
@@ -137,7 +137,7 @@ func (c *crowd) act() {
 }
 
 // overBound keeps n users in the cell, and returns the bins over the lower bound, and the moves an update.
-func (c *crowd) overBound(n int) string {
+func (c *movingCell) overBound(n int) string {
 	const warmUp, steps = 100, 300_000
 	bins, least := 0, 0
 	for step := range warmUp*n + steps {
@@ -156,7 +156,7 @@ func (c *crowd) overBound(n int) string {
 }
 
 // lostShare offers the cell Poisson arrivals, and returns the share of them that is blocked or dropped.
-func (c *crowd) lostShare(erlangs float64) float64 {
+func (c *movingCell) lostShare(erlangs float64) float64 {
 	const warmUp, arrivals = 1000, 20_000
 	lostBefore := 0
 	for c.arrivals < warmUp+arrivals {
@@ -195,7 +195,7 @@ func moving(*lab) {
 		row(columns...)
 	}
 	overBound := func(name string, m mix, how motion, n int) {
-		line(name, func(gain string) string { return newCrowd(m, how, withGain(gain, 0)).overBound(n) })
+		line(name, func(gain string) string { return newMovingCell(m, how, withGain(gain, 0)).overBound(n) })
 	}
 	header(append([]string{"bins over the bound, and moves an update, at the gain"}, gains...)...)
 	for _, how := range motions {
@@ -214,7 +214,7 @@ func moving(*lab) {
 		for _, how := range []motion{still, walking, driving} {
 			line(m.name+", "+how.name, func(gain string) string {
 				return strconv.Itoa(sort.Search(128, func(erlangs int) bool {
-					return newCrowd(m, how, withGain(gain, 16)).lostShare(float64(erlangs+1)) > 0.02
+					return newMovingCell(m, how, withGain(gain, 16)).lostShare(float64(erlangs+1)) > 0.02
 				}))
 			})
 		}

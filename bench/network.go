@@ -13,7 +13,6 @@ import (
 
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/codec"
-	"github.com/fragpack/fragpack/internal/human"
 	"github.com/fragpack/fragpack/internal/testkit/rig"
 )
 
@@ -30,8 +29,8 @@ func network(l *lab) {
 		const length = time.Minute
 		w := l.alone(strings.Fields(cellRules)...)
 		r := l.load(w.URL, fmt.Sprint(cellUsers, " --duration ", length))
-		row(human.Count(r.Rate), thousands(float64(r.Answered)/length.Seconds()), fmt.Sprintf("%.1f%%", 100*r.BlockedShare),
-			fmt.Sprintf("%.1f%%", 100*float64(r.Moved)/float64(r.Updates)), human.Count(r.Expired),
+		row(commas(r.Rate), thousands(float64(r.Answered)/length.Seconds()), fmt.Sprintf("%.1f%%", 100*r.BlockedShare),
+			fmt.Sprintf("%.1f%%", 100*float64(r.Moved)/float64(r.Updates)), commas(r.Expired),
 			fmt.Sprintf("%.1f", r.Latency.P50), fmt.Sprintf("%.1f", r.Latency.P99),
 			fmt.Sprintf("%.2f", float64(r.cpu+cpuTime(w))/float64(length)), fmt.Sprintf("%.0f", residentMiB(w)))
 	}
@@ -92,7 +91,7 @@ func ruleChange(l *lab) {
 func (l *lab) awaitRules(s *store.Store) {
 	changed := must(s.History(l.ctx)).Latest().Time.UnixMilli()
 	for class := range s.Settings.Rules.ClassCount {
-		for must(s.Assignments.LastCommit(l.ctx, core.Class(class))).Terms.Changed != changed {
+		for must(s.Assignments.LastCommit(l.ctx, core.Class(class))).Effective.Changed != changed {
 			l.sleep(10 * time.Millisecond)
 		}
 	}
@@ -115,5 +114,24 @@ func expiry(l *lab) {
 	start()
 	e := must(c.Assign(l.ctx, codec.Request{ID: "probe", W: 1, F: 1}))
 	fmt.Printf("A worker recovered, expired %s items together and answered the next request in %.1f s.\n",
-		human.Count(e.Seq-1-items), time.Since(began).Seconds())
+		commas(e.Seq-1-items), time.Since(began).Seconds())
+}
+
+// figures is what several runs of one build gave.
+type figures struct{ rate, p50, p99, cpu, loadCPU, memory samples }
+
+func (f *figures) add(w *rig.Process, r result) {
+	f.rate, f.p50, f.p99 = append(f.rate, r.Rate), append(f.p50, r.Latency.P50), append(f.p99, r.Latency.P99)
+	f.cpu, f.loadCPU = append(f.cpu, r.perRequest(cpuTime(w))), append(f.loadCPU, r.perRequest(r.cpu))
+	f.memory = append(f.memory, memoryMiB(w, "VmHWM"))
+}
+
+func (f *figures) print(name, build string) {
+	row(name, build, f.rate.rate(), f.p50.spread(1), f.p99.spread(1), f.cpu.spread(1), f.loadCPU.spread(1),
+		f.memory.spread(0))
+}
+
+func printFigureNames(first, second string) {
+	header(first, second, "arrivals a second", "p50 ms", "p99 ms",
+		"worker's µs of CPU a request", "loadgen's", "worker's peak MiB")
 }

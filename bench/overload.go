@@ -14,7 +14,6 @@ import (
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/store"
-	"github.com/fragpack/fragpack/internal/human"
 	"github.com/fragpack/fragpack/internal/inspect/status"
 )
 
@@ -108,7 +107,7 @@ func outage(l *lab) {
 			replies += float64(conn.Stats().InMsgs)
 		}
 		report := l.status(server.URL)
-		row(human.Count(max(int(report.Expired), r.lost)), human.Count(r.failed),
+		row(commas(max(int(report.Expired), r.lost)), commas(r.failed),
 			fmt.Sprintf("%.1f", r.lastLate.Sub(returned).Seconds()),
 			fmt.Sprintf("%.2f", replies/float64(answers+len(r.waits))), fmt.Sprintf("%.0f", report.Paused))
 	}
@@ -130,7 +129,7 @@ func flood(l *lab) {
 			answered, refusals, failed := l.floodCalls(w.URL, length)
 			r.end()
 			row(kind, fmt.Sprintf("%.0f", r.waits.median()), fmt.Sprintf("%.0f", r.waits.quantile(1)),
-				human.Count(r.lost+r.failed), human.Count(answered), human.Count(len(refusals)), human.Count(failed),
+				commas(r.lost+r.failed), commas(answered), commas(len(refusals)), commas(failed),
 				fmt.Sprintf("%.0f", append(refusals, 0).median()), fmt.Sprintf("%.0f", memoryMiB(w, "VmHWM")))
 		}
 	}

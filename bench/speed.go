@@ -7,8 +7,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/fragpack/fragpack/internal/files/chart"
 	"github.com/fragpack/fragpack/internal/testkit/rig"
-	"github.com/fragpack/fragpack/internal/tools/chart"
 )
 
 const flatOut = "--rate max --hold 0 "

@@ -11,7 +11,6 @@ import (
 
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/codec"
-	"github.com/fragpack/fragpack/internal/human"
 )
 
 // stations has many connections ask, each at its own Poisson times, beside loadgen's traffic.
@@ -25,7 +24,7 @@ func stations(l *lab) {
 		all := calling()
 		waits := all.waits
 		ours, theirs := waits.quantile(0.99), finish().Latency.P99
-		row(human.Count(all.calls), human.Count(len(waits)), human.Count(all.bytes), fmt.Sprintf("%.1f", waits.median()),
+		row(commas(all.calls), commas(len(waits)), commas(all.bytes), fmt.Sprintf("%.1f", waits.median()),
 			fmt.Sprintf("%.1f", ours), fmt.Sprintf("%.1f", theirs), fmt.Sprintf("%.2f", ours/theirs))
 	}
 }

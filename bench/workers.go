@@ -13,9 +13,8 @@ import (
 
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/codec"
-	"github.com/fragpack/fragpack/internal/human"
+	"github.com/fragpack/fragpack/internal/files/chart"
 	"github.com/fragpack/fragpack/internal/testkit/rig"
-	"github.com/fragpack/fragpack/internal/tools/chart"
 )
 
 // fleet is a plain nats-server and some workers, by cell.
@@ -100,7 +99,7 @@ func workers(l *lab) {
 	for i, size := range sizes {
 		lines.Steps = append(lines.Steps, fmt.Sprint(size))
 		for mix, c := range results[i] {
-			rate, p50 := human.Count(c.rate.median()), ""
+			rate, p50 := commas(c.rate.median()), ""
 			if mix > 0 {
 				p50 = c.p50.spread(1)
 			}
@@ -193,6 +192,6 @@ func manyClasses(l *lab) {
 				f.workers[0].Stop(os.Kill)
 			}).quantile(1))
 		}
-		row(human.Count(count), p50.spread(1), p99.spread(0), cores.spread(2), busCores.spread(2), longest.spread(0))
+		row(commas(count), p50.spread(1), p99.spread(0), cores.spread(2), busCores.spread(2), longest.spread(0))
 	}
 }

@@ -16,7 +16,7 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/bus"
 )
 
-// resendWindow is how long a request that may be stored is sent again. After [ask.Memory], or the
+// resendWindow is how long a request that may be stored is sent again. After [ask.DedupWindow], or the
 // stream's duplicate window, which some servers cut to a minute, it could be stored twice.
 const resendWindow = 50 * time.Second
 

@@ -30,7 +30,7 @@ type Client struct {
 	hedging      *hedging
 	budget       *retryBudget
 
-	// What the connection's rights are known to be.
+	// What the connection's permissions are known to be.
 	mayAsk, mayNotAsk, mayNotRelay atomic.Bool
 	// served says that a worker has taken a call, so the deployment offers pack.ask.
 	served atomic.Bool
@@ -83,9 +83,9 @@ func (c *Client) Close() {
 // The request is decided once however many tries it takes. If for 50 s it cannot learn whether
 // the request was stored, it returns [ErrUnanswered] rather than risk that.
 //
-// It needs only a station's rights, and receives no other event.
+// It needs only a station's permissions, and receives no other event.
 // If it may not use pack.ask, or no worker offers that, it does the same work itself.
-// That needs a producer's and a consumer's rights, and reads every event meanwhile.
+// That needs a producer's and a consumer's permissions, and reads every event meanwhile.
 //
 // If ctx ends first, the item may still be assigned. To ask again is safe while
 // the item is live: the answer is a duplicate with the same bin. Once the item

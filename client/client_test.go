@@ -111,6 +111,20 @@ func TestWithoutADeployment(t *testing.T) {
 	}
 }
 
+func TestABatchWithAnOversizedRequestIsRefusedWhole(t *testing.T) {
+	_, c := start(t)
+	events := testkit.Must(c.Consume(t.Context(), client.ConsumerOptions{}))
+	p := c.NewProducer(client.ProducerOptions{})
+	batch := items(7, 10)
+	batch[1].ID = strings.Repeat("x", 1<<20)
+	if refusal, ok := errors.AsType[*client.RejectedError](p.Send(t.Context(), batch...)); !ok ||
+		refusal.Reason != codec.TooLarge {
+		t.Errorf("got %v", refusal)
+	}
+	testkit.Check(t, errors.Join(p.Send(t.Context(), items(0, 1)...), p.Close(t.Context())))
+	expect(t, events, 0, 1)
+}
+
 func TestAProducerKeepsItsOrderThroughAFullStream(t *testing.T) {
 	d, c := start(t)
 	arrivals := testkit.Must(d.JS.Stream(t.Context(), "pack_arrivals")).CachedInfo().Config
@@ -146,11 +160,11 @@ func TestADurableConsumerResumesInsideAFrame(t *testing.T) {
 	send(t, c, items(10, 12))
 	expect(t, events, 10, 12)
 
-	rival := testkit.Must(c.Consume(t.Context(), durable))
+	other := testkit.Must(c.Consume(t.Context(), durable))
 	if err := events.Close(t.Context()); !errors.Is(err, client.ErrTakenOver) {
 		t.Errorf("a second consumer of the name goes unnoticed: %v", err)
 	}
-	testkit.Check(t, rival.Close(t.Context()))
+	testkit.Check(t, other.Close(t.Context()))
 }
 
 func TestAConsumerTakesOnlyItsClasses(t *testing.T) {
@@ -171,7 +185,7 @@ func TestAConsumerIsToldWhenRetentionHasPassedIt(t *testing.T) {
 	for i := range 3 {
 		testkit.Must(c.Assign(t.Context(), items(i, i+1)[0]))
 	}
-	d.AwaitTrimmed(d.Store().Assignments, 1)
+	d.AwaitTrimmed(d.Store().Assignments.Stream, 1)
 	events := testkit.Must(c.Consume(t.Context(), durable))
 	_, err := events.Next(t.Context())
 	if gap, ok := errors.AsType[*client.GapError](err); !ok ||
@@ -331,7 +345,7 @@ func TestACallThatMayBeStoredIsNotSentAgainTooLate(t *testing.T) {
 			answer <- err
 		}()
 		for len(testkit.Must(mute.NextMsg(testkit.Timeout)).Data) == 0 {
-			continue // that one only tried the right to ask
+			continue // that one only tried the permission to ask
 		}
 		if cut == "connection" {
 			conn.Close()
@@ -343,7 +357,7 @@ func TestACallThatMayBeStoredIsNotSentAgainTooLate(t *testing.T) {
 }
 
 // A replica that is behind gives a starting consumer just such an old revision.
-func TestAnOldRevisionIsNoRival(t *testing.T) {
+func TestAnOldRevisionIsNoTakeover(t *testing.T) {
 	_, c := start(t)
 	first := testkit.Must(c.Consume(t.Context(), client.ConsumerOptions{Durable: "mine"}))
 	defer first.Stop()

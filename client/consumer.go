@@ -12,6 +12,7 @@ import (
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/owner"
+	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
 )
 
@@ -23,7 +24,7 @@ type ConsumerOptions struct {
 	// goes on from there. Only one may run at a time.
 	Durable string
 	// FromStart begins with the oldest stored event instead of the next new
-	// one. A durable consumer heeds it only the first time.
+	// one. A durable consumer uses it only the first time.
 	FromStart bool
 	// Classes limits the events to some classes. Only the zero Set also takes
 	// the rejections that have no class. The other classes are not downloaded, nor
@@ -54,7 +55,7 @@ func (o ConsumerOptions) validate() error {
 // their Seq, each once, whatever the bus redelivers. It is not safe for
 // concurrent use.
 type Consumer struct {
-	stream   *bus.Stream
+	stream   *store.Log
 	bus      *bus.Bus
 	state    stateReader
 	options  ConsumerOptions
@@ -76,7 +77,7 @@ func (c *Client) Consume(ctx context.Context, options ConsumerOptions) (*Consume
 	if err := options.validate(); err != nil {
 		return nil, err
 	}
-	stream, err := c.bus.Stream(ctx, bus.Assignments)
+	stream, err := store.OpenLog(ctx, c.bus)
 	if err != nil {
 		return nil, err
 	}
@@ -170,8 +171,8 @@ func (c *Consumer) load(m bus.Message) (err error) {
 	c.offset, c.events, c.next, c.lastSeq = m.Offset, c.events[:0], 0, 0
 	defer c.advanceCursor()
 	class, ok := core.ClassOf(m.Subject)
-	commit, commitErr := m.Commit()
-	c.offset.Event = commit.Seq
+	commit, commitErr := store.CommitOf(m)
+	c.offset.Record = commit.Seq
 	if !ok || errors.Is(commitErr, core.ErrForeign) {
 		if c.options.OnForeign != nil {
 			c.options.OnForeign(m.Subject, m.StreamSeq)
@@ -189,12 +190,12 @@ func (c *Consumer) load(m bus.Message) (err error) {
 	if len(c.events) > 0 {
 		before = c.events[0].Seq - 1
 	}
-	seen, lost := c.cursor.Seqs[class], m.Header.Get(bus.LossHeader) != ""
+	seen, lost := c.cursor.Seqs[class], m.Header.Get(store.LossHeader) != ""
 	c.class = class
 	switch {
 	case lost && (seen == unknownSeq || before > seen):
 		c.cursor.Seqs[class] = before
-		known, _ := strconv.ParseUint(m.Header.Get(bus.LossHeader), 10, 64)
+		known, _ := strconv.ParseUint(m.Header.Get(store.LossHeader), 10, 64)
 		err = &GapError{class.Number(), min(seen, known) + 1, before, true}
 	case before > c.cursor.most(class):
 		err = &GapError{class.Number(), c.cursor.most(class) + 1, before, false}

@@ -16,6 +16,7 @@ import (
 	"github.com/nats-io/nuid"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
 )
 
@@ -51,7 +52,7 @@ type occupied struct {
 	items int
 }
 
-func openCursor(ctx context.Context, b *bus.Bus, events *bus.Stream, options ConsumerOptions) (*cursor, error) {
+func openCursor(ctx context.Context, b *bus.Bus, events *store.Log, options ConsumerOptions) (*cursor, error) {
 	c := &cursor{Version: cursorVersion, Seqs: map[core.Class]uint64{}, name: options.Durable}
 	if c.name != "" {
 		if err := c.load(ctx, b); err != nil {
@@ -93,7 +94,7 @@ func (c *cursor) load(ctx context.Context, b *bus.Bus) (err error) {
 }
 
 // begin notes where each class stands, so that a later gap shows.
-func (c *cursor) begin(ctx context.Context, b *bus.Bus, events *bus.Stream, fromStart bool) error {
+func (c *cursor) begin(ctx context.Context, b *bus.Bus, events *store.Log, fromStart bool) error {
 	info, err := events.Info(ctx, b.AllEvents())
 	if err != nil {
 		return err
@@ -121,7 +122,9 @@ func (c *cursor) begin(ctx context.Context, b *bus.Bus, events *bus.Stream, from
 			c.occupied = append(c.occupied, occupied{classes[i], last.Items})
 		}
 		if last.StreamSeq > newest.StreamSeq {
-			newest = bus.Offset{StreamSeq: last.StreamSeq, Time: last.Time, Subject: b.EventSubject(classes[i]), Event: last.Seq}
+			newest = bus.Offset{
+				StreamSeq: last.StreamSeq, Time: last.Time, Subject: b.EventSubject(classes[i]), Record: last.Seq,
+			}
 		}
 	}
 	// This says more than the stream's state does. A frame that has come since will soon take its place.
@@ -132,7 +135,7 @@ func (c *cursor) begin(ctx context.Context, b *bus.Bus, events *bus.Stream, from
 }
 
 // rewind moves to just before the first frame that was stored after the lost ones.
-func (c *cursor) rewind(ctx context.Context, events *bus.Stream) error {
+func (c *cursor) rewind(ctx context.Context, events *store.Log) error {
 	info, err := events.Info(ctx, "")
 	if err != nil {
 		return err
@@ -187,7 +190,7 @@ func (c *cursor) save(ctx context.Context) error {
 
 // findRevision reads the stored revision after a refused write. That may be this
 // consumer's own write whose ack was lost, or an older one if the bus lost writes.
-// Only a revision by another owner after this one's latest means that a rival has taken over.
+// Only a revision by another owner after this one's latest means that another consumer has taken over.
 // Before its first write, the consumer is the one that takes over.
 func (c *cursor) findRevision(ctx context.Context) error {
 	entry, err := c.kv.Get(ctx, c.name)

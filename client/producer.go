@@ -69,18 +69,10 @@ func (c *Client) NewProducer(options ProducerOptions) *Producer {
 
 // Send queues requests. It blocks only while the queue is full, which is at
 // MaxInFlight+2 messages. If ctx ends meanwhile, the first few may be queued.
-// A request's Ref comes back in its event.
+// If a request is too large to send, none is queued. A request's Ref comes back in its event.
 func (p *Producer) Send(ctx context.Context, requests ...codec.Request) error {
-	frameBytes := p.bus.FrameBytes()
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	defer p.signal()
-	hasRoom := func() bool { return len(p.queue) < p.options.MaxInFlight+2 }
 	for i := range requests {
 		r := &requests[i]
-		if err := p.await(ctx, hasRoom); err != nil {
-			return err
-		}
 		// A worker would reject it anyway, and here it could burst a whole batch.
 		if size := max(len(r.ID), len(r.Cell)); size > 16*codec.MaxTextBytes {
 			return &RejectedError{
@@ -88,7 +80,17 @@ func (p *Producer) Send(ctx context.Context, requests ...codec.Request) error {
 				fmt.Sprintf("an id or cell has %d bytes, over the limit of %d", size, codec.MaxTextBytes),
 			}
 		}
-		p.open.AddRequest(r)
+	}
+	frameBytes := p.bus.FrameBytes()
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	defer p.signal()
+	hasRoom := func() bool { return len(p.queue) < p.options.MaxInFlight+2 }
+	for i := range requests {
+		if err := p.await(ctx, hasRoom); err != nil {
+			return err
+		}
+		p.open.AddRequest(&requests[i])
 		p.accepted++
 		if p.open.Len() >= p.options.MaxBatch || p.open.Size() >= frameBytes {
 			p.closeBatch()
@@ -156,10 +158,10 @@ func (p *Producer) run(ctx context.Context) {
 				n := min(len(messages), p.options.MaxInFlight)
 				err, messages = deliver(ctx, p.bus.Conn, out, messages[:n], p.options.OnRetry), messages[n:]
 			}
-			p.settle(upTo, err)
+			p.finish(upTo, err)
 		case <-ctx.Done():
 			err = ErrClosed
-			p.settle(0, err)
+			p.finish(0, err)
 		}
 	}
 }
@@ -175,7 +177,7 @@ func (p *Producer) takeAll() (messages []*nats.Msg, upTo uint64) {
 	return messages, p.accepted
 }
 
-func (p *Producer) settle(upTo uint64, err error) {
+func (p *Producer) finish(upTo uint64, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.err = err

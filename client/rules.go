@@ -9,7 +9,7 @@ import (
 
 // SetRules changes the rules of a running deployment, and returns the old and the new ones. Edit is given the
 // present rules, and is called again if another change comes between. When SetRules returns nil, every
-// later request is decided by the new rules. It needs an operator's rights.
+// later request is decided by the new rules. It needs an operator's permissions.
 //
 // A change that [config.Rules.CheckChange] refuses changes nothing, nor does one while a worker of an earlier
 // release is a member. Once the rules have been changed, such workers cannot join. To make

@@ -55,7 +55,7 @@ func (c *Client) errNoService() error {
 }
 
 func (c *Client) askAWorker(ctx context.Context, call ask.Request) ([]codec.Event, ask.Receipt, error) {
-	// A denied call would only time out, so the right is tried first.
+	// A denied call would only time out, so the permission is tried first.
 	if !c.mayAsk.Load() {
 		if err := ask.MayAsk(ctx, c.bus); err != nil {
 			return nil, call.Receipt, err
@@ -89,7 +89,7 @@ func (c *Client) relayItself(ctx context.Context, call ask.Request) ([]codec.Eve
 	return started.Wait(ctx)
 }
 
-// guesses is the [ask.Deployment] of a client's own relay, which has no right to see the classes.
+// guesses is the [ask.Deployment] of a client's own relay, which has no permission to see the classes.
 // It leaves a call that turns on them to a worker, unless none ever takes calls.
 type guesses struct{ *Client }
 

@@ -29,7 +29,7 @@ func (c *Classifier) ByCell(classCount int) *Classifier {
 	return &byCell
 }
 
-// Mobile returns a classifier like c, which must be by cell, that takes reports and numbers. An
+// Mobile returns a classifier like c, which must be by cell, that takes reports and item_seq. An
 // infeasible record then keeps its class, since it may be about a live item.
 func (c *Classifier) Mobile() *Classifier {
 	mobile := *c
@@ -77,7 +77,7 @@ func (c *Classifier) Classify(r *Record) bool {
 	return r.Class.Set
 }
 
-// checkMobile deals with what only a mobile deployment heeds.
+// checkMobile deals with what only a mobile deployment uses.
 func (c *Classifier) checkMobile(r *Record) {
 	switch {
 	case !c.mobile:
@@ -89,7 +89,7 @@ func (c *Classifier) checkMobile(r *Record) {
 		}
 	case r.quirks&badItemSeq != 0:
 		r.reject(Invalid, "item_seq must be a whole number from 0 to 2^64-1")
-	case r.Detail == unknownOp:
+	case r.quirks&badOp != 0 && r.Reason == Invalid:
 		r.Detail = `op must be "report", "assign", "update" or "release"`
 	}
 }

@@ -52,12 +52,13 @@ func (op Op) String() string {
 	return "unknown"
 }
 
-// quirks are what a decoder cannot judge, since only a mobile deployment heeds it.
+// quirks are what a decoder cannot judge, since only a mobile deployment uses it.
 // They survive when a request is encoded anew.
 type quirks uint8
 
 const (
 	badItemSeq  quirks = 1 << iota
+	badOp              // the error for it lists "report" only where that is allowed
 	looseReport        // the op came from a key that is not spelled exactly
 )
 

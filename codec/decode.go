@@ -7,7 +7,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/fragpack/fragpack/internal/core/spelling"
+	"github.com/fragpack/fragpack/internal/spelling"
 )
 
 // DecodeRequests appends one record to dst for each request of a payload. A
@@ -168,8 +168,6 @@ func (r *Record) numeral(key string, t *token) string {
 	return t.text
 }
 
-const unknownOp = `op must be "assign", "update" or "release"`
-
 func (r *Record) op(t *token) {
 	if t.kind == stringToken {
 		name := strings.ToLower(t.text)
@@ -180,7 +178,10 @@ func (r *Record) op(t *token) {
 			}
 		}
 	}
-	r.reject(Invalid, unknownOp)
+	if r.Reason == "" {
+		r.quirks |= badOp
+	}
+	r.reject(Invalid, `op must be "assign", "update" or "release"`)
 }
 
 func (r *Record) number(key string, t *token) Optional[float64] {

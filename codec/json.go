@@ -10,7 +10,7 @@ import (
 
 	"github.com/go-json-experiment/json/jsontext"
 
-	"github.com/fragpack/fragpack/internal/core/spelling"
+	"github.com/fragpack/fragpack/internal/spelling"
 )
 
 // jsonMaxDepth is where jsontext gives up on a whole payload.
@@ -92,7 +92,7 @@ func (s *jsonScanner) next(t *token) error {
 	return nil
 }
 
-// unquote keeps bad UTF-8 bad. To mend it would make two ids into one.
+// unquote keeps bad UTF-8 bad. To fix it would make two ids into one.
 func unquote(quoted string) string {
 	if !strings.Contains(quoted, `\`) {
 		return quoted[1 : len(quoted)-1]

@@ -1,6 +1,6 @@
 package codec
 
-import "github.com/fragpack/fragpack/internal/core/spelling"
+import "github.com/fragpack/fragpack/internal/spelling"
 
 // fieldSet has a bit for each [spelling.Field].
 type fieldSet uint32

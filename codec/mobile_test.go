@@ -17,7 +17,7 @@ import (
 )
 
 // A relay encodes each record anew, without knowing the rules. So each is also tried after that.
-func TestOnlyAMobileDeploymentHeedsReportsAndNumbers(t *testing.T) {
+func TestOnlyAMobileDeploymentUsesReportsAndItemSeq(t *testing.T) {
 	classifiers := []*codec.Classifier{
 		testkit.Must(engine.NewClassifier(config.DefaultRules(config.ByCell))),
 		testkit.Must(engine.NewClassifier(config.MobileRules())),

@@ -72,8 +72,20 @@ func (r Rules) whyFixed(rule string) string {
 		if !byCell {
 			return "it classifies by cell, and that would change an item's class"
 		} else if r.Mobile {
-			return "that would change the meaning of the stations' reports and numbers"
+			return "that would change the meaning of the stations' reports and item_seq"
 		}
 	}
 	return ""
+}
+
+// WithChangeable returns r with the other's value for each rule that a running deployment can change.
+// It is for fragpack's own workers, not for users.
+func (r Rules) WithChangeable(other Rules) Rules {
+	next := r
+	for _, d := range r.Differences(other) {
+		if r.whyFixed(d.Rule) == "" {
+			_ = next.flags().Set(d.Rule, d.New) // the flag has just printed that value
+		}
+	}
+	return next
 }

@@ -55,7 +55,7 @@ func TestFlagsBeatTheEnvironmentWhichBeatsTheFile(t *testing.T) {
 	}
 }
 
-func TestErrorsNameTheSettingAndTheMend(t *testing.T) {
+func TestErrorsNameTheSettingAndTheFix(t *testing.T) {
 	for _, c := range []struct{ args, file, want string }{
 		{"--r 1", "", "must be greater than 1; try 1.5"},
 		{"--r 1.01", "", "over the limit of 4096; raise r, or narrow min-fragility"},

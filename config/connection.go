@@ -49,7 +49,7 @@ func (c *Connection) AddFlags(flags *pflag.FlagSet) {
 
 var namespaceName = regexp.MustCompile(`^[A-Za-z0-9][\w-]{0,63}$`)
 
-// Validate names every setting that cannot work, and how to mend it.
+// Validate names every setting that cannot work, and how to fix it.
 func (c Connection) Validate() error {
 	errs := []error{require(namespaceName.MatchString(c.Namespace), "namespace", c.Namespace,
 		"use up to 64 letters, digits, '-' and '_', starting with a letter or digit")}

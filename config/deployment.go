@@ -50,11 +50,11 @@ func (s Storage) validate() error {
 		require(s.MaxBacklog >= leastBacklog, "max-backlog", s.MaxBacklog, "use "+Size(leastBacklog).String()+" or more"))
 }
 
-func require[T any](ok bool, setting string, value T, mend string) error {
+func require[T any](ok bool, setting string, value T, fix string) error {
 	if ok {
 		return nil
 	}
-	return fmt.Errorf("%s is %q; %s", setting, fmt.Sprint(value), mend)
+	return fmt.Errorf("%s is %q; %s", setting, fmt.Sprint(value), fix)
 }
 
 // ErrMismatch means that a worker asked for other rules than its deployment has.

@@ -32,7 +32,7 @@ func (p *Process) AddFlags(flags *pflag.FlagSet) {
 	})
 }
 
-// Validate names every setting that cannot work, and how to mend it.
+// Validate names every setting that cannot work, and how to fix it.
 func (p Process) Validate() error {
 	interval, err := time.ParseDuration(p.SyncInterval)
 	return errors.Join(
@@ -63,7 +63,7 @@ func (l *Log) AddFlags(flags *pflag.FlagSet) {
 	})
 }
 
-// Validate names every setting that cannot work, and how to mend it.
+// Validate names every setting that cannot work, and how to fix it.
 func (l Log) Validate() error {
 	return require(l.Format == "text" || l.Format == "json", "log-format", l.Format, "use text or json")
 }

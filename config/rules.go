@@ -62,7 +62,7 @@ type Rules struct {
 	TTL        Duration   `json:"ttl,omitzero"`         // 0 is for ever
 
 	// [MobileRules] has the usual values of these.
-	Mobile   bool     `json:"mobile,omitzero"`    // take reports and numbers; by cell only
+	Mobile   bool     `json:"mobile,omitzero"`    // take reports and item_seq; by cell only
 	MoveGain MoveGain `json:"move_gain,omitzero"` // by cell only
 	PauseTTL bool     `json:"pause_ttl,omitzero"` // outages do not count towards a deadline
 }
@@ -108,7 +108,7 @@ func (r Rules) defaults() Rules {
 func (r *Rules) AddFlags(flags *pflag.FlagSet) {
 	addSettings(flags, func(f *pflag.FlagSet) {
 		f.BoolVar(&r.Mobile, "mobile", r.Mobile,
-			"serve users who move: classify by cell, take reports and numbers, move items, and pause the ttl in outages")
+			"serve users who move: classify by cell, take reports and item_seq, move items, and pause the ttl in outages")
 		f.TextVar(&r.ClassifyBy, "classify-by", r.ClassifyBy,
 			"`what` decides a request's class: fragility, as in the paper, or cell")
 		f.IntVar(&r.ClassCount, "class-count", r.ClassCount,
@@ -158,7 +158,7 @@ func (r Rules) Scheme() (*classes.Scheme, error) {
 	return classes.NewScheme(r.R, r.MinFragility, r.MaxFragility)
 }
 
-// Validate names every rule that cannot work, and how to mend it.
+// Validate names every rule that cannot work, and how to fix it.
 func (r Rules) Validate() error {
 	_, scheme := r.Scheme()
 	_, policy := fit.ParsePolicy(string(r.Policy))

@@ -43,7 +43,7 @@ func (w *Worker) AddFlags(flags *pflag.FlagSet) {
 		f.TextVar(&w.Classes, "classes", w.Classes, "serve only this `set` of classes, such as ..-51,3,7..9,12..")
 		f.BoolVar(&w.Partitioner, "partitioner", w.Partitioner, "whether this worker may run the partitioner")
 		f.BoolVar(&w.Ask, "ask", w.Ask,
-			"whether this worker answers calls on the ask subject, which takes the right to publish requests")
+			"whether this worker answers calls on the ask subject, which takes permission to publish requests")
 		f.DurationVar(&w.TrimDelay, "trim-delay", w.TrimDelay,
 			"how long data must have been stored before what it replaces is trimmed; keep it above the bus's sync "+
 				"interval. With an embedded bus the default is twice that interval, and at least 2s")
@@ -54,7 +54,7 @@ func (w *Worker) AddFlags(flags *pflag.FlagSet) {
 
 var nodeName = regexp.MustCompile(`^([\w-]+(\.[\w-]+)*)?$`)
 
-// Validate names every setting that cannot work, and how to mend it.
+// Validate names every setting that cannot work, and how to fix it.
 func (w Worker) Validate() error {
 	return errors.Join(w.Rules.Validate(), w.Storage.validate(),
 		require(nodeName.MatchString(w.Node) && len(w.Node) <= 128, "node", w.Node,

@@ -9,10 +9,10 @@ import (
 	"testing"
 
 	"github.com/fragpack/fragpack/internal/broker/membership"
+	"github.com/fragpack/fragpack/internal/files"
 	"github.com/fragpack/fragpack/internal/inspect/audit"
 	"github.com/fragpack/fragpack/internal/inspect/status"
 	"github.com/fragpack/fragpack/internal/testkit"
-	"github.com/fragpack/fragpack/internal/tools/offline"
 )
 
 func TestTheDemoByCell(t *testing.T) {
@@ -27,7 +27,7 @@ func TestANetworkFromTheCommandLine(t *testing.T) {
 	t.Parallel()
 	server := startAlone(t, "--classify-by=cell", "--max-bins=4", "--ttl=1h")
 	d, at := testkit.At(t, server.URL), "--nats-url="+server.URL
-	sent := loadgen(t, server.URL,
+	sent := runLoadgen(t, server.URL,
 		"--rate 5k/s --count 3000 --hold 200ms --cells 30 --drift 4 --update-every 100ms --vanish 0.1")
 	if min(sent.Blocked, sent.BlockedUpdates, sent.Moved, sent.Vanished) == 0 ||
 		sent.BlockedShare != float64(sent.Blocked)/3000 ||
@@ -52,7 +52,7 @@ func TestANetworkFromTheCommandLine(t *testing.T) {
 		t.Errorf("pack gives %+v after %+v", packed, sent)
 	}
 
-	cleaned := loadgen(t, server.URL, "--count 500 --rate max --hold 0 --cells 100 --release-at-end")
+	cleaned := runLoadgen(t, server.URL, "--count 500 --rate max --hold 0 --cells 100 --release-at-end")
 	report := parse[status.Report](t, expect(t, command(t, "packworker status -o json", at), 0))
 	if cleaned.ReleasedAtEnd != 500-cleaned.Blocked || cleaned.Bins == 0 || report.LiveItems != audited.LiveItems {
 		t.Errorf("%d items are live after %+v, and %d were before", report.LiveItems, cleaned, audited.LiveItems)
@@ -93,7 +93,7 @@ func TestCellsAreRankedOverTheirClassesByFragility(t *testing.T) {
 func TestCompareSizesACell(t *testing.T) {
 	t.Parallel()
 	calls := writeFile(t, "calls.csv", "op,id,w,f\n,a,2,4\n,b,2,4\n,c,3,4\nupdate,b,3,4\n,d,4,4\nrelease,c\n,e,3,4\n")
-	got := parse[offline.Comparison](t,
+	got := parse[files.Comparison](t,
 		expect(t, command(t, "packworker compare -o json --policy first-fit --r 2 --max-bins 1,2,4", calls), 0))
 	var rows []string
 	for _, r := range got.Results {
@@ -114,7 +114,7 @@ func TestCompareSizesACell(t *testing.T) {
 func TestTheDashboardOfANetwork(t *testing.T) {
 	t.Parallel()
 	w := startAlone(t, "--classify-by=cell", "--max-bins=16", "--ttl=1h")
-	loadgen(t, w.URL, "--rate max --count 3000 --hold 0 --cells 200")
+	runLoadgen(t, w.URL, "--rate max --count 3000 --hold 0 --cells 200")
 	const hostile = `<img src=x onerror="document.title='run'">`
 	d := testkit.At(t, w.URL)
 	for i := range 4 {

@@ -14,11 +14,11 @@ import (
 
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/files"
 	"github.com/fragpack/fragpack/internal/inspect/status"
+	"github.com/fragpack/fragpack/internal/loadgen"
 	"github.com/fragpack/fragpack/internal/testkit"
 	"github.com/fragpack/fragpack/internal/testkit/rig"
-	"github.com/fragpack/fragpack/internal/tools/load"
-	"github.com/fragpack/fragpack/internal/tools/offline"
 )
 
 func TestUsage(t *testing.T) {
@@ -96,16 +96,16 @@ func TestADeploymentFromTheCommandLine(t *testing.T) {
 	}
 }
 
-func loadgen(t *testing.T, url, line string, args ...string) load.Report {
+func runLoadgen(t *testing.T, url, line string, args ...string) loadgen.Report {
 	t.Helper()
-	return parse[load.Report](t, expect(t, command(t, "loadgen --output json --nats-url "+url+" "+line, args...), 0))
+	return parse[loadgen.Report](t, expect(t, command(t, "loadgen --output json --nats-url "+url+" "+line, args...), 0))
 }
 
 func TestLoadgenRunsDoNotCollide(t *testing.T) {
 	t.Parallel()
 	url := startAlone(t).URL
-	first := loadgen(t, url, "--rate 20k/s --count 3000 --hold 100ms --cells 3")
-	second := loadgen(t, url, "--rate 20k/s --count 3000 --hold 100ms --cells 3 --batch 1")
+	first := runLoadgen(t, url, "--rate 20k/s --count 3000 --hold 100ms --cells 3")
+	second := runLoadgen(t, url, "--rate 20k/s --count 3000 --hold 100ms --cells 3 --batch 1")
 	if first.Releases == 0 || first.Answered != 3000+first.Releases || first.Rejected > 0 ||
 		first.Bins < first.LowerBound || first.LowerBound == 0 {
 		t.Errorf("the first run gives %+v", first)
@@ -120,7 +120,7 @@ func TestLoadgenReportsAfterCtrlC(t *testing.T) {
 	url := startAlone(t).URL
 	p := start(t, command(t, "loadgen --duration 0 -o json --nats-url", url))
 	testkit.At(t, url).AwaitEvents(100)
-	if ended, report := p.Stop(os.Interrupt), parse[load.Report](t, p.Stdout.String()); !ended.Success() ||
+	if ended, report := p.Stop(os.Interrupt), parse[loadgen.Report](t, p.Stdout.String()); !ended.Success() ||
 		report.Answered < 100 || report.Lost > 0 {
 		t.Errorf("%s, with %+v", ended, report)
 	}
@@ -150,13 +150,16 @@ func TestAdversariesOverTheBus(t *testing.T) {
 		games = append(games, game{"1.5", policy, "lower-bound", 80, 40})
 	}
 	for i, g := range games {
-		namespace := fmt.Sprint("--namespace=game", i)
-		w := startWorker(t, "--nats-url", url, namespace, "--r", g.r, "--policy", string(g.policy))
-		if got := loadgen(t, url, namespace, "--workload", g.workload); got.Bins != g.bins ||
-			got.Optimum != g.optimum || got.Ratio != float64(g.bins)/float64(g.optimum) {
-			t.Errorf("%+v gives %+v", g, got)
-		}
-		w.Stop(os.Kill)
+		t.Run(fmt.Sprint(g.workload, " against ", g.policy, " at ", g.r), func(t *testing.T) {
+			t.Parallel()
+			namespace := fmt.Sprint("--namespace=game", i)
+			w := startWorker(t, "--nats-url", url, namespace, "--r", g.r, "--policy", string(g.policy))
+			if got := runLoadgen(t, url, namespace, "--workload", g.workload); got.Bins != g.bins ||
+				got.Optimum != g.optimum || got.Ratio != float64(g.bins)/float64(g.optimum) {
+				t.Errorf("%+v gives %+v", g, got)
+			}
+			w.Stop(os.Kill)
+		})
 	}
 }
 
@@ -167,7 +170,8 @@ func TestAPublicInstanceOverTheBus(t *testing.T) {
 	row := strings.Split(table[len(table)-1], ",")
 	want, url := row[slices.Index(strings.Split(table[0], ","), "first-fit_r1.5")], startAlone(t).URL
 	for range 2 {
-		if got := loadgen(t, url, "--file", filepath.Join(dir, "instances", row[0]+".BPPFI")); fmt.Sprint(got.Bins) != want {
+		got := runLoadgen(t, url, "--file", filepath.Join(dir, "instances", row[0]+".BPPFI"))
+		if fmt.Sprint(got.Bins) != want {
 			t.Errorf("%s takes %d bins, want %s", row[0], got.Bins, want)
 		}
 	}
@@ -215,13 +219,13 @@ func TestCtrlCEndsAPipeThatStaysOpen(t *testing.T) {
 func TestTailFeedsCompare(t *testing.T) {
 	t.Parallel()
 	url := startAlone(t).URL
-	sent := loadgen(t, url, "--rate max --count 3000 --hold 0")
+	sent := runLoadgen(t, url, "--rate max --count 3000 --hold 0")
 	recording := writeFile(t,
 		"events.jsonl", expect(t, command(t, "packworker tail --from-start --count 3000 --nats-url", url), 0))
 	chart := filepath.Join(t.TempDir(), "bins.svg")
-	got := parse[offline.Comparison](t,
+	got := parse[files.Comparison](t,
 		expect(t, command(t, "packworker compare -o json --r 1.5,2 --plot", chart, recording), 0))
-	beaten := slices.ContainsFunc(got.Results, func(r offline.Result) bool { return r.Bins < got.Recommended.Bins })
+	beaten := slices.ContainsFunc(got.Results, func(r files.Result) bool { return r.Bins < got.Recommended.Bins })
 	if got.Items != 3000 || len(got.Results) != 18 || got.Results[0].Bins != sent.Bins ||
 		beaten || !slices.Contains(got.Results, got.Recommended) {
 		t.Errorf("the bus used %d bins, and compare gives %+v", sent.Bins, got)

@@ -80,7 +80,7 @@ func TestTheAckOfAnotherDomainDoesNotCount(t *testing.T) {
 	hub, leaf := hubAndLeaf(t)
 	w, d, edge := startWorker(t, "--nats-url", hub.URL), testkit.At(t, hub.URL), testkit.At(t, leaf.URL)
 	d.Send("[]", "[]") // so the two streams number their messages differently
-	// These stand for a deployment that was founded while the link was down.
+	// These stand for a deployment that was created while the link was down.
 	for name, subject := range map[string]string{"pack_arrivals": "pack.arrivals", "pack_classes": "pack.class.*"} {
 		testkit.Must(edge.JS.CreateStream(t.Context(), jetstream.StreamConfig{Name: name, Subjects: []string{subject}}))
 	}

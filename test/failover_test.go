@@ -146,14 +146,14 @@ func TestFaultAViewOnAServerThatIsCutOffSaysSoAndRecovers(t *testing.T) {
 		view, err = reader.View(t.Context(), client.ViewOptions{})
 		return err
 	})
-	mend, began := cutAll(routes[2])(), time.Now()
+	fix, began := cutAll(routes[2])(), time.Now()
 	testkit.Eventually(t, func() error { return testkit.Want(view.Err() != nil, "the view to say that it is stale") })
 	t.Logf("after %s it says: %v", time.Since(began), view.Err())
 	testkit.Eventually(t, func() error {
 		_, err := d.JS.Publish(t.Context(), "pack.arrivals", []byte(`{"id":"meanwhile","w":1,"f":4}`))
 		return err
 	})
-	mend()
+	fix()
 	testkit.Eventually(t, func() error { return cmp.Or(view.Err(), testkit.Want(view.Len() == 2, "both items")) })
 }
 

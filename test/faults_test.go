@@ -14,6 +14,7 @@ import (
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/membership"
+	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/inspect/status"
 	"github.com/fragpack/fragpack/internal/testkit"
@@ -107,7 +108,7 @@ func TestFaultLossOfTheStreamLeader(t *testing.T) {
 	underEachRules(t, func(t *testing.T, rules []string) {
 		c := startCluster(t, 3, "")
 		s := newScene(t, keepingArrivals(rules), c.URL, 2, "--replicas=3")
-		streams := []*bus.Stream{s.Store().Assignments, s.Store().Arrivals, s.Store().Classes}
+		streams := []*bus.Stream{s.Store().Assignments.Stream, s.Store().Arrivals, s.Store().Classes}
 		s.strike(1, func(status.Report) {
 			var leader int
 			testkit.Eventually(t, func() error {
@@ -145,7 +146,7 @@ func TestFaultARestartAfterIdleClassesHavePassedRetention(t *testing.T) {
 		s := newScene(t, rules, startBus(t), 1, "--retention=1s", "--trim-delay=0s")
 		s.strike(1, func(r status.Report) {
 			s.pause()
-			s.AwaitTrimmed(s.Store().Assignments, uint64(len(s.run.Check())))
+			s.AwaitTrimmed(s.Store().Assignments.Stream, uint64(len(s.run.Check())))
 			s.take(r.Partitioner.Owner).Stop(os.Kill)
 			s.addWorker()
 			s.flow()
@@ -203,7 +204,7 @@ func TestFaultADamagedSnapshot(t *testing.T) {
 		s.strike(1, func(r status.Report) {
 			testkit.Eventually(t, func() error {
 				first, err := s.Store().Assignments.Next(t.Context(), s.EventSubject(class), 1)
-				commit, _ := first.Commit()
+				commit, _ := store.CommitOf(first)
 				return testkit.Want(err == nil && commit.Seq > 200, "the log's start to be trimmed")
 			})
 			s.take(r.Partitioner.Owner).Stop(os.Kill)

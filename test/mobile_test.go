@@ -20,8 +20,8 @@ import (
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/inspect/status"
+	"github.com/fragpack/fragpack/internal/loadgen"
 	"github.com/fragpack/fragpack/internal/testkit"
-	"github.com/fragpack/fragpack/internal/tools/load"
 )
 
 // tableOf applies the lines of tail as a consumer of the latest release would.
@@ -53,8 +53,9 @@ func TestUsersWhoMoveAsEveryCommandSeesThem(t *testing.T) {
 	t.Parallel()
 	w := startAlone(t, "--mobile", "--max-bins=4", "--ttl=1h")
 	d, at := testkit.At(t, w.URL), "--nats-url="+w.URL
-	sent := parse[load.Report](t, expect(t, command(t, "loadgen --rate 2k/s --count 3000 --cells 40 --hold 1s --drift 3 "+
-		"--update-every 200ms --cell-time 300ms --output json", at), 0))
+	sent := parse[loadgen.Report](t, expect(t,
+		command(t, "loadgen --rate 2k/s --count 3000 --cells 40 --hold 1s --drift 3 "+
+			"--update-every 200ms --cell-time 300ms --output json", at), 0))
 	if min(sent.Handovers, sent.BlockedHandovers, sent.Moved, sent.BlockedUpdates) == 0 {
 		t.Errorf("loadgen says %+v", sent)
 	}

@@ -83,7 +83,7 @@ func TestWriteAFixture(t *testing.T) {
 	run.Send(10) // these end up in snapshots
 	run.AwaitAnswers()
 	run.Send(10)
-	d.AwaitTrimmed(d.Store().Assignments, uint64(len(run.AwaitAnswers())))
+	d.AwaitTrimmed(d.Store().Assignments.Stream, uint64(len(run.AwaitAnswers())))
 	stop()
 	stop = d.Worker(func(w *config.Worker) { w.Storage.Retention = config.Retention{} })
 	_, _, err := testkit.Must(client.New(d.Conn, "")).SetRules(t.Context(), func(r *config.Rules) { r.MaxBins = 2 })

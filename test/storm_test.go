@@ -81,8 +81,8 @@ func (l *link) set(cut bool) {
 	l.conns = nil
 }
 
-// fault strikes, and returns what mends it.
-type fault func() (mend func())
+// fault strikes, and returns what fixes it.
+type fault func() (fix func())
 
 func freeze(p *rig.Process) (thaw func()) {
 	_ = p.Signal(syscall.SIGSTOP)
@@ -202,24 +202,24 @@ func TestAStorm(t *testing.T) {
 	}
 }
 
-// burst keeps up to three targets faulty at a time. It mends the oldest fault to make way for the next.
+// burst keeps up to three targets faulty at a time. It fixes the oldest fault to make way for the next.
 func burst(random *rand.Rand, targets [][]fault, faults int) {
 	var faulty []int
-	var mends []func()
+	var fixes []func()
 	for range faults {
 		if len(faulty) > random.IntN(3) {
-			mends[0]()
-			faulty, mends = faulty[1:], mends[1:]
+			fixes[0]()
+			faulty, fixes = faulty[1:], fixes[1:]
 		}
 		target := random.IntN(len(targets))
 		for slices.Contains(faulty, target) {
 			target = random.IntN(len(targets))
 		}
-		faulty, mends = append(faulty, target), append(mends, targets[target][random.IntN(len(targets[target]))]())
+		faulty, fixes = append(faulty, target), append(fixes, targets[target][random.IntN(len(targets[target]))]())
 		// The length of the fault, not a wait for anything.
 		time.Sleep(time.Duration(100+random.IntN(1500)) * time.Millisecond)
 	}
-	for _, mend := range mends {
-		mend()
+	for _, fix := range fixes {
+		fix()
 	}
 }

@@ -114,7 +114,7 @@ func TestARenewalCountsThoughNoWorkerRanToSeeIt(t *testing.T) {
 	d.Worker(byCell(ttl))()
 	// The class's frames say that "kept" was renewed in time, and "gone" was not.
 	var b frame.Builder
-	b.Reset(core.Position{}, core.Terms{})
+	b.Reset(core.Position{}, core.EffectiveRules{})
 	start, class := time.Now().Add(-time.Hour), core.Class(classes.OfCell("", 8))
 	for i, step := range []struct {
 		after time.Duration

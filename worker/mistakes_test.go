@@ -82,7 +82,7 @@ func TestABackupHelpsAfterTheLogWasPurged(t *testing.T) {
 		sendItems(d, fmt.Sprint(i), 1)
 		d.AwaitStatus(func(r status.Report) error { return testkit.Want(r.LiveItems > i, "an answer") })
 	}
-	d.AwaitTrimmed(d.Store().Assignments, 1)
+	d.AwaitTrimmed(d.Store().Assignments.Stream, 1)
 	awaitRequestsTrimmed(d)
 	backup := syncNow(d)
 	w.await(d, "")
@@ -316,7 +316,7 @@ func TestForeignMessagesOnEveryInternalSubjectArePassedOver(t *testing.T) {
 	w.awaitLog(d, "subject=pack.assignments.3")
 	w.awaitLog(d, "subject=pack.checkpoint")
 	litter()
-	d.AwaitTrimmed(d.Store().Assignments, uint64(len(history))+1)
+	d.AwaitTrimmed(d.Store().Assignments.Stream, uint64(len(history))+1)
 	traffic.Send(20)
 	traffic.Check()
 	if heard != 24 {

@@ -39,7 +39,7 @@ func TestEverythingIsTrimmedButTheFences(t *testing.T) {
 	history := run.Check()
 	d.AwaitTrimmed(d.Store().Arrivals, 1)
 	d.AwaitTrimmed(d.Store().Classes, 1)
-	d.AwaitTrimmed(d.Store().Assignments, uint64(len(history)))
+	d.AwaitTrimmed(d.Store().Assignments.Stream, uint64(len(history)))
 	for class, events := range history {
 		if last := testkit.Must(d.Store().Assignments.LastCommit(t.Context(), class)); last.Seq != uint64(len(events)) {
 			t.Errorf("the fence of class %s is %+v after %d events", class, last, len(events))
@@ -308,7 +308,7 @@ func TestAClassWithNoSoundSnapshotAndNoLogStops(t *testing.T) {
 		sendItems(d, fmt.Sprint(i), 1)
 		d.AwaitStatus(func(r status.Report) error { return testkit.Want(r.LiveItems > i, "an answer") })
 	}
-	d.AwaitTrimmed(d.Store().Assignments, 1)
+	d.AwaitTrimmed(d.Store().Assignments.Stream, 1)
 	stop()
 	testkit.Check(t, testkit.Must(d.JS.Stream(t.Context(), "pack_snapshots")).Purge(t.Context()))
 	d.Worker()

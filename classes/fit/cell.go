@@ -28,10 +28,10 @@ type cell struct {
 }
 
 // adopt takes on the budget of a request.
-func (c *cell) adopt(terms Terms) {
-	closes := terms.Closes && terms.MaxBins > 0
-	changed := closes != c.closes || (closes && terms.MaxBins != c.maxBins)
-	c.maxBins, c.closes = terms.MaxBins, closes
+func (c *cell) adopt(options Terms) {
+	closes := options.Closes && options.MaxBins > 0
+	changed := closes != c.closes || (closes && options.MaxBins != c.maxBins)
+	c.maxBins, c.closes = options.MaxBins, closes
 	if changed {
 		for number := range c.bins {
 			c.bins[number].closed = c.isClosed(number)
@@ -71,18 +71,17 @@ func (c *cell) preferred(policy Policy, w, f float64) int32 {
 		need := spotFor(w, f)
 		return int32(slices.IndexFunc(c.bins, func(b bin) bool { return b.spot().admits(need) }))
 	}
-	c.index = c.fill(policy.newIndex())
+	c.index = c.fill(policy.row().newIndex())
 	return c.index.choose(c, w, f)
 }
 
 // chooseAnyFit returns a bin that the item fits although the policy declined them all, or none.
 func (c *cell) chooseAnyFit(w, f float64) int32 {
 	switch x := c.index.(type) {
-	case nil, *firstFit, *bestFit: // first fit and best fit decline no bin that fits
+	case nil:
 		return none
-	case *leastWaste:
-		number, _ := x.cheapest(c, w, f, 0)
-		return number
+	case anyFitIndex:
+		return x.chooseAnyFit(c, w, f)
 	}
 	if c.fallback == nil {
 		c.fallback = c.fill(&firstFit{})
@@ -120,7 +119,7 @@ func (c *cell) add(all *items, slot int32) (opened int) {
 	b.count++
 	it.child, it.next, it.prev = none, none, none
 	b.top = all.meld(b.top, slot)
-	c.settle(all, it.bin, it.w)
+	c.refresh(all, it.bin, it.w)
 	return opened
 }
 
@@ -131,7 +130,7 @@ func (c *cell) remove(all *items, slot int32) (emptied int) {
 	c.live--
 	b.count--
 	b.top = all.unlink(b.top, slot)
-	c.settle(all, it.bin, -it.w)
+	c.refresh(all, it.bin, -it.w)
 	if b.count > 0 {
 		return 0
 	}
@@ -143,8 +142,8 @@ func (c *cell) remove(all *items, slot int32) (emptied int) {
 	return 1
 }
 
-// settle brings a bin's load, limit and index entry up to date with its items.
-func (c *cell) settle(all *items, number int32, change float64) {
+// refresh brings a bin's load, limit and index entry up to date with its items.
+func (c *cell) refresh(all *items, number int32, change float64) {
 	b := &c.bins[number]
 	c.wide.add(number, b, change)
 	if b.count > 0 {

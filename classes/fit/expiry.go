@@ -19,6 +19,8 @@ func (e Expiry) compare(other Expiry) int {
 
 // Renew sets a live item's expiry, or returns false if there is no such item.
 // It is quickest when each expiry is later than all before it.
+//
+// It is for fragpack's own workers, not for users.
 func (p *Packer) Renew(cellName, id string, expiry Expiry) bool {
 	_, _, slot := p.locate(cellName, id)
 	if slot != none {
@@ -66,15 +68,21 @@ func (p *Packer) Expire(now int64) (Placement, bool) {
 }
 
 // ClearDeadlines takes every item's expiry away. A scan that is running is finished first.
+//
+// It is for fragpack's own workers, not for users.
 func (p *Packer) ClearDeadlines() {
 	p.ContinueScan(maxItems)
 	p.expiries = expiries{}
 }
 
 // Undated returns how many live items have no expiry.
+//
+// It is for fragpack's own workers, not for users.
 func (p *Packer) Undated() int { return p.items.count - p.expiries.count }
 
 // DateUndated gives those items a deadline. They expire in the order of their cells and ids.
+//
+// It is for fragpack's own workers, not for users.
 func (p *Packer) DateUndated(deadline int64) {
 	slots := make([]int32, 0, p.Undated())
 	for slot := range p.items.size {

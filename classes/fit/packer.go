@@ -30,7 +30,7 @@ type Placement struct {
 	Bin int
 }
 
-// Terms are the conditions of one request. The zero Terms set none.
+// Terms are the placement options of one request. The zero value sets none.
 type Terms struct {
 	// MaxBins is how many non-empty bins the item's cell may have; 0 is no limit.
 	// At the limit the item takes any bin that it fits, whatever the policy prefers.
@@ -81,6 +81,8 @@ func New(policy Policy, maxLive int) *Packer {
 }
 
 // Reconfigure changes what [New] was given, for later requests. No item moves or leaves.
+//
+// It is for fragpack's own workers, not for users.
 func (p *Packer) Reconfigure(policy Policy, maxLive int) {
 	if _, err := ParsePolicy(string(policy)); err != nil {
 		panic(err)
@@ -100,20 +102,20 @@ func (p *Packer) Reconfigure(policy Policy, maxLive int) {
 // is live already, it returns the bin that it has, and repeat is true.
 func (p *Packer) Assign(it Item) (bin int, repeat bool, err error) { return p.AssignOn(Terms{}, it) }
 
-// AssignOn is Assign on the given terms.
-func (p *Packer) AssignOn(terms Terms, it Item) (bin int, repeat bool, err error) {
+// AssignOn is Assign with placement options.
+func (p *Packer) AssignOn(options Terms, it Item) (bin int, repeat bool, err error) {
 	if !it.valid() {
 		return 0, false, ErrInvalid
 	}
 	c := p.cells.open(it.Cell)
-	c.adopt(terms)
+	c.adopt(options)
 	hash := p.items.hash(c.slot, it.ID)
 	if slot := p.items.find(hash, c.slot, it.ID); slot != none {
 		live := p.items.at(slot)
 		if live.w != it.W || live.f != it.F {
 			return 0, false, ErrIDInUse
 		}
-		p.renew(slot, terms.Expiry)
+		p.renew(slot, options.Expiry)
 		return int(live.bin), true, nil
 	}
 	if p.items.count >= p.maxLive {
@@ -124,7 +126,7 @@ func (p *Packer) AssignOn(terms Terms, it Item) (bin int, repeat bool, err error
 	if number == none {
 		return 0, false, ErrBlocked
 	}
-	p.renew(p.place(c, hash, it, number), terms.Expiry)
+	p.renew(p.place(c, hash, it, number), options.Expiry)
 	c.active = number
 	return int(number), false, nil
 }
@@ -132,6 +134,8 @@ func (p *Packer) AssignOn(terms Terms, it Item) (bin int, repeat bool, err error
 // Restore puts an item back in the bin that an earlier Packer chose, without
 // choosing again. Active says that the bin is next fit's active one, as it is
 // whenever an assignment is replayed.
+//
+// It is for fragpack's own workers, not for users.
 func (p *Packer) Restore(pl Placement, active bool) error {
 	if err := p.check(pl); err != nil {
 		return err

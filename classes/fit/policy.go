@@ -27,10 +27,39 @@ const (
 	LeastWaste Policy = "least-waste"
 )
 
-// Policies lists every policy, the default first.
-func Policies() []Policy {
-	return []Policy{FirstFit, NextFit, BestFit, SameFragility, RefinedFit, LeastWaste}
+// policyRow is what is known about a policy.
+type policyRow struct {
+	name Policy
+	// format is the first stored format that knows the policy, so that older workers refuse it.
+	format   int
+	newIndex func() index
 }
+
+// policies has a row for each policy, the default first.
+var policies = []policyRow{
+	{FirstFit, 1, func() index { return &firstFit{} }},
+	{NextFit, 1, func() index { return nextFit{} }},
+	{BestFit, 1, func() index { return &bestFit{} }},
+	{SameFragility, 1, func() index { return &sameFragility{} }},
+	{RefinedFit, 1, func() index { return &refinedFit{} }},
+	{LeastWaste, 2, func() index { return &leastWaste{} }},
+}
+
+// row returns a policy's row, or the default's if there is no such policy.
+func (p Policy) row() policyRow {
+	return policies[max(0, slices.IndexFunc(policies, func(r policyRow) bool { return r.name == p }))]
+}
+
+// Policies lists every policy, the default first.
+func Policies() (all []Policy) {
+	for _, row := range policies {
+		all = append(all, row.name)
+	}
+	return all
+}
+
+// FormatVersion returns the first stored format that knows the policy. It is for fragpack's own use.
+func (p Policy) FormatVersion() int { return p.row().format }
 
 // ParsePolicy returns the policy of the given name.
 func ParsePolicy(name string) (Policy, error) {
@@ -49,21 +78,19 @@ type index interface {
 	update(number int32, b *bin)
 }
 
-func (p Policy) newIndex() index {
-	switch p {
-	case NextFit:
-		return nextFit{}
-	case BestFit:
-		return &bestFit{}
-	case SameFragility:
-		return &sameFragility{}
-	case RefinedFit:
-		return &refinedFit{}
-	case LeastWaste:
-		return &leastWaste{}
-	default:
-		return &firstFit{}
-	}
+// An anyFitIndex can also find a bin that fits when its policy has declined them all, which a cell at its
+// budget needs. For any other index the cell keeps a second one, of first fit.
+type anyFitIndex interface {
+	chooseAnyFit(c *cell, w, f float64) int32
+}
+
+// First fit and best fit decline no bin that fits.
+func (*firstFit) chooseAnyFit(*cell, float64, float64) int32 { return none }
+func (*bestFit) chooseAnyFit(*cell, float64, float64) int32  { return none }
+
+func (x *leastWaste) chooseAnyFit(c *cell, w, f float64) int32 {
+	number, _ := x.cheapest(c, w, f, 0)
+	return number
 }
 
 type nextFit struct{}

@@ -1,6 +1,6 @@
 package fit
 
-// PrefetchItems is the most items that one call to [Packer.Prefetch] heeds.
+// PrefetchItems is the most items that one call to [Packer.Prefetch] uses.
 const PrefetchItems = 64
 
 // Prefetch says that the items with these cells and ids are about to be
@@ -8,6 +8,8 @@ const PrefetchItems = 64
 //
 // A request touches several cache lines, each reached through the last. Here each
 // step is taken for all the items together, so that the misses overlap.
+//
+// It is for fragpack's own workers, not for users.
 func (p *Packer) Prefetch(soon []Item) {
 	soon = soon[:min(len(soon), PrefetchItems)]
 	var cells [PrefetchItems]*cell

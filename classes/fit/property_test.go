@@ -35,16 +35,16 @@ func newPair(policy fit.Policy) *pair {
 	}
 }
 
-func (p *pair) terms() fit.Terms {
+func (p *pair) options() fit.Terms {
 	p.requests++
-	terms := fit.Terms{MaxBins: p.maxBins, Closes: p.closes, Moves: p.moves, MoveGain: moveGain}
+	options := fit.Terms{MaxBins: p.maxBins, Closes: p.closes, Moves: p.moves, MoveGain: moveGain}
 	for _, c := range p.cells {
 		c.closed = map[bool]int{true: p.maxBins}[p.closes]
 	}
 	if p.ttl > 0 {
-		terms.Expiry = fit.Expiry{Deadline: p.now + p.ttl, Order: p.requests}
+		options.Expiry = fit.Expiry{Deadline: p.now + p.ttl, Order: p.requests}
 	}
-	return terms
+	return options
 }
 
 const moveGain = 0.05
@@ -73,7 +73,7 @@ func checkChoice(item fit.Item, bin int, err error, want []int) error {
 
 func (p *pair) assign(cell string, it modelItem) error {
 	c, item := p.cells[cell], decimal(cell, it)
-	bin, repeat, err := p.packer.AssignOn(p.terms(), item)
+	bin, repeat, err := p.packer.AssignOn(p.options(), item)
 	if repeat {
 		return fmt.Errorf("%+v is taken for a repeat", item)
 	}
@@ -90,7 +90,7 @@ func (p *pair) update(i, w, f int) error {
 	was := p.live[i]
 	c, it := p.cells[was.Cell], modelItem{was.ID, w, f}
 	old, item, want := c.take(was.Bin, was.ID), decimal(was.Cell, it), []int{was.Bin}
-	bin, from, err := p.packer.Update(p.terms(), item)
+	bin, from, err := p.packer.Update(p.options(), item)
 	switch elsewhere := c.choose(p.policy, it, p.maxBins); {
 	case slices.ContainsFunc(c.used(), func(b modelBin) bool { return b.number == was.Bin && b.room(it) < 0 }),
 		c.isClosed(was.Bin) && elsewhere[0] != blocked:
@@ -117,10 +117,10 @@ func (p *pair) repeat(i int) error {
 	pl := p.live[i]
 	changed := pl.Item
 	changed.W /= 2
-	if _, _, err := p.packer.AssignOn(p.terms(), changed); !errors.Is(err, fit.ErrIDInUse) {
+	if _, _, err := p.packer.AssignOn(p.options(), changed); !errors.Is(err, fit.ErrIDInUse) {
 		return fmt.Errorf("a changed repeat of %+v gives %w", pl, err)
 	}
-	if bin, repeat, err := p.packer.AssignOn(p.terms(), pl.Item); bin != pl.Bin || !repeat || err != nil {
+	if bin, repeat, err := p.packer.AssignOn(p.options(), pl.Item); bin != pl.Bin || !repeat || err != nil {
 		return fmt.Errorf("a repeat of %+v gives %d, %t, %w", pl, bin, repeat, err)
 	}
 	p.renew(pl)
@@ -142,7 +142,7 @@ func (p *pair) release(i int) error {
 	pl := p.forget(i)
 	p.packer.Prefetch([]fit.Item{pl.Item, {Cell: "north", ID: pl.ID}, {Cell: "nowhere"}})
 	got, _ := p.packer.Release(pl.Cell, pl.ID)
-	_, _, err := p.packer.Update(p.terms(), pl.Item)
+	_, _, err := p.packer.Update(p.options(), pl.Item)
 	if _, again := p.packer.Release(pl.Cell, pl.ID); got != pl || again || !errors.Is(err, fit.ErrNotLive) {
 		return fmt.Errorf("releasing %+v gives %+v, and then %t and %w", pl, got, again, err)
 	}
@@ -198,14 +198,14 @@ func (p *pair) disturb(t *rapid.T, old *fit.Packer) {
 		item = rapid.SampledFrom(p.live).Draw(t, "disturbed").Item
 	}
 	// A refusal is as good a disturbance as any.
-	switch terms := p.terms(); rapid.IntRange(0, 3).Draw(t, "disturbance") {
+	switch options := p.options(); rapid.IntRange(0, 3).Draw(t, "disturbance") {
 	case 0:
 		old.Release(item.Cell, item.ID)
 	case 1:
-		_, _, _ = old.AssignOn(terms, item)
+		_, _, _ = old.AssignOn(options, item)
 	case 2:
 		item.W = item.F
-		_, _, _ = old.Update(terms, item)
+		_, _, _ = old.Update(options, item)
 	default:
 		old.Expire(math.MaxInt64)
 	}

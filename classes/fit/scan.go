@@ -25,12 +25,16 @@ type scan struct {
 // StartScan begins to report every item that is live now to emit. The Packer stays
 // usable: [Packer.ContinueScan] does the work, a little at a time, and an item that is
 // about to change is reported at once. A scan that is still running is finished first.
+//
+// It is for fragpack's own workers, not for users.
 func (p *Packer) StartScan(emit func(Saved)) {
 	p.ContinueScan(maxItems)
 	p.scan = scan{emit: emit, number: p.scan.number + 1, parity: !p.scan.parity}
 }
 
 // ContinueScan visits up to n more items, and reports whether the scan is done.
+//
+// It is for fragpack's own workers, not for users.
 func (p *Packer) ContinueScan(n int) (done bool) {
 	s := &p.scan
 	for ; s.emit != nil && n > 0 && s.next < p.items.size; s.next, n = s.next+1, n-1 {

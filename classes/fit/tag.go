@@ -7,6 +7,8 @@ type Tag struct {
 }
 
 // Tag returns a live item's tag, or false if there is no such item.
+//
+// It is for fragpack's own workers, not for users.
 func (p *Packer) Tag(cellName, id string) (Tag, bool) {
 	_, _, slot := p.locate(cellName, id)
 	if slot == none {
@@ -16,6 +18,8 @@ func (p *Packer) Tag(cellName, id string) (Tag, bool) {
 }
 
 // SetTag replaces a live item's tag. Tags take no memory until one is set.
+//
+// It is for fragpack's own workers, not for users.
 func (p *Packer) SetTag(cellName, id string, tag Tag) {
 	_, _, slot := p.locate(cellName, id)
 	if slot == none {

@@ -1,9 +1,9 @@
 package fit
 
 // Update gives a live item a new weight and fragility, and returns the bin that
-// it is in and the bin that it was in. It stays if it still fits, unless the terms
+// it is in and the bin that it was in. It stays if it still fits, unless the options
 // have it move. Otherwise it is placed as a new item would be. After an error it is as it was.
-func (p *Packer) Update(terms Terms, it Item) (bin, from int, err error) {
+func (p *Packer) Update(options Terms, it Item) (bin, from int, err error) {
 	if !it.valid() {
 		return 0, 0, ErrInvalid
 	}
@@ -11,33 +11,35 @@ func (p *Packer) Update(terms Terms, it Item) (bin, from int, err error) {
 	if slot == none {
 		return 0, 0, ErrNotLive
 	}
-	c.adopt(terms)
+	c.adopt(options)
 	old, active := *p.items.at(slot), c.active
 	p.takeOut(c, slot)
-	number := c.rechoose(p.policy, terms, old.bin, it.W, it.F)
+	number := c.rechoose(p.policy, options, old.bin, it.W, it.F)
 	if number == none {
 		p.putIn(c, slot, old.w, old.f, old.bin)
 		return 0, 0, ErrBlocked
 	}
 	p.putBack(c, slot, Placement{it, int(number)}, active)
-	p.renew(slot, terms.Expiry)
+	p.renew(slot, options.Expiry)
 	return int(number), int(old.bin), nil
 }
 
 // rechoose returns the bin for an item that was taken out of its own, or none.
-func (c *cell) rechoose(policy Policy, terms Terms, own int32, w, f float64) int32 {
+func (c *cell) rechoose(policy Policy, options Terms, own int32, w, f float64) int32 {
 	keeps := c.bins[own].keeps(w, f)
 	if !keeps || c.bins[own].closed {
 		if number := c.choose(policy, w, f); number != none || !keeps {
 			return number
 		}
-	} else if terms.Moves {
-		return c.better(own, w, f, terms.MoveGain)
+	} else if options.Moves {
+		return c.better(own, w, f, options.MoveGain)
 	}
 	return own
 }
 
 // RestoreUpdate repeats an update that an earlier Packer made, without choosing again.
+//
+// It is for fragpack's own workers, not for users.
 func (p *Packer) RestoreUpdate(pl Placement) error {
 	if err := p.check(pl); err != nil {
 		return err

@@ -8,15 +8,15 @@ import (
 	"os"
 	"time"
 
-	"github.com/fragpack/fragpack/internal/tools/playback"
+	"github.com/fragpack/fragpack/internal/files/playback"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/time/rate"
 
+	"github.com/fragpack/fragpack/cmd/internal/cli"
 	"github.com/fragpack/fragpack/internal/broker/bus"
-	"github.com/fragpack/fragpack/internal/tools/cli"
-	"github.com/fragpack/fragpack/internal/tools/itemfile"
-	"github.com/fragpack/fragpack/internal/tools/load"
+	"github.com/fragpack/fragpack/internal/files/itemfile"
+	"github.com/fragpack/fragpack/internal/loadgen"
 )
 
 func main() {
@@ -35,7 +35,7 @@ reports. The exit status is 1 if anything was lost or duplicated.`,
 			"  loadgen --workload any-fit\n" +
 			"  loadgen --file users.csv --output json",
 	}
-	job := load.DefaultJob()
+	job := loadgen.DefaultJob()
 	var reading itemfile.Options
 	flags := cmd.Flags()
 	flags.TextVar(&job.Rate, "rate", job.Rate, "`rate` of arrivals: 50k/s, 50000, 1.5M/s, 600/m or max")
@@ -65,7 +65,7 @@ reports. The exit status is 1 if anything was lost or duplicated.`,
 	flags.DurationVar(&job.Timeout, "timeout", job.Timeout, "give up after this long without any answer")
 	reading.AddFlags(flags)
 	output, remote := cli.AddOutput(cmd), cli.AddRemote(cmd)
-	cli.Complete(cmd, "workload", load.Workloads())
+	cli.Complete(cmd, "workload", loadgen.Workloads())
 
 	cmd.RunE = cli.Run(func(cmd *cobra.Command, args []string) error {
 		if len(args) > 0 {
@@ -84,9 +84,9 @@ reports. The exit status is 1 if anything was lost or duplicated.`,
 		if job.Pace != 0 && (*file == "" || flags.Changed("rate")) {
 			return cli.Usage(errors.New("--pace is for a --file, and takes the place of --rate"))
 		}
-		finite := *file != "" || job.Workload != load.Users
+		finite := *file != "" || job.Workload != loadgen.Users
 		if finite && !flags.Changed("rate") {
-			job.Rate = load.MaxRate
+			job.Rate = loadgen.MaxRate
 		}
 		if (finite || job.Count > 0) && !flags.Changed("duration") {
 			job.Duration = 0
@@ -100,7 +100,7 @@ reports. The exit status is 1 if anything was lost or duplicated.`,
 }
 
 func run(
-	cmd *cobra.Command, job load.Job, file string, reading itemfile.Options,
+	cmd *cobra.Command, job loadgen.Job, file string, reading itemfile.Options,
 	b *bus.Bus, remote *cli.Remote, output *cli.Output,
 ) error {
 	// The first signal ends the arrivals, and the second the wait for their answers.
@@ -117,7 +117,7 @@ func run(
 	job.Interrupt, job.Progress, job.Reject = arriving.Done(), remote.Console.Progress, remote.Console.Reject
 	job.Warn = func(err error) { seldom.Do(func() { remote.Log.Warn("trouble on the bus; going on", "error", err) }) }
 	report, err := job.Run(waiting, b)
-	if errors.Is(err, load.ErrNotStarted) {
+	if errors.Is(err, loadgen.ErrNotStarted) {
 		return err
 	} else if errors.Is(err, context.Canceled) {
 		err = nil // the report tells what that cost

@@ -12,10 +12,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/fragpack/fragpack/cmd/internal/cli"
 	"github.com/fragpack/fragpack/config"
-	"github.com/fragpack/fragpack/internal/tools/cli"
-	"github.com/fragpack/fragpack/internal/tools/itemfile"
-	"github.com/fragpack/fragpack/internal/tools/offline"
+	"github.com/fragpack/fragpack/internal/files"
+	"github.com/fragpack/fragpack/internal/files/itemfile"
 )
 
 func cellsCommand() *cobra.Command {
@@ -26,7 +26,7 @@ func cellsCommand() *cobra.Command {
 			"the share that each --max-bins would block, and the least budget that is enough.\n" + aboutFiles,
 		Example: "  packworker cells --mobile --ttl 10s --set min_snr_db=-14 --max-bins 8,16 --plot bins.svg drives.csv",
 	}
-	survey := offline.Survey{Rules: config.DefaultRules(config.ByCell)}
+	survey := files.Survey{Rules: config.DefaultRules(config.ByCell)}
 	options := itemfile.Options{Clock: itemfile.AnyClock}
 	flags, rules := cmd.Flags(), &survey.Rules
 	flags.IntSliceVar(&survey.Budgets, "max-bins", nil, "the budgets of bins to try")
@@ -56,9 +56,9 @@ func cellsCommand() *cobra.Command {
 		if rules.TTL == 0 {
 			settings.Console.Notice("without --ttl nobody leaves unless a row says so, and cells may seem far too full")
 		}
-		input := offline.Files{Paths: paths, Options: optionsFor(*rules, options)}
-		return withFiles(cmd, input, settings.Console, func(ctx context.Context, files offline.Files) error {
-			cells, err := offline.SizeCells(ctx, files, survey)
+		input := files.Input{Paths: paths, Options: optionsFor(*rules, options)}
+		return withFiles(cmd, input, settings.Console, func(ctx context.Context, input files.Input) error {
+			cells, err := files.SizeCells(ctx, input, survey)
 			if err != nil {
 				return err
 			}

@@ -10,10 +10,10 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/fragpack/fragpack/classes/fit"
+	"github.com/fragpack/fragpack/cmd/internal/cli"
 	"github.com/fragpack/fragpack/config"
-	"github.com/fragpack/fragpack/internal/tools/cli"
-	"github.com/fragpack/fragpack/internal/tools/itemfile"
-	"github.com/fragpack/fragpack/internal/tools/offline"
+	"github.com/fragpack/fragpack/internal/files"
+	"github.com/fragpack/fragpack/internal/files/itemfile"
 )
 
 func compareCommand() *cobra.Command {
@@ -26,7 +26,7 @@ func compareCommand() *cobra.Command {
 			"  packworker compare --classify-by cell --max-bins 8,16,32 calls.csv\n" +
 			"  packworker tail --count 100000 | packworker compare --r 1.1,1.5,2 -",
 	}
-	contest := offline.Contest{Rules: config.DefaultDeployment().Rules}
+	contest := files.Contest{Rules: config.DefaultDeployment().Rules}
 	var options itemfile.Options
 	flags, rules := cmd.Flags(), pflag.NewFlagSet("", pflag.ContinueOnError)
 	ratios := flags.StringSlice("r", []string{"1.05", "1.1", "1.25", "1.5", "2", "4", "inf"}, "the ratios to try")
@@ -64,9 +64,9 @@ func compareCommand() *cobra.Command {
 		if err := checkPlot(*plot); err != nil {
 			return err
 		}
-		input := offline.Files{Paths: paths, Pool: *pool, Options: optionsFor(contest.Rules, options)}
-		return withFiles(cmd, input, settings.Console, func(ctx context.Context, files offline.Files) error {
-			comparison, err := offline.Compare(ctx, files, contest)
+		input := files.Input{Paths: paths, Pool: *pool, Options: optionsFor(contest.Rules, options)}
+		return withFiles(cmd, input, settings.Console, func(ctx context.Context, input files.Input) error {
+			comparison, err := files.Compare(ctx, input, contest)
 			if err != nil {
 				return err
 			}

@@ -7,11 +7,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/fragpack/fragpack/cmd/internal/cli"
 	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/loadgen"
 	"github.com/fragpack/fragpack/internal/server/embedded"
-	"github.com/fragpack/fragpack/internal/tools/cli"
-	"github.com/fragpack/fragpack/internal/tools/demo"
-	"github.com/fragpack/fragpack/internal/tools/load"
 )
 
 func demoCommand() *cobra.Command {
@@ -23,9 +22,9 @@ func demoCommand() *cobra.Command {
 			"  packworker demo --mobile",
 		Args: cobra.NoArgs,
 	}
-	o := demo.Options{Rules: config.DefaultDeployment().Rules}
+	o := demo{Rules: config.DefaultDeployment().Rules}
 	flags := cmd.Flags()
-	flags.TextVar(&o.Rate, "rate", load.Rate(50_000), "`rate` of arrivals")
+	flags.TextVar(&o.Rate, "rate", loadgen.Rate(50_000), "`rate` of arrivals")
 	flags.DurationVar(&o.Duration, "duration", 5*time.Second, "how long users arrive")
 	flags.BoolVar(&o.KeepRunning, "keep-running", false,
 		"go on until Ctrl-C, so that there is time to look at the dashboard")
@@ -53,7 +52,7 @@ func demoCommand() *cobra.Command {
 		console := cli.NewConsole(cmd.ErrOrStderr())
 		o.AnyHTTPPort, o.Out, o.Progress = !flags.Changed("http"), console.Beside(cmd.OutOrStdout()), console.Progress
 		o.Log = slog.New(slog.NewTextHandler(console, &slog.HandlerOptions{Level: slog.LevelWarn}))
-		return demo.Run(ctx, o)
+		return o.run(ctx)
 	})
 	return cmd
 }

@@ -1,15 +1,16 @@
 package main
 
 import (
+	"context"
 	"errors"
+	"fmt"
 
 	"github.com/spf13/cobra"
 
+	"github.com/fragpack/fragpack/cmd/internal/cli"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/owner"
 	"github.com/fragpack/fragpack/internal/core"
-	"github.com/fragpack/fragpack/internal/inspect/lookup"
-	"github.com/fragpack/fragpack/internal/tools/cli"
 )
 
 func lookupCommand() *cobra.Command {
@@ -41,14 +42,54 @@ func lookupCommand() *cobra.Command {
 		return remote.WithBus(cmd, func(b *bus.Bus) (err error) {
 			classes := []core.Class{core.Class(*class)}
 			if !flags.Changed("class") {
-				classes, err = lookup.Classes(cmd.Context(), b)
+				classes, err = owner.Classes(cmd.Context(), b)
 				if err != nil {
 					return err
 				}
 			}
-			found, err := lookup.Find(cmd.Context(), b, classes, q)
+			found, err := findBins(cmd.Context(), b, classes, q)
 			return errors.Join(err, output.Print(cmd.OutOrStdout(), found))
 		})
 	})
 	return cmd
+}
+
+// searchResult is the bins that answer a search.
+type searchResult struct {
+	Bins []foundBin `json:"bins"`
+	More bool       `json:"more,omitzero"` // a class has more bins than were asked for
+	id   string
+}
+
+// foundBin is a bin and its place.
+type foundBin struct {
+	Cell  string     `json:"cell"`
+	Class core.Class `json:"class"`
+	owner.Bin
+}
+
+// findBins asks each class for the bin that holds q.ID. Without an ID it asks for bin
+// q.From or, if q.Bins is set, for that many from there on. It returns what it found
+// even if some classes did not answer, and an error if it found nothing.
+func findBins(ctx context.Context, b *bus.Bus, classes []core.Class, q owner.Query) (*searchResult, error) {
+	answers, err := owner.SendAll(ctx, b, classes, q)
+	found := &searchResult{Bins: []foundBin{}, id: q.ID}
+	for _, a := range answers {
+		for _, bin := range a.Bins {
+			if q.ID != "" || q.Bins > 0 || bin.Bin == q.From {
+				found.Bins = append(found.Bins, foundBin{q.Cell, a.Class, bin})
+			}
+		}
+		found.More = found.More || (q.Bins > 0 && a.More)
+	}
+	switch {
+	case err != nil || len(found.Bins) > 0:
+		return found, err
+	case q.ID != "":
+		return found, fmt.Errorf("no live item has id %q in cell %q", q.ID, q.Cell)
+	case q.Bins > 0:
+		return found, fmt.Errorf("cell %q has no live item", q.Cell)
+	default:
+		return found, fmt.Errorf("bin %d of cell %q is empty", q.From, q.Cell)
+	}
 }

@@ -5,7 +5,7 @@ package main
 import (
 	"os"
 
-	"github.com/fragpack/fragpack/internal/tools/cli"
+	"github.com/fragpack/fragpack/cmd/internal/cli"
 )
 
 func main() {

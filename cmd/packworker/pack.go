@@ -11,10 +11,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/fragpack/fragpack/cmd/internal/cli"
 	"github.com/fragpack/fragpack/config"
-	"github.com/fragpack/fragpack/internal/tools/cli"
-	"github.com/fragpack/fragpack/internal/tools/itemfile"
-	"github.com/fragpack/fragpack/internal/tools/offline"
+	"github.com/fragpack/fragpack/internal/files"
+	"github.com/fragpack/fragpack/internal/files/itemfile"
 )
 
 const aboutFiles = `
@@ -51,9 +51,9 @@ func packCommand() *cobra.Command {
 		if options.Updates && rules.ClassifyBy != config.ByCell {
 			return cli.Usage(errUpdates)
 		}
-		input := offline.Files{Paths: paths, Pool: *pool, Options: optionsFor(rules, options)}
-		return withFiles(cmd, input, settings.Console, func(ctx context.Context, files offline.Files) error {
-			return offline.Pack(ctx, files, rules, output.String(), settings.Console.Beside(cmd.OutOrStdout()))
+		input := files.Input{Paths: paths, Pool: *pool, Options: optionsFor(rules, options)}
+		return withFiles(cmd, input, settings.Console, func(ctx context.Context, input files.Input) error {
+			return files.Pack(ctx, input, rules, output.String(), settings.Console.Beside(cmd.OutOrStdout()))
 		})
 	})
 	return cmd
@@ -87,21 +87,21 @@ func checkPlot(path string) error {
 // withFiles runs a command's body on its input. Ctrl-C stops it or, if it reads
 // a pipe that may never end, first only ends the input.
 func withFiles(
-	cmd *cobra.Command, files offline.Files, console *cli.Console, body func(context.Context, offline.Files) error,
+	cmd *cobra.Command, input files.Input, console *cli.Console, body func(context.Context, files.Input) error,
 ) error {
-	if len(files.Paths) == 0 {
+	if len(input.Paths) == 0 {
 		// A terminal and /dev/null are both devices, and neither was meant as input.
 		if info, err := os.Stdin.Stat(); err != nil || info.Mode()&os.ModeCharDevice != 0 {
 			return cli.Usage(errors.New("name a file, or pipe one in"))
 		}
-		files.Paths = []string{"-"}
+		input.Paths = []string{"-"}
 	}
 	ctx, second, stop := cli.TwiceInterruptible(cmd.Context())
 	defer stop()
 	defer console.Clear()
-	files.Reporter = console
-	if slices.Contains(files.Paths, "-") {
-		files.Stdin, ctx = cli.Until(ctx, os.Stdin), second
+	input.Reporter = console
+	if slices.Contains(input.Paths, "-") {
+		input.Stdin, ctx = cli.Until(ctx, os.Stdin), second
 	}
-	return errors.Join(body(ctx, files), console.Rejections())
+	return errors.Join(body(ctx, input), console.Rejections())
 }

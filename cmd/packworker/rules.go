@@ -6,11 +6,11 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/fragpack/fragpack/cmd/internal/cli"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/rules"
 	"github.com/fragpack/fragpack/internal/broker/store"
-	"github.com/fragpack/fragpack/internal/tools/cli"
 )
 
 func rulesCommand() *cobra.Command {

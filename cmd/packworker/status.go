@@ -3,9 +3,9 @@ package main
 import (
 	"github.com/spf13/cobra"
 
+	"github.com/fragpack/fragpack/cmd/internal/cli"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/inspect/status"
-	"github.com/fragpack/fragpack/internal/tools/cli"
 )
 
 func statusCommand() *cobra.Command {

@@ -5,9 +5,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/fragpack/fragpack/cmd/internal/cli"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/inspect/audit"
-	"github.com/fragpack/fragpack/internal/tools/cli"
 )
 
 func verifyCommand() *cobra.Command {

@@ -1,5 +1,5 @@
 // A station: it reports its users' signals, obeys the channels that it is given, and hands a user over.
-// It needs no JetStream, and only the right to publish to pack.ask. Start a deployment first:
+// It needs no JetStream, and only permission to publish to pack.ask. Start a deployment first:
 //   packworker serve --mobile --max-bins 16 --ttl 60s
 //   node station.js [nats://127.0.0.1:4222]
 import { randomUUID } from "node:crypto";
@@ -81,9 +81,9 @@ function ask(request) {
   }).finally(() => clearTimeout(timer));
 }
 
-// Numbers come from the clock, so they go on rising after the station restarts.
-let lastNumber = 0;
-const nextNumber = () => (lastNumber = Math.max(lastNumber + 1, Date.now()));
+// An item_seq comes from the clock, so it goes on rising after the station restarts.
+let lastSeq = 0;
+const nextSeq = () => (lastSeq = Math.max(lastSeq + 1, Date.now()));
 
 // obey acts on an event, and returns whether its request was granted. Any report may move its user.
 function obey(user, event) {
@@ -106,7 +106,7 @@ function obey(user, event) {
 // handover: the old channel is given up only once there is a new one, and is renewed until then.
 async function report(user, cell, signal_dbm) {
   const old = user.cell !== undefined && user.cell !== cell && { id: user.id, cell: user.cell };
-  const item_seq = nextNumber();
+  const item_seq = nextSeq();
   const renewOld = () => ask({ ...old, op: "report", item_seq }).catch(console.error);
   const keeping = old && setInterval(renewOld, 1000);
   const answer = ask({ op: "report", id: user.id, cell, signal_dbm, min_snr_db: -14, item_seq });
@@ -115,7 +115,7 @@ async function report(user, cell, signal_dbm) {
 }
 
 async function release(user) {
-  obey(user, await ask({ op: "release", id: user.id, cell: user.cell, item_seq: nextNumber() }));
+  obey(user, await ask({ op: "release", id: user.id, cell: user.cell, item_seq: nextSeq() }));
   user.cell = user.channel = undefined;
 }
 

@@ -16,11 +16,11 @@ type Commit struct {
 	Fill        float64 // Σ w/f
 	Writer      string  // a random token, by which a packer recognizes its own commits
 	Expired     uint64  // how many of the events up to Seq were expiries, which answer no request
-	Skipped     uint64  // how many numbers up to Seq were left out after a loss
+	Skipped     uint64  // how many seqs up to Seq were left out after a loss
 
 	// Only in format 3:
-	Moved, Stale uint64 // how many of the events up to Seq were such
-	Terms        Terms  // on which the frame's events were decided
+	Moved, Stale uint64         // how many of the events up to Seq were such
+	Effective    EffectiveRules // on which the frame's events were decided
 }
 
 // Requests returns how many requests the class has answered.
@@ -37,15 +37,15 @@ func (c Commit) Text() string {
 	}
 	b = append(append(b, ' '), c.Writer...)
 	// Readers that do not know the further fields pass over them.
-	optional, hasTerms := []uint64{c.Expired, c.Skipped, c.Moved, c.Stale}, c.Terms != Terms{}
-	for !hasTerms && len(optional) > 0 && (len(optional) > 2 || optional[len(optional)-1] == 0) {
+	optional, hasRules := []uint64{c.Expired, c.Skipped, c.Moved, c.Stale}, c.Effective != EffectiveRules{}
+	for !hasRules && len(optional) > 0 && (len(optional) > 2 || optional[len(optional)-1] == 0) {
 		optional = optional[:len(optional)-1]
 	}
 	for _, n := range optional {
 		b = strconv.AppendUint(append(b, ' '), n, 10)
 	}
-	if hasTerms {
-		b, _ = c.Terms.AppendText(append(b, ' ')) // it never fails
+	if hasRules {
+		b, _ = c.Effective.AppendText(append(b, ' ')) // it never fails
 	}
 	return string(b)
 }
@@ -71,13 +71,14 @@ func ParseCommit(text string) (Commit, error) {
 	for i, text := range parts[9:min(len(parts), 9+len(optional))] {
 		optional[i], _ = strconv.ParseUint(text, 10, 64) // only reports use them
 	}
-	var terms Terms
-	if at := 9 + len(optional); len(parts) > at && terms.UnmarshalText([]byte(parts[at])) != nil {
+	var effective EffectiveRules
+	if at := 9 + len(optional); len(parts) > at && effective.UnmarshalText([]byte(parts[at])) != nil {
 		return Commit{}, ErrForeign
 	}
 	return Commit{
 		Seq: n[0], Position: Position{int64(n[1]), n[2], uint32(n[3])},
 		Items: int(n[4]), Bins: int(n[5]), Fill: float64(n[6]) / 1000,
-		Writer: parts[8], Expired: optional[0], Skipped: optional[1], Moved: optional[2], Stale: optional[3], Terms: terms,
+		Writer: parts[8], Expired: optional[0], Skipped: optional[1], Moved: optional[2], Stale: optional[3],
+		Effective: effective,
 	}, nil
 }

@@ -5,6 +5,7 @@ import (
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/inspect/audit"
 )
@@ -74,7 +75,7 @@ func (d *Deployment) Stored() History {
 	info, err := events.Info(d.T.Context(), "")
 	Check(d.T, err)
 	Check(d.T, events.Scan(d.T.Context(), d.AllEvents(), 1, info.State.LastSeq, func(m bus.Message) (err error) {
-		if m.IsForeign() {
+		if store.IsForeign(m) {
 			return nil
 		}
 		class, _ := core.ClassOf(m.Subject)

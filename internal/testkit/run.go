@@ -13,6 +13,7 @@ import (
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/engine"
 )
@@ -41,8 +42,8 @@ type Run struct {
 func (d *Deployment) Record(seed uint64) *Run {
 	s := d.Store()
 	r := &Run{d: d, rules: s.FirstRules, traffic: NewTraffic(seed, s.Settings.Rules), seen: History{}}
-	r.follow(s.Assignments, func(m bus.Message) (err error) {
-		if m.IsForeign() {
+	r.follow(s.Assignments.Stream, func(m bus.Message) (err error) {
+		if store.IsForeign(m) {
 			return nil
 		}
 		class, _ := core.ClassOf(m.Subject)

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go"
+	"golang.org/x/time/rate"
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/answer"
@@ -36,8 +37,8 @@ type epoch struct {
 	changed                  chan struct{}     // the worker's record is out of date
 	ticks                    chan []core.Class // the classes that are overdue
 	running                  sync.WaitGroup
-	isFormat3                atomic.Bool
-	takesCalls, refusesCalls atomic.Bool // some member does
+	recordVersion            atomic.Int64 // 0 unless older workers are shut out
+	takesCalls, refusesCalls atomic.Bool  // some member does
 
 	mu     sync.Mutex
 	wanted map[membership.Duty]bool
@@ -50,7 +51,7 @@ type epoch struct {
 	askState                  string
 	hasNews                   bool // in the entries since the last reconcile
 	leaving                   bool
-	unserved, membershipFault duty.Throttle
+	unserved, membershipFault rate.Sometimes
 }
 
 const (
@@ -76,6 +77,8 @@ func (w *Worker) runEpoch(stop context.Context) error {
 	e := &epoch{
 		Worker: w, reconnects: conn.Stats().Reconnects, changed: make(chan struct{}, 1), ticks: make(chan []core.Class),
 		wanted: map[membership.Duty]bool{}, tasks: map[membership.Duty]*task{},
+		unserved:        rate.Sometimes{Interval: duty.ComplaintInterval},
+		membershipFault: rate.Sometimes{Interval: duty.ComplaintInterval},
 	}
 	err := e.checkConnection()
 	if err != nil {
@@ -225,9 +228,7 @@ func (e *epoch) renew(ctx context.Context) {
 		Work: map[membership.Duty]membership.Work{}, Rejections: e.metrics.Latest.List(),
 		Answers: e.packers.Exchange.Address, Utilization: new(e.utilization.rounded()), Refusing: e.isRefusing(),
 	}
-	if e.isFormat3.Load() {
-		me.Version = membership.Format
-	}
+	me.Version = int(e.recordVersion.Load())
 	maps.DeleteFunc(e.tasks, func(_ membership.Duty, t *task) bool { return t.ended.Load() })
 	var unready error
 	problems := 0
@@ -273,8 +274,10 @@ func (e *epoch) noteMiss(ctx context.Context, miss *nats.Msg) {
 }
 
 func (e *epoch) noteMembershipFault(ctx context.Context, err error) {
-	if err != nil && ctx.Err() == nil && e.membershipFault.Due() {
-		e.log.Warn("the membership bucket is out of reach; going on with the last plan", "error", err)
+	if err != nil && ctx.Err() == nil {
+		e.membershipFault.Do(func() {
+			e.log.Warn("the membership bucket is out of reach; going on with the last plan", "error", err)
+		})
 	}
 }
 
@@ -303,8 +306,10 @@ func (e *epoch) reconcile(ctx context.Context) {
 			t.Stop()
 		}
 	}
-	if unserved := e.member.Unserved(); len(unserved) > 0 && !e.leaving && e.unserved.Due() {
-		e.log.Error("no worker accepts these classes or duties; their requests wait", "unserved", unserved)
+	if unserved := e.member.Unserved(); len(unserved) > 0 && !e.leaving {
+		e.unserved.Do(func() {
+			e.log.Error("no worker accepts these classes or duties; their requests wait", "unserved", unserved)
+		})
 	}
 	e.warnOfManyClasses()
 	if !e.hasJoined() && slices.Contains(e.member.Plan.Members, me) {

@@ -6,7 +6,7 @@ import (
 )
 
 const (
-	// leaveServerAfter is how long the lease may go without a renewal before the worker doubts its server.
+	// leaveServerAfter is how long the lease may go without a renewal before the worker suspects its server.
 	leaveServerAfter = 3 * time.Second
 	serverCheck      = 250 * time.Millisecond
 )

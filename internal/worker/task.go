@@ -25,7 +25,7 @@ func (e *epoch) start(ctx context.Context, name membership.Duty, load float64) *
 	t := &task{Duty: duty.New(host, load)}
 	var attempt duty.Attempt
 	if class, ok := core.ClassOf(string(name)); ok {
-		t.packing = &packer.Job{Shared: &e.packers, Class: class}
+		t.packing = packer.NewJob(&e.packers, class)
 		attempt = t.packing.Attempt
 	} else {
 		routing := &partitioner.Job{

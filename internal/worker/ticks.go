@@ -3,7 +3,10 @@ package worker
 import (
 	"context"
 
+	"golang.org/x/time/rate"
+
 	"github.com/fragpack/fragpack/internal/broker/membership"
+	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/frame"
 	"github.com/fragpack/fragpack/internal/worker/duty"
@@ -40,13 +43,15 @@ func (e *epoch) requestTick() {
 func (e *epoch) writeTicks(ctx context.Context) {
 	out := e.bus.NewPublisher()
 	defer out.Close()
-	var complaint duty.Throttle
+	complaint := rate.Sometimes{Interval: duty.ComplaintInterval}
 	for {
 		select {
 		case overdue := <-e.ticks:
-			_, err := out.WriteTick(ctx, frame.Tick{Kind: frame.Overdue, Classes: overdue})
-			if err != nil && ctx.Err() == nil && complaint.Due() {
-				e.log.Error("cannot store a tick, so items expire only when their class gets a request", "error", err)
+			_, err := store.WriteTick(ctx, e.bus, out, frame.Tick{Kind: frame.Overdue, Classes: overdue})
+			if err != nil && ctx.Err() == nil {
+				complaint.Do(func() {
+					e.log.Error("cannot store a tick, so items expire only when their class gets a request", "error", err)
+				})
 			}
 		case <-ctx.Done():
 			return

@@ -16,14 +16,14 @@ type utilization struct {
 }
 
 func (u *utilization) measure(isBehind bool) {
-	const memory = 0.7 // the weight of the old value, at each heartbeat
+	const smoothing = 0.7 // the weight of the old value, at each heartbeat
 	cpu, now := cpuTime(), time.Now()
 	if elapsed := now.Sub(u.measured); !u.measured.IsZero() && elapsed > 0 {
 		share := min(float64(cpu-u.cpu)/float64(elapsed)/float64(runtime.GOMAXPROCS(0)), 1)
 		if isBehind {
 			share = 1
 		}
-		u.value = memory*u.value + (1-memory)*share
+		u.value = smoothing*u.value + (1-smoothing)*share
 	}
 	u.cpu, u.measured = cpu, now
 }

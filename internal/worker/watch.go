@@ -24,14 +24,14 @@ func (e *epoch) watchStreams(ctx context.Context) error {
 	defer ticker.Stop()
 	var before store.Health
 	for {
-		if rival := e.bus.TakeRival(); rival != "" {
+		if other := e.bus.TakeForeignStream(); other != "" {
 			e.metrics.Foreign.Inc()
 			e.log.Error("another stream stores this deployment's subjects too; remove it, or give it another namespace",
-				"other", rival)
+				"other", other)
 		}
 		// An older worker may have joined just as the rules were changed. Our records then tell it to leave.
-		if history, err := e.store.History(ctx); err == nil && history.IsFormat3() {
-			e.isFormat3.Store(true)
+		if history, err := e.store.History(ctx); err == nil && history.Format() >= core.FormatRules {
+			e.recordVersion.Store(int64(history.Format()))
 		}
 		now, err := e.store.Health(ctx)
 		switch {

@@ -19,6 +19,7 @@ import (
 	"github.com/cenkalti/backoff/v4"
 	"github.com/nats-io/nats.go"
 	"github.com/prometheus/client_golang/prometheus"
+	"golang.org/x/time/rate"
 
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
@@ -116,7 +117,8 @@ func (w *Worker) Run(ctx context.Context) error {
 	defer ended()
 	watching.Go(func() { w.watchServer(running) })
 	pace := bus.Backoff(ctx)
-	var complaint, loss duty.Throttle
+	complaint := rate.Sometimes{Interval: duty.ComplaintInterval}
+	loss := rate.Sometimes{Interval: duty.ComplaintInterval}
 	err := backoff.Retry(func() error {
 		began := time.Now()
 		err := w.runEpoch(ctx)
@@ -127,10 +129,10 @@ func (w *Worker) Run(ctx context.Context) error {
 			return backoff.Permanent(fatal)
 		}
 		w.setUnready(err)
-		if missing := errors.Is(err, bus.ErrMissing); missing && loss.Due() {
-			w.log.Error("waiting for a stream", "error", err)
-		} else if !missing && complaint.Due() {
-			w.log.Warn("waiting for the bus", "error", err)
+		if errors.Is(err, bus.ErrMissing) {
+			loss.Do(func() { w.log.Error("waiting for a stream", "error", err) })
+		} else {
+			complaint.Do(func() { w.log.Warn("waiting for the bus", "error", err) })
 		}
 		if time.Since(began) > membership.Lease {
 			pace.Reset()

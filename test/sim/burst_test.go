@@ -11,6 +11,7 @@ import (
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/frame"
 	"github.com/fragpack/fragpack/internal/testkit"
@@ -92,12 +93,12 @@ func TestABacklogOfTicksIsRoutedInRoundsThatFit(t *testing.T) {
 		w.send(station, client.ProducerOptions{}, inEveryClass(classCount))
 		time.Sleep(strikeAt)
 		w.bus.limit(bus.Classes, 5<<20) // a round and a quarter
-		mend := w.workers[workerName(0)].hold((*process).kill)
+		fix := w.workers[workerName(0)].hold((*process).kill)
 		for range ticks {
-			testkit.Must(out.WriteTick(context.Background(), tick))
+			testkit.Must(store.WriteTick(context.Background(), w.bus.Bus, out, tick))
 			time.Sleep(time.Millisecond)
 		}
-		mend()
+		fix()
 		w.expectAnswer(station, user(1))
 	})
 }

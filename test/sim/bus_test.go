@@ -89,7 +89,7 @@ func (b *busHost) limit(name bus.Name, room int64) {
 }
 
 // repeatAcks sends each ack again a little later, as a stream's new leader does in a cluster.
-func (b *busHost) repeatAcks(random *rand.Rand) (mend func()) {
+func (b *busHost) repeatAcks(random *rand.Rand) (fix func()) {
 	conn := b.Conn
 	acks, err := conn.Subscribe(nats.InboxPrefix+">", func(m *nats.Msg) {
 		if m.Header == nil && bytes.HasPrefix(m.Data, []byte(`{"stream":`)) {

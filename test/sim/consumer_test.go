@@ -148,7 +148,7 @@ func (s *consumer) differs(log testkit.History) error {
 }
 
 // crash ends the program without a commit, and returns what lets it start again.
-func (s *consumer) crash() (mend func()) {
+func (s *consumer) crash() (fix func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.held++

@@ -12,7 +12,6 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/owner"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/inspect/audit"
-	"github.com/fragpack/fragpack/internal/inspect/lookup"
 	"github.com/fragpack/fragpack/internal/inspect/status"
 
 	"github.com/nats-io/nats.go"
@@ -139,7 +138,7 @@ func TestTheCommandsAndAWorkerAreQuickFromAfar(t *testing.T) {
 			status.RankCells(ctx, b, &report)
 		})
 		timed("lookup", 2*time.Second, func() {
-			testkit.Must(lookup.Find(ctx, b, testkit.Must(lookup.Classes(ctx, b)), owner.Query{Cell: "cell-0", ID: "resident"}))
+			testkit.Must(owner.SendAll(ctx, b, testkit.Must(owner.Classes(ctx, b)), owner.Query{Cell: "cell-0", ID: "resident"}))
 		})
 		timed("verify", 3*time.Second, func() {
 			report := testkit.Must(audit.Run(ctx, testkit.Must(store.Open(ctx, b)), nil))

@@ -131,7 +131,7 @@ func (w *world) overload(t *testing.T, stationCount int) {
 	answer := new(codec.Encoder)
 	answer.AddEvent(&codec.Event{Kind: codec.Assigned, Seq: 1})
 	service := testkit.Must(w.bus.Conn.Subscribe("busy.ask", func(m *nats.Msg) {
-		if m.Reply != "" { // or it only tries the right to ask
+		if m.Reply != "" { // or it only tries the permission to ask
 			time.Sleep(perTry)
 			tries.Add(1)
 			_ = m.Respond(answer.Bytes())

@@ -24,11 +24,11 @@ func (f fault) label() string {
 	return fmt.Sprintf(f.kind.text, strings.TrimRight(f.target, "0123456789"))
 }
 
-// kind is a way to go wrong. Its strike returns what mends it.
+// kind is a way to go wrong. Its strike returns what fixes it.
 type kind struct {
 	text      string // with a place for the target
 	strikes   target
-	strike    func(w *world, f fault) (mend func())
+	strike    func(w *world, f fault) (fix func())
 	losesData bool
 }
 
@@ -106,7 +106,7 @@ var (
 	}
 )
 
-// play strikes and mends each of the plan's faults at its time, and returns after the last.
+// play strikes and fixes each of the plan's faults at its time, and returns after the last.
 func (w *world) play() {
 	type step struct {
 		at time.Duration
@@ -114,8 +114,8 @@ func (w *world) play() {
 	}
 	var steps []step
 	for _, f := range w.plan.faults {
-		var mend func()
-		steps = append(steps, step{f.at, func() { mend = f.kind.strike(w, f) }}, step{f.end(), func() { mend() }})
+		var fix func()
+		steps = append(steps, step{f.at, func() { fix = f.kind.strike(w, f) }}, step{f.end(), func() { fix() }})
 	}
 	slices.SortStableFunc(steps, func(a, b step) int { return cmp.Compare(a.at, b.at) })
 	for _, s := range steps {

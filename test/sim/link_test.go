@@ -46,7 +46,7 @@ func newLink(dial func() (net.Conn, error)) *link {
 }
 
 // suffer adds a trouble, and returns what ends it.
-func (l *link) suffer(t trouble) (mend func()) {
+func (l *link) suffer(t trouble) (fix func()) {
 	l.change(func() { l.troubles = append(l.troubles, &t) })
 	return func() {
 		l.change(func() { l.troubles = slices.DeleteFunc(l.troubles, func(one *trouble) bool { return one == &t }) })

@@ -15,6 +15,7 @@ import (
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core/engine"
 	"github.com/fragpack/fragpack/internal/testkit"
 )
@@ -128,14 +129,14 @@ func TestNewPartitionersDoNotRunTheClockOfAStuckClass(t *testing.T) {
 	simulate(t, p, func(w *world) {
 		station, waiter := w.connect("other"), codec.Request{Op: codec.Report, ID: "waiter", Cell: "south", W: 1, F: 4}
 		w.call(station, waiter, patience)
-		mend := w.workers[workerName(1)].hold((*process).kill)
+		fix := w.workers[workerName(1)].hold((*process).kill)
 		answer := make(chan codec.Event, 1)
 		go func() { answer <- w.call(station, waiter, 10*safeTTL).reply }()
 		for range safeTTL / time.Second {
 			time.Sleep(3 * time.Second)
 			w.workers[workerName(0)].hold((*process).kill)()
 		}
-		mend()
+		fix()
 		w.expect((<-answer).Kind == codec.Updated, "the waiting call has not renewed its user")
 		w.expect(w.call(station, waiter, patience).reply.Kind == codec.Updated, "the user has expired while it waited")
 	})
@@ -146,11 +147,11 @@ func TestAClassWithNoOwnerKeepsItsUsers(t *testing.T) {
 	simulate(t, apart(), func(w *world) {
 		w.call(w.connect("other"), codec.Request{ID: "leaver", Cell: "north", W: 1, F: 4}, patience)
 		w.sleepUntil(strikeAt)
-		mend := w.workers[workerName(1)].hold((*process).kill)
+		fix := w.workers[workerName(1)].hold((*process).kill)
 		time.Sleep(3 * safeTTL)
 		_, live := w.view.Item("north", "leaver")
 		w.expect(!live, "a user of a sound class has not expired")
-		mend()
+		fix()
 		time.Sleep(5 * time.Second)
 	})
 }
@@ -184,7 +185,7 @@ func TestAChangeWhoseCommandDiesHoldsEverywhereOrNowhere(t *testing.T) {
 			_, _, _ = operator.SetRules(context.Background(), func(r *config.Rules) { r.MaxBins = 1 })
 			time.Sleep(2 * time.Second)
 			frames := w.record.all(bus.Assignments)
-			held[testkit.Must(frames[len(frames)-1].Commit()).Terms.MaxBins == 1]++
+			held[testkit.Must(store.CommitOf(frames[len(frames)-1].Message)).Effective.MaxBins == 1]++
 		})
 	}
 	if held[true] == 0 || held[false] == 0 {

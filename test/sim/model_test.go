@@ -48,11 +48,11 @@ func (w *world) commits() (commits map[core.Class][]core.Commit, answers map[cor
 			continue
 		}
 		class, _ := core.ClassOf(m.Subject)
-		commit := testkit.Must(m.Commit())
+		commit := testkit.Must(store.CommitOf(m.Message))
 		commits[class] = append(commits[class], commit)
 		for _, e := range testkit.Must(codec.DecodeEvents(nil, m.Data)) {
 			if e.Cause == "" {
-				answers[class] = append(answers[class], answer{e.Ref, commit.Terms.Mobile})
+				answers[class] = append(answers[class], answer{e.Ref, commit.Effective.Mobile})
 			}
 		}
 	}
@@ -60,7 +60,8 @@ func (w *world) commits() (commits map[core.Class][]core.Commit, answers map[cor
 }
 
 // modelAfterLoss is the undisturbed run when a power cut has taken arrivals. Those count only if a later
-// stream kept them. For a tick that cannot be seen, so each request is decided on the terms that the log gives it.
+// stream kept them. For a tick that cannot be seen, so each request is decided by the effective rules that the
+// log gives it.
 func (w *world) modelAfterLoss() testkit.History {
 	commits, answers := w.commits()
 	want := testkit.History{}
@@ -72,8 +73,8 @@ func (w *world) modelAfterLoss() testkit.History {
 		model := engine.NewClass(class, w.plan.rules)
 		end := core.Commit{Position: core.Position{Stamp: math.MaxInt64}}
 		if all := commits[class]; len(all) > 0 {
-			end.Terms = all[len(all)-1].Terms
-			end.Terms.StoppedAt = 0
+			end.Effective = all[len(all)-1].Effective
+			end.Effective.StoppedAt = 0
 		}
 		for _, commit := range append(commits[class], end) {
 			count := len(requests)
@@ -81,7 +82,7 @@ func (w *world) modelAfterLoss() testkit.History {
 				count = i
 			}
 			due := append(slices.Clone(requests[:count]), frame.Request{At: commit.Position, Tick: true})
-			w.expect(cmp.Or(model.Adopt(commit.Terms), model.Answer(due, emit)) == nil, "the model fails")
+			w.expect(cmp.Or(model.Adopt(commit.Effective), model.Answer(due, emit)) == nil, "the model fails")
 			requests = requests[count:]
 		}
 	}
@@ -143,7 +144,7 @@ func (w *world) rulesDiffer() error {
 	}
 	commits, _ := w.commits()
 	for class, all := range commits {
-		got := cmp.Or(all[len(all)-1].Terms, engine.TermsOf(w.plan.rules))
+		got := cmp.Or(all[len(all)-1].Effective, engine.TermsOf(w.plan.rules))
 		got.Changed, got.Lowered, got.Clock = 0, false, core.Clock{}
 		if want := engine.TermsOf(s.Settings.Rules); got != want {
 			return testkit.Want(false, "class %s to have %+v, not %+v", class, want, got)

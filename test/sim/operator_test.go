@@ -17,7 +17,7 @@ const safeTTL = 10 * time.Second
 func operatorName(f fault) string { return fmt.Sprint("operator at ", f.at) }
 
 // changeRules has an operator change some rules. Its command may be killed at any point.
-func (w *world) changeRules(f fault, kill bool) (mend func()) {
+func (w *world) changeRules(f fault, kill bool) (fix func()) {
 	random, operator := w.random(operatorName(f)), w.operators[operatorName(f)]
 	if kill {
 		time.AfterFunc(between(random, 0, 20*w.plan.latency), operator.conn.Close)

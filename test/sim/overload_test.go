@@ -55,7 +55,7 @@ func (w *world) flood(id string, requests []codec.Request, padding int) error {
 }
 
 // floodBriefly sends bursts that fill every worker's window. Their bytes do that, so that the seeds stay quick.
-func (w *world) floodBriefly(f fault) (mend func()) {
+func (w *world) floodBriefly(f fault) (fix func()) {
 	ctx, stop := context.WithCancel(context.Background())
 	w.sending.Go(func() {
 		for burst := 0; burst == 0 || pause(ctx, time.Second); burst++ {
@@ -252,24 +252,24 @@ func TestStatusSaysHowLongRequestsWait(t *testing.T) {
 		expectWait("when all is answered", 0, 0.1, false)
 
 		for i, what := range []string{"with no partitioner", "with a class that is unserved"} {
-			mend := w.workers[workerName(i)].hold((*process).kill)
+			fix := w.workers[workerName(i)].hold((*process).kill)
 			time.Sleep(time.Second / 2)
 			for range 4 {
 				w.send(producer, client.ProducerOptions{}, []codec.Request{south})
 				time.Sleep(time.Second)
 			}
 			expectWait(what, 4, 4.6, false)
-			mend()
+			fix()
 			time.Sleep(5 * time.Second)
 		}
 
-		mend := w.link(workerName(0)).suffer(trouble{rate: 1 << 20})
+		fix := w.link(workerName(0)).suffer(trouble{rate: 1 << 20})
 		w.send(producer, client.ProducerOptions{}, comeAndGo("south", 8<<20))
 		time.Sleep(5 * time.Second)
 		expectWait("behind a slow partitioner", 4.5, 5.5, true)
 		share := w.status().Utilization[workerName(0)]
 		w.expect(share > 0.8, "the slow worker's utilization is %.2f", share)
-		mend()
+		fix()
 	})
 }
 

@@ -30,7 +30,7 @@ func (w *world) losing(loss time.Duration, names ...bus.Name) func(stream string
 }
 
 // callUnheard makes some calls whose replies are lost, and lets the bus go away meanwhile.
-func (w *world) callUnheard(station *client.Client, outage func() (mend func())) {
+func (w *world) callUnheard(station *client.Client, outage func() (fix func())) {
 	w.call(station, user(0), patience)
 	time.Sleep(time.Second)
 	hearAgain := w.link(stationName(0)).suffer(trouble{deaf: true})
@@ -41,9 +41,9 @@ func (w *world) callUnheard(station *client.Client, outage func() (mend func()))
 			w.expect(c.reply.Kind == codec.Assigned, "%s got %s and %v", c, c.reply.AppendJSON(nil), c.err)
 		})
 	}
-	mend := outage()
+	fix := outage()
 	time.Sleep(time.Second)
-	mend()
+	fix()
 	hearAgain()
 	calls.Wait()
 }
@@ -95,7 +95,7 @@ func TestATryThatIsQueuedThroughAPowerCutIsNotStoredAgain(t *testing.T) {
 		w.connect("other")
 		relay := ask.NewRelay(testkit.Must(bus.New(w.conns[len(w.conns)-1], config.DefaultNamespace, "")), settled{}, nil)
 		defer relay.Close()
-		mend := w.link("other").suffer(trouble{stalled: true})
+		fix := w.link("other").suffer(trouble{stalled: true})
 		testkit.Must(relay.Start(ask.Request{Payload: testkit.Must(user(2).MarshalJSON())})) // which holds up the queue
 		time.Sleep(time.Millisecond)
 		request := ask.Request{ID: "one", Payload: testkit.Must(user(1).MarshalJSON())}
@@ -105,7 +105,7 @@ func TestATryThatIsQueuedThroughAPowerCutIsNotStoredAgain(t *testing.T) {
 		events[0].Ref = request.FirstRef()
 		w.calls = append(w.calls, &call{request: user(1), reply: events[0]})
 		w.cutPower(w.losing(syncInterval, bus.Arrivals, bus.Classes), false)()
-		mend()
+		fix()
 		time.Sleep(bus.Timeout)
 		ctx, cancel := context.WithTimeout(context.Background(), ask.AnswerTimeout)
 		defer cancel()

@@ -134,7 +134,7 @@ func (p *process) kill() {
 }
 
 // hold ends the host's worker, and returns what lets the next one start.
-func (h *workerHost) hold(end func(*process)) (mend func()) {
+func (h *workerHost) hold(end func(*process)) (fix func()) {
 	h.mu.Lock()
 	h.held++
 	p := h.current

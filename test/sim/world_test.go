@@ -30,7 +30,7 @@ type world struct {
 	bus         *busHost
 	boots       int
 	outages     int                    // the faults that keep the bus down
-	reopen      func()                 // mends the links after an outage
+	reopen      func()                 // fixes the links after an outage
 	limits      map[bus.Name]int       // the faults that keep each stream full
 	applied     map[bus.Name]bool      // the streams that have a limit now
 	links       map[string]*link       // by host
@@ -116,20 +116,20 @@ func (w *world) clientOn(conn *nats.Conn) *client.Client {
 	return c
 }
 
-func (w *world) cutAll() (mend func()) {
-	var mends []func()
+func (w *world) cutAll() (fix func()) {
+	var fixes []func()
 	for _, l := range w.links {
-		mends = append(mends, l.suffer(trouble{cut: true}))
+		fixes = append(fixes, l.suffer(trouble{cut: true}))
 	}
 	return func() {
-		for _, mend := range mends {
-			mend()
+		for _, fix := range fixes {
+			fix()
 		}
 	}
 }
 
 // stopBus returns what starts it again, once no other fault keeps it down.
-func (w *world) stopBus() (mend func()) {
+func (w *world) stopBus() (fix func()) {
 	w.outages++
 	if w.outages == 1 {
 		w.reopen = w.cutAll()
@@ -148,19 +148,19 @@ func (w *world) stopBus() (mend func()) {
 }
 
 // cutPower stops the bus, and takes from each stream what it stored in its last moments.
-func (w *world) cutPower(loses func(stream string) time.Duration, spareIndex bool) (mend func()) {
+func (w *world) cutPower(loses func(stream string) time.Duration, spareIndex bool) (fix func()) {
 	now := time.Now()
 	since := func(stream string) time.Time { return now.Add(-loses(stream)) }
-	mend = w.stopBus()
+	fix = w.stopBus()
 	w.bus.loseEnds(since, spareIndex)
 	for _, name := range []bus.Name{bus.Arrivals, bus.Assignments} {
 		w.record.lose(name, since(w.bus.Name(name)))
 	}
-	return mend
+	return fix
 }
 
 // fill leaves a stream room for a few messages.
-func (w *world) fill(name bus.Name) (mend func()) {
+func (w *world) fill(name bus.Name) (fix func()) {
 	w.limits[name]++
 	w.applyLimits()
 	return func() {

@@ -76,7 +76,7 @@ func NewExchange(b *bus.Bus, format codec.Format) *Exchange {
 // Listen gives the exchange an address. It returns [nats.ErrPermissionViolation] if the connection may not have one.
 func (x *Exchange) Listen(ctx context.Context) error {
 	address := addressPrefix + rand.Text()[:10]
-	err := x.bus.CheckRight(ctx, address, func() (err error) {
+	err := x.bus.CheckPermission(ctx, address, func() (err error) {
 		x.sub, err = x.bus.Conn.Subscribe(x.subject(address, "*"), x.handle)
 		return errors.Join(err, x.bus.Conn.Publish(x.subject(address, eventsToken), nil))
 	})

@@ -26,8 +26,8 @@ const (
 	lightWork = 2500
 	// MaxWork bounds a relay's memory. No window is over half of it, so light senders always find room.
 	MaxWork = 120_000
-	// overloadMemory is how long a relay counts as overloaded after a refusal. It outlasts a client's backoff.
-	overloadMemory = 2 * time.Second
+	// overloadHold is how long a relay counts as overloaded after a refusal. It outlasts a client's backoff.
+	overloadHold = 2 * time.Second
 )
 
 // workOf returns the work of a try that has so many records.
@@ -138,5 +138,5 @@ func (a *admission) noteOverload() {
 func (a *admission) isOverloaded() bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	return time.Since(a.refused) < overloadMemory
+	return time.Since(a.refused) < overloadHold
 }

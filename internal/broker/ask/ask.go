@@ -36,9 +36,9 @@ const (
 // a failover, and shorter than the 5 s for which the nats command waits.
 const AnswerTimeout = 4 * time.Second
 
-// Memory is how long the arrivals stream keeps a call with an ID, and so knows that ID
+// DedupWindow is how long the arrivals stream keeps a call with an ID, and so knows that ID
 // after a restart. A caller must stop trying well before.
-const Memory = time.Minute
+const DedupWindow = time.Minute
 
 // oldestDuplicate is the longest that the arrivals stream remembers a call.
 const oldestDuplicate = 2 * time.Minute

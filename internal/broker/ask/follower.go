@@ -8,6 +8,7 @@ import (
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/store"
 )
 
 // followerLinger is how long the follower outlasts the last call that needed it.
@@ -87,7 +88,7 @@ func (r *Relay) stopIdleFollower() bool {
 
 // decode returns the events of a frame in buf, or none if no worker wrote it.
 func decode(buf []codec.Event, m bus.Message) []codec.Event {
-	if _, err := m.Commit(); err != nil {
+	if _, err := store.CommitOf(m); err != nil {
 		return buf[:0]
 	}
 	events, _ := codec.DecodeEvents(buf[:0], m.Data) // none, on an error

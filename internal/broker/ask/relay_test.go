@@ -11,6 +11,7 @@ import (
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/ask"
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/testkit"
 )
@@ -49,7 +50,7 @@ func (d *desk) assign(id string, ref uint64) {
 	d.seq++
 	var events codec.Encoder
 	events.AddEvent(&codec.Event{Kind: codec.Assigned, Seq: d.seq, ID: id, Ref: ref, Class: codec.Some(3), W: 1, F: 4})
-	frame := d.EventFrame(3, core.Commit{Seq: d.seq, Writer: "test"}, events.Bytes())
+	frame := store.EventFrame(d.Bus, 3, core.Commit{Seq: d.seq, Writer: "test"}, events.Bytes())
 	testkit.Must(d.JS.PublishMsg(d.T.Context(), frame))
 }
 

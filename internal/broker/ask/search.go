@@ -10,6 +10,7 @@ import (
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/store"
 )
 
 const (
@@ -23,7 +24,7 @@ const (
 type pass struct {
 	*Relay
 	calls  []*call
-	log    *bus.Stream
+	log    *store.Log
 	began  time.Time
 	steady time.Time // the bus's, when the pass began
 	reach  time.Time // how far back the log goes, by this process's clock; zero if it was never trimmed
@@ -80,13 +81,13 @@ func (p *pass) run(life context.Context) error {
 	}
 	var err error
 	connected := p.bus.ConnectedSince()
-	p.log, err = p.bus.Stream(ctx, bus.Assignments)
+	p.log, err = store.OpenLog(ctx, p.bus)
 	if err != nil {
 		return err
 	}
 	var f *follower
 	if len(stored) > 0 {
-		f = p.ensureFollower(life, p.log, connected)
+		f = p.ensureFollower(life, p.log.Stream, connected)
 	}
 	if err := p.locate(ctx); err != nil {
 		return err
@@ -134,7 +135,7 @@ func (p *pass) isTrimmed(c *call) bool {
 	return c.receipt.After.StreamSeq+1 < p.log.Opened().State.FirstSeq
 }
 
-// choose settles which calls the pass serves. It returns the stream sequence after
+// choose decides which calls the pass serves. It returns the stream sequence after
 // which their events can begin, and whether any call may have no event to wait for.
 func (p *pass) choose() (after uint64, mayBeGone bool) {
 	p.mu.Lock()

@@ -27,7 +27,7 @@ func (e serviceError) Unwrap() error { return e.kind }
 // MayAsk returns [nats.ErrPermissionViolation] if the connection may not publish calls.
 func MayAsk(ctx context.Context, b *bus.Bus) error {
 	subject := b.Subject("ask")
-	return b.CheckRight(ctx, subject, func() error { return b.Conn.Publish(subject, nil) })
+	return b.CheckPermission(ctx, subject, func() error { return b.Conn.Publish(subject, nil) })
 }
 
 // Send makes one try of a call through any worker, as [Try.Wait] does through a
@@ -47,10 +47,10 @@ func Send(ctx context.Context, b *bus.Bus, r Request) ([]codec.Event, Receipt, e
 	if r.Age > longWait {
 		m.Header.Set(ageHeader, strconv.FormatInt(r.Age.Milliseconds(), 10))
 	}
-	rights := b.Watch()
+	permissions := b.Watch()
 	reply, err := b.Conn.RequestMsgWithContext(ctx, m)
 	if err != nil && ctx.Err() != nil {
-		err = rights.Blame(m.Subject, fmt.Errorf("%w: no reply came, so it may or may not be stored", ErrUnanswered))
+		err = permissions.OrDenial(m.Subject, fmt.Errorf("%w: no reply came, so it may or may not be stored", ErrUnanswered))
 	}
 	if errors.Is(err, nats.ErrConnectionClosed) {
 		err = fmt.Errorf("%w: %w", ErrUnanswered, err)

@@ -72,9 +72,9 @@ type Host struct {
 // Offer starts the service. It returns [nats.ErrPermissionViolation] if the
 // connection may not store requests or hear calls.
 func Offer(ctx context.Context, b *bus.Bus, host Host) (*Service, error) {
-	// The stream refuses this message, since it names another. So it only tries the right.
+	// The stream refuses this message, since it names another. So it only tries the permission.
 	probe := bus.NewMessage(b.Subject("arrivals"), jetstream.ExpectedStreamHeader, "-", []byte("[]"))
-	if err := b.CheckRight(ctx, probe.Subject, func() error { return b.Conn.PublishMsg(probe) }); err != nil {
+	if err := b.CheckPermission(ctx, probe.Subject, func() error { return b.Conn.PublishMsg(probe) }); err != nil {
 		return nil, err
 	}
 	s := &Service{
@@ -89,12 +89,12 @@ func Offer(ctx context.Context, b *bus.Bus, host Host) (*Service, error) {
 		keeping.Wait()
 	}
 	s.startGoroutines()
-	in, err := s.openIntake(ctx)
+	in, err := s.joinQueue(ctx)
 	if err != nil {
 		s.Close(ctx)
 		return nil, err
 	}
-	keeping.Go(func() { s.keepIntake(offered, in) })
+	keeping.Go(func() { s.stayInQueue(offered, in) })
 	return s, nil
 }
 
@@ -151,7 +151,7 @@ func (s *Service) Close(ctx context.Context) {
 
 func (s *Service) handle(m *nats.Msg, isFresh func() bool) {
 	switch address := m.Reply; {
-	case address == "" && len(m.Data) == 0: // a caller that tries its right to ask
+	case address == "" && len(m.Data) == 0: // a caller that tries its permission to ask
 		return
 	case address != "" && !bus.MayReplyTo(address):
 		s.count(BadAddress, 0)

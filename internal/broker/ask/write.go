@@ -11,6 +11,7 @@ import (
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/answer"
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/store"
 )
 
 const (
@@ -53,7 +54,7 @@ func (w *writer) readLogEnd(ctx context.Context) error {
 	}
 	w.bus.SteadySince() // so that a past reconnection is dated before this reading
 	began := time.Now()
-	log, err := w.bus.Stream(ctx, bus.Assignments)
+	log, err := store.OpenLog(ctx, w.bus)
 	if err == nil {
 		w.logEnd, w.logEndRead = bus.End(log.Opened()), began
 	}

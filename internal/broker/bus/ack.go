@@ -71,19 +71,19 @@ func (b *Bus) isOurs(a ack, subject string) bool {
 // ExpectDomain makes publishers ignore the acks of any other JetStream domain.
 func (b *Bus) ExpectDomain(domain string) { b.ackDomain.Store(&domain) }
 
-func (b *Bus) noteRival(a ack) string {
-	rival := fmt.Sprintf("stream %q", a.stream)
+func (b *Bus) noteForeignStream(a ack) string {
+	other := fmt.Sprintf("stream %q", a.stream)
 	if len(a.domain) > 0 {
-		rival += fmt.Sprintf(" of JetStream domain %q", a.domain)
+		other += fmt.Sprintf(" of JetStream domain %q", a.domain)
 	}
-	b.rival.Store(&rival)
-	return rival
+	b.foreignStream.Store(&other)
+	return other
 }
 
-// TakeRival describes a foreign stream that has acked since the last call, or returns "".
-func (b *Bus) TakeRival() string {
-	if rival := b.rival.Swap(nil); rival != nil {
-		return *rival
+// TakeForeignStream describes a foreign stream that has acked since the last call, or returns "".
+func (b *Bus) TakeForeignStream() string {
+	if other := b.foreignStream.Swap(nil); other != nil {
+		return *other
 	}
 	return ""
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
@@ -41,22 +42,32 @@ func HasCode(err error, codes ...jetstream.ErrorCode) bool {
 }
 
 // call makes one request of the JetStream API, and decodes the reply.
-func call[Request query | infoQuery](
-	ctx context.Context, b *Bus, api string, request Request, reply interface{ failure() error },
-) error {
+func (b *Bus) call(ctx context.Context, api string, request query, reply interface{ failure() error }) error {
 	ctx, cancel := context.WithTimeout(ctx, Timeout)
 	defer cancel()
 	data, err := json.Marshal(request)
 	if err != nil {
 		return err
 	}
-	rights := b.Watch()
+	permissions := b.Watch()
 	m, err := b.Conn.RequestWithContext(ctx, b.apiPrefix()+api, data)
 	if err != nil {
-		return rights.Blame(api, err)
+		return permissions.OrDenial(api, err)
 	}
 	if err := json.Unmarshal(m.Data, reply, libraryTypes); err != nil {
 		return err
 	}
 	return reply.failure()
+}
+
+// IsRefused reports whether a write failed because it expected the wrong last
+// sequence. In a cluster that includes another write that is still in flight.
+func IsRefused(err error) bool {
+	return HasCode(err, jetstream.JSErrCodeStreamWrongLastSequence, jetstream.JSErrCodeStreamWrongLastSequenceConstant)
+}
+
+// IsFull reports whether a write was refused for lack of space, in the stream or the account.
+func IsFull(err error) bool {
+	const accountFull, serverFull, storeFailed = 10002, 10023, 10077
+	return HasCode(err, accountFull, serverFull) || (HasCode(err, storeFailed) && strings.Contains(err.Error(), "maximum"))
 }

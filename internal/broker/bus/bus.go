@@ -70,12 +70,12 @@ type Bus struct {
 	OnForeign func(Message)
 	Queueing  Queueing
 
-	ackDomain    atomic.Pointer[string] // that acks must come from; nil for any
-	rival        atomic.Pointer[string] // the latest stream to ack in the place of ours
-	lacksTierOne atomic.Bool            // the account allows no consumer with one replica
-	connected    atomic.Pointer[connection]
-	clockAhead   atomic.Int64 // of this process's, in nanoseconds
-	interrupted  atomic.Int64 // when a reader last lost its consumer, in Unix nanoseconds
+	ackDomain     atomic.Pointer[string] // that acks must come from; nil for any
+	foreignStream atomic.Pointer[string] // the latest stream to ack in the place of ours
+	lacksTierOne  atomic.Bool            // the account allows no consumer with one replica
+	connected     atomic.Pointer[connection]
+	clockAhead    atomic.Int64 // of this process's, in nanoseconds
+	interrupted   atomic.Int64 // when a reader last lost its consumer, in Unix nanoseconds
 }
 
 // New returns the namespace's view of a connection.
@@ -132,7 +132,7 @@ func (b *Bus) EventSubject(c core.Class) string {
 }
 
 // TickSubject returns the subject of ticks. They share the arrivals stream, but
-// not its subject, so that a worker needs no right to publish requests.
+// not its subject, so that a worker needs no permission to publish requests.
 func (b *Bus) TickSubject() string { return b.Subject("tick") }
 
 // AllEvents returns the subject that matches the events of every class.
@@ -168,9 +168,9 @@ func (b *Bus) NoteForeign(m Message) {
 
 // Bucket opens one of the namespace's key-value buckets.
 func (b *Bus) Bucket(ctx context.Context, name Name) (jetstream.KeyValue, error) {
-	rights := b.Watch()
+	permissions := b.Watch()
 	kv, err := b.JS.KeyValue(ctx, b.Name(name))
-	return kv, b.Explain(b.Name(name), rights.Blame(b.Name(name), err))
+	return kv, b.Explain(b.Name(name), permissions.OrDenial(b.Name(name), err))
 }
 
 // Explain names the likely cause of a failure to reach a stream or bucket.

@@ -15,8 +15,8 @@ func (s *Stream) createConsumer(
 	ctx context.Context, config jetstream.ConsumerConfig,
 ) (_ jetstream.Consumer, err error) {
 	const noSuchTier = 10120
-	rights := s.bus.Watch()
-	defer func() { err = rights.Blame("CONSUMER.CREATE."+s.name, err) }()
+	permissions := s.bus.Watch()
+	defer func() { err = permissions.OrDenial("CONSUMER.CREATE."+s.name, err) }()
 	config.AckPolicy, config.MemoryStorage, config.InactiveThreshold = jetstream.AckNonePolicy, true, 30*time.Second
 	if !s.bus.lacksTierOne.Load() {
 		config.Replicas = 1

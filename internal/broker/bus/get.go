@@ -68,7 +68,7 @@ func (s *Stream) get(ctx context.Context, q query, withData bool) (Message, erro
 	}
 	stored := &reply.Message
 	stored.Data.wanted = withData
-	err := call(ctx, s.bus, "STREAM.MSG.GET."+s.name, q, &reply)
+	err := s.bus.call(ctx, "STREAM.MSG.GET."+s.name, q, &reply)
 	if errors.Is(err, jetstream.ErrMsgNotFound) {
 		return Message{}, nil
 	} else if err != nil {
@@ -84,6 +84,13 @@ func (s *Stream) LastOwn(
 	ctx context.Context, subject string, isForeign func(Message) bool,
 ) (own Message, last uint64, err error) {
 	return s.lastOwn(ctx, subject, true, isForeign)
+}
+
+// LastOwnHeader is LastOwn for a caller that does not need the payload.
+func (s *Stream) LastOwnHeader(
+	ctx context.Context, subject string, isForeign func(Message) bool,
+) (own Message, last uint64, err error) {
+	return s.lastOwn(ctx, subject, false, isForeign)
 }
 
 func (s *Stream) lastOwn(

@@ -6,8 +6,6 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/nats-io/nuid"
-
-	"github.com/fragpack/fragpack/internal/core"
 )
 
 // This file finds messages' sequences, times and headers without their payloads.
@@ -22,6 +20,10 @@ func (s *Stream) OffsetAt(ctx context.Context, info *jetstream.StreamInfo, strea
 		return Offset{StreamSeq: streamSeq, Time: state.FirstTime.UnixNano()}, nil
 	case streamSeq == state.LastSeq && state.NumDeleted == 0:
 		return End(info), nil
+	}
+	if s.role != Arrivals {
+		m, err := s.get(ctx, query{StreamSeq: streamSeq}, false)
+		return m.Offset, err
 	}
 	m, err := s.peek(ctx, info, jetstream.ConsumerConfig{
 		DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: streamSeq,
@@ -38,28 +40,26 @@ func (s *Stream) FirstSince(ctx context.Context, info *jetstream.StreamInfo, t t
 	if info.State.Msgs > 0 && !info.State.FirstTime.Before(t) {
 		return info.State.FirstSeq, nil
 	}
-	m, err := s.peekSince(ctx, info, t)
+	m, err := s.HeaderSince(ctx, info, t)
 	return m.StreamSeq, err
 }
 
-// CommitSince returns the first commit stored at t or later, which is zero if there is none.
-func (s *Stream) CommitSince(ctx context.Context, info *jetstream.StreamInfo, t time.Time) (core.Commit, error) {
-	m, err := s.peekSince(ctx, info, t)
-	commit, _ := m.Commit() // zero if the message is not a worker's
-	return commit, err
-}
-
-func (s *Stream) peekSince(ctx context.Context, info *jetstream.StreamInfo, t time.Time) (Message, error) {
+// HeaderSince returns the first message stored at t or later, without its payload. It is zero if there is none.
+func (s *Stream) HeaderSince(ctx context.Context, info *jetstream.StreamInfo, t time.Time) (Message, error) {
 	if info.State.Msgs == 0 || info.State.LastTime.Before(t) {
 		return Message{}, nil
+	}
+	if s.role != Arrivals {
+		return s.get(ctx, query{Next: ">", Since: t.UTC()}, false)
 	}
 	return s.peek(ctx, info, jetstream.ConsumerConfig{
 		DeliverPolicy: jetstream.DeliverByStartTimePolicy, OptStartTime: new(t.UTC()),
 	})
 }
 
-// peek returns the first message from a consumer's start on, without its payload. Unless the stream
-// has holes there must be one: the consumer may be on a replica that is behind, so it has to wait.
+// peek returns the first message from a consumer's start on, without its payload. Arrivals need that,
+// since one may be too large to fetch. Unless the stream has holes there must be a message: the consumer
+// may be on a replica that is behind, so it has to wait.
 func (s *Stream) peek(
 	ctx context.Context, info *jetstream.StreamInfo, start jetstream.ConsumerConfig,
 ) (Message, error) {

@@ -9,8 +9,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/fragpack/fragpack/internal/core/frame"
-
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 )
@@ -23,6 +21,9 @@ import (
 //
 // No reply subject is used twice. A stream's new leader acks again what the old one had
 // acked last, and that must not pass for the ack of a later message, which may be lost.
+//
+// No reply subject is used twice, since a second ack of an old write could then hide a lost one. Reuse would
+// give 30% more with one request a message, and at most 3% otherwise.
 type Publisher struct {
 	bus     *Bus
 	sub     *nats.Subscription // nil after Close; the next call subscribes again
@@ -70,7 +71,7 @@ func (p *Publisher) listen(messages int) (err error) {
 // Write tries each message once. The results are valid until the next call.
 func (p *Publisher) Write(ctx context.Context, messages ...*nats.Msg) []Result {
 	p.results = append(p.results[:0], make([]Result, len(messages))...)
-	rights := p.bus.Watch()
+	permissions := p.bus.Watch()
 	err := errors.Join(ctx.Err(), p.listen(len(messages)))
 	first, sent, began := p.count, 0, time.Now()
 	for err == nil && sent < len(messages) {
@@ -93,7 +94,7 @@ func (p *Publisher) Write(ctx context.Context, messages ...*nats.Msg) []Result {
 		r := &p.results[i]
 		if r.StreamSeq == 0 {
 			subject := messages[i].Subject
-			r.Err = fmt.Errorf("write to %s: %w", subject, cmp.Or(r.Err, rights.Blame(subject, err)))
+			r.Err = fmt.Errorf("write to %s: %w", subject, cmp.Or(r.Err, permissions.OrDenial(subject, err)))
 		}
 	}
 	return p.results
@@ -112,7 +113,7 @@ func (p *Publisher) await(ctx context.Context, first int, sent []*nats.Msg) erro
 			case place < 0: // it is for an earlier call
 			case err != nil, place >= len(sent), ack.Result == Result{}: // anyone who subscribes to the subject may reply
 			case !p.bus.isOurs(ack, sent[place].Subject):
-				timeout = fmt.Errorf("%w: only %s answered", nats.ErrTimeout, p.bus.noteRival(ack))
+				timeout = fmt.Errorf("%w: only %s answered", nats.ErrTimeout, p.bus.noteForeignStream(ack))
 			case p.results[place] == Result{}:
 				p.results[place] = ack.Result
 				outstanding--
@@ -134,11 +135,5 @@ func (p *Publisher) Append(ctx context.Context, msg *nats.Msg, fence uint64) (ui
 	}
 	msg.Header.Set(jetstream.ExpectedLastSubjSeqHeader, strconv.FormatUint(fence, 10))
 	result := p.Write(ctx, msg)[0]
-	return result.StreamSeq, result.Err
-}
-
-// WriteTick tries once to store a tick among the arrivals, and returns its stream sequence.
-func (p *Publisher) WriteTick(ctx context.Context, tick frame.Tick) (uint64, error) {
-	result := p.Write(ctx, &nats.Msg{Subject: p.bus.TickSubject(), Data: tick.Bytes()})[0]
 	return result.StreamSeq, result.Err
 }

@@ -52,7 +52,7 @@ type puller struct {
 func (s *Stream) pull(
 	ctx context.Context, consumer *jetstream.ConsumerInfo, deliver func(context.Context, *nats.Msg) error,
 ) (lasted time.Duration, err error) {
-	conn, began, rights := s.bus.Conn, time.Now(), s.bus.Watch()
+	conn, began, permissions := s.bus.Conn, time.Now(), s.bus.Watch()
 	p := &puller{
 		conn: conn, subject: s.bus.apiPrefix() + "CONSUMER.MSG.NEXT." + s.name + "." + consumer.Name,
 		inbox: conn.NewInbox(), heartbeat: s.heartbeat, batch: cmp.Or(max(consumer.Config.MaxRequestBatch, 0), pullMessages),
@@ -90,7 +90,7 @@ func (s *Stream) pull(
 				_ = s.bus.pingWithin(ctx, silenceTimeout)
 			}
 			if p.silence(sub) >= patience {
-				fail(rights.Blame(p.subject, jetstream.ErrNoHeartbeat))
+				fail(permissions.OrDenial(p.subject, jetstream.ErrNoHeartbeat))
 			}
 		}
 	}

@@ -48,7 +48,7 @@ func (b *Bus) SpareSubscriptions(ctx context.Context, most int) (int, error) {
 		}
 		defer func() { _ = sub.Unsubscribe() }() // fails only if the connection is gone
 	}
-	err := b.CheckRight(ctx, subject, func() error { return b.Conn.Publish(subject, nil) })
+	err := b.CheckPermission(ctx, subject, func() error { return b.Conn.Publish(subject, nil) })
 	return len(echoes), err
 }
 

@@ -144,8 +144,10 @@ func isRefusal(err error) bool {
 // consume delivers from one consumer until anything at all goes wrong, and says for how long it was heard.
 func (r *Reader) consume(ctx context.Context) (lasted time.Duration, err error) {
 	s, name, last := r.stream, nuid.Next(), r.last
-	if commit, err := (Message{Header: r.header}).Commit(); err == nil {
-		last.Event = commit.Seq
+	if s.Numbering != nil {
+		if record, ok := s.Numbering.Last(Message{Header: r.header}); ok {
+			last.Record = record
+		}
 	}
 	if err := s.Check(ctx, last); err != nil {
 		return 0, err

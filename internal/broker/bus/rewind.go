@@ -6,8 +6,6 @@ import (
 	"fmt"
 
 	"github.com/nats-io/nats.go/jetstream"
-
-	"github.com/fragpack/fragpack/codec"
 )
 
 // A power cut takes a stream's newest messages, in one of two ways. If the server's index is lost
@@ -16,6 +14,13 @@ import (
 
 // ErrRewound means that a stream has lost messages that were once read from it.
 var ErrRewound = errors.New("the stream has lost its newest messages")
+
+// Numbering reads the numbers of the records in a message, for a stream whose subjects each count their
+// records and always keep their last message. A number that comes twice there shows a loss.
+type Numbering struct {
+	First func(Message) (uint64, bool)
+	Last  func(Message) (uint64, bool) // from the header alone
+}
 
 // Check returns ErrRewound unless the message at the offset is still there or was trimmed.
 func (s *Stream) Check(ctx context.Context, offset Offset) error {
@@ -46,14 +51,13 @@ func (s *Stream) isLostInHole(ctx context.Context, info *jetstream.StreamInfo, m
 	switch {
 	case s.role == Arrivals: // it is trimmed only from the front
 		return !atFront, nil
-	case missing.Subject == "", atFront && s.role != Assignments:
+	case missing.Subject == "", atFront && s.Numbering == nil:
 		return false, nil
 	}
 	oldest, err := s.Next(ctx, missing.Subject, 1)
-	if err != nil || s.role != Assignments {
+	if err != nil || s.Numbering == nil {
 		return oldest.StreamSeq != 0 && oldest.StreamSeq < missing.StreamSeq, err
 	}
-	// A class always keeps its last frame. And trimming never has it use a seq again.
-	events, _ := codec.DecodeEvents(nil, oldest.Data) // none, on an error
-	return oldest.StreamSeq < missing.StreamSeq || (len(events) > 0 && events[0].Seq <= missing.Event), nil
+	first, ok := s.Numbering.First(oldest)
+	return oldest.StreamSeq < missing.StreamSeq || (ok && first <= missing.Record), nil
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -13,10 +12,14 @@ import (
 
 // Stream is one of the namespace's streams. It is safe for concurrent use.
 type Stream struct {
+	// Numbering lets Check find more kinds of loss. Set it before the stream is used, or leave it nil.
+	Numbering *Numbering
+
 	bus       *Bus
 	role      Name
 	name      string
 	stream    jetstream.Stream
+	opened    *jetstream.StreamInfo
 	heartbeat time.Duration // of its readers' consumers
 }
 
@@ -28,7 +31,7 @@ type Offset struct {
 	Time      int64  `json:"time"` // when the server stored it, in Unix nanoseconds; 0 if unknown
 	// These tell a hole that trimming has left from one that a power cut has. They are zero if unknown.
 	Subject string `json:"subject,omitempty"`
-	Event   uint64 `json:"event,omitzero"` // the seq at which a frame of events leaves its class
+	Record  uint64 `json:"event,omitzero"` // the last one in the message; see [Numbering]
 }
 
 func offsetOf(streamSeq uint64, stored time.Time, subject string) Offset {
@@ -44,7 +47,7 @@ type Message struct {
 
 // Stream opens one of the namespace's streams, or the stream under one of its buckets.
 func (b *Bus) Stream(ctx context.Context, name Name) (*Stream, error) {
-	s, rights := &Stream{bus: b, role: name, name: b.StreamName(name), heartbeat: heartbeat}, b.Watch()
+	s, permissions := &Stream{bus: b, role: name, name: b.StreamName(name), heartbeat: heartbeat}, b.Watch()
 	if name == Classes {
 		s.heartbeat = classHeartbeat
 	}
@@ -52,9 +55,10 @@ func (b *Bus) Stream(ctx context.Context, name Name) (*Stream, error) {
 	requested := time.Now()
 	s.stream, err = b.JS.Stream(ctx, s.name)
 	if err == nil {
-		b.noteClock(requested, s.Opened().TimeStamp)
+		s.opened = s.stream.CachedInfo()
+		b.noteClock(requested, s.opened.TimeStamp)
 	}
-	return s, b.Explain(s.name, rights.Blame(s.name, err))
+	return s, b.Explain(s.name, permissions.OrDenial(s.name, err))
 }
 
 // BucketStream opens the stream under a bucket. Its subjects are the keys,
@@ -65,7 +69,7 @@ func (b *Bus) BucketStream(ctx context.Context, name Name) (s *Stream, prefix st
 }
 
 // Opened returns the stream's state when it was opened.
-func (s *Stream) Opened() *jetstream.StreamInfo { return s.stream.CachedInfo() }
+func (s *Stream) Opened() *jetstream.StreamInfo { return s.opened }
 
 // String returns the stream's full name.
 func (s *Stream) String() string { return s.name }
@@ -82,34 +86,13 @@ func (s *Stream) explain(err error) error {
 	return s.bus.Explain(s.name, err)
 }
 
-// infoQuery asks for a stream's state, and for one page of its subjects.
-type infoQuery struct {
-	Filter string `json:"subjects_filter,omitzero"`
-	Skip   int    `json:"offset,omitzero"`
-}
-
-// Info returns the stream's state, with a count for each subject that matches
-// filter, if one is given. The client library's call is not used, because it
-// writes to the stream's handle and so is not safe for concurrent use.
+// Info returns the stream's state, with a count for each subject that matches filter, if one is given.
 func (s *Stream) Info(ctx context.Context, filter string) (*jetstream.StreamInfo, error) {
-	subjects := map[string]uint64{}
-	for skip := 0; ; {
-		var reply struct {
-			apiReply
-			jetstream.StreamInfo
-			Total int `json:"total"`
-		}
-		if err := call(ctx, s.bus, "STREAM.INFO."+s.name, infoQuery{filter, skip}, &reply); err != nil {
-			return nil, s.explain(err)
-		}
-		page := reply.State.Subjects
-		maps.Copy(subjects, page)
-		skip += len(page)
-		if skip >= reply.Total || len(page) == 0 {
-			reply.State.Subjects = subjects
-			return &reply.StreamInfo, nil
-		}
-	}
+	ctx, cancel := context.WithTimeout(ctx, Timeout)
+	defer cancel()
+	permissions := s.bus.Watch()
+	info, err := s.stream.Info(ctx, jetstream.WithSubjectFilter(filter))
+	return info, s.explain(permissions.OrDenial("STREAM.INFO."+s.name, err))
 }
 
 // End returns the offset of a stream's newest message. Its time is unknown if that may be gone.

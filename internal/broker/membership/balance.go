@@ -17,7 +17,7 @@ const (
 	driftGain = 0.05
 	// driftFloor is a gap, in requests a second, that is not worth a move.
 	driftFloor = 100
-	settleTime = 10 * time.Second
+	cooldown   = 10 * time.Second
 )
 
 // revise returns the next plan. Unless evict is set, workers whose lease has
@@ -54,7 +54,7 @@ func (v *View) revise(evict bool) Plan {
 	b.placeOrphans()
 	if len(joiners) > 0 {
 		b.level(joiners, joinGap, 0, 0)
-	} else if v.now.Sub(v.Plan.Moved).Abs() > settleTime {
+	} else if v.now.Sub(v.Plan.Moved).Abs() > cooldown {
 		b.level(b.members, driftGap, driftGain, driftFloor)
 	}
 	for d, owner := range v.Plan.Owners {

@@ -123,11 +123,11 @@ func TestAShiftInLoadIsFollowedButNoiseIsNot(t *testing.T) {
 			f.loads[duty] /= 10
 		}
 	}
-	f.step(settleTime + Heartbeat)
+	f.step(cooldown + Heartbeat)
 	if f.imbalance() > 1.2 {
 		t.Fatalf("the imbalance stays at %.2f", f.imbalance())
 	}
-	f.step(settleTime + Heartbeat)
+	f.step(cooldown + Heartbeat)
 	steady := maps.Clone(f.loads)
 	for range 1000 {
 		for duty, load := range steady {

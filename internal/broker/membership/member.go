@@ -14,6 +14,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 const (
@@ -120,7 +121,7 @@ func (m *Member) shiftClockBack(step time.Duration) {
 func (m *Member) Renew(ctx context.Context, me Record) error {
 	ctx, cancel := context.WithTimeout(ctx, 2*Heartbeat)
 	defer cancel()
-	me.Version, me.Format = max(me.Version, version), Format
+	me.Version, me.Format = max(me.Version, version), core.Format
 	me.Node, me.Started, me.Probe = m.node, m.started, m.token
 	for _, other := range m.Lapsed() {
 		me.Silent = append(me.Silent, other.Node)

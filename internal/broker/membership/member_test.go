@@ -10,7 +10,7 @@ import (
 
 func TestLeasesFollowAClockThatStepsBack(t *testing.T) {
 	m, now := &Member{node: "a"}, time.Unix(10_000, 0)
-	beat := func(nodes ...string) {
+	heartbeat := func(nodes ...string) {
 		now = now.Add(Heartbeat)
 		for _, node := range nodes {
 			entry := bus.Message{
@@ -22,14 +22,14 @@ func TestLeasesFollowAClockThatStepsBack(t *testing.T) {
 			}
 		}
 	}
-	beat("a", "b")
+	heartbeat("a", "b")
 	now = now.Add(-time.Hour)
-	beat("a")
+	heartbeat("a")
 	if len(m.Members()) != 2 {
 		t.Errorf("after the step, %d workers are alive", len(m.Members()))
 	}
 	for range Lease / Heartbeat {
-		beat("a")
+		heartbeat("a")
 	}
 	if len(m.Members()) != 1 || !m.lastRenewed.Equal(m.now) {
 		t.Errorf("a lease later, %d workers are alive, and the view is %s behind", len(m.Members()), m.now.Sub(m.lastRenewed))

@@ -23,9 +23,6 @@ const (
 	// LongWait is the wait of a request from which a worker counts as behind.
 	LongWait = time.Second
 
-	// Format is the newest format of a namespace that this release can serve.
-	Format = 3
-
 	version = 1
 )
 
@@ -71,7 +68,7 @@ const AskOffered = "offered"
 
 // Record is a worker's record.
 type Record struct {
-	Version     int           `json:"version"`         // Format in a namespace of that format, so that older workers leave
+	Version     int           `json:"version"`         // from format 3 on the namespace's, so that older workers leave
 	Format      int           `json:"format,omitzero"` // the newest that it can serve; 0 is 2 or less
 	Node        string        `json:"node"`
 	Started     time.Time     `json:"started"` // tells apart two processes with one name

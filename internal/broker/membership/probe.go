@@ -47,13 +47,13 @@ type Prober struct {
 func probeSubject(b *bus.Bus, token string) string { return b.Subject("owner", token, "alive") }
 
 // StartProbes has the member probe another and be probed. If the connection lacks the
-// rights, it returns [nats.ErrPermissionViolation], and the member has only its lease.
+// permissions, it returns [nats.ErrPermissionViolation], and the member has only its lease.
 func (m *Member) StartProbes(ctx context.Context) error {
 	token, misses := "member-"+rand.Text()[:10], make(chan *nats.Msg, 64)
 	m.inbox, m.Misses = m.bus.Conn.NewInbox()+".", misses
 	m.missed, m.evicted = map[string]time.Time{}, map[string]time.Time{}
 	subject := probeSubject(m.bus, token)
-	err := m.bus.CheckRight(ctx, subject, func() error {
+	err := m.bus.CheckPermission(ctx, subject, func() error {
 		listening, listenErr := m.bus.Conn.Subscribe(subject, func(*nats.Msg) {})
 		hearing, hearErr := m.bus.Conn.ChanSubscribe(m.inbox+"*", misses)
 		m.subs = []*nats.Subscription{listening, hearing}

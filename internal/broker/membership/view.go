@@ -64,7 +64,7 @@ func checkVersion(entry bus.Message) error {
 	var prefix struct {
 		Version int `json:"version"`
 	}
-	if json.Unmarshal(entry.Data, &prefix) == nil && prefix.Version > Format {
+	if json.Unmarshal(entry.Data, &prefix) == nil && prefix.Version > core.Format {
 		return fmt.Errorf("read %s, which has version %d: %w", entry.Subject, prefix.Version, core.ErrVersion)
 	}
 	return nil

@@ -55,7 +55,7 @@ func Set(ctx context.Context, b *bus.Bus, edit func(*config.Rules) error) (befor
 	out := b.NewPublisher()
 	defer out.Close()
 	err = retry(ctx, func(err error) bool { return !errors.Is(err, nats.ErrPermissionViolation) }, func() error {
-		_, err := out.WriteTick(ctx, frame.Tick{Kind: frame.NewRules, Rules: change})
+		_, err := store.WriteTick(ctx, b, out, frame.Tick{Kind: frame.NewRules, Rules: change})
 		return err
 	})
 	if err != nil {
@@ -91,15 +91,15 @@ func makeChange(
 	}
 	var old []string
 	for _, m := range view.Members() {
-		if m.Format < membership.Format {
+		if m.Format < history.FormatAfter(next) {
 			old = append(old, m.Node)
 		}
 	}
 	if old != nil {
 		return change, fmt.Errorf("%w: %s; upgrade or stop them first", ErrOldWorkers, strings.Join(old, ", "))
 	}
-	change, rights := history.Latest().Next(view.Now(), next), s.Watch()
-	err = rights.Blame("settings", s.SaveChange(ctx, history, change))
+	change, permissions := history.Latest().Next(view.Now(), next), s.Watch()
+	err = permissions.OrDenial("settings", s.SaveChange(ctx, history, change))
 	if errors.Is(err, context.DeadlineExceeded) || errors.Is(err, nats.ErrTimeout) {
 		err = fmt.Errorf("%w; the change may have been made all the same, so look at the rules", err)
 	}

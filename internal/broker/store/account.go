@@ -32,13 +32,13 @@ func readAccount(ctx context.Context, b *bus.Bus) (account, error) {
 	if err := checkVersion(b.Conn.ConnectedServerVersion()); err != nil {
 		return account{}, err
 	}
-	rights := b.Watch()
+	permissions := b.Watch()
 	info, err := b.JS.AccountInfo(ctx)
 	if errors.Is(err, jetstream.ErrJetStreamNotEnabled) {
 		err = nats.ErrNoResponders
 	}
 	if err != nil {
-		return account{}, b.Explain("the JetStream account", rights.Blame("API.INFO", err))
+		return account{}, b.Explain("the JetStream account", permissions.OrDenial("API.INFO", err))
 	}
 	b.ExpectDomain(info.Domain)
 	// From a leaf node, whether the deployment's own servers are a cluster cannot be seen.

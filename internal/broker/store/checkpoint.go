@@ -25,10 +25,10 @@ type Checkpoint struct {
 	Classes map[core.Class]Routed `json:"classes"`
 	// LastCall is the stamp of the latest arrival whose caller may try it again.
 	LastCall int64 `json:"last_call,omitzero"`
-	// Young is the id of the writer's server, until some arrival is old enough to be on disk.
+	// FirstServer is the id of the writer's server, until some arrival is old enough to be on disk.
 	// A server takes a new id at each start.
-	Young    string           `json:"young,omitempty"`
-	Timeline *engine.Timeline `json:"timeline,omitzero"` // only in format 3
+	FirstServer string           `json:"young,omitempty"`
+	Timeline    *engine.Timeline `json:"timeline,omitzero"` // only in format 3
 
 	// Stored is the checkpoint's own place in the classes stream; zero if there is none yet.
 	Stored bus.Offset `json:"-"`
@@ -72,9 +72,9 @@ func isNoCheckpoint(m bus.Message) bool {
 // SaveCheckpoint tries once to store c as the successor of c.Stored, which it
 // moves on. It returns ErrFenced if another writer's checkpoint came between.
 func (s *Store) SaveCheckpoint(ctx context.Context, out *bus.Publisher, c *Checkpoint) error {
-	c.Version = version
+	c.Version = core.FormatFirst
 	if c.Timeline != nil {
-		c.Version = termsVersion
+		c.Version = core.FormatRules
 	}
 	seq, err := out.Append(ctx, &nats.Msg{Subject: s.CheckpointSubject(), Data: encode(*c)}, c.fence)
 	if err == nil {

@@ -50,7 +50,7 @@ func (s *Store) Health(ctx context.Context) (Health, error) {
 
 // DiskFault says why the bus can no longer write to its disk, or nothing if it can.
 func (s *Store) DiskFault(ctx context.Context) string {
-	faults, _ := bus.ForEach([]*bus.Stream{s.Arrivals, s.Classes, s.Assignments, s.snapshots},
+	faults, _ := bus.ForEach([]*bus.Stream{s.Arrivals, s.Classes, s.Assignments.Stream, s.snapshots},
 		func(stream *bus.Stream) (string, error) { return stream.WriteFault(ctx), nil })
 	if fault := cmp.Or(faults...); fault != "" {
 		return fmt.Sprintf("the bus cannot write to its disk (%s); make room there, and restart the server", fault)

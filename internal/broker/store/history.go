@@ -7,6 +7,7 @@ import (
 
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/frame"
 )
 
@@ -36,8 +37,13 @@ type History struct {
 // Rules returns the present rules.
 func (h History) Rules() config.Rules { return h.stored.Rules }
 
-// IsFormat3 reports whether the workers of earlier releases are shut out.
-func (h History) IsFormat3() bool { return h.stored.Version >= termsVersion }
+// Format returns the format that a worker must know to serve the namespace.
+func (h History) Format() int { return h.stored.Version }
+
+// FormatAfter returns the format once the rules are changed to next. It never falls.
+func (h History) FormatAfter(next config.Rules) int {
+	return max(h.Format(), core.FormatRules, formatOf(next))
+}
 
 // All returns the first rules, with no time, and then each change.
 func (h History) All() []config.Change {
@@ -68,7 +74,7 @@ func (s *Store) SaveChange(ctx context.Context, read History, change frame.Rules
 	}
 	next, all := read.stored, append(read.All()[1:], change.Change)
 	next.History = &changes{next.firstRules(), all[max(0, len(all)-maxChanges):], change.Lowered}
-	next.Version, next.Rules = termsVersion, change.Rules
+	next.Version, next.Rules = read.FormatAfter(change.Rules), change.Rules
 	if _, err := s.state.Update(ctx, settingsKey, encode(next), read.revision); err != nil {
 		return fmt.Errorf("store the deployment's settings: %w", err)
 	}
@@ -81,13 +87,13 @@ func (s *Store) takeTicks(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	c, rights := arrivals.Opened().Config, s.Watch()
+	c, permissions := arrivals.Opened().Config, s.Watch()
 	if slices.Contains(c.Subjects, s.TickSubject()) {
 		return nil
 	}
 	c.Subjects = append(c.Subjects, s.TickSubject())
 	if _, err := s.JS.UpdateStream(ctx, c); err != nil {
-		return fmt.Errorf("have %s store ticks: %w", c.Name, rights.Blame(c.Name, err))
+		return fmt.Errorf("have %s store ticks: %w", c.Name, permissions.OrDenial(c.Name, err))
 	}
 	return nil
 }

@@ -17,8 +17,8 @@ import (
 type Progress struct {
 	Time       time.Time // when the reading began
 	Checkpoint Checkpoint
-	Commits    map[core.Class]bus.LastCommit // of every class with a request or an event
-	Events     *jetstream.StreamInfo         // the assignments stream, just before the commits were read
+	Commits    map[core.Class]LastCommit // of every class with a request or an event
+	Events     *jetstream.StreamInfo     // the assignments stream, just before the commits were read
 
 	classesEnd bus.Offset // of the classes stream, just before the checkpoint was read
 	busy       bool       // events were just coming, so some may have been missed
@@ -110,10 +110,10 @@ func (s *Store) readProgress(ctx context.Context, before *Progress, forgotten ma
 		return nil, err
 	}
 	p.busy = before.Events != nil && before.Events.State.LastSeq != p.Events.State.LastSeq
-	p.Commits = map[core.Class]bus.LastCommit{}
+	p.Commits = map[core.Class]LastCommit{}
 	if before.Events != nil && !LostEvents(before.Events, p.Events) {
 		maps.Copy(p.Commits, before.Commits)
-		maps.DeleteFunc(p.Commits, func(c core.Class, _ bus.LastCommit) bool {
+		maps.DeleteFunc(p.Commits, func(c core.Class, _ LastCommit) bool {
 			return forgotten[c] || p.Events.State.Subjects[s.EventSubject(c)] == 0
 		})
 	}
@@ -130,7 +130,7 @@ func (s *Store) readCommits(ctx context.Context, p *Progress) error {
 	}
 	for c := range p.Checkpoint.Classes {
 		if _, known := p.Commits[c]; !known {
-			p.Commits[c] = bus.LastCommit{}
+			p.Commits[c] = LastCommit{}
 		}
 	}
 	lasts, err := s.Assignments.LastCommits(ctx, stale)

@@ -27,7 +27,7 @@ func Provision(ctx context.Context, b *bus.Bus, worker config.Worker, log *slog.
 	if err := p.checkAlone(ctx); err != nil {
 		return nil, err
 	}
-	if err := p.loadOrFound(ctx); err != nil {
+	if err := p.loadOrCreate(ctx); err != nil {
 		return nil, err
 	}
 	agreed, outdated, err := p.join()
@@ -96,7 +96,11 @@ type provisioner struct {
 }
 
 func (p *provisioner) join() (config.Deployment, []config.Difference, error) {
-	return p.worker.JoinChanged(p.stored.Deployment, History{stored: p.stored}.All())
+	earlier := History{stored: p.stored}.All()
+	if len(earlier) > maxChanges { // some may be forgotten, so the worker's may have been among them
+		earlier = append(earlier, config.Change{Rules: p.stored.Rules.WithChangeable(p.worker.Rules)})
+	}
+	return p.worker.JoinChanged(p.stored.Deployment, earlier)
 }
 
 func (p *provisioner) survey(ctx context.Context) (err error) {
@@ -113,7 +117,7 @@ func (p *provisioner) checkAlone(ctx context.Context) error {
 	if p.streams[bus.Classes] != nil {
 		return nil
 	}
-	err := CheckNoRival(ctx, p.Bus)
+	err := CheckSubjectsFree(ctx, p.Bus)
 	if errors.Is(err, ErrElsewhere) {
 		return fmt.Errorf("%w: %w, or choose another --namespace", ErrUnsuitable, err)
 	}
@@ -123,8 +127,8 @@ func (p *provisioner) checkAlone(ctx context.Context) error {
 // ErrElsewhere means that a namespace's subjects lead to a stream that is not its own here.
 var ErrElsewhere = errors.New("another deployment or stream answers on this namespace's subjects")
 
-// CheckNoRival returns ErrElsewhere if the namespace's subjects are stored, but not by its streams in this domain.
-func CheckNoRival(ctx context.Context, b *bus.Bus) error {
+// CheckSubjectsFree returns ErrElsewhere if the namespace's subjects are stored, but not by its streams in this domain.
+func CheckSubjectsFree(ctx context.Context, b *bus.Bus) error {
 	stream, err := b.WhoStores(ctx)
 	if err != nil || stream == "" {
 		return err
@@ -156,8 +160,8 @@ func (p *provisioner) load(ctx context.Context) (err error) {
 	return err
 }
 
-// loadOrFound reads the settings, and stores the worker's if there are none.
-func (p *provisioner) loadOrFound(ctx context.Context) error {
+// loadOrCreate reads the settings, and stores the worker's if there are none.
+func (p *provisioner) loadOrCreate(ctx context.Context) error {
 	err := p.load(ctx)
 	if !errors.Is(err, bus.ErrNoDeployment) {
 		return err

@@ -24,33 +24,33 @@ const snapshotHeader = "Fragpack-Snapshot"
 type Snapshot struct {
 	frame.Point
 	ID    string `json:"id"`
-	Items int    `json:"items"` // and memories
+	Items int    `json:"items"` // and tombstones
 	First uint64 `json:"first"` // its first and last chunk in the snapshots stream
 	Last  uint64 `json:"last"`
 	Time  int64  `json:"time"` // when it was complete, in Unix nanoseconds by [Store.SnapshotClock]
 
-	Terms core.Terms `json:"terms,omitzero"`
+	Effective core.EffectiveRules `json:"terms,omitzero"`
 }
 
-// Settled reports whether the snapshot, and the events that it follows, were
+// Synced reports whether the snapshot, and the events that it follows, were
 // stored by a time that is long enough ago for them to be on disk.
-func (s Snapshot) Settled(by time.Time) bool { return s.Time <= by.UnixNano() }
+func (s Snapshot) Synced(by time.Time) bool { return s.Time <= by.UnixNano() }
 
 // IsAheadOf reports whether the snapshot shows events past a log's last commit.
-func (s Snapshot) IsAheadOf(last bus.LastCommit) bool {
+func (s Snapshot) IsAheadOf(last LastCommit) bool {
 	return s.Seq > last.Seq || s.StreamSeq > last.StreamSeq
 }
 
 // worthKeeping picks up to four snapshots from a list that is newest first. It keeps
 // the newest, and the one before in case that is damaged. A power cut could take both,
-// so it also keeps the newest that has settled, and the next to settle.
-func worthKeeping(list []Snapshot, settledBy time.Time) (kept []Snapshot) {
-	settled := slices.IndexFunc(list, func(s Snapshot) bool { return s.Settled(settledBy) })
-	if settled < 0 {
-		settled = len(list)
+// so it also keeps the newest that is synced, and the next to be synced.
+func worthKeeping(list []Snapshot, syncedBy time.Time) (kept []Snapshot) {
+	synced := slices.IndexFunc(list, func(s Snapshot) bool { return s.Synced(syncedBy) })
+	if synced < 0 {
+		synced = len(list)
 	}
 	for i, s := range list {
-		if i < 2 || i == settled || i == settled-1 {
+		if i < 2 || i == synced || i == synced-1 {
 			kept = append(kept, s)
 		}
 	}
@@ -93,9 +93,9 @@ func (s *Store) manifest(ctx context.Context, c core.Class) ([]Snapshot, uint64,
 }
 
 func (s *Store) saveManifest(ctx context.Context, c core.Class, list []Snapshot, revision uint64) (err error) {
-	m := manifest{version, list}
-	if slices.ContainsFunc(list, func(one Snapshot) bool { return one.Terms != core.Terms{} }) {
-		m.Version = termsVersion
+	m := manifest{core.FormatFirst, list}
+	if slices.ContainsFunc(list, func(one Snapshot) bool { return one.Effective != core.EffectiveRules{} }) {
+		m.Version = core.FormatRules
 	}
 	if data := encode(m); revision == 0 {
 		_, err = s.state.Create(ctx, manifestKey(c), data)
@@ -110,7 +110,7 @@ func (s *Store) saveManifest(ctx context.Context, c core.Class, list []Snapshot,
 
 // SaveSnapshot stores a snapshot, and removes those that it makes needless.
 func (s *Store) SaveSnapshot(
-	ctx context.Context, c core.Class, snapshot *frame.Snapshot, settleTime time.Duration,
+	ctx context.Context, c core.Class, snapshot *frame.Snapshot, syncDelay time.Duration,
 ) error {
 	// Reading the list first means that the update fails if any other worker
 	// lists a snapshot, or purges for one, while the chunks are on their way.
@@ -121,11 +121,11 @@ func (s *Store) SaveSnapshot(
 	if len(list) > 0 && list[0].Seq > snapshot.Seq {
 		return ErrFenced
 	}
-	saved := Snapshot{Point: snapshot.Point, ID: nuid.Next(), Items: snapshot.Items, Terms: snapshot.Terms}
+	saved := Snapshot{Point: snapshot.Point, ID: nuid.Next(), Items: snapshot.Items, Effective: snapshot.Effective}
 	out := s.NewPublisher()
 	defer out.Close()
 	chunks := snapshot.Chunks()
-	if err := s.checkRoom(ctx, chunks, list, settleTime); err != nil {
+	if err := s.checkRoom(ctx, chunks, list, syncDelay); err != nil {
 		return fmt.Errorf("store a snapshot of class %s: %w", c, err)
 	}
 	for _, chunk := range chunks {
@@ -140,7 +140,7 @@ func (s *Store) SaveSnapshot(
 		return err
 	}
 	saved.Time = now.UnixNano()
-	list = worthKeeping(slices.Insert(list, 0, saved), now.Add(-settleTime))
+	list = worthKeeping(slices.Insert(list, 0, saved), now.Add(-syncDelay))
 	if err := s.saveManifest(ctx, c, list, revision); err != nil {
 		return err
 	}
@@ -150,15 +150,15 @@ func (s *Store) SaveSnapshot(
 // ErrNoRoom means that there are more live items than the snapshots stream has room for.
 var ErrNoRoom = errors.New("the live items have outgrown the room for snapshots")
 
-// ErrTooSoon means that a snapshot must wait until the earlier ones have settled.
-var ErrTooSoon = errors.New("the earlier snapshots have yet to settle")
+// ErrTooSoon means that a snapshot must wait until the earlier ones are synced.
+var ErrTooSoon = errors.New("the earlier snapshots are not synced yet")
 
 // checkRoom spares a stream with a limit the first chunks of a snapshot that cannot be
 // finished. They would take the room of other classes' snapshots.
 //
 // Only a new snapshot lets old ones go, so there must always be room for one. A class that waits
-// until its second newest has settled keeps three at most. One that does not may pile them up.
-func (s *Store) checkRoom(ctx context.Context, chunks [][]byte, list []Snapshot, settleTime time.Duration) error {
+// until its second newest is synced keeps three at most. One that does not may pile them up.
+func (s *Store) checkRoom(ctx context.Context, chunks [][]byte, list []Snapshot, syncDelay time.Duration) error {
 	info, err := s.snapshots.Info(ctx, "")
 	if err != nil || info.Config.MaxBytes <= 0 {
 		return err
@@ -169,7 +169,7 @@ func (s *Store) checkRoom(ctx context.Context, chunks [][]byte, list []Snapshot,
 	}
 	// The age counts both ways, lest a clock that was set back hold up all snapshots.
 	if isTight := size > info.Config.MaxBytes/10; isTight && len(list) > 1 &&
-		info.TimeStamp.Sub(time.Unix(0, list[1].Time)).Abs() < settleTime {
+		info.TimeStamp.Sub(time.Unix(0, list[1].Time)).Abs() < syncDelay {
 		return ErrTooSoon
 	}
 	if size > info.Config.MaxBytes {

@@ -8,25 +8,13 @@ import (
 	"fmt"
 	"sync/atomic"
 
-	"github.com/fragpack/fragpack/internal/core/engine"
-
 	"github.com/go-json-experiment/json"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/core"
-)
-
-const (
-	// version is that of checkpoints, of lists of snapshots, and of settings that keep to the first rules.
-	version = 1
-	// cellsVersion is that of settings with any rule that version 1 does not know.
-	// It keeps out the workers that would decide otherwise.
-	cellsVersion = 2
-	// termsVersion is that of every document of a namespace whose frames have [core.Terms].
-	termsVersion = 3
+	"github.com/fragpack/fragpack/internal/core/engine"
 )
 
 const settingsKey = "settings"
@@ -35,9 +23,10 @@ const settingsKey = "settings"
 type Store struct {
 	*bus.Bus
 	Settings   config.Deployment // as they were when the store was opened
-	FirstRules config.Rules      // those of frames that have no terms
+	FirstRules config.Rules      // those of frames that have no effective rules
 
-	Arrivals, Classes, Assignments *bus.Stream
+	Arrivals, Classes *bus.Stream
+	Assignments       *Log
 
 	snapshots *bus.Stream
 	state     jetstream.KeyValue
@@ -53,13 +42,18 @@ type settings struct {
 }
 
 func newSettings(d config.Deployment) settings {
-	if engine.NeedsFormat3(d.Rules) {
-		return settings{Version: termsVersion, Deployment: d}
+	return settings{Version: formatOf(d.Rules), Deployment: d}
+}
+
+// formatOf returns the oldest format that knows some rules. It keeps out the workers that would decide otherwise.
+func formatOf(r config.Rules) int {
+	format := core.FormatFirst
+	if engine.NeedsFormat3(r) {
+		format = core.FormatRules
+	} else if r.ClassifyBy != config.ByFragility || r.TTL != 0 {
+		format = core.FormatCells
 	}
-	if r := d.Rules; r.ClassifyBy != config.ByFragility || r.TTL != 0 || r.Policy == fit.LeastWaste {
-		return settings{Version: cellsVersion, Deployment: d}
-	}
-	return settings{Version: version, Deployment: d}
+	return max(format, r.Policy.FormatVersion())
 }
 
 // Open opens a deployment that a worker has set up.
@@ -84,7 +78,7 @@ func Open(ctx context.Context, b *bus.Bus) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.Arrivals, s.Classes, s.Assignments, s.snapshots = streams[0], streams[1], streams[2], streams[3]
+	s.Arrivals, s.Classes, s.Assignments, s.snapshots = streams[0], streams[1], newLog(b, streams[2]), streams[3]
 	return s, nil
 }
 
@@ -94,7 +88,7 @@ func Rules(ctx context.Context, b *bus.Bus) (config.Rules, error) {
 	return s.Settings.Rules, err
 }
 
-// OpenSettings opens a deployment for its settings alone, which takes fewer rights.
+// OpenSettings opens a deployment for its settings alone, which takes fewer permissions.
 func OpenSettings(ctx context.Context, b *bus.Bus) (s *Store, err error) {
 	s = &Store{Bus: b, progress: progressCache{turn: make(chan struct{}, 1)}}
 	s.state, err = b.Bucket(ctx, bus.State)
@@ -143,7 +137,7 @@ func decode[T document](data []byte, into *T) error {
 	if err := json.Unmarshal(data, &prefix); err != nil || prefix.Version < 1 {
 		return core.ErrForeign
 	}
-	if prefix.Version > termsVersion {
+	if prefix.Version > core.Format {
 		return core.ErrVersion
 	}
 	if err := json.Unmarshal(data, into); err != nil {

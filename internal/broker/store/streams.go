@@ -13,6 +13,7 @@ import (
 	"github.com/fragpack/fragpack/classes"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 )
 
 const (
@@ -101,7 +102,7 @@ func (p *provisioner) streamConfig(name bus.Name) jetstream.StreamConfig {
 		bus.Snapshots: {p.Subject("snapshot", "*")}, bus.Assignments: {p.AllEvents()},
 		bus.Classes: {p.Subject("class", "*"), p.CheckpointSubject()}, bus.Arrivals: {p.Subject("arrivals")},
 	}[name]
-	if name == bus.Arrivals && (p.stored.Rules.TTL > 0 || p.stored.Version >= termsVersion) {
+	if name == bus.Arrivals && (p.stored.Rules.TTL > 0 || p.stored.Version >= core.FormatRules) {
 		c.Subjects = append(c.Subjects, p.TickSubject())
 	}
 	if name == bus.Assignments {
@@ -124,10 +125,10 @@ func (p *provisioner) create(ctx context.Context, name bus.Name) error {
 	if p.streams[name] != nil {
 		return nil
 	}
-	rights := p.Watch()
+	permissions := p.Watch()
 	stream, err := p.JS.CreateStream(ctx, p.streamConfig(name))
 	if err != nil {
-		return fmt.Errorf("set up stream %s: %w", p.StreamName(name), rights.Blame(p.StreamName(name), err))
+		return fmt.Errorf("set up stream %s: %w", p.StreamName(name), permissions.OrDenial(p.StreamName(name), err))
 	}
 	p.streams[name] = stream.CachedInfo()
 	return nil

@@ -18,7 +18,7 @@ import (
 
 // events trims the assignments stream to the retention. Whatever the retention, a
 // class keeps its last frame, which is its fence, and the events after its covering
-// snapshot. That is the newest snapshot that has settled and is not the class's
+// snapshot. That is the newest snapshot that is synced and is not the class's
 // newest, so recovery can do without the newest one.
 type events struct {
 	store   *store.Store
@@ -113,7 +113,7 @@ func (e *events) cutoffBySize(ctx context.Context, state jetstream.StreamState, 
 // below the cutoff, it requests a snapshot of the owner or moves the fence, so that a
 // later pass can trim more.
 func (e *events) floor(
-	ctx context.Context, p *store.Progress, class core.Class, cutoff uint64, settledBy time.Time,
+	ctx context.Context, p *store.Progress, class core.Class, cutoff uint64, syncedBy time.Time,
 ) (uint64, error) {
 	last := p.Commits[class]
 	reaches := func(s store.Snapshot) bool { return s.StreamSeq+1 >= cutoff || s.Seq == last.Seq }
@@ -128,7 +128,7 @@ func (e *events) floor(
 			e.store.ForgetCommit(class)
 		}
 		covers := func(s store.Snapshot) bool {
-			return s.Settled(settledBy) && !s.IsAheadOf(last)
+			return s.Synced(syncedBy) && !s.IsAheadOf(last)
 		}
 		if i := slices.IndexFunc(spares, covers); i >= 0 {
 			e.covered[class] = spares[i]
@@ -151,9 +151,11 @@ func (e *events) floor(
 
 // moveFence ends an idle class's log with a fresh frame of no events, so that
 // its last real one need not hold up the whole stream.
-func (e *events) moveFence(ctx context.Context, class core.Class, last bus.LastCommit, cutoff uint64) (uint64, error) {
+func (e *events) moveFence(
+	ctx context.Context, class core.Class, last store.LastCommit, cutoff uint64,
+) (uint64, error) {
 	empty := codec.NewEncoder(codec.Format(e.store.Settings.Rules.EventFormat)).Bytes()
-	_, err := e.out.Append(ctx, e.store.EventFrame(class, last.Commit, empty), last.Fence)
+	_, err := e.out.Append(ctx, store.EventFrame(e.store.Bus, class, last.Commit, empty), last.Fence)
 	e.store.ForgetCommit(class)
 	if err != nil {
 		if bus.IsRefused(err) || bus.IsFull(err) {

@@ -24,7 +24,7 @@ const (
 // requests trims the arrivals and classes streams.
 //
 // An arrival may go once a checkpoint covers a later one. The last stays, so that the hole of a power
-// cut cannot pass for trimming. While stations call, arrivals stay for [ask.Memory], because
+// cut cannot pass for trimming. While stations call, arrivals stay for [ask.DedupWindow], because
 // a server that restarts remembers only the ids of the messages that it has.
 //
 // A class's frames from before a checkpoint may go once the class has answered every request
@@ -55,11 +55,11 @@ type trimPoint struct {
 func (r *requests) trim(ctx context.Context, p *store.Progress) error {
 	newest := r.currentPoint(p)
 	r.pending = append(r.pending, newest)
-	var settled trimPoint
+	var synced trimPoint
 	for len(r.pending) > 0 && time.Since(r.pending[0].at) >= r.delay-interval/10 {
-		settled, r.pending = r.pending[0], r.pending[1:]
+		synced, r.pending = r.pending[0], r.pending[1:]
 	}
-	return errors.Join(r.trimArrivals(ctx, settled, newest, p.Checkpoint.LastCall), r.trimClasses(ctx, settled, newest))
+	return errors.Join(r.trimArrivals(ctx, synced, newest, p.Checkpoint.LastCall), r.trimClasses(ctx, synced, newest))
 }
 
 func (r *requests) currentPoint(p *store.Progress) trimPoint {
@@ -100,7 +100,7 @@ func (r *requests) trimArrivals(ctx context.Context, c, newest trimPoint, lastCa
 		return nil
 	}
 	keep := c.arrival.StreamSeq
-	if since := info.TimeStamp.Add(-ask.Memory); !urgent && lastCall > since.UnixNano() {
+	if since := info.TimeStamp.Add(-ask.DedupWindow); !urgent && lastCall > since.UnixNano() {
 		first, err := r.store.Arrivals.FirstSince(ctx, info, since.Truncate(callStep))
 		if err != nil {
 			return err

@@ -39,7 +39,7 @@ type Trimmer struct {
 // New returns a trimmer, which must be closed. Nothing goes until what replaces it
 // has been stored for delay, and so has reached the disk.
 func New(s *store.Store, delay time.Duration) *Trimmer {
-	// A class whose snapshots are requested needs the delay too, for them to settle.
+	// A class whose snapshots are requested needs the delay too, for them to be synced.
 	passes := stallPasses + int(delay/interval)
 	return &Trimmer{
 		store: s,
@@ -48,7 +48,7 @@ func New(s *store.Store, delay time.Duration) *Trimmer {
 			goals: map[core.Class]goal{}, floors: map[string]uint64{},
 		},
 		events: events{
-			store: s, delay: delay, frames: purger{stream: s.Assignments, stallPasses: passes},
+			store: s, delay: delay, frames: purger{stream: s.Assignments.Stream, stallPasses: passes},
 			out: s.NewPublisher(), covered: map[core.Class]store.Snapshot{},
 		},
 	}

@@ -57,7 +57,8 @@ func (p *pipeline) route(class core.Class) {
 func (p *pipeline) answer(class core.Class) frame.Point {
 	routed := p.at.Classes[class]
 	commit := core.Commit{Seq: routed.Requests, Position: routed.Last, Writer: "test"}
-	return frame.Point{Seq: commit.Seq, Position: commit.Position, StreamSeq: p.write(p.EventFrame(class, commit, nil))}
+	stored := p.write(store.EventFrame(p.Bus, class, commit, nil))
+	return frame.Point{Seq: commit.Seq, Position: commit.Position, StreamSeq: stored}
 }
 
 // expect trims, and then counts the messages on a subject.
@@ -83,7 +84,7 @@ func TestARequestGoesOnlyOnceTheNextStreamHasIt(t *testing.T) {
 	p.expect(0, p.Classes, p.CheckpointSubject(), 1)
 }
 
-func TestNothingGoesBeforeItsReplacementHasSettled(t *testing.T) {
+func TestNothingGoesBeforeItsReplacementIsSynced(t *testing.T) {
 	p := newPipeline(t, time.Hour, config.Retention{})
 	p.route(1)
 	p.route(1)
@@ -110,12 +111,12 @@ func TestEventsGoOnlyBehindASnapshotThatIsNotTheNewest(t *testing.T) {
 		p.route(1)
 		ends = append(ends, p.answer(1))
 	}
-	p.expect(1, p.Assignments, p.EventSubject(1), 4)
+	p.expect(1, p.Assignments.Stream, p.EventSubject(1), 4)
 	testkit.Must(requests.NextMsg(testkit.Timeout))
 	// With two snapshots of the log's end, one empty frame is left as the fence.
 	for _, step := range []struct{ snapshotOf, left uint64 }{{2, 4}, {4, 2}, {4, 1}} {
 		testkit.Check(t, p.SaveSnapshot(t.Context(), 1, frame.NewSnapshot(ends[step.snapshotOf-1], 1000), 0))
-		p.expect(1, p.Assignments, p.EventSubject(1), step.left)
+		p.expect(1, p.Assignments.Stream, p.EventSubject(1), step.left)
 	}
 	if last := testkit.Must(p.Assignments.LastCommit(t.Context(), 1)); last.Seq != 4 {
 		t.Errorf("the fence is %+v", last)
@@ -141,20 +142,20 @@ func TestEventsThatAreAheadOfTheCheckpointGoToo(t *testing.T) {
 	p := newPipeline(t, 0, config.Retention{Size: 1})
 	p.route(1)
 	p.answer(1)
-	p.expect(1, p.Assignments, p.EventSubject(1), 1)
+	p.expect(1, p.Assignments.Stream, p.EventSubject(1), 1)
 	p.at.Classes[1] = store.Routed{Requests: 2, Last: core.Position{Arrival: 2}}
 	p.snapshotTwice(1, p.answer(1))
-	p.expect(2, p.Assignments, p.EventSubject(1), 1)
+	p.expect(2, p.Assignments.Stream, p.EventSubject(1), 1)
 }
 
 func TestLastFramesThatFillTheLogGiveWayToEmptyOnes(t *testing.T) {
 	p := newPipeline(t, 0, config.Retention{Size: 1})
 	p.route(1)
 	routed := p.at.Classes[1]
-	large := p.EventFrame(1, core.Commit{Seq: 1, Position: routed.Last, Writer: "test"}, make([]byte, 100_000))
+	large := store.EventFrame(p.Bus, 1, core.Commit{Seq: 1, Position: routed.Last, Writer: "test"}, make([]byte, 100_000))
 	p.snapshotTwice(1, frame.Point{Seq: 1, Position: routed.Last, StreamSeq: p.write(large)})
 	p.limitEvents(1000)
-	p.expect(1, p.Assignments, p.EventSubject(1), 1)
+	p.expect(1, p.Assignments.Stream, p.EventSubject(1), 1)
 	if left := testkit.Must(p.Assignments.Info(t.Context(), "")).State.Bytes; left > 1000 {
 		t.Errorf("the log still has %d bytes", left)
 	}
@@ -170,7 +171,7 @@ func TestALastFrameStaysWhileAFullLogRefusesTheEmptyOne(t *testing.T) {
 	}
 	p.route(3) // which has found no room for its first event
 	p.limitEvents(0)
-	p.expect(2*stallPasses, p.Assignments, p.EventSubject(1), 1)
+	p.expect(2*stallPasses, p.Assignments.Stream, p.EventSubject(1), 1)
 }
 
 func TestABusyClassMakesRoomForTheEmptyFramesOfIdleOnes(t *testing.T) {
@@ -185,11 +186,11 @@ func TestABusyClassMakesRoomForTheEmptyFramesOfIdleOnes(t *testing.T) {
 		p.route(idle)
 		end.Seq, end.Position = end.Seq+1, p.at.Classes[idle].Last
 		commit := core.Commit{Seq: end.Seq, Position: end.Position, Writer: "test"}
-		end.StreamSeq = p.write(p.EventFrame(idle, commit, make([]byte, 100_000)))
+		end.StreamSeq = p.write(store.EventFrame(p.Bus, idle, commit, make([]byte, 100_000)))
 	}
 	p.snapshotTwice(idle, end)
 	p.limitEvents(50)
-	p.expect(2*stallPasses, p.Assignments, p.EventSubject(0), 1)
+	p.expect(2*stallPasses, p.Assignments.Stream, p.EventSubject(0), 1)
 	if info := testkit.Must(p.Assignments.Info(t.Context(), "")); trim.IsNearlyFull(info) {
 		t.Errorf("the log still has %d bytes", info.State.Bytes)
 	}

@@ -13,8 +13,8 @@ import (
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/core/engine"
+	"github.com/fragpack/fragpack/internal/loadgen/workload"
 	"github.com/fragpack/fragpack/internal/testkit"
-	"github.com/fragpack/fragpack/internal/tools/workload"
 )
 
 const (

@@ -22,50 +22,50 @@ type Class struct {
 	Moved, Stale uint64        // how many were moves, and stale requests
 	Position     core.Position // every request up to here is answered
 
-	number   codec.Optional[int]
-	rules    config.Rules // the namespace's first
-	stored   core.Terms   // as the frames and commits have them
-	terms    core.Terms   // the same, or else those of the first rules
-	memories memories
-	event    codec.Event // scratch
+	number     codec.Optional[int]
+	rules      config.Rules        // the namespace's first
+	stored     core.EffectiveRules // as the frames and commits have them
+	effective  core.EffectiveRules // the same, or else those of the first rules
+	tombstones tombstones
+	event      codec.Event // scratch
 
 	scanning  bool
 	stepped   uint64 // Seq at the latest step of the scan
 	scanInto  *frame.Snapshot
-	unscanned []frame.Memory
+	unscanned []frame.Tombstone
 }
 
 // NewClass returns a class that has seen no request, in a namespace that began with the given rules.
 func NewClass(class core.Class, first config.Rules) *Class {
 	return &Class{
-		Packing: fit.New(first.Policy, first.MaxLiveItems), number: class.Number(), rules: first, terms: TermsOf(first),
+		Packing: fit.New(first.Policy, first.MaxLiveItems), number: class.Number(), rules: first, effective: TermsOf(first),
 	}
 }
 
-// Terms returns those that the class last adopted.
-func (c *Class) Terms() core.Terms { return c.stored }
+// Effective returns those that the class last adopted.
+func (c *Class) Effective() core.EffectiveRules { return c.stored }
 
 // MaxBins returns the budget of a request that has none of its own.
-func (c *Class) MaxBins() int { return int(c.terms.MaxBins) }
+func (c *Class) MaxBins() int { return int(c.effective.MaxBins) }
 
-// Adopt has the next requests decided, or the next events replayed, on the given terms.
+// Adopt has the next requests decided, or the next events replayed, on the given effective rules.
 // The events before and after it must not share a commit.
-func (c *Class) Adopt(stored core.Terms) error {
+func (c *Class) Adopt(stored core.EffectiveRules) error {
 	if stored == c.stored {
 		return nil
 	}
-	terms := cmp.Or(stored, TermsOf(c.rules))
-	policy, err := fit.ParsePolicy(terms.Policy)
+	effective := cmp.Or(stored, TermsOf(c.rules))
+	policy, err := fit.ParsePolicy(effective.Policy)
 	if err != nil {
 		return fmt.Errorf("%w: %w", core.ErrVersion, err)
 	}
-	if terms.Changed != c.terms.Changed {
-		c.Packing.Reconfigure(policy, int(terms.MaxLive))
+	if effective.Changed != c.effective.Changed {
+		c.Packing.Reconfigure(policy, int(effective.MaxLive))
 	}
-	if terms.Undated != c.terms.Undated {
+	if effective.Undated != c.effective.Undated {
 		c.Packing.ClearDeadlines()
 	}
-	c.stored, c.terms = stored, terms
+	c.stored, c.effective = stored, effective
 	return nil
 }
 

@@ -12,7 +12,7 @@ import (
 
 // expire releases the items whose deadlines had passed at a moment.
 func (c *Class) expire(unixMs int64, emit func(*codec.Event) error) error {
-	now := c.terms.At(unixMs)
+	now := c.effective.At(unixMs)
 	if undated := c.undated(); undated != 0 && undated < now {
 		c.Packing.DateUndated(undated)
 	}
@@ -35,29 +35,29 @@ func (c *Class) expire(unixMs int64, emit func(*codec.Event) error) error {
 	}
 }
 
-// noteExpiry is called while the item is still live. Its number is remembered from its deadline
+// noteExpiry is called while the item is still live. Its item_seq is remembered from its deadline
 // on, since the moment at which the class hears the time must make no difference.
 func (c *Class) noteExpiry(e *codec.Event) {
-	if c.terms.Mobile {
-		deadline := cmp.Or(c.Packing.Deadline(e.Cell, e.ID), c.terms.Undated)
-		c.noteNumber(c.standing(e.Cell, e.ID, deadline), e, deadline)
+	if c.effective.Mobile {
+		deadline := cmp.Or(c.Packing.Deadline(e.Cell, e.ID), c.effective.Undated)
+		c.noteItemSeq(c.idState(e.Cell, e.ID, deadline), e, deadline)
 	}
 }
 
 // undated returns the deadline of the items that have none of their own, or 0 if there is no such item or deadline.
 func (c *Class) undated() int64 {
-	if c.terms.Undated <= 0 || c.Packing.Undated() == 0 {
+	if c.effective.Undated <= 0 || c.Packing.Undated() == 0 {
 		return 0
 	}
-	return c.terms.Undated
+	return c.effective.Undated
 }
 
 // renewal returns the expiry that an event gives its item.
 func (c *Class) renewal(expiresMs int64, seq uint64) fit.Expiry {
-	if c.terms.TTL == 0 {
+	if c.effective.TTL == 0 {
 		return fit.Expiry{}
 	}
-	return fit.Expiry{Deadline: c.terms.At(expiresMs-c.terms.TTL) + c.terms.TTL, Order: seq}
+	return fit.Expiry{Deadline: c.effective.At(expiresMs-c.effective.TTL) + c.effective.TTL, Order: seq}
 }
 
 // NextDeadline returns the first moment at which any item can expire, in Unix milliseconds, or 0 if none can.
@@ -76,7 +76,7 @@ type Deadlines struct {
 }
 
 // Deadlines returns those of the present position.
-func (c *Class) Deadlines() Deadlines { return Deadlines{c.terms.Clock, c.Position.Millis()} }
+func (c *Class) Deadlines() Deadlines { return Deadlines{c.effective.Clock, c.Position.Millis()} }
 
 // Unix returns the first moment at which an item with the packing's deadline can expire, or 0 if it cannot.
 func (d Deadlines) Unix(deadline int64) int64 {

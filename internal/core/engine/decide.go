@@ -15,7 +15,7 @@ func (c *Class) decide(at core.Position, r *codec.Record, e *codec.Event) {
 	*e = codec.Event{
 		Seq: c.Seq, ID: r.ID, Cell: r.Cell, Class: c.number, Ref: r.Ref, MaxBins: r.MaxBins, ItemSeq: r.ItemSeq,
 	}
-	if c.terms.Mobile && c.number.Set {
+	if c.effective.Mobile && c.number.Set {
 		c.decideMobile(at.Millis(), r, e)
 	} else {
 		c.perform(at.Millis(), r, e)
@@ -28,8 +28,8 @@ func (c *Class) decide(at core.Position, r *codec.Record, e *codec.Event) {
 }
 
 func (c *Class) decideMobile(unixMs int64, r *codec.Record, e *codec.Event) {
-	now := c.terms.At(unixMs)
-	before := c.standing(r.Cell, r.ID, now)
+	now := c.effective.At(unixMs)
+	before := c.idState(r.Cell, r.ID, now)
 	switch {
 	case before.isStale(r):
 		e.Reason = codec.Stale
@@ -59,7 +59,7 @@ func (c *Class) decideMobile(unixMs int64, r *codec.Record, e *codec.Event) {
 		}
 	}
 	e.AtMs = unixMs
-	c.noteNumber(before, e, now)
+	c.noteItemSeq(before, e, now)
 }
 
 const notLive = "no live item of this cell and class has this id"
@@ -81,10 +81,10 @@ func (c *Class) perform(unixMs int64, r *codec.Record, e *codec.Event) {
 
 // expiresMs returns the first moment at which an item that is renewed now can expire, or 0 without a ttl.
 func (c *Class) expiresMs(unixMs int64) int64 {
-	if c.terms.TTL == 0 {
+	if c.effective.TTL == 0 {
 		return 0
 	}
-	return unixMs + c.terms.TTL
+	return unixMs + c.effective.TTL
 }
 
 // renew gives an event the bin and the new deadline of its live item, which keeps its size.
@@ -98,22 +98,22 @@ func (c *Class) renew(unixMs int64, e *codec.Event) fit.Placement {
 // place answers an arrival or an update.
 func (c *Class) place(unixMs int64, op codec.Op, r *codec.Record, e *codec.Event) {
 	expiresMs := c.expiresMs(unixMs)
-	terms := fit.Terms{
-		MaxBins: c.MaxBins(), Closes: c.terms.Lowered, Expiry: c.renewal(expiresMs, e.Seq),
-		Moves: c.terms.MoveGain >= 0, MoveGain: c.terms.MoveGain,
+	options := fit.Terms{
+		MaxBins: c.MaxBins(), Closes: c.effective.Lowered, Expiry: c.renewal(expiresMs, e.Seq),
+		Moves: c.effective.MoveGain >= 0, MoveGain: c.effective.MoveGain,
 	}
 	if r.MaxBins.Set {
-		terms.MaxBins, terms.Closes = r.MaxBins.Value, false
+		options.MaxBins, options.Closes = r.MaxBins.Value, false
 	}
 	item := fit.Item{Cell: r.Cell, ID: r.ID, W: r.W, F: r.F}
 	var repeat bool
 	var err error
 	if op == codec.Update {
 		e.Kind = codec.Updated
-		e.Bin, e.FromBin, err = c.Packing.Update(terms, item)
+		e.Bin, e.FromBin, err = c.Packing.Update(options, item)
 	} else {
 		e.Kind = codec.Assigned
-		e.Bin, repeat, err = c.Packing.AssignOn(terms, item)
+		e.Bin, repeat, err = c.Packing.AssignOn(options, item)
 	}
 	if repeat {
 		e.Kind = codec.Duplicate
@@ -124,7 +124,7 @@ func (c *Class) place(unixMs int64, op codec.Op, r *codec.Record, e *codec.Event
 	case errors.Is(err, fit.ErrBlocked):
 		e.W, e.F = r.W, r.F
 		e.Reason = codec.Blocked
-		e.Detail = fmt.Sprintf("the item fits none of the cell's bins, and the cell may have only %d", terms.MaxBins)
+		e.Detail = fmt.Sprintf("the item fits none of the cell's bins, and the cell may have only %d", options.MaxBins)
 	case errors.Is(err, fit.ErrNotLive):
 		e.Reason, e.Detail = codec.UnknownID, notLive
 	case errors.Is(err, fit.ErrIDInUse):
@@ -135,7 +135,7 @@ func (c *Class) place(unixMs int64, op codec.Op, r *codec.Record, e *codec.Event
 			e.Detail += "; to change those, send an update"
 		}
 	case errors.Is(err, fit.ErrFull):
-		e.Reason, e.Detail = codec.ClassFull, fmt.Sprintf("the class holds its limit of %d live items", c.terms.MaxLive)
+		e.Reason, e.Detail = codec.ClassFull, fmt.Sprintf("the class holds its limit of %d live items", c.effective.MaxLive)
 	default:
 		e.Reason, e.Detail = codec.Invalid, err.Error()
 	}

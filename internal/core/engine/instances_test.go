@@ -12,8 +12,8 @@ import (
 	"testing"
 
 	"github.com/fragpack/fragpack/classes/fit"
+	"github.com/fragpack/fragpack/internal/files/itemfile"
 	"github.com/fragpack/fragpack/internal/testkit"
-	"github.com/fragpack/fragpack/internal/tools/itemfile"
 )
 
 func readInstance(t *testing.T, path string) (items []item) {

@@ -65,7 +65,7 @@ func (l *Local) Decide(at core.Position, r codec.Record) (e codec.Event) {
 }
 
 func (l *Local) adopt(class core.Class, at core.Position) {
-	_ = l.classes[class].Adopt(l.router.Terms(class, at.Millis())) // its policy is valid
+	_ = l.classes[class].Adopt(l.router.Effective(class, at.Millis())) // its policy is valid
 }
 
 // Expire releases the items of every class whose deadlines have passed at a position.
@@ -103,7 +103,7 @@ func (l *Local) expire(c *Class, at core.Position, emit func(codec.Event)) {
 }
 
 // Arrive takes a stored arrival as the workers would, and tells every class the time.
-// Unlike Decide, it lets the clocks stop for lack of beats.
+// Unlike Decide, it lets the clocks stop for lack of clock ticks.
 func (l *Local) Arrive(at core.Position, isTick bool, payload []byte, emit func(codec.Event)) {
 	tell := func(class core.Class, at core.Position) {
 		l.adopt(class, at)
@@ -127,7 +127,7 @@ func (l *Local) Arrive(at core.Position, isTick bool, payload []byte, emit func(
 // Drain releases every item that can ever expire.
 func (l *Local) Drain(emit func(codec.Event)) {
 	for _, c := range l.classes {
-		c.terms.StoppedAt = 0
+		c.effective.StoppedAt = 0
 		l.expire(c, core.Position{Stamp: math.MaxInt64}, emit)
 	}
 }

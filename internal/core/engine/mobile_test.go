@@ -186,13 +186,13 @@ func TestEveryOrderOfDeliveryEndsWithTheSameUsers(t *testing.T) {
 	})
 }
 
-func TestTheOldestMemoriesGoAtTheirBound(t *testing.T) {
+func TestTheOldestTombstonesGoAtTheirBound(t *testing.T) {
 	local := testkit.Must(engine.NewLocal(config.MobileRules()))
 	decide := func(op codec.Op, id int) codec.Event {
 		request := codec.Request{Op: op, ID: strconv.Itoa(id), W: 1, F: 4, ItemSeq: 1}
 		return local.Decide(core.Position{Stamp: 1e18}, codec.Record{Request: request})
 	}
-	for id := range engine.MaxMemories + 1 {
+	for id := range engine.MaxTombstones + 1 {
 		decide(codec.Release, id)
 	}
 	first, second := decide(codec.Report, 0), decide(codec.Report, 1)
@@ -201,7 +201,7 @@ func TestTheOldestMemoriesGoAtTheirBound(t *testing.T) {
 	}
 }
 
-// BenchmarkMobileMemory gives the bytes of a live item, and those of a class's memories at their bound.
+// BenchmarkMobileMemory gives the bytes of a live item, and those of a class's tombstones at their bound.
 func BenchmarkMobileMemory(b *testing.B) {
 	const items = 1_000_000
 	heap := func(rules config.Rules, op codec.Op) float64 {
@@ -223,6 +223,6 @@ func BenchmarkMobileMemory(b *testing.B) {
 	for b.Loop() {
 		b.ReportMetric(heap(config.DefaultRules(config.ByCell), codec.Assign)/items, "bytes/item-by-cell")
 		b.ReportMetric(heap(config.MobileRules(), codec.Assign)/items, "bytes/item-mobile")
-		b.ReportMetric(heap(config.MobileRules(), codec.Release)/(1<<20), "MiB-of-memories")
+		b.ReportMetric(heap(config.MobileRules(), codec.Release)/(1<<20), "MiB-of-tombstones")
 	}
 }

@@ -11,24 +11,24 @@ import (
 	"github.com/fragpack/fragpack/internal/core/frame"
 )
 
-// This file keeps each id's highest item_seq, as a [fit.Tag] whose flag says that a release has had that number.
-// A live item carries its own. Those of other ids are memories.
+// This file keeps each id's highest item_seq, as a [fit.Tag] whose flag says that a release has had that item_seq.
+// A live item carries its own. Those of other ids are tombstones.
 
 const (
-	// MemoryTime is how long an id's number is kept after it was last live or asked about.
-	MemoryTime = time.Minute
-	// MaxMemories is how many memories a class keeps. Each request about an id that is not live makes one.
-	MaxMemories = 1 << 18
+	// TombstoneTTL is how long an id's item_seq is kept after it was last live or asked about.
+	TombstoneTTL = time.Minute
+	// MaxTombstones is how many tombstones a class keeps. Each request about an id that is not live makes one.
+	MaxTombstones = 1 << 18
 )
 
-// standing is what a class knows of an id before a request.
-type standing struct {
+// idState is what a class knows of an id before a request.
+type idState struct {
 	highest fit.Tag
 	live    bool
-	key     uint64 // of its memory, unless it is live
+	key     uint64 // of its tombstone, unless it is live
 }
 
-func (s standing) isStale(r *codec.Record) bool {
+func (s idState) isStale(r *codec.Record) bool {
 	return r.ItemSeq != 0 &&
 		(r.ItemSeq < s.highest.Number || (r.ItemSeq == s.highest.Number && s.highest.Flag && r.Op != codec.Release))
 }
@@ -38,17 +38,17 @@ func keyOf(cell, id string) uint64 {
 	return 3*bits.RotateLeft64(xxhash.Sum64String(cell), 29) + xxhash.Sum64String(id)
 }
 
-func (c *Class) standing(cell, id string, now int64) (s standing) {
+func (c *Class) idState(cell, id string, now int64) (s idState) {
 	s.highest, s.live = c.Packing.Tag(cell, id)
 	if !s.live {
 		s.key = keyOf(cell, id)
-		s.highest = c.memories.recall(s.key, now)
+		s.highest = c.tombstones.lookup(s.key, now)
 	}
 	return s
 }
 
-// noteNumber follows an event, as it is decided or replayed. So a recovery has the same numbers.
-func (c *Class) noteNumber(before standing, e *codec.Event, now int64) {
+// noteItemSeq follows an event, as it is decided or replayed. So a recovery has the same item_seqs.
+func (c *Class) noteItemSeq(before idState, e *codec.Event, now int64) {
 	highest := before.highest
 	if e.ItemSeq > highest.Number {
 		highest = fit.Tag{Number: e.ItemSeq}
@@ -59,33 +59,34 @@ func (c *Class) noteNumber(before standing, e *codec.Event, now int64) {
 	switch {
 	case highest.Number == 0:
 	case e.Kind == codec.Released:
-		c.memories.add(frame.Memory{Key: keyOf(e.Cell, e.ID), Highest: highest, Time: now})
+		c.tombstones.add(frame.Tombstone{Key: keyOf(e.Cell, e.ID), Highest: highest, Time: now})
 	case e.Kind == codec.Rejected && !before.live:
-		c.memories.add(frame.Memory{Key: before.key, Highest: highest, Time: now})
+		c.tombstones.add(frame.Tombstone{Key: before.key, Highest: highest, Time: now})
 	case highest != before.highest || !before.live:
 		c.Packing.SetTag(e.Cell, e.ID, highest)
 	}
 }
 
-// memories is a queue that only grows at its end and shrinks at its front. So a snapshot
+// tombstones is a queue that only grows at its end and shrinks at its front. So a snapshot
 // can take it without a copy.
-type memories struct {
-	queue   []frame.Memory
+type tombstones struct {
+	queue   []frame.Tombstone
 	dropped uint32            // from the front, ever; it may wrap around
 	newest  map[uint64]uint32 // each key's place, counting those that were dropped
 }
 
-func (m *memories) recall(key uint64, now int64) fit.Tag {
+func (m *tombstones) lookup(key uint64, now int64) fit.Tag {
 	if place, ok := m.newest[key]; ok {
-		if memory := &m.queue[place-m.dropped]; now-memory.Time <= MemoryTime.Milliseconds() {
-			return memory.Highest
+		if tombstone := &m.queue[place-m.dropped]; now-tombstone.Time <= TombstoneTTL.Milliseconds() {
+			return tombstone.Highest
 		}
 	}
 	return fit.Tag{}
 }
 
-func (m *memories) add(memory frame.Memory) {
-	for len(m.queue) == MaxMemories || (len(m.queue) > 0 && memory.Time-m.queue[0].Time > MemoryTime.Milliseconds()) {
+func (m *tombstones) add(tombstone frame.Tombstone) {
+	for len(m.queue) == MaxTombstones ||
+		(len(m.queue) > 0 && tombstone.Time-m.queue[0].Time > TombstoneTTL.Milliseconds()) {
 		if key := m.queue[0].Key; m.newest[key] == m.dropped {
 			delete(m.newest, key)
 		}
@@ -94,6 +95,6 @@ func (m *memories) add(memory frame.Memory) {
 	if len(m.queue) == 0 { // a map never shrinks
 		m.newest = map[uint64]uint32{}
 	}
-	m.newest[memory.Key] = m.dropped + uint32(len(m.queue))
-	m.queue = append(m.queue, memory)
+	m.newest[tombstone.Key] = m.dropped + uint32(len(m.queue))
+	m.queue = append(m.queue, tombstone)
 }

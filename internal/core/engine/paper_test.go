@@ -14,8 +14,8 @@ import (
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/bound"
 	"github.com/fragpack/fragpack/internal/core/engine"
+	"github.com/fragpack/fragpack/internal/loadgen/workload"
 	"github.com/fragpack/fragpack/internal/testkit"
-	"github.com/fragpack/fragpack/internal/tools/workload"
 )
 
 // These tests follow Chan, Chin, Ye, Zhang and Zhang, claim by claim.

@@ -41,9 +41,9 @@ type crashing struct {
 
 var errCrash = errors.New("the worker crashes")
 
-func (c *crashing) route(terms core.Terms, add func(*frame.Builder)) {
+func (c *crashing) route(effective core.EffectiveRules, add func(*frame.Builder)) {
 	var b frame.Builder
-	b.Reset(core.Position{}, terms)
+	b.Reset(core.Position{}, effective)
 	add(&b)
 	c.frames = append(c.frames, b.Bytes())
 }
@@ -56,12 +56,12 @@ func (c *crashing) answer(t *rapid.T, events int) bool {
 			continue
 		}
 		requests, err := decoder.Next(make([]frame.Request, 1))
-		err = cmp.Or(err, c.class.Adopt(decoder.Terms), c.class.Answer(requests, func(e *codec.Event) error {
+		err = cmp.Or(err, c.class.Adopt(decoder.Effective), c.class.Answer(requests, func(e *codec.Event) error {
 			if events == 0 {
 				return errCrash
 			}
 			events--
-			commit := core.Commit{Position: c.class.Position, Terms: c.class.Terms(), Writer: "test"}
+			commit := core.Commit{Position: c.class.Position, Effective: c.class.Effective(), Writer: "test"}
 			c.log, c.commits = append(c.log, *e), append(c.commits, testkit.Must(core.ParseCommit(commit.Text())))
 			return nil
 		}))
@@ -84,7 +84,7 @@ func (c *crashing) takeSnapshot() {
 func (c *crashing) recover() error {
 	c.class = engine.NewClass(0, c.rules)
 	c.class.Seq, c.class.Position = c.snapshot.Seq, c.snapshot.Position
-	err := c.class.Adopt(c.snapshot.Terms)
+	err := c.class.Adopt(c.snapshot.Effective)
 	for i, chunk := range c.snapshot.Chunks() {
 		items, readErr := frame.ReadChunk(chunk, c.snapshot.Point, i, nil)
 		err = cmp.Or(err, readErr, c.class.Restore(items))
@@ -93,7 +93,7 @@ func (c *crashing) recover() error {
 		var payload codec.Encoder
 		payload.AddEvent(&c.log[i])
 		events, decodeErr := codec.DecodeEvents(nil, payload.Bytes())
-		err = cmp.Or(err, decodeErr, c.class.Adopt(c.commits[i].Terms), c.class.Replay(events))
+		err = cmp.Or(err, decodeErr, c.class.Adopt(c.commits[i].Effective), c.class.Replay(events))
 		c.class.Position = c.commits[i].Position
 	}
 	return err
@@ -127,7 +127,7 @@ func drawRules(t *rapid.T, before config.Rules) config.Rules {
 
 // drawTick returns one of each kind, and keeps the latest rules.
 func drawTick(t *rapid.T, at core.Position, latest *frame.Rules) frame.Tick {
-	kinds := []frame.TickKind{frame.Beat, frame.Overdue, frame.NewRules}
+	kinds := []frame.TickKind{frame.ClockTick, frame.Overdue, frame.NewRules}
 	tick := frame.Tick{Kind: rapid.SampledFrom(kinds).Draw(t, "tick")}
 	if tick.Kind == frame.NewRules {
 		*latest = latest.Next(time.Unix(0, at.Stamp), drawRules(t, latest.Rules))
@@ -149,7 +149,7 @@ func TestCrashesSnapshotsAndTicksChangeNoEvent(t *testing.T) {
 		c, want := &crashing{rules: rules, class: engine.NewClass(0, rules)}, testkit.History{}
 		c.takeSnapshot()
 		tell := func(_ core.Class, at core.Position) {
-			c.route(router.Terms(0, at.Millis()), func(b *frame.Builder) { b.AddTick(at) })
+			c.route(router.Effective(0, at.Millis()), func(b *frame.Builder) { b.AddTick(at) })
 		}
 		at, latest := core.Position{Stamp: 1e18}, frame.Rules{Change: config.Change{Rules: rules}}
 		for range rapid.IntRange(1, 60).Draw(t, "arrivals") {
@@ -171,7 +171,7 @@ func TestCrashesSnapshotsAndTicksChangeNoEvent(t *testing.T) {
 			for _, r := range codec.DecodeRequests(nil, payload.Bytes()) {
 				if router.Route(&r) == 0 {
 					router.Open(0)
-					c.route(router.Terms(0, at.Millis()), func(b *frame.Builder) { b.Add(at, &r) })
+					c.route(router.Effective(0, at.Millis()), func(b *frame.Builder) { b.Add(at, &r) })
 				}
 				at.Index++
 			}

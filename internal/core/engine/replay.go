@@ -9,12 +9,12 @@ import (
 	"github.com/fragpack/fragpack/internal/core/frame"
 )
 
-// Restore puts back items of a snapshot, whose terms the class must have adopted.
+// Restore puts back items of a snapshot, whose effective rules the class must have adopted.
 func (c *Class) Restore(items []frame.Item) error {
 	name := func(it *frame.Item) (cell, id string) { return it.Cell, it.ID }
 	return inRuns(c.Packing, items, name, func(it *frame.Item) error {
-		if it.IsMemory() {
-			c.memories.add(it.Memory)
+		if it.IsTombstone() {
+			c.tombstones.add(it.Tombstone)
 			return nil
 		}
 		err := c.Packing.Restore(it.Placement, it.Active)
@@ -46,16 +46,16 @@ func (c *Class) replay(e *codec.Event) error {
 		return fmt.Errorf("event %d follows event %d", e.Seq, c.Seq)
 	}
 	c.Seq++
-	var before standing
-	now := c.terms.At(e.AtMs)
+	var before idState
+	now := c.effective.At(e.AtMs)
 	if e.AtMs != 0 {
-		before = c.standing(e.Cell, e.ID, now)
+		before = c.idState(e.Cell, e.ID, now)
 	}
 	if err := c.apply(e); err != nil {
 		return fmt.Errorf("event %d, about %q: %w", e.Seq, e.ID, err)
 	}
 	if e.AtMs != 0 {
-		c.noteNumber(before, e, now)
+		c.noteItemSeq(before, e, now)
 	}
 	return nil
 }

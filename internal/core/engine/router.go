@@ -11,28 +11,28 @@ import (
 	"github.com/fragpack/fragpack/internal/core/frame"
 )
 
-// BeatLife is how long the clocks run after a beat, when outages do not count.
-const BeatLife = 3 * time.Second
+// TickLife is how long the clocks run after a clock tick, when outages do not count.
+const TickLife = 3 * time.Second
 
 // Timeline is what the arrivals so far say of the rules and of the classes' clocks. A namespace has one
 // only in format 3. It is a pure function of the arrivals, and the partitioner's checkpoint holds it.
 type Timeline struct {
-	Rules  frame.Rules               `json:"rules"`
-	Beat   int64                     `json:"beat,omitzero"` // the latest, in Unix milliseconds; 0 unless the ttl pauses
-	Clocks map[core.Class]core.Clock `json:"clocks"`
+	Rules    frame.Rules               `json:"rules"`
+	LastTick int64                     `json:"beat,omitzero"` // the latest, in Unix milliseconds; 0 unless the ttl pauses
+	Clocks   map[core.Class]core.Clock `json:"clocks"`
 	// Calls says that stations may depend on a worker to take their calls, since one has under the present pauses.
 	Calls bool `json:"calls,omitzero"`
 }
 
-// IsStopped reports whether every clock stands at a moment, for lack of a beat.
+// IsStopped reports whether every clock stands at a moment, for lack of a clock tick.
 func (t *Timeline) IsStopped(unixMs int64) bool {
-	return t != nil && t.Beat != 0 && unixMs > t.Beat+BeatLife.Milliseconds()
+	return t != nil && t.LastTick != 0 && unixMs > t.LastTick+TickLife.Milliseconds()
 }
 
 // Clock returns a class's clock at a moment that is not before the latest arrival.
 func (t *Timeline) Clock(class core.Class, unixMs int64) core.Clock {
 	if t.IsStopped(unixMs) {
-		return stop(t.Clocks[class], t.Beat+BeatLife.Milliseconds())
+		return stop(t.Clocks[class], t.LastTick+TickLife.Milliseconds())
 	}
 	return t.Clocks[class]
 }
@@ -47,10 +47,11 @@ func resume(c core.Clock, unixMs int64) core.Clock {
 	return c
 }
 
-// Router follows the arrivals in their order. It gives each request its class, and the terms on which to decide it.
+// Router follows the arrivals in their order. It gives each request its class, and the effective rules by which
+// to decide it.
 type Router struct {
 	Timeline *Timeline
-	// Turn is raised whenever some class's terms may have changed.
+	// Turn is raised whenever some class's effective rules may have changed.
 	Turn int
 
 	rules      config.Rules
@@ -73,12 +74,12 @@ func NewRouter(first config.Rules, timeline *Timeline) (*Router, error) {
 	return r, err
 }
 
-// NeedsFormat3 reports whether some rules can be followed only with terms in the frames.
+// NeedsFormat3 reports whether some rules can be followed only with effective rules in the frames.
 func NeedsFormat3(rules config.Rules) bool {
 	return rules.Mobile || rules.MoveGain.On || rules.PauseTTL
 }
 
-// Pauses reports whether the clocks run only while beats come.
+// Pauses reports whether the clocks run only while clock ticks come.
 func Pauses(rules config.Rules) bool { return rules.PauseTTL && rules.TTL > 0 }
 
 func (r *Router) startTimeline() {
@@ -97,8 +98,8 @@ func (r *Router) Advance(unixMs int64) {
 	if r.Timeline == nil {
 		return
 	}
-	if r.Timeline.Beat == 0 && Pauses(r.rules) {
-		r.Timeline.Beat = unixMs
+	if r.Timeline.LastTick == 0 && Pauses(r.rules) {
+		r.Timeline.LastTick = unixMs
 	}
 	if stopped := r.Timeline.IsStopped(unixMs); stopped != r.stopped {
 		r.stopped = stopped
@@ -106,10 +107,10 @@ func (r *Router) Advance(unixMs int64) {
 	}
 }
 
-// Terms returns those of a class's request at a moment.
-func (r *Router) Terms(class core.Class, unixMs int64) core.Terms {
+// Effective returns those of a class's request at a moment.
+func (r *Router) Effective(class core.Class, unixMs int64) core.EffectiveRules {
 	if r.Timeline == nil {
-		return core.Terms{}
+		return core.EffectiveRules{}
 	}
 	t := TermsOf(r.rules)
 	t.Lowered, t.Clock = r.Timeline.Rules.Lowered, r.Timeline.Clock(class, unixMs)
@@ -119,9 +120,9 @@ func (r *Router) Terms(class core.Class, unixMs int64) core.Terms {
 	return t
 }
 
-// TermsOf returns the terms of some rules, with a clock that has never stopped.
-func TermsOf(rules config.Rules) core.Terms {
-	t := core.Terms{
+// TermsOf returns the effective rules of some rules, with a clock that has never stopped.
+func TermsOf(rules config.Rules) core.EffectiveRules {
+	t := core.EffectiveRules{
 		Policy: string(rules.Policy), MaxBins: int64(rules.MaxBins), MaxLive: int64(rules.MaxLiveItems),
 		TTL: time.Duration(rules.TTL).Milliseconds(), MoveGain: -1, Mobile: rules.Mobile,
 	}
@@ -131,7 +132,7 @@ func TermsOf(rules config.Rules) core.Terms {
 	return t
 }
 
-// Tick takes in a tick. Tell must give a class the time, on the terms that it then has.
+// Tick takes in a tick. Tell must give a class the time, by the effective rules that it then has.
 func (r *Router) Tick(at core.Position, tick frame.Tick, tell func(core.Class, core.Position)) {
 	switch tick.Kind {
 	case frame.Overdue:
@@ -140,10 +141,10 @@ func (r *Router) Tick(at core.Position, tick frame.Tick, tell func(core.Class, c
 				tell(class, at)
 			}
 		}
-	case frame.Beat, frame.CallBeat:
+	case frame.ClockTick, frame.CallClockTick:
 		if Pauses(r.rules) {
-			r.Timeline.Calls = r.Timeline.Calls || tick.Kind == frame.CallBeat
-			r.beat(at.Millis(), tick.Classes)
+			r.Timeline.Calls = r.Timeline.Calls || tick.Kind == frame.CallClockTick
+			r.clockTick(at.Millis(), tick.Classes)
 		}
 	case frame.NewRules:
 		if !r.accepts(tick.Rules) {
@@ -169,7 +170,7 @@ func (r *Router) accepts(next frame.Rules) bool {
 	return (r.Timeline == nil || next.Time.After(r.Timeline.Rules.Time)) && rules.CheckChange(next.Rules) == nil
 }
 
-func (r *Router) beat(unixMs int64, stuck []core.Class) {
+func (r *Router) clockTick(unixMs int64, stuck []core.Class) {
 	t := r.Timeline
 	for class := range r.classes {
 		clock := resume(t.Clock(class, unixMs), unixMs)
@@ -181,7 +182,7 @@ func (r *Router) beat(unixMs int64, stuck []core.Class) {
 			r.Turn++
 		}
 	}
-	t.Beat = unixMs
+	t.LastTick = unixMs
 	r.Advance(unixMs)
 }
 
@@ -191,8 +192,8 @@ func (r *Router) change(unixMs int64, next frame.Rules) {
 	}
 	t, before := r.Timeline, r.rules
 	if !Pauses(next.Rules) {
-		r.beat(unixMs, nil)
-		t.Beat, t.Calls = 0, false
+		r.clockTick(unixMs, nil)
+		t.LastTick, t.Calls = 0, false
 	}
 	if (before.TTL == 0) != (next.Rules.TTL == 0) {
 		for class := range r.classes {

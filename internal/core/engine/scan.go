@@ -14,7 +14,7 @@ func (c *Class) StartScan(into *frame.Snapshot) {
 // StartSnapshot is StartScan for all that a recovery needs.
 func (c *Class) StartSnapshot(into *frame.Snapshot) {
 	c.StartScan(into)
-	into.Terms, c.unscanned = c.stored, c.memories.queue
+	into.Effective, c.unscanned = c.stored, c.tombstones.queue
 }
 
 // Scanning reports whether a scan has begun and is not done.
@@ -24,11 +24,11 @@ func (c *Class) Scanning() bool { return c.scanning }
 // scan ends even under load.
 func (c *Class) StepScan() (done bool) {
 	items := max(scanStep, 4*int(c.Seq-c.stepped))
-	memories := min(items, len(c.unscanned))
-	for _, memory := range c.unscanned[:memories] {
-		c.scanInto.AddMemory(memory)
+	tombstones := min(items, len(c.unscanned))
+	for _, tombstone := range c.unscanned[:tombstones] {
+		c.scanInto.AddTombstone(tombstone)
 	}
-	c.unscanned = c.unscanned[memories:]
+	c.unscanned = c.unscanned[tombstones:]
 	done = c.Packing.ContinueScan(items) && len(c.unscanned) == 0
 	if done {
 		c.scanInto, c.unscanned = nil, nil

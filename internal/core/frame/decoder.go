@@ -26,7 +26,7 @@ type Request struct {
 
 // Decoder reads the requests of a frame that [SpanOf] has accepted, a few at a time.
 type Decoder struct {
-	Terms core.Terms
+	Effective core.EffectiveRules
 
 	cursor
 	at   core.Position
@@ -36,8 +36,8 @@ type Decoder struct {
 // NewDecoder returns a decoder at a frame's first request.
 func NewDecoder(data []byte) Decoder {
 	d := Decoder{cursor: cursor{data: string(data[classPrefixBytes:])}}
-	if data[1] == classVersion && d.Terms.UnmarshalText([]byte(d.text())) != nil {
-		d.Terms, d.data, d.short = core.Terms{}, "", true
+	if data[1] == classVersion && d.Effective.UnmarshalText([]byte(d.text())) != nil {
+		d.Effective, d.data, d.short = core.EffectiveRules{}, "", true
 	}
 	return d
 }
@@ -67,7 +67,7 @@ func (d *Decoder) decode(r *Request) {
 	}
 	r.Ref, r.ItemSeq, r.Op, r.Reason, r.MaxBins = 0, 0, codec.Assign, "", codec.Optional[int]{}
 	var more byte
-	if d.Terms.Policy != "" {
+	if d.Effective.Policy != "" {
 		more = d.byte()
 	}
 	if more&hasItemSeq != 0 {

@@ -16,7 +16,7 @@ import (
 
 func sampleFrame() (data []byte, lines []string) {
 	var b frame.Builder
-	b.Reset(core.Position{Stamp: 1, Arrival: 2, Index: 3}, core.Terms{})
+	b.Reset(core.Position{Stamp: 1, Arrival: 2, Index: 3}, core.EffectiveRules{})
 	for i, r := range []codec.Record{
 		{Request: codec.Request{ID: "a", Cell: "north", W: 1, F: 2, Ref: 7}},
 		{Request: codec.Request{ID: "a", Cell: "north", Op: codec.Release}},
@@ -65,14 +65,14 @@ func TestThePartsOfAFrameAreTheFrame(t *testing.T) {
 			t.Fatal(err)
 		}
 		for _, r := range requests {
-			lines = append(lines, fmt.Sprint(d.Terms, r.Tick, describe(r.At, &r.Record)))
+			lines = append(lines, fmt.Sprint(d.Effective, r.Tick, describe(r.At, &r.Record)))
 		}
 		return lines
 	}
 	var b frame.Builder
 	var at core.Position
 	for range 500 {
-		b.Reset(at, []core.Terms{{}, {Policy: "next-fit", MoveGain: 0.5}}[random.IntN(2)])
+		b.Reset(at, []core.EffectiveRules{{}, {Policy: "next-fit", MoveGain: 0.5}}[random.IntN(2)])
 		var parts []frame.Part
 		for range 1 + random.IntN(5) {
 			prev := at
@@ -94,7 +94,7 @@ func TestThePartsOfAFrameAreTheFrame(t *testing.T) {
 			parts = append(parts, part)
 		}
 		want := read(nil, frame.NewDecoder(b.Bytes()))
-		b.Reset(at, core.Terms{}) // a part must outlive its frame's buffer
+		b.Reset(at, core.EffectiveRules{}) // a part must outlive its frame's buffer
 		b.Add(at, &codec.Record{Reason: codec.Malformed, Detail: "this overwrites the frame"})
 		var got []string
 		for _, part := range parts {

@@ -11,7 +11,7 @@ import (
 // A snapshot is a run of chunks. Each is a CRC-32C of the rest, the version,
 // the snapshot's Point, the chunk's index, and then whole items. The checksum
 // comes first in every version, which tells a later format from damage. A chunk is
-// of version 1 unless one of its items expires, and of version 3 if it has a tag or a memory.
+// of version 1 unless one of its items expires, and of version 3 if it has a tag or a tombstone.
 const (
 	snapshotVersion = 3
 	checksumBytes   = 4
@@ -23,7 +23,7 @@ const (
 	hasExpiry // since version 2
 	hasTag    // since version 3, as are the rest
 	hasTagFlag
-	isMemory
+	isTombstone
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
@@ -38,8 +38,8 @@ type Point struct {
 // Snapshot gathers items into chunks.
 type Snapshot struct {
 	Point
-	Items int // and memories
-	Terms core.Terms
+	Items     int // and tombstones
+	Effective core.EffectiveRules
 
 	chunkBytes int
 	chunks     [][]byte
@@ -77,17 +77,17 @@ func (s *Snapshot) begin(tag fit.Tag) (b []byte, start int) {
 	return b, start
 }
 
-// Memory is the highest number of an id that is not live.
-type Memory struct {
+// Tombstone is the highest item_seq of an id that is not live.
+type Tombstone struct {
 	Key     uint64 // a hash of the cell and the id
 	Highest fit.Tag
 	Time    int64 // by the class's clock
 }
 
-// AddMemory appends a memory. They keep their order.
-func (s *Snapshot) AddMemory(m Memory) {
+// AddTombstone appends a tombstone. They keep their order.
+func (s *Snapshot) AddTombstone(m Tombstone) {
 	b, start := s.begin(m.Highest)
-	b[start] |= isMemory
+	b[start] |= isTombstone
 	s.chunks[len(s.chunks)-1] = binary.AppendUvarint(order.AppendUint64(b, m.Key), uint64(m.Time))
 }
 
@@ -118,17 +118,17 @@ func (s *Snapshot) Chunks() [][]byte {
 	return s.chunks
 }
 
-// Item is an item of a snapshot, as [fit.Packer.Restore] takes it, or else only a memory.
+// Item is an item of a snapshot, as [fit.Packer.Restore] takes it, or else only a tombstone.
 type Item struct {
 	fit.Placement
-	Active bool
-	Expiry fit.Expiry
-	Tag    fit.Tag
-	Memory Memory
+	Active    bool
+	Expiry    fit.Expiry
+	Tag       fit.Tag
+	Tombstone Tombstone
 }
 
-// IsMemory reports whether the item is not a live one.
-func (it *Item) IsMemory() bool { return it.F == 0 }
+// IsTombstone reports whether the item is not a live one.
+func (it *Item) IsTombstone() bool { return it.F == 0 }
 
 // ReadChunk checks that data is the given chunk of the given snapshot, and
 // appends its items.
@@ -150,8 +150,8 @@ func ReadChunk(data []byte, at Point, index int, items []Item) ([]Item, error) {
 		if flags&hasTag != 0 {
 			tag.Number = c.varint()
 		}
-		if flags&isMemory != 0 {
-			items = append(items, Item{Memory: Memory{c.uint64(), tag, int64(c.varint())}})
+		if flags&isTombstone != 0 {
+			items = append(items, Item{Tombstone: Tombstone{c.uint64(), tag, int64(c.varint())}})
 			continue
 		}
 		if flags&inNewCell != 0 {

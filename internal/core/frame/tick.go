@@ -25,10 +25,10 @@ type TickKind string
 
 // The kinds of tick.
 const (
-	// Beat says that requests are being answered, so the clocks run. Those of its Classes stop, since they are stuck.
-	Beat TickKind = "3 beat"
-	// CallBeat is the Beat of a deployment in which some worker takes calls.
-	CallBeat TickKind = "3 calls"
+	// ClockTick says that requests are being answered, so the clocks run. Those of its Classes stop, since they are stuck.
+	ClockTick TickKind = "3 beat"
+	// CallClockTick is the ClockTick of a deployment in which some worker takes calls.
+	CallClockTick TickKind = "3 calls"
 	// NewRules has every later request decided by its Rules.
 	NewRules TickKind = "3 rules"
 	// Overdue tells its Classes the time, because each has an item past its deadline.
@@ -38,7 +38,7 @@ const (
 // Rules is a change of the rules, with what it must know of those before it.
 type Rules struct {
 	config.Change
-	Lowered bool `json:"lowered,omitzero"` // see [core.Terms]
+	Lowered bool `json:"lowered,omitzero"` // see [core.EffectiveRules]
 }
 
 // Next returns the change that follows r. Changes are told apart by their times, so it is at least a millisecond later.
@@ -66,7 +66,7 @@ func (t Tick) Bytes() []byte {
 
 // ReadTick returns a tick with each of its classes once, in order.
 func ReadTick(data []byte) (Tick, error) {
-	for _, kind := range []TickKind{Overdue, Beat, CallBeat, NewRules} {
+	for _, kind := range []TickKind{Overdue, ClockTick, CallClockTick, NewRules} {
 		rest, ok := bytes.CutPrefix(data, []byte(kind))
 		if t := (Tick{Kind: kind}); ok && (len(rest) == 0 || rest[0] == ' ') && t.read(rest) {
 			return t, nil

@@ -145,7 +145,8 @@ func (a *auditor) checkFrame(ctx context.Context, m bus.Message) (err error) {
 	a.events, err = codec.DecodeEvents(a.events[:0], m.Data)
 	// Workers pass over a foreign message. One that looks like events is checked all the
 	// same, since a consumer of another make may have believed it.
-	if m.IsForeign() && (err != nil || !slices.ContainsFunc(a.events, func(e codec.Event) bool { return e.Seq > 0 })) {
+	if store.IsForeign(m) &&
+		(err != nil || !slices.ContainsFunc(a.events, func(e codec.Event) bool { return e.Seq > 0 })) {
 		a.report.Foreign++
 		return nil
 	}
@@ -162,14 +163,14 @@ func (a *auditor) checkFrame(ctx context.Context, m bus.Message) (err error) {
 		l.violate(fmt.Sprintf("the next frame cannot be read: %v", err))
 		return nil
 	}
-	commit, _ := m.Commit() // a frame without one is still checked, as of its own storage time
-	l.startFrame(core.Position{Stamp: cmp.Or(commit.Position.Stamp, m.Time)}.Millis(), commit.Terms)
+	commit, _ := store.CommitOf(m) // a frame without one is still checked, as of its own storage time
+	l.startFrame(core.Position{Stamp: cmp.Or(commit.Position.Stamp, m.Time)}.Millis(), commit.Effective)
 	l.skipped = max(l.skipped, commit.Skipped)
 	before := cmp.Or(commit.Seq, l.seq)
 	if len(a.events) > 0 {
 		before = a.events[0].Seq - 1
 	}
-	if known := m.Header.Get(bus.LossHeader); known != "" {
+	if known := m.Header.Get(store.LossHeader); known != "" {
 		l.violate(fmt.Sprintf("a loss was accepted: the class went on from its items as of event %s, at event %d, "+
 			"and any later decision may be repeated or contradicted", known, before+1))
 		covering, err := a.loadSnapshot(ctx, class, before)

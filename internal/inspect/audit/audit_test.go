@@ -74,7 +74,7 @@ func TestTheAuditOfForgedLogs(t *testing.T) {
 func TestAnIdleClassThatIsTrimmedDuringTheAuditStillCounts(t *testing.T) {
 	s := testkit.New(t).Found()
 	write := func(class core.Class, seq uint64, events string) uint64 {
-		m := s.EventFrame(class, core.Commit{Seq: seq, Writer: "test"}, []byte(events))
+		m := store.EventFrame(s.Bus, class, core.Commit{Seq: seq, Writer: "test"}, []byte(events))
 		return testkit.Must(s.JS.PublishMsg(t.Context(), m)).Sequence
 	}
 	for range 60 { // more than a reader fetches ahead

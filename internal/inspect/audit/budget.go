@@ -16,15 +16,15 @@ func (l *ledger) budget(e *codec.Event) int {
 	if e.MaxBins.Set {
 		return e.MaxBins.Value
 	}
-	return int(l.terms.MaxBins)
+	return int(l.effective.MaxBins)
 }
 
-// closesFrom returns the first number that a lowered budget has closed to an event's item.
+// closesFrom returns the first bin that a lowered budget has closed to an event's item.
 func (l *ledger) closesFrom(e *codec.Event) (number int, closes bool) {
-	if e.MaxBins.Set || !l.terms.Lowered || l.terms.MaxBins == 0 {
+	if e.MaxBins.Set || !l.effective.Lowered || l.effective.MaxBins == 0 {
 		return math.MaxInt, false
 	}
-	return int(l.terms.MaxBins), true
+	return int(l.effective.MaxBins), true
 }
 
 // checkBudget is called before an event's item is put in a bin that it was not in.
@@ -66,7 +66,7 @@ func (l *ledger) checkUpdate(e *codec.Event, old *item) {
 			l.violate(fmt.Sprintf("item %q stays in the closed bin %d, though %s", e.ID, e.Bin, room))
 		}
 	case e.Bin == old.bin, old.bin >= closed, from.Len() > 0 && !from.surelyTakes(e.W, e.F):
-	case l.terms.MoveGain < 0:
+	case l.effective.MoveGain < 0:
 		l.violate(fmt.Sprintf("item %q moves to bin %d, though it still fits bin %d", e.ID, e.Bin, old.bin))
 	case l.cells[e.Cell] == nil || l.cells[e.Cell].isEmpty(e.Bin):
 		l.violate(fmt.Sprintf("item %q opens bin %d by choice", e.ID, e.Bin))

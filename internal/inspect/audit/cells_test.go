@@ -105,7 +105,7 @@ func TestTheAuditOfForgedCells(t *testing.T) {
 			testkit.Must(store.Provision(t.Context(), d.Bus, settings, testkit.Log(t)))
 			commit := core.Commit{Writer: "forger"}
 			if i >= len(cellLogs) {
-				commit.Terms = core.Terms{Policy: "first-fit", MaxBins: 2, Lowered: true, TTL: 100, Mobile: true}
+				commit.Effective = core.EffectiveRules{Policy: "first-fit", MaxBins: 2, Lowered: true, TTL: 100, Mobile: true}
 			}
 			for frame := range strings.SplitSeq(c.log, ";") {
 				at, briefs, _ := strings.Cut(strings.TrimSpace(frame), ":")
@@ -115,7 +115,8 @@ func TestTheAuditOfForgedCells(t *testing.T) {
 					events = append(events, forge(commit.Seq, brief))
 				}
 				commit.Position.Stamp = int64(testkit.Must(time.ParseDuration(at + "ms")))
-				testkit.Must(d.JS.PublishMsg(t.Context(), d.EventFrame(1, commit, []byte("["+strings.Join(events, ",")+"]"))))
+				payload := []byte("[" + strings.Join(events, ",") + "]")
+				testkit.Must(d.JS.PublishMsg(t.Context(), store.EventFrame(d.Bus, 1, commit, payload)))
 			}
 			expectViolation(t, d, c.want)
 		})

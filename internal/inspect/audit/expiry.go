@@ -15,30 +15,30 @@ type clock struct {
 	expired          int64 // the deadline of the latest expiry
 }
 
-// startFrame is given the time and the terms of a frame's commit. Deadlines are kept by the class's clock.
-func (l *ledger) startFrame(at int64, terms core.Terms) {
-	terms = cmp.Or(terms, l.firstTerms)
-	if terms.Undated != l.terms.Undated {
+// startFrame is given the time and the effective rules of a frame's commit. Deadlines are kept by the class's clock.
+func (l *ledger) startFrame(at int64, effective core.EffectiveRules) {
+	effective = cmp.Or(effective, l.firstRules)
+	if effective.Undated != l.effective.Undated {
 		for _, it := range l.live {
-			it.deadline = max(terms.Undated, 0)
+			it.deadline = max(effective.Undated, 0)
 		}
 	}
-	if terms.Clock != l.terms.Clock { // a power cut can set it back
+	if effective.Clock != l.effective.Clock { // a power cut can set it back
 		l.clock.expired = 0
 	}
-	l.terms, l.clock.earliest, l.clock.latest = terms, max(l.clock.earliest, l.clock.latest), at
+	l.effective, l.clock.earliest, l.clock.latest = effective, max(l.clock.earliest, l.clock.latest), at
 }
 
 func (l *ledger) renew(it *item, e *codec.Event) {
 	if it != nil && e.ExpiresMs != 0 {
-		it.deadline = l.terms.At(e.ExpiresMs-l.terms.TTL) + l.terms.TTL
+		it.deadline = l.effective.At(e.ExpiresMs-l.effective.TTL) + l.effective.TTL
 	}
 }
 
 // checkTime checks that an event agrees with the time to live. Live is the item
 // that it is about, if that is known.
 func (l *ledger) checkTime(e *codec.Event, live *item) {
-	ttl, c, at := l.terms.TTL, &l.clock, e.AtMs
+	ttl, c, at := l.effective.TTL, &l.clock, e.AtMs
 	switch renews := e.Kind != codec.Released && (e.Kind != codec.Rejected || e.HasBin); {
 	case ttl == 0 && (e.Cause != "" || e.ExpiresMs != 0):
 		l.violate(fmt.Sprintf("item %q expires, but the deployment has no ttl", e.ID))
@@ -57,7 +57,7 @@ func (l *ledger) checkTime(e *codec.Event, live *item) {
 		return
 	}
 	c.earliest = max(c.earliest, at)
-	if now := l.terms.At(c.earliest); live != nil && live.deadline != 0 && live.deadline < now {
+	if now := l.effective.At(c.earliest); live != nil && live.deadline != 0 && live.deadline < now {
 		l.violate(fmt.Sprintf("item %q is still live at %d, after its deadline %d", e.ID, now, live.deadline))
 	}
 }
@@ -66,12 +66,12 @@ func (l *ledger) checkExpiry(it *item) {
 	if it == nil || it.deadline == 0 {
 		return // its last renewal was trimmed
 	}
-	switch c, latest := &l.clock, l.terms.At(l.clock.latest); {
+	switch c, latest := &l.clock, l.effective.At(l.clock.latest); {
 	case it.deadline >= latest:
 		l.violate(fmt.Sprintf("item %q expires early: by %d, when its deadline is %d", it.id, latest, it.deadline))
 	case it.deadline < c.expired:
 		l.violate(fmt.Sprintf("item %q, with the deadline %d, expires after one with %d", it.id, it.deadline, c.expired))
 	default:
-		c.expired, c.earliest = it.deadline, max(c.earliest, it.deadline+1+l.terms.Paused)
+		c.expired, c.earliest = it.deadline, max(c.earliest, it.deadline+1+l.effective.Paused)
 	}
 }

@@ -22,14 +22,14 @@ type cell struct {
 // snapshot is the items that were live after event seq.
 type snapshot struct {
 	seq, streamSeq uint64
-	undated        int64 // of its terms
+	undated        int64 // of its effective rules
 	items          []saved
 }
 
 type saved struct {
 	placed
 	deadline int64
-	number   number
+	itemSeq  itemSeq
 }
 
 // placed is an item and its bin.
@@ -51,14 +51,14 @@ type ledger struct {
 	report    *Report
 	low, high float64 // the class's fragilities, inclusive
 	seq       uint64
-	skipped   uint64 // numbers that were left out after losses
+	skipped   uint64 // event seqs that were left out after losses
 	live      map[itemKey]*item
 	cells     map[string]*cell
 	used      int // non-empty bins
 	clock     clock
-	numbers   numbers
-	// The terms of the frame in hand, and of one that has none.
-	terms, firstTerms core.Terms
+	itemSeqs  itemSeqs
+	// The effective rules of the frame in hand, and of one that has none.
+	effective, firstRules core.EffectiveRules
 
 	partial  bool      // some live items are unknown
 	snapshot *snapshot // will reveal the rest
@@ -66,8 +66,10 @@ type ledger struct {
 
 func newLedger(class core.Class, rules config.Rules, report *Report) *ledger {
 	l := &ledger{class: class, rules: rules, report: report, live: map[itemKey]*item{}, cells: map[string]*cell{}}
-	l.numbers.byID = map[itemKey]number{}
-	l.firstTerms = core.Terms{MaxBins: int64(rules.MaxBins), TTL: time.Duration(rules.TTL).Milliseconds(), MoveGain: -1}
+	l.itemSeqs.byID = map[itemKey]itemSeq{}
+	l.firstRules = core.EffectiveRules{
+		MaxBins: int64(rules.MaxBins), TTL: time.Duration(rules.TTL).Milliseconds(), MoveGain: -1,
+	}
 	l.low, l.high = fragilities(class, rules)
 	return l
 }
@@ -79,8 +81,8 @@ func (l *ledger) restart(seq uint64, covering *snapshot) {
 	l.seq, l.partial, l.snapshot, l.used = seq, true, covering, 0
 	clear(l.live)
 	clear(l.cells)
-	l.numbers = numbers{byID: map[itemKey]number{}, unknown: true}
-	l.settle()
+	l.itemSeqs = itemSeqs{byID: map[itemKey]itemSeq{}, unknown: true}
+	l.meetSnapshot()
 }
 
 func (l *ledger) check(e *codec.Event) {
@@ -100,8 +102,8 @@ func (l *ledger) check(e *codec.Event) {
 	known := l.live[p.itemKey]
 	l.checkTime(e, known)
 	l.checkMobile(e, known)
-	now := l.terms.At(e.AtMs)
-	if e.Cause == codec.Expired { // if its deadline is not known, its number counts as forgotten
+	now := l.effective.At(e.AtMs)
+	if e.Cause == codec.Expired { // if its deadline is not known, its item_seq counts as forgotten
 		now = max(cmp.Or(known, &item{}).deadline, 1)
 	}
 	switch e.Kind {
@@ -113,12 +115,12 @@ func (l *ledger) check(e *codec.Event) {
 			l.renew(l.add(p, (*bin).assign), e)
 		}
 	case codec.Duplicate:
-		l.renew(l.recall(p), e)
+		l.renew(l.lookup(p), e)
 	case codec.Updated:
 		l.checkUpdate(e, known)
 		l.renew(l.add(p, (*bin).assign), e)
 	case codec.Released:
-		if it := l.recall(p); it != nil {
+		if it := l.lookup(p); it != nil {
 			l.remove(it)
 		}
 	case codec.Rejected:
@@ -127,10 +129,10 @@ func (l *ledger) check(e *codec.Event) {
 	default:
 		l.violate(fmt.Sprintf("there is no kind %q", e.Kind))
 	}
-	if l.terms.Mobile && l.class != core.Invalid {
+	if l.effective.Mobile && l.class != core.Invalid {
 		l.checkOrder(e, now)
 	}
-	l.settle()
+	l.meetSnapshot()
 }
 
 func (l *ledger) checkRejection(e *codec.Event, known *item) {
@@ -143,7 +145,7 @@ func (l *ledger) checkRejection(e *codec.Event, known *item) {
 }
 
 // recall checks a claim that an item is live, and returns the item.
-func (l *ledger) recall(p placed) *item {
+func (l *ledger) lookup(p placed) *item {
 	it := l.live[p.itemKey]
 	switch {
 	case it == nil && l.partial:
@@ -208,20 +210,20 @@ func (l *ledger) remove(it *item) {
 	}
 }
 
-// settle learns the remaining items once the log has reached the snapshot.
-func (l *ledger) settle() {
+// meetSnapshot learns the remaining items once the log has reached the snapshot.
+func (l *ledger) meetSnapshot() {
 	if l.snapshot == nil || l.seq != l.snapshot.seq {
 		return
 	}
 	for _, s := range l.snapshot.items {
-		it := l.recall(s.placed)
+		it := l.lookup(s.placed)
 		if it == nil {
 			continue
 		}
-		if s.number.highest != 0 {
-			l.numbers.byID[it.itemKey] = s.number
+		if s.itemSeq.highest != 0 {
+			l.itemSeqs.byID[it.itemKey] = s.itemSeq
 		}
-		if l.snapshot.undated != l.terms.Undated { // the ttl was turned on or off after the event
+		if l.snapshot.undated != l.effective.Undated { // the ttl was turned on or off after the event
 			continue
 		}
 		if it.deadline != 0 && it.deadline != s.deadline {

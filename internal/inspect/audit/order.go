@@ -8,34 +8,34 @@ import (
 	"github.com/fragpack/fragpack/codec"
 )
 
-// What the contract says of the numbers of ids that are not live.
+// What the contract says of the item_seqs of ids that are not live.
 const (
-	memoryMs    = 60_000
-	maxMemories = 1 << 18
+	tombstoneMs   = 60_000
+	maxTombstones = 1 << 18
 )
 
-// number is the highest item_seq that the log shows for an id.
-type number struct {
+// itemSeq is the highest item_seq that the log shows for an id.
+type itemSeq struct {
 	highest  uint64
 	released bool  // by a request that had it
 	left     int64 // when the id was last live or asked about, if it is not live now
-	turn     int   // how many memories had been made by then
+	turn     int   // how many tombstones had been made by then
 }
 
-// numbers follows item_seq in one class. On a trimmed log it may know a lower number than the class
+// itemSeqs follows item_seq in one class. On a trimmed log it may know a lower item_seq than the class
 // did. It can then still tell that a request should have been stale, but not that it should not.
-type numbers struct {
-	byID    map[itemKey]number
+type itemSeqs struct {
+	byID    map[itemKey]itemSeq
 	turns   int
 	unknown bool // some may be missing
 }
 
 // checkOrder is called with each event of a mobile class. Now is its time, by the class's clock.
 func (l *ledger) checkOrder(e *codec.Event, now int64) {
-	all, key := &l.numbers, itemKey{e.Cell, e.ID}
+	all, key := &l.itemSeqs, itemKey{e.Cell, e.ID}
 	n, had := all.byID[key]
 	if had && all.isForgotten(n, now) {
-		n = number{}
+		n = itemSeq{}
 	}
 	releases := e.Kind == codec.Released || e.Op == codec.Release
 	overtaken := e.ItemSeq != 0 && (e.ItemSeq < n.highest || (e.ItemSeq == n.highest && n.released && !releases))
@@ -45,7 +45,7 @@ func (l *ledger) checkOrder(e *codec.Event, now int64) {
 	case stale && !overtaken && (!all.unknown || e.ItemSeq == 0):
 		l.violate(fmt.Sprintf("item %q is stale with item_seq %d, though the highest is %d", e.ID, e.ItemSeq, n.highest))
 	case !stale && e.ItemSeq >= max(n.highest, 1):
-		n = number{highest: e.ItemSeq, released: releases}
+		n = itemSeq{highest: e.ItemSeq, released: releases}
 	}
 	n.left = 0
 	if l.live[key] == nil {
@@ -59,22 +59,22 @@ func (l *ledger) checkOrder(e *codec.Event, now int64) {
 		return
 	}
 	all.byID[itemKey{strings.Clone(e.Cell), strings.Clone(e.ID)}] = n
-	if len(all.byID) > len(l.live)+2*maxMemories {
-		maps.DeleteFunc(all.byID, func(_ itemKey, old number) bool { return all.isForgotten(old, now) })
+	if len(all.byID) > len(l.live)+2*maxTombstones {
+		maps.DeleteFunc(all.byID, func(_ itemKey, old itemSeq) bool { return all.isForgotten(old, now) })
 	}
 }
 
-func (all *numbers) isForgotten(n number, now int64) bool {
-	return n.left != 0 && (now-n.left > memoryMs || all.turns-n.turn >= maxMemories)
+func (all *itemSeqs) isForgotten(n itemSeq, now int64) bool {
+	return n.left != 0 && (now-n.left > tombstoneMs || all.turns-n.turn >= maxTombstones)
 }
 
 // checkMobile checks what only a mobile class may say, and what it must. Live is the item, if that is known.
 func (l *ledger) checkMobile(e *codec.Event, live *item) {
 	renews := e.Reason == codec.Blocked || e.Reason == codec.Infeasible || e.Reason == codec.IDInUse
 	switch {
-	case !l.terms.Mobile && (e.HasBin || e.ItemSeq != 0 || e.Reason == codec.Stale):
+	case !l.effective.Mobile && (e.HasBin || e.ItemSeq != 0 || e.Reason == codec.Stale):
 		l.violate(fmt.Sprintf("item %q is answered as in a mobile deployment, and this is none", e.ID))
-	case !l.terms.Mobile:
+	case !l.effective.Mobile:
 	case e.HasBin && (!renews || (live == nil && !l.partial)):
 		l.violate(fmt.Sprintf("item %q is rejected as %s with a bin, which only renews a live item", e.ID, e.Reason))
 	case live != nil && renews && (!e.HasBin || e.Bin != live.bin):

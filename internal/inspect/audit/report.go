@@ -5,8 +5,9 @@ import (
 	"io"
 	"strings"
 
+	"github.com/dustin/go-humanize"
+
 	"github.com/fragpack/fragpack/internal/core"
-	"github.com/fragpack/fragpack/internal/human"
 )
 
 // maxListed bounds the violations that are described. All are counted.
@@ -50,15 +51,16 @@ func (r Report) WriteText(out io.Writer) error {
 		verdict = strings.Join(r.Details, "\n") + "\nFAILED"
 	}
 	if r.Trimmed > 0 {
-		trimmed = fmt.Sprintf(" (%s older ones were trimmed)", human.Count(r.Trimmed))
+		trimmed = fmt.Sprintf(" (%s older ones were trimmed)", humanize.Comma(int64(r.Trimmed)))
 	}
 	if r.Foreign > 0 {
-		verdict = fmt.Sprintf("passed over %s messages that no worker wrote\n%s", human.Count(r.Foreign), verdict)
+		verdict = fmt.Sprintf("passed over %s messages that no worker wrote\n%s", humanize.Comma(int64(r.Foreign)), verdict)
 	}
 	if len(r.Losses) > 0 {
 		verdict = fmt.Sprintf("a loss was once accepted in these classes: %s\n%s", strings.Join(r.Losses, ", "), verdict)
 	}
 	_, err := fmt.Fprintf(out, "%s: %s events in %d classes%s, %d violations; %s live items in %s bins\n", verdict,
-		human.Count(r.Events), r.Classes, trimmed, r.Violations, human.Count(r.LiveItems), human.Count(r.Bins))
+		humanize.Comma(int64(r.Events)), r.Classes, trimmed, r.Violations,
+		humanize.Comma(int64(r.LiveItems)), humanize.Comma(int64(r.Bins)))
 	return err
 }

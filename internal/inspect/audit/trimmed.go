@@ -24,7 +24,7 @@ func (a *auditor) loadFronts(ctx context.Context, subjects []string) error {
 	fronts, err := bus.ForEachLarge(subjects, func(subject string) (front, error) {
 		oldest, err := a.store.Assignments.Next(ctx, subject, 1)
 		class, ok := core.ClassOf(subject)
-		commit, _ := oldest.Commit()                      // zero if no worker wrote it
+		commit, _ := store.CommitOf(oldest)               // zero if no worker wrote it
 		events, _ := codec.DecodeEvents(nil, oldest.Data) // the audit reports that fault when it comes to it
 		if err != nil || !ok || commit.Seq <= uint64(len(events)) {
 			return front{}, err
@@ -72,7 +72,7 @@ func (a *auditor) cover(ctx context.Context, l *ledger, m bus.Message, to uint64
 	}
 	oldest, err := a.store.Assignments.Next(ctx, m.Subject, 1)
 	switch {
-	case err != nil, oldest.StreamSeq < m.StreamSeq && !oldest.IsForeign():
+	case err != nil, oldest.StreamSeq < m.StreamSeq && !store.IsForeign(oldest):
 		return nil, err
 	case l.snapshot != nil && l.snapshot.seq >= to:
 		return l.snapshot, nil
@@ -91,13 +91,13 @@ func (a *auditor) loadSnapshot(ctx context.Context, class core.Class, seq uint64
 		if err != nil || i < 0 {
 			return nil, err
 		}
-		loaded := &snapshot{seq: list[i].Seq, streamSeq: list[i].StreamSeq, undated: list[i].Terms.Undated}
+		loaded := &snapshot{seq: list[i].Seq, streamSeq: list[i].StreamSeq, undated: list[i].Effective.Undated}
 		err = a.store.ReadSnapshot(ctx, class, list[i], func(items []frame.Item) error {
 			for _, it := range items {
-				if !it.IsMemory() {
+				if !it.IsTombstone() {
 					loaded.items = append(loaded.items, saved{
 						placed{itemKey{it.Cell, it.ID}, it.W, it.F, it.Bin}, cmp.Or(it.Expiry.Deadline, max(loaded.undated, 0)),
-						number{highest: it.Tag.Number, released: it.Tag.Flag},
+						itemSeq{highest: it.Tag.Number, released: it.Tag.Flag},
 					})
 				}
 			}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"math"
 	"slices"
 	"strings"
 	"text/tabwriter"
@@ -11,9 +12,10 @@ import (
 
 	"github.com/fragpack/fragpack/internal/core/engine"
 
+	"github.com/dustin/go-humanize"
+
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/membership"
-	"github.com/fragpack/fragpack/internal/human"
 )
 
 // Describe says in a few words how some rules pack.
@@ -62,12 +64,12 @@ func (r *Report) WriteText(out io.Writer) error {
 	}
 	fmt.Fprintf(w, "partitioner\t%s\n",
 		strings.TrimSpace(fmt.Sprintf("%s %s %s", r.Partitioner.Owner, r.Partitioner.State, r.Partitioner.Problem)))
-	fmt.Fprintf(w, "requests\t%s answered, %s a second\n", human.Count(r.Requests), human.Count(r.Rate))
+	fmt.Fprintf(w, "requests\t%s answered, %s a second\n", commas(r.Requests), commas(r.Rate))
 	r.writeCounts(w)
-	fmt.Fprintf(w, "lag\t%s requests, and %s messages not yet routed\n", human.Count(r.Lag), human.Count(r.Unrouted))
+	fmt.Fprintf(w, "lag\t%s requests, and %s messages not yet routed\n", commas(r.Lag), commas(r.Unrouted))
 	fmt.Fprintf(w, "wait\t%.1f s for the oldest request that is not answered\n", r.Wait)
 	fmt.Fprintf(w, "bins\t%s for %s live items; no packing can go below the lower bound %s\n\n",
-		human.Count(r.Bins), human.Count(r.LiveItems), human.Count(max(r.LowerBound, cmp.Or(r.Cells, &Cells{}).LowerBound)))
+		commas(r.Bins), commas(r.LiveItems), commas(max(r.LowerBound, cmp.Or(r.Cells, &Cells{}).LowerBound)))
 
 	problems := slices.Clone(r.Hazards)
 	if len(r.Refusing) > 0 {
@@ -87,12 +89,12 @@ func (r *Report) WriteText(out io.Writer) error {
 	}
 	row := func(name, fragilities string, c *Class) {
 		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s\n", name, fragilities, cmp.Or(c.Owner, "-"), c.State,
-			human.Count(c.LiveItems), human.Count(c.Bins), human.Count(c.Rate), human.Count(c.Lag))
+			commas(c.LiveItems), commas(c.Bins), commas(c.Rate), commas(c.Lag))
 		if c.Problem != "" {
 			problems = append(problems, fmt.Sprintf("class %s: %q", name, c.Problem))
 		} else if c.State == Unserved && c.Lag > 0 {
 			problems = append(problems, fmt.Sprintf("class %s: no worker serves it, and %s requests wait",
-				name, human.Count(c.Lag)))
+				name, commas(c.Lag)))
 		}
 	}
 	if len(r.Classes) == 0 && r.Invalid == nil {
@@ -140,13 +142,13 @@ func (r *Report) writeUtilization(w io.Writer) {
 // writeCounts writes those that the rules make possible.
 func (r *Report) writeCounts(w io.Writer) {
 	if r.Rules.MoveGain.On || r.Moved > 0 {
-		fmt.Fprintf(w, "moved\t%s times an item changed its bin\n", human.Count(r.Moved))
+		fmt.Fprintf(w, "moved\t%s times an item changed its bin\n", commas(r.Moved))
 	}
 	if r.Rules.Mobile {
-		fmt.Fprintf(w, "stale\t%s requests were overtaken\n", human.Count(r.Stale))
+		fmt.Fprintf(w, "stale\t%s requests were overtaken\n", commas(r.Stale))
 	}
 	if r.Rules.TTL > 0 {
-		fmt.Fprintf(w, "expired\t%s items\n", human.Count(r.Expired))
+		fmt.Fprintf(w, "expired\t%s items\n", commas(r.Expired))
 	}
 	if engine.Pauses(r.Rules) {
 		fmt.Fprintf(w, "paused\t%.1f s of outages have not counted towards the ttl\n", r.Paused)
@@ -159,11 +161,11 @@ func (c *Cells) writeText(w io.Writer) {
 			fmt.Fprintf(w, "\n%s\tLIVE ITEMS\tBINS\tBLOCKED LATELY\n", title)
 		}
 		for _, cell := range cells {
-			bins := human.Count(cell.Bins)
+			bins := commas(cell.Bins)
 			if cell.MaxBins > 0 {
-				bins += " of " + human.Count(cell.MaxBins)
+				bins += " of " + commas(cell.MaxBins)
 			}
-			fmt.Fprintf(w, "%q\t%s\t%s\t%s\n", cell.Cell, human.Count(cell.Items), bins, human.Count(cell.Blocked))
+			fmt.Fprintf(w, "%q\t%s\t%s\t%s\n", cell.Cell, commas(cell.Items), bins, commas(cell.Blocked))
 		}
 	}
 	table("BUSIEST CELLS", c.Busiest)
@@ -171,4 +173,9 @@ func (c *Cells) writeText(w io.Writer) {
 	if c.Partial && len(c.Busiest) > 0 {
 		fmt.Fprintln(w, "The cells of classes whose owners did not answer are left out.")
 	}
+}
+
+// commas writes a whole number with its thousands set apart.
+func commas[T int | uint64 | float64](n T) string {
+	return humanize.Comma(int64(math.Round(float64(n))))
 }

@@ -40,7 +40,7 @@ func Private(dataDir, http string) Settings {
 	}
 }
 
-// Resolve notes which settings the user chose, and settles whether the bus is
+// Resolve notes which settings the user chose, and decides whether the bus is
 // embedded when the sources disagree.
 func (s *Settings) Resolve(sources map[string]config.Source) error {
 	s.AnyHTTPPort, s.Worker.Named = sources["http"] == config.FromDefault, map[string]bool{}

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/cenkalti/backoff/v4"
+	"golang.org/x/time/rate"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/membership"
@@ -19,10 +20,13 @@ import (
 	"github.com/fragpack/fragpack/internal/worker/metrics"
 )
 
+// ComplaintInterval is how often a lasting problem is logged.
+const ComplaintInterval = 10 * time.Second
+
 const (
-	// loadMemory is the weight of the old value in the moving average of a duty's load. It
+	// loadSmoothing is the weight of the old value in the moving average of a duty's load. It
 	// gives a half-life of about three seconds.
-	loadMemory = 0.9
+	loadSmoothing = 0.9
 	// maxProblemBytes keeps the worker's record within a message.
 	maxProblemBytes = 400
 	// stopTimeout is how long a duty that is told to stop may take to finish its commit.
@@ -89,7 +93,7 @@ func (d *Duty) Run(ctx context.Context, attempt Attempt) {
 	// Recovery can be costly, so a lasting failure is retried slowly.
 	pace := backoff.WithContext(backoff.NewExponentialBackOff(backoff.WithInitialInterval(20*time.Millisecond),
 		backoff.WithMaxInterval(3*time.Second), backoff.WithMaxElapsedTime(0)), ctx)
-	var complaint Throttle
+	complaint := rate.Sometimes{Interval: ComplaintInterval}
 	var err error
 	// Retry fails only when ctx ends, which is a normal end for a duty.
 	_ = backoff.Retry(func() error {
@@ -103,9 +107,7 @@ func (d *Duty) Run(ctx context.Context, attempt Attempt) {
 			d.Report(membership.Recovering, nil)
 		} else {
 			d.Report(membership.Stopped, err)
-			if complaint.Due() {
-				d.Log.Error("stopped, and will keep trying", "error", err)
-			}
+			complaint.Do(func() { d.Log.Error("stopped, and will keep trying", "error", err) })
 		}
 		if time.Since(began) > membership.Lease {
 			pace.Reset()
@@ -200,7 +202,7 @@ func (d *Duty) Measure(now time.Time) (isBehind bool) {
 	defer d.mu.Unlock()
 	if d.report.State == membership.Active {
 		rate := float64(d.Requests.Swap(0)) / membership.Heartbeat.Seconds()
-		d.report.Load = math.Floor(10*(loadMemory*d.report.Load+(1-loadMemory)*rate)) / 10
+		d.report.Load = math.Floor(10*(loadSmoothing*d.report.Load+(1-loadSmoothing)*rate)) / 10
 	}
 	inHand := d.InHand.Load()
 	return d.report.State == membership.Active && d.report.Problem == "" &&
@@ -210,7 +212,7 @@ func (d *Duty) Measure(now time.Time) (isBehind bool) {
 // Retry repeats a write until it works or fails for good, and reports the
 // trouble meanwhile. A full stream is waited out here.
 func (d *Duty) Retry(ctx context.Context, write func() error) error {
-	var complaint Throttle
+	complaint := rate.Sometimes{Interval: ComplaintInterval}
 	troubled, before := false, d.Work()
 	err := bus.Retry(ctx, func() error {
 		err := write()
@@ -222,9 +224,7 @@ func (d *Duty) Retry(ctx context.Context, write func() error) error {
 		}
 		troubled = true
 		d.Report(before.State, err)
-		if complaint.Due() {
-			d.Log.Warn("cannot write; retrying", "error", err)
-		}
+		complaint.Do(func() { d.Log.Warn("cannot write; retrying", "error", err) })
 		return err
 	})
 	if troubled {

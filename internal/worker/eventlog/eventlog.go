@@ -38,7 +38,7 @@ type Log struct {
 	frameBytes int
 	pending    *codec.Encoder
 
-	last bus.LastCommit // the newest commit that is known to be stored
+	last store.LastCommit // the newest commit that is known to be stored
 	// eventStreamSeq locates the newest frame that holds an event. It is below
 	// last.StreamSeq if an empty frame has followed.
 	eventStreamSeq uint64
@@ -56,7 +56,7 @@ func New(s *store.Store, class core.Class, retry Retry) *Log {
 func (l *Log) Close() { l.out.Close() }
 
 // Last returns the newest commit that is known to be stored.
-func (l *Log) Last() bus.LastCommit { return l.last }
+func (l *Log) Last() store.LastCommit { return l.last }
 
 // Point returns the end of the log, as a snapshot names it.
 func (l *Log) Point() frame.Point {
@@ -99,7 +99,7 @@ func (l *Log) Commit(ctx context.Context, state *engine.Class) error {
 func (l *Log) CommitLoss(ctx context.Context, state *engine.Class, known, requests uint64) error {
 	commit := l.commitOf(state)
 	commit.Skipped = commit.Seq - commit.Expired - requests
-	return l.write(ctx, commit, nats.Header{bus.LossHeader: {strconv.FormatUint(known, 10)}})
+	return l.write(ctx, commit, nats.Header{store.LossHeader: {strconv.FormatUint(known, 10)}})
 }
 
 func (l *Log) commitOf(state *engine.Class) core.Commit {
@@ -107,7 +107,7 @@ func (l *Log) commitOf(state *engine.Class) core.Commit {
 	return core.Commit{
 		Seq: state.Seq, Expired: state.Expired, Skipped: l.last.Skipped, Position: state.Position,
 		Items: stats.Items, Bins: stats.Bins, Fill: stats.Fill, Writer: l.writer,
-		Moved: state.Moved, Stale: state.Stale, Terms: state.Terms(),
+		Moved: state.Moved, Stale: state.Stale, Effective: state.Effective(),
 	}
 }
 
@@ -126,11 +126,11 @@ func (l *Log) write(ctx context.Context, commit core.Commit, headers nats.Header
 // try sends a commit once. After a failure it reads the class's last commit, to
 // learn whether this one was stored, nothing was, or another writer came first.
 func (l *Log) try(ctx context.Context, commit core.Commit, headers nats.Header) error {
-	message := l.store.EventFrame(l.class, commit, l.pending.Bytes())
+	message := store.EventFrame(l.store.Bus, l.class, commit, l.pending.Bytes())
 	maps.Copy(message.Header, headers)
 	streamSeq, err := l.out.Append(ctx, message, l.last.Fence)
 	if err == nil {
-		l.last = bus.LastCommit{Commit: commit, StreamSeq: streamSeq, Fence: streamSeq}
+		l.last = store.LastCommit{Commit: commit, StreamSeq: streamSeq, Fence: streamSeq}
 		return nil
 	}
 	last, readErr := l.ReadLast(ctx)

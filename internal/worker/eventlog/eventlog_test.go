@@ -63,7 +63,7 @@ func TestAFenceThatWasMovedStopsNobody(t *testing.T) {
 	w := recoverWriter(t, d.Found())
 	testkit.Check(t, w.commit(1))
 	events := w.Point().StreamSeq
-	testkit.Must(d.JS.PublishMsg(t.Context(), d.EventFrame(class, w.Last().Commit, []byte("[]"))))
+	testkit.Must(d.JS.PublishMsg(t.Context(), store.EventFrame(d.Bus, class, w.Last().Commit, []byte("[]"))))
 	if next := recoverWriter(t, d.Store()); next.Point().StreamSeq != events || next.Last().StreamSeq != events+1 {
 		t.Errorf("the events end at %+v, and the log at %+v", next.Point(), next.Last())
 	}

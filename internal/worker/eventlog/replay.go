@@ -12,7 +12,7 @@ import (
 )
 
 // ReadLast reads the class's last commit from the bus.
-func (l *Log) ReadLast(ctx context.Context) (bus.LastCommit, error) {
+func (l *Log) ReadLast(ctx context.Context) (store.LastCommit, error) {
 	return l.store.Assignments.LastCommit(ctx, l.class)
 }
 
@@ -31,10 +31,10 @@ func (l *Log) SkipTo(snapshot frame.Point) {
 }
 
 // Replay applies the stored events that a class lacks, up to a commit.
-func (l *Log) Replay(ctx context.Context, state *engine.Class, last bus.LastCommit) error {
+func (l *Log) Replay(ctx context.Context, state *engine.Class, last store.LastCommit) error {
 	var events []codec.Event
 	apply := func(m bus.Message) (err error) {
-		if m.IsForeign() {
+		if store.IsForeign(m) {
 			l.store.NoteForeign(m)
 			return nil
 		}
@@ -42,13 +42,13 @@ func (l *Log) Replay(ctx context.Context, state *engine.Class, last bus.LastComm
 		if err != nil {
 			return fmt.Errorf("frame %d: %w", m.StreamSeq, err)
 		}
-		if len(events) == 0 { // it may be older than the snapshot, and so may its terms
+		if len(events) == 0 { // it may be older than the snapshot, and so may its effective rules
 			return nil
 		}
 		l.eventStreamSeq = m.StreamSeq
-		commit, err := m.Commit()
+		commit, err := store.CommitOf(m)
 		if err == nil {
-			err = state.Adopt(commit.Terms)
+			err = state.Adopt(commit.Effective)
 		}
 		if err != nil {
 			return err
@@ -69,5 +69,5 @@ func (l *Log) Replay(ctx context.Context, state *engine.Class, last bus.LastComm
 	}
 	l.last, state.Position = last, last.Position
 	state.Expired, state.Moved, state.Stale = last.Expired, last.Moved, last.Stale
-	return state.Adopt(last.Terms)
+	return state.Adopt(last.Effective)
 }

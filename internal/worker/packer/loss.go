@@ -43,8 +43,8 @@ func (p *packer) checkRouted(ctx context.Context, readAgain bool) (err error) {
 // wouldStartEmpty reports whether a class has lost its whole log, and a frame does not begin
 // its history again. The chain of frames cannot show that if the checkpoint was lost too.
 func (p *packer) wouldStartEmpty(m bus.Message) bool {
-	snapshot, doubts := p.snapshots.PassedOver()
-	if p.engine.Seq > 0 || !doubts {
+	snapshot, passedOver := p.snapshots.PassedOver()
+	if p.engine.Seq > 0 || !passedOver {
 		return false
 	}
 	decoder := frame.NewDecoder(m.Data)

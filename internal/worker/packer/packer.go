@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go"
+	"golang.org/x/time/rate"
 
 	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/codec"
@@ -53,7 +54,12 @@ type Job struct {
 	// Deadline is the earliest of the class's items, in Unix milliseconds, or 0 if there is none.
 	Deadline atomic.Int64
 
-	snapshotComplaint duty.Throttle
+	snapshotComplaint rate.Sometimes
+}
+
+// NewJob returns the job of packing a class.
+func NewJob(shared *Shared, class core.Class) *Job {
+	return &Job{Shared: shared, Class: class, snapshotComplaint: rate.Sometimes{Interval: duty.ComplaintInterval}}
 }
 
 // packer is one attempt at a job.
@@ -248,11 +254,11 @@ func (p *packer) take(ctx context.Context, m bus.Message) error {
 }
 
 func (p *packer) decide(ctx context.Context, decoder frame.Decoder) error {
-	if decoder.Terms != p.engine.Terms() {
+	if decoder.Effective != p.engine.Effective() {
 		if err := p.commit(ctx); err != nil {
 			return err
 		}
-		if err := p.engine.Adopt(decoder.Terms); err != nil {
+		if err := p.engine.Adopt(decoder.Effective); err != nil {
 			return err
 		}
 	}
@@ -285,7 +291,7 @@ func (p *packer) commit(ctx context.Context) error {
 	}
 	began := time.Now()
 	// These requests follow the log with no gap, so the log is the way on.
-	if p.state == doubting {
+	if p.state == unverified {
 		if err := p.snapshots.ForgetPassedOver(ctx); err != nil {
 			return err
 		}

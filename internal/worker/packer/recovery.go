@@ -62,12 +62,13 @@ func (p *packer) recover(ctx context.Context) error {
 	if err := p.events.Replay(ctx, p.engine, last); err != nil {
 		return fmt.Errorf("class %s cannot be recovered: %w", p.Class, errors.Join(append(from.Faults, err)...))
 	}
-	if len(from.Faults) == 0 || !p.snapshotComplaint.Due() {
-		return nil
-	}
-	for _, fault := range from.Faults {
-		p.duty.Metrics.SnapshotFaults.Inc()
-		p.duty.Log.Error("passing over a snapshot that is damaged, or ahead of the log", "error", fault)
+	if len(from.Faults) > 0 {
+		p.snapshotComplaint.Do(func() {
+			for _, fault := range from.Faults {
+				p.duty.Metrics.SnapshotFaults.Inc()
+				p.duty.Log.Error("passing over a snapshot that is damaged, or ahead of the log", "error", fault)
+			}
+		})
 	}
 	return nil
 }

@@ -4,7 +4,7 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/membership"
 )
 
-// state is what a packer is doing. The architecture page draws the ways between the states.
+// state is what a packer is doing.
 type state int
 
 const (
@@ -14,9 +14,9 @@ const (
 	ready
 	// serving answers requests, from stored frames and from the shortcut.
 	serving
-	// doubting has passed over a snapshot, so the log may have lost its end. It takes only
+	// unverified has passed over a snapshot, so the log may have lost its end. It takes only
 	// stored frames, since their chain shows whether anything is missing.
-	doubting
+	unverified
 	// waitingForRoom takes no request while the log is full, but takes the snapshots that trimming needs.
 	waitingForRoom
 	// outgrown waits for room too, but its snapshots do not fit either, so only an operator can help.
@@ -28,8 +28,8 @@ const (
 // enter makes every change of state, so the worker's record always agrees with it. Cause is nil
 // unless something is wrong.
 //
-// Invariant: a packer decides a request only while it is serving or doubting, and commits only once
-// it has taken the snapshots that it doubted off the list.
+// Invariant: a packer decides a request only while it is serving or unverified, and commits only once
+// it has taken the snapshots that it passed over off the list.
 func (p *packer) enter(next state, cause error) {
 	p.state = next
 	switch next {
@@ -37,7 +37,7 @@ func (p *packer) enter(next state, cause error) {
 		p.duty.Report(membership.Recovering, cause)
 	case ready:
 		p.duty.Report(membership.Ready, cause)
-	case serving, doubting, waitingForRoom:
+	case serving, unverified, waitingForRoom:
 		p.duty.Report(membership.Active, cause)
 	case outgrown, stoppedAtGap:
 		p.duty.Report(membership.Stopped, cause)
@@ -46,8 +46,8 @@ func (p *packer) enter(next state, cause error) {
 
 // resume enters the state in which the packer answers requests.
 func (p *packer) resume() {
-	if _, doubts := p.snapshots.PassedOver(); doubts {
-		p.enter(doubting, nil)
+	if _, passedOver := p.snapshots.PassedOver(); passedOver {
+		p.enter(unverified, nil)
 	} else {
 		p.enter(serving, nil)
 	}

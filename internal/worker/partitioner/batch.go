@@ -21,16 +21,16 @@ import (
 
 // batch holds a class's requests until they are stored.
 type batch struct {
-	class    core.Class
-	subject  string
-	shortcut *shortcut.Shortcut
-	routed   store.Routed
-	open     frame.Builder
-	closed   [][]byte // full frames, which go before the open one
-	waiting  bool     // it holds requests
-	inRound  bool     // and some came in this round
-	terms    core.Terms
-	turn     int // of the router, when it gave those
+	class     core.Class
+	subject   string
+	shortcut  *shortcut.Shortcut
+	routed    store.Routed
+	open      frame.Builder
+	closed    [][]byte // full frames, which go before the open one
+	waiting   bool     // it holds requests
+	inRound   bool     // and some came in this round
+	effective core.EffectiveRules
+	turn      int // of the router, when it gave those
 
 	firstStored uint64 // the stream sequence of this partitioner's first frame of the class
 }
@@ -94,12 +94,12 @@ func (all *batcher) makeRoom(b *batch, at core.Position) int {
 	if !b.inRound {
 		b.inRound, all.round = true, append(all.round, b)
 	}
-	sameTerms := true
+	sameRules := true
 	if b.turn != all.router.Turn {
-		terms := all.router.Terms(b.class, at.Millis())
-		sameTerms, b.terms, b.turn = terms == b.terms, terms, all.router.Turn
+		effective := all.router.Effective(b.class, at.Millis())
+		sameRules, b.effective, b.turn = effective == b.effective, effective, all.router.Turn
 	}
-	if b.waiting && sameTerms && b.open.Size() < all.frameBytes {
+	if b.waiting && sameRules && b.open.Size() < all.frameBytes {
 		return b.open.Size()
 	}
 	if b.waiting {
@@ -107,7 +107,7 @@ func (all *batcher) makeRoom(b *batch, at core.Position) int {
 		b.closed = append(b.closed, bytes.Clone(b.open.Bytes()))
 	}
 	b.waiting, all.bytes = true, all.bytes+perFrame
-	b.open.Reset(b.routed.Last, b.terms)
+	b.open.Reset(b.routed.Last, b.effective)
 	return b.open.Size()
 }
 

@@ -49,7 +49,7 @@ type partitioner struct {
 	*Job
 	duty        *duty.Duty
 	router      *engine.Router
-	keeper      *keeper
+	tickWriter  *tickWriter
 	at          store.Checkpoint // ahead of what is stored while a round is gathered
 	batches     batcher
 	tickSubject string
@@ -66,7 +66,7 @@ func (j *Job) Attempt(ctx context.Context, d *duty.Duty, _ error) (err error) {
 	if err := d.AwaitTurn(ctx); err != nil {
 		return err
 	}
-	p := &partitioner{Job: j, duty: d, keeper: &keeper{Job: j, duty: d}, tickSubject: j.Store.TickSubject()}
+	p := &partitioner{Job: j, duty: d, tickWriter: &tickWriter{Job: j, duty: d}, tickSubject: j.Store.TickSubject()}
 	p.at, err = p.resumePoint(ctx)
 	if err != nil {
 		return err
@@ -96,7 +96,7 @@ func (j *Job) Attempt(ctx context.Context, d *duty.Duty, _ error) (err error) {
 	if err := p.checkpoint(ctx); err != nil {
 		return err
 	}
-	helpers.Go(func() { p.keeper.run(ctx) })
+	helpers.Go(func() { p.tickWriter.run(ctx) })
 	return p.run(ctx, arrivals)
 }
 
@@ -201,16 +201,16 @@ func (p *partitioner) checkpoint(ctx context.Context) error {
 		return err
 	}
 	if p.firstStamp != 0 && p.at.Stamp-p.firstStamp >= int64(p.TrimDelay) {
-		p.at.Young = ""
-	} else if p.at.Young != "" || p.at.Stored.StreamSeq == 0 {
-		p.at.Young = p.Store.Conn.ConnectedServerId()
+		p.at.FirstServer = ""
+	} else if p.at.FirstServer != "" || p.at.Stored.StreamSeq == 0 {
+		p.at.FirstServer = p.Store.Conn.ConnectedServerId()
 	}
 	var inForce frame.Rules
 	p.at.Timeline = p.router.Timeline
 	if p.at.Timeline != nil {
 		inForce = p.at.Timeline.Rules
 	}
-	p.keeper.inForce.Store(&inForce)
+	p.tickWriter.inForce.Store(&inForce)
 	return p.duty.Retry(ctx, func() error {
 		// A bus that has restarted may have lost frames that the checkpoint counts as stored.
 		if err := p.CheckConnection(); err != nil {

@@ -29,15 +29,15 @@ func (p *partitioner) checkGap(ctx context.Context, next bus.Message) error {
 //
 // Trimming and purging go from the front, and trimming keeps the last arrival that a checkpoint
 // covers. So a gap behind an arrival that is still there is what a power cut has taken from the end.
-// A young deployment may have no such arrival on disk, and there a restart of the server must do as the sign.
+// A new deployment may have no such arrival on disk, and there a restart of the server must do as the sign.
 func (p *partitioner) judgeGap(at store.Checkpoint, info *jetstream.StreamInfo, next uint64) error {
 	routed := at.Arrival.StreamSeq
 	if next <= routed+1 {
 		return nil
 	}
 	gap := fmt.Sprintf("arrivals %d to %d are gone", routed+1, next-1)
-	restartedYoung := at.Young != "" && at.Young != p.Store.Conn.ConnectedServerId()
-	if info.State.FirstSeq > routed && !restartedYoung {
+	restartedEarly := at.FirstServer != "" && at.FirstServer != p.Store.Conn.ConnectedServerId()
+	if info.State.FirstSeq > routed && !restartedEarly {
 		return p.duty.HandleLoss(gap + ", and no checkpoint shows that they were routed")
 	}
 	p.duty.NoteDisagreement("going on with the arrivals that are new", gap+" from the stream's end")

@@ -17,7 +17,7 @@ func arrival(n uint64) core.Position { return core.Position{Arrival: n} }
 // offerArrival offers the one request of arrival n, as the partitioner would after arrival n-1.
 func offerArrival(s *Shortcut, n uint64) bool {
 	var b frame.Builder
-	b.Reset(arrival(n-1), core.Terms{})
+	b.Reset(arrival(n-1), core.EffectiveRules{})
 	b.Add(arrival(n), &codec.Record{Request: codec.Request{ID: strings.Repeat("x", 200), W: 1, F: 2}})
 	return s.Offer(&b, firstStored)
 }

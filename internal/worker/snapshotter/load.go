@@ -21,7 +21,7 @@ type Loaded struct {
 }
 
 // Load reads the first snapshot in a list that is sound, and not ahead of the log's last commit.
-func (s *Snapshotter) Load(ctx context.Context, list []store.Snapshot, last bus.LastCommit) (from Loaded, err error) {
+func (s *Snapshotter) Load(ctx context.Context, list []store.Snapshot, last store.LastCommit) (from Loaded, err error) {
 	for _, snapshot := range list {
 		if snapshot.IsAheadOf(last) {
 			err = fmt.Errorf("a snapshot is at event %d and the log at %d: %w", snapshot.Seq, last.Seq, bus.ErrRewound)
@@ -58,7 +58,7 @@ func (s *Snapshotter) Newer(ctx context.Context, list []store.Snapshot, known *e
 func (s *Snapshotter) read(ctx context.Context, snapshot store.Snapshot) (*engine.Class, error) {
 	state := engine.NewClass(s.class, s.store.FirstRules)
 	state.Seq, state.Position = snapshot.Seq, snapshot.Position
-	if err := state.Adopt(snapshot.Terms); err != nil {
+	if err := state.Adopt(snapshot.Effective); err != nil {
 		return state, err
 	}
 	return state, s.store.ReadSnapshot(ctx, s.class, snapshot, state.Restore)
@@ -73,7 +73,7 @@ func (s *Snapshotter) PassedOver() (newest store.Snapshot, ok bool) {
 }
 
 // IsAheadOf reports whether a snapshot that was passed over shows events that a log has lost.
-func (s *Snapshotter) IsAheadOf(last bus.LastCommit) bool {
+func (s *Snapshotter) IsAheadOf(last store.LastCommit) bool {
 	return slices.ContainsFunc(s.passedOver, func(one store.Snapshot) bool { return one.IsAheadOf(last) })
 }
 

@@ -32,10 +32,10 @@ func NewTurn() Turn { return make(Turn, 1) }
 
 // Snapshotter looks after one class's snapshots. It is not safe for concurrent use.
 type Snapshotter struct {
-	store      *store.Store
-	class      core.Class
-	turn       Turn
-	settleTime time.Duration
+	store     *store.Store
+	class     core.Class
+	turn      Turn
+	syncDelay time.Duration
 
 	last       store.Snapshot   // the newest one that is stored
 	passedOver []store.Snapshot // by Load, and still listed; newest first
@@ -48,10 +48,10 @@ type Snapshotter struct {
 	cancel context.CancelFunc
 }
 
-// New returns a snapshotter, on which Abandon must be called in the end. SettleTime
+// New returns a snapshotter, on which Abandon must be called in the end. SyncDelay
 // is how long the bus may take to bring a write to its disk.
-func New(s *store.Store, class core.Class, turn Turn, settleTime time.Duration) *Snapshotter {
-	return &Snapshotter{store: s, class: class, turn: turn, settleTime: settleTime}
+func New(s *store.Store, class core.Class, turn Turn, syncDelay time.Duration) *Snapshotter {
+	return &Snapshotter{store: s, class: class, turn: turn, syncDelay: syncDelay}
 }
 
 // Want makes a snapshot due, as when trimming waits for one.
@@ -87,7 +87,7 @@ func (s *Snapshotter) Step(ctx context.Context, state *engine.Class) {
 	ctx, cancel := context.WithCancel(ctx)
 	saved, snapshot := make(chan error, 1), s.taking
 	s.saved, s.cancel = saved, cancel
-	go func() { saved <- s.store.SaveSnapshot(ctx, s.class, snapshot, s.settleTime) }()
+	go func() { saved <- s.store.SaveSnapshot(ctx, s.class, snapshot, s.syncDelay) }()
 }
 
 // Saved gives the outcome of the write, which must be handed to End.
@@ -102,7 +102,7 @@ func (s *Snapshotter) End(outcome error) {
 	if errors.Is(outcome, store.ErrNoRoom) {
 		s.notBefore = time.Now().Add(noRoomRest)
 	} else if errors.Is(outcome, store.ErrTooSoon) {
-		s.notBefore = s.notBefore.Add(s.settleTime / 8)
+		s.notBefore = s.notBefore.Add(s.syncDelay / 8)
 	}
 	s.cancel()
 	s.taking, s.saved = nil, nil
@@ -130,7 +130,7 @@ func (s *Snapshotter) Replace(
 	for state.StartSnapshot(snapshot); state.Scanning(); {
 		state.StepScan()
 	}
-	if err := s.store.SaveSnapshot(ctx, s.class, snapshot, s.settleTime); err != nil {
+	if err := s.store.SaveSnapshot(ctx, s.class, snapshot, s.syncDelay); err != nil {
 		return err
 	}
 	s.passedOver = earlier

@@ -3,7 +3,6 @@ package snapshotter_test
 import (
 	"testing"
 
-	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/engine"
@@ -18,8 +17,8 @@ func end(state *engine.Class) frame.Point {
 	return frame.Point{Seq: state.Seq, Position: state.Position, StreamSeq: 1}
 }
 
-func logAt(seq uint64) bus.LastCommit {
-	return bus.LastCommit{Commit: core.Commit{Seq: seq}, StreamSeq: 1}
+func logAt(seq uint64) store.LastCommit {
+	return store.LastCommit{Commit: core.Commit{Seq: seq}, StreamSeq: 1}
 }
 
 // take takes a snapshot, while the class decides one more item at each step.

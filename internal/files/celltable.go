@@ -1,0 +1,58 @@
+package files
+
+import (
+	"encoding/csv"
+	"fmt"
+	"io"
+	"slices"
+	"strconv"
+	"strings"
+	"text/tabwriter"
+
+	"github.com/fragpack/fragpack/internal/files/itemfile"
+)
+
+// table returns a header and a row for each cell, whose shares are written by the given function.
+func (c *Cells) table(name func(string) string, share func(float64) string) [][]string {
+	header := strings.Fields("cell users stays peak_users peak_bins peak_at busiest_hour busiest_hour_users " +
+		"handovers_in handovers_out moves")
+	for _, budget := range c.survey.Budgets {
+		header = append(header, fmt.Sprint("blocked_at_", budget))
+	}
+	rows, whole := [][]string{append(header, "least_max_bins")}, strconv.Itoa
+	for _, cell := range c.Cells {
+		row := []string{
+			name(cell.Name), whole(cell.Users), whole(cell.Stays), whole(cell.PeakUsers), whole(cell.PeakBins), cell.PeakAt,
+			cell.BusiestHour, "", whole(cell.HandoversIn), whole(cell.HandoversOut), whole(cell.Moves),
+		}
+		if c.hasClock {
+			row[slices.Index(header, "busiest_hour_users")] = fmt.Sprint(cell.Erlangs)
+		}
+		for _, blocked := range cell.Blocked {
+			row = append(row, share(blocked.Share))
+		}
+		rows = append(rows, append(row, whole(cell.LeastBudget)))
+	}
+	return rows
+}
+
+// WriteCSV writes a row for each cell.
+func (c *Cells) WriteCSV(out io.Writer) error {
+	return csv.NewWriter(out).WriteAll(c.table(itemfile.ForSpreadsheet, func(share float64) string {
+		return strconv.FormatFloat(share, 'f', 6, 64)
+	}))
+}
+
+// WriteText writes the same for a terminal.
+func (c *Cells) WriteText(out io.Writer) error {
+	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	rows := c.table(strconv.Quote, func(share float64) string { return fmt.Sprintf("%.1f%%", 100*share) })
+	short := strings.NewReplacer("busiest_hour_users", "ITS USERS", "handovers_", "", "least_max_bins", "NEEDS", "_", " ")
+	fmt.Fprintln(w, strings.ToUpper(short.Replace(strings.Join(rows[0], "\t"))))
+	for _, row := range rows[1:] {
+		fmt.Fprintln(w, strings.Join(row, "\t"))
+	}
+	fmt.Fprintf(w, "\nIN and OUT are handovers. "+
+		"NEEDS is the least --max-bins that blocks at most %.4g%% of the cell's stays.\n", 100*c.Blocking)
+	return w.Flush()
+}

@@ -1,0 +1,129 @@
+package itemfile_test
+
+import (
+	"bytes"
+	"compress/gzip"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/fragpack/fragpack/internal/files/itemfile"
+	"github.com/fragpack/fragpack/internal/testkit"
+)
+
+func gzipped(text string) string {
+	var packed bytes.Buffer
+	w := gzip.NewWriter(&packed)
+	_, _ = w.Write([]byte(text))
+	_ = w.Close()
+	return packed.String()
+}
+
+func TestLogsThatAreEasilyMisread(t *testing.T) {
+	type options = itemfile.Options
+	const both = "a 1 4 | b 2 6"
+	level := options{Columns: []string{"signal_dbm=level(db)"}, Constants: []string{"min_snr_db=-3"}}
+	levelInDBm := level
+	levelInDBm.Units = []string{"signal_dbm=dBm"}
+	const events = `{"u":"a","p":{"w":1},"f":4}` + "\n" + `{"u":"a","battery":3}` + "\n" + `{"u":"b","p":{"w":2},"f":6}`
+	paths := []string{"id=u", "w=p.w"}
+	for name, c := range map[string]struct {
+		content      string
+		options      options
+		rows, notice string
+	}{
+		"a gap among spaces": {content: "id note w f\na x 1 4\nb  2 6\n", rows: "line 3: the row has 3 fields"},
+		"a gap that is aligned": {
+			content: "id  note  w  f\na   xy    1  4\nb         2  6\n", rows: both},
+		"a misspelt column": {content: "id ww f\na 1 4\n", options: options{Columns: []string{"w=wx"}},
+			rows: `names "wx", which is not there; it has "id", "ww", "f"`},
+		"spaces at the ends":  {content: "id w f \na 1 4 \nb 2 6 \n", rows: both},
+		"fields with no name": {content: "id w f\na 1 4 9 9\nb 2 6 9 9\n", rows: both, notice: "have no name"},
+		"a wrong unit":        {content: "id,level(db)\na,-90\n", options: level, rows: "give --unit signal_dbm=dBm"},
+		"a corrected unit":    {content: "id,level(db)\na,-90\n", options: levelInDBm, rows: "a -90 -3"},
+		"a row of units":      {content: "id,signal,min_snr\n,dBW,dB\na,-120,-3\n", rows: "a -90 -3"},
+		"no row of units":     {content: "id,w,f\na,(1),(4)\n", rows: `line 2: w is "(1)"`},
+		"an unknown cell":     {content: "id,cell,w,f\na,7,1,4\nb,268435455,2,6\n", rows: both, notice: "line 3: a cell"},
+		"a better cell": {
+			content: "id,CellID,RawCellID,w,f\na,1,701,1,4\nb,1,801,2,6\n", rows: both, notice: "--column cell=RawCellID"},
+		"two forms of a cell": {content: "id,cell,w,f\na,Zo\u00eb,1,4\nb,Zoe\u0308,2,6\n", rows: both, notice: "differ only"},
+		"a row of totals":     {content: "id,cell,w,f\na,n,1,4\nb,n,2,6\nTotal,,3,\n", rows: both, notice: "totals"},
+		"a bare device":       {content: "device,w,f\na,1,4\nb,2,6\n", rows: both},
+		"a device and an id":  {content: "device,imsi,w,f\nphone,a,1,4\nphone,b,2,6\n", rows: both},
+		"gzip":                {content: gzipped("id,w,f\na,1,4\nb,2,6\n"), rows: both},
+		"gzip of a huge row": {
+			content: gzipped("id,w,f\na,1,4\n" + strings.Repeat("x", 2<<20) + ",2,6\n"), rows: "limit of"},
+		"no header": {
+			content: "4,a,1\n6,b,2\n", options: options{Columns: []string{"f=#1", "id=#2", "w=#3"}}, rows: both},
+		"no header, and no number in the first row": {
+			content: "2024-06-21 14:30:23,a,,\n2024-06-21 14:30:24,b,2,6\n",
+			options: options{Columns: []string{"id=#2", "w=#3", "f=#4"}}, rows: "line 1: "},
+		"other events that have no id": {
+			content: `{"u":"a","p":{"w":1},"f":4}` + "\n" + `{"battery":3}`, options: options{Columns: paths},
+			rows: "--skip-missing passes over"},
+		"other events": {content: events, options: options{Columns: paths}, rows: "--skip-missing passes over"},
+		"other events, skipped": {
+			content: events, options: options{Columns: paths, SkipMissing: true}, rows: both, notice: "1 (line 2)"},
+	} {
+		var notices string
+		c.options.Notice = func(text string) { notices += text + "\n" }
+		got := read(c.content, c.options)
+		if !strings.Contains(got, c.rows) || (c.rows == both && got != both) || !strings.Contains(notices, c.notice) {
+			t.Errorf("%s: got %s, with the notices %q", name, got, notices)
+		}
+	}
+}
+
+// gap returns the time from a log's first row to its last, or why it cannot tell.
+func gap(t *testing.T, header string, times []string, options itemfile.Options) string {
+	options.Clock = itemfile.RequiredClock
+	content := header + ";w;f\n" + strings.Join(times, ";1;4\n") + ";1;4\n"
+	r := testkit.Must(itemfile.New("f", strings.NewReader(content), options))
+	var read []itemfile.Time
+	for range times {
+		row, err := r.Next()
+		testkit.Check(t, err)
+		if row.Reason != "" {
+			return row.Detail
+		}
+		read = append(read, row.Time)
+	}
+	clock, err := r.Clock()
+	if err != nil {
+		return err.Error()
+	}
+	first, _ := clock.Of(read[0])
+	last, _ := clock.Of(read[len(read)-1])
+	return time.Duration(last - first).String()
+}
+
+func TestTimesAsLoggersWriteThem(t *testing.T) {
+	for _, c := range []struct{ header, times, order, want string }{
+		{"time", "0 | 1.5", "", "1.5s"},
+		{"time (ms)", "0 | 1500", "", "1.5s"},
+		{"time", "1718980223 | 1718980225", "", "2s"},
+		{"time", "1718980223000 | 1718980223250", "", "250ms"},
+		{"time", "1718980223000000 | 1718980223250000", "", "250ms"},
+		{"time", "1718980223000000000 | 1718980223000000001", "", "1ns"},
+		{"time", "2024-06-21T14:30:23Z | 2024-06-21T16:30:24.5+02:00", "", "1.5s"},
+		{"time", "2024-06-21T14:30:23 | 2024-06-21 14:31:23", "", "1m0s"},
+		{"time", "2025-5-6 11:14:51 | 2025-5-7 9:14:51", "", "22h0m0s"},
+		{"time", "2019.12.14_10.16.30 | 2019.12.14_10.16.31", "", "1s"},
+		{"time", "23/01/2024 18:13 | 01/02/2024 18:13", "", "216h0m0s"},
+		{"time", "01/02/2024 18:13 | 01/13/2024 18:13", "", "264h0m0s"},
+		{"time", "01/02/2024 18:13 | 02/02/2024 18:13", "", "--date-order"},
+		{"time", "01/02/2024 18:13 | 02/02/2024 18:13", "mdy", "744h0m0s"},
+		{"time", "23:59:50 | 23:59:55 | 00:00:04", "", "14s"},
+		{"time", "00:00:04 | 23:59:55 | 23:59:50", "", "-14s"},
+		{"time", "202406211430 | 202406211530", "", "1h0m0s"},
+		{"time", "240621143023 | 240621153023", "", "--unit time=ms"},
+		{"time_ns", "20240621143023 | 20240621143123", "", "100ns"},
+		{"date", "0 | 5", "", "5s"},
+		{"time", "0 | noon", "", `time is "noon", which is no time`},
+	} {
+		got := gap(t, c.header, strings.Split(c.times, " | "), itemfile.Options{DateOrder: c.order})
+		if got != c.want && (len(got) < 20 || !strings.Contains(got, c.want)) {
+			t.Errorf("%s: got %s, want %s", c.times, got, c.want)
+		}
+	}
+}
