@@ -60,7 +60,7 @@ func TestErrorsNameTheSettingAndTheFix(t *testing.T) {
 		{"--r 1", "", "must be greater than 1; try 1.5"},
 		{"--r 1.01", "", "over the limit of 4096; raise r, or narrow min-fragility"},
 		{"--min-fragility 5 --max-fragility 4", "", "min-fragility is 5 and max-fragility is 4"},
-		{"--policy worst-fit", "", "choose one of [first-fit next-fit"},
+		{"--policy no-such-fit", "", "choose one of [first-fit next-fit"},
 		{"--classify-by hash", "", "use fragility or cell"},
 		{"--classify-by cell --r 1.5", "", "so leave r out"},
 		{"--classify-by cell --class-count 0", "", "use 1 to 4096"},

@@ -342,7 +342,7 @@ func TestAMemberOfALaterVersionEndsTheWorker(t *testing.T) {
 	d := testkit.New(t)
 	w := watched(d)
 	testkit.Must(testkit.Must(d.Bucket(t.Context(), bus.Membership)).PutString(t.Context(),
-		"member.next", `{"version":4,"node":"next"}`))
+		"member.next", fmt.Sprintf(`{"version":%d,"node":"next"}`, core.Format+1)))
 	w.await(d, "the worker has failed")
 	if _, err := membership.Load(t.Context(), d.Bus); !errors.Is(err, core.ErrVersion) ||
 		!errors.Is(w.Ready(), core.ErrVersion) {

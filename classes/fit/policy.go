@@ -9,7 +9,7 @@ import (
 // new bin, with the lowest number that is free.
 type Policy string
 
-// The policies.
+// The policies. The paper is that of Chan and others, which docs/algorithms.md cites.
 const (
 	// FirstFit takes the lowest-numbered bin that the item fits: the paper's AFF.
 	FirstFit Policy = "first-fit"

@@ -66,7 +66,7 @@ func checkChoice(item fit.Item, bin int, err error, want []int) error {
 		bin, err = blocked, nil
 	}
 	if err != nil || !slices.Contains(want, bin) {
-		return fmt.Errorf("%+v gives bin %d and %w; want one of %v", item, bin, err, want)
+		return errors.Join(fmt.Errorf("%+v gives bin %d; want one of %v", item, bin, want), err)
 	}
 	return nil
 }

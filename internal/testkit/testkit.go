@@ -68,7 +68,7 @@ func Want(ok bool, format string, args ...any) error {
 // MostlyWaiting is called from TestMain by tests that spend their time waiting for timers.
 // It lets more of them run at once than there are cores, unless -parallel says how many.
 func MostlyWaiting() {
-	const atOnce = 6
+	const atOnce = 12
 	if err := flag.Set("test.parallel", strconv.Itoa(max(atOnce, runtime.GOMAXPROCS(0)))); err != nil {
 		panic(err)
 	}

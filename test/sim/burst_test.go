@@ -51,7 +51,7 @@ func TestABurstThatFillsEveryStreamIsAnswered(t *testing.T) {
 	})
 }
 
-// The snapshots stream has room for four copies of the items, and the burst makes more due than can settle.
+// The snapshots stream has room for four copies of the items, and the burst makes more due than can be synced.
 func TestSnapshotsInABurstLeaveRoomForTheNext(t *testing.T) {
 	p := quiet()
 	p.rules.ClassCount = 1

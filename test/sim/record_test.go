@@ -2,6 +2,7 @@ package sim
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"time"
 
@@ -25,6 +26,9 @@ type stored struct {
 	bus.Message
 	boot int  // how often the bus had been stopped before
 	lost bool // to a power cut
+
+	decode sync.Once
+	events []codec.Event
 }
 
 // follow is called after each start of the bus, before any host can reach it.
@@ -63,15 +67,19 @@ func (r *record) all(name bus.Name) []*stored {
 // events returns the log as it would stand if nothing were trimmed, and the events that power cuts took.
 func (r *record) events() (log testkit.History, lost map[codec.Event]bool) {
 	log, lost = testkit.History{}, map[codec.Event]bool{}
+	frames := map[core.Class][][]codec.Event{}
 	for _, m := range r.all(bus.Assignments) {
-		class, _ := core.ClassOf(m.Subject)
-		for _, e := range testkit.Must(codec.DecodeEvents(nil, m.Data)) {
-			if m.lost {
+		m.decode.Do(func() { m.events = testkit.Must(codec.DecodeEvents(nil, m.Data)) })
+		if m.lost {
+			for _, e := range m.events {
 				lost[e] = true
-			} else {
-				log[class] = append(log[class], e)
 			}
+		} else if class, _ := core.ClassOf(m.Subject); len(m.events) > 0 {
+			frames[class] = append(frames[class], m.events)
 		}
+	}
+	for class, all := range frames {
+		log[class] = slices.Concat(all...)
 	}
 	return log, lost
 }

@@ -24,6 +24,12 @@ var (
 	stuckAfter = flag.Duration("stuck", testkit.Timeout, "real time after which one seed counts as stuck")
 )
 
+func TestMain(m *testing.M) {
+	debug.SetGCPercent(400)
+	debug.SetMemoryLimit(2 << 30)
+	m.Run()
+}
+
 func TestSeeds(t *testing.T) {
 	began, longest := time.Now(), waits{}
 	ran, failed := uint64(0), 0

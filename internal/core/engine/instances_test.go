@@ -50,7 +50,7 @@ func checkColumn(column string, want int, items []item) error {
 func TestAnUnknownColumnOfExpectedBinsFails(t *testing.T) {
 	items := []item{{1, 4}}
 	for column, passes := range map[string]bool{
-		"first-fit_r1.5": true, "first-fit-r1.5": false, "worst-fit_r2": false, "bins": false,
+		"first-fit_r1.5": true, "first-fit-r1.5": false, "no-such-fit_r2": false, "bins": false,
 	} {
 		if err := checkColumn(column, 1, items); (err == nil) != passes {
 			t.Errorf("%s gives %v", column, err)
