@@ -41,7 +41,7 @@ func TestUsage(t *testing.T) {
 		"packworker compare --classify-by fragility --max-bins 8 x": "needs --classify-by cell",
 		"loadgen --vanish 5":                                        "a share from 0 to 1",
 		"packworker pack":                                           "name a file",
-		"packworker compare --policy no-such-fit x":                   "there is no policy",
+		"packworker compare --policy no-such-fit x":                 "there is no policy",
 		"packworker compare --plot data.csv more.csv":               "ends in .svg",
 		"packworker lookup":                                         "give an id",
 		"packworker status --output yaml":                           "choose one of text, json",
