@@ -77,7 +77,7 @@ func (w *writer) countKey() {
 }
 
 // shortString writes up to 31 bytes. Those, and floats, are written without the library;
-// that writes 14% faster.
+// by hand they are 14% faster.
 func (w *writer) shortString(text string) {
 	w.buf = append(append(w.buf, msgpcode.FixedStrLow|byte(len(text))), text...)
 }

@@ -78,12 +78,12 @@ func (r Rules) whyFixed(rule string) string {
 	return ""
 }
 
-// WithChangeable returns r with the other's value for each rule that a running deployment can change.
+// WithChangeable returns r with the other's value for each rule that a running deployment can change and change back.
 // It is for fragpack's own workers, not for users.
 func (r Rules) WithChangeable(other Rules) Rules {
 	next := r
 	for _, d := range r.Differences(other) {
-		if r.whyFixed(d.Rule) == "" {
+		if r.whyFixed(d.Rule) == "" && d.Rule != "mobile" { // which is never turned off, so it was never on
 			_ = next.flags().Set(d.Rule, d.New) // the flag has just printed that value
 		}
 	}

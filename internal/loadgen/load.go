@@ -160,7 +160,7 @@ func (r *run) next(ctx context.Context) (codec.Request, uint64, error) {
 		if !errors.Is(err, workload.ErrHandoverPending) {
 			return request, tag, err
 		}
-		// Ending one may queue a release, so the next request needs room again.
+		// Ending a handover may queue a release, so the next request needs room again.
 		if err := r.flush(ctx); err != nil || !r.ledger.await(ctx, r.endHandovers) || r.flush(ctx) != nil ||
 			!r.ledger.await(ctx, r.ledger.hasRoom) {
 			return request, tag, cmp.Or(err, context.Cause(ctx), client.ErrClosed)

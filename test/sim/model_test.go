@@ -144,9 +144,9 @@ func (w *world) rulesDiffer() error {
 	}
 	commits, _ := w.commits()
 	for class, all := range commits {
-		got := cmp.Or(all[len(all)-1].Effective, engine.TermsOf(w.plan.rules))
+		got := cmp.Or(all[len(all)-1].Effective, engine.EffectiveRulesOf(w.plan.rules))
 		got.Changed, got.Lowered, got.Clock = 0, false, core.Clock{}
-		if want := engine.TermsOf(s.Settings.Rules); got != want {
+		if want := engine.EffectiveRulesOf(s.Settings.Rules); got != want {
 			return testkit.Want(false, "class %s to have %+v, not %+v", class, want, got)
 		}
 	}

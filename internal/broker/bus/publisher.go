@@ -21,9 +21,7 @@ import (
 //
 // No reply subject is used twice. A stream's new leader acks again what the old one had
 // acked last, and that must not pass for the ack of a later message, which may be lost.
-//
-// No reply subject is used twice, since a second ack of an old write could then hide a lost one. Reuse would
-// give 30% more with one request a message, and at most 3% otherwise.
+// Reuse would give 30% more with one request a message, and at most 3% otherwise.
 type Publisher struct {
 	bus     *Bus
 	sub     *nats.Subscription // nil after Close; the next call subscribes again

@@ -85,4 +85,8 @@ func TestAWorkerAdoptsARuleWhoseEarlierValueIsForgotten(t *testing.T) {
 	if _, _, err := p.join(); !errors.Is(err, config.ErrMismatch) {
 		t.Errorf("a rule that cannot change gives %v", err)
 	}
+	p.stored.Rules, p.worker.Rules = config.DefaultRules(config.ByCell), config.MobileRules()
+	if _, _, err := p.join(); !errors.Is(err, config.ErrMismatch) {
+		t.Errorf("--mobile, which the namespace never had, gives %v", err)
+	}
 }

@@ -38,11 +38,12 @@ type Class struct {
 // NewClass returns a class that has seen no request, in a namespace that began with the given rules.
 func NewClass(class core.Class, first config.Rules) *Class {
 	return &Class{
-		Packing: fit.New(first.Policy, first.MaxLiveItems), number: class.Number(), rules: first, effective: TermsOf(first),
+		Packing: fit.New(first.Policy, first.MaxLiveItems), number: class.Number(), rules: first,
+		effective: EffectiveRulesOf(first),
 	}
 }
 
-// Effective returns those that the class last adopted.
+// Effective returns the rules that the class last adopted.
 func (c *Class) Effective() core.EffectiveRules { return c.stored }
 
 // MaxBins returns the budget of a request that has none of its own.
@@ -54,7 +55,7 @@ func (c *Class) Adopt(stored core.EffectiveRules) error {
 	if stored == c.stored {
 		return nil
 	}
-	effective := cmp.Or(stored, TermsOf(c.rules))
+	effective := cmp.Or(stored, EffectiveRulesOf(c.rules))
 	policy, err := fit.ParsePolicy(effective.Policy)
 	if err != nil {
 		return fmt.Errorf("%w: %w", core.ErrVersion, err)

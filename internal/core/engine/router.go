@@ -107,12 +107,12 @@ func (r *Router) Advance(unixMs int64) {
 	}
 }
 
-// Effective returns those of a class's request at a moment.
+// Effective returns the effective rules of a class's request at a moment.
 func (r *Router) Effective(class core.Class, unixMs int64) core.EffectiveRules {
 	if r.Timeline == nil {
 		return core.EffectiveRules{}
 	}
-	t := TermsOf(r.rules)
+	t := EffectiveRulesOf(r.rules)
 	t.Lowered, t.Clock = r.Timeline.Rules.Lowered, r.Timeline.Clock(class, unixMs)
 	if changed := r.Timeline.Rules.Time; !changed.IsZero() {
 		t.Changed = changed.UnixMilli()
@@ -120,8 +120,8 @@ func (r *Router) Effective(class core.Class, unixMs int64) core.EffectiveRules {
 	return t
 }
 
-// TermsOf returns the effective rules of some rules, with a clock that has never stopped.
-func TermsOf(rules config.Rules) core.EffectiveRules {
+// EffectiveRulesOf returns the effective rules of some rules, with a clock that has never stopped.
+func EffectiveRulesOf(rules config.Rules) core.EffectiveRules {
 	t := core.EffectiveRules{
 		Policy: string(rules.Policy), MaxBins: int64(rules.MaxBins), MaxLive: int64(rules.MaxLiveItems),
 		TTL: time.Duration(rules.TTL).Milliseconds(), MoveGain: -1, Mobile: rules.Mobile,

@@ -14,7 +14,7 @@ const (
 	ready
 	// serving answers requests, from stored frames and from the shortcut.
 	serving
-	// unverified has passed over a snapshot, so the log may have lost its end. It takes only
+	// unverified is a packer that has passed over a snapshot, so the log may have lost its end. It takes only
 	// stored frames, since their chain shows whether anything is missing.
 	unverified
 	// waitingForRoom takes no request while the log is full, but takes the snapshots that trimming needs.
