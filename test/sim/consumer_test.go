@@ -30,7 +30,7 @@ type consumer struct {
 
 // belief is what a consumer knows of one class.
 type belief struct {
-	events []codec.Event // since it was last told to doubt them
+	events []codec.Event // since it was last told that they may be lost
 	seq    uint64        // of the last event that it has had or been told of
 	// After a crash events may come again, and after a rewind they may start anywhere.
 	mayRepeat, mayJump bool

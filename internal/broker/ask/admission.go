@@ -16,7 +16,7 @@ const (
 const (
 	// A relay holds leastWindow, and as much more as it answers in targetWait. So the wait stays
 	// short on a slow machine, and a quick one is kept busy.
-	leastWindow = 12_000
+	leastWindow = 10_000
 	targetWait  = 250 * time.Millisecond
 	// leastShare is what a sender may hold however many there are: a few single calls.
 	leastShare = 4 * (callWork + 1)

@@ -20,10 +20,10 @@ func fill(a *admission, sender string, work int) (tickets []ticket) {
 
 func TestAFullWindowStillHasRoomForTheShareOfOthers(t *testing.T) {
 	a := &admission{bySender: map[string]int{}}
-	if a.isOverloaded() || len(fill(a, "first", 1000)) != 12 || !a.isOverloaded() {
+	if a.isOverloaded() || len(fill(a, "first", 1000)) != 10 || !a.isOverloaded() {
 		t.Fatalf("one sender holds %d", a.held)
 	}
-	if got := len(fill(a, "second", 1000)); got != 6 {
+	if got := len(fill(a, "second", 1000)); got != 5 {
 		t.Errorf("the second sender gets %d calls in", got)
 	}
 	if len(fill(a, "third", 1000)) == 0 {
