@@ -3,8 +3,7 @@
 // [Client.Assign], [Client.Update] and [Client.Release] send one request and wait for its event.
 // For users who move there are [Client.Report] and [Client.Handover].
 // A [Producer] sends requests at high rates without waiting, and a [Consumer]
-// yields the events of every producer, one at a time. A [View] keeps a table of
-// the live items.
+// yields the events of every producer. A [View] keeps a table of the live items.
 package client
 
 import (

@@ -3,73 +3,40 @@ package client
 import (
 	"context"
 	"errors"
-	"fmt"
+	"io"
+	"iter"
+	"maps"
 	"slices"
-	"strconv"
 	"time"
 
-	"github.com/fragpack/fragpack/classes"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/bus"
-	"github.com/fragpack/fragpack/internal/broker/owner"
+	"github.com/fragpack/fragpack/internal/broker/cursor"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
 )
 
-const commitInterval = time.Second
-
-// ConsumerOptions says which events a [Consumer] yields.
-type ConsumerOptions struct {
-	// Durable names a place that is kept on the bus. A consumer of that name
-	// goes on from there. Only one may run at a time.
-	Durable string
-	// FromStart begins with the oldest stored event instead of the next new
-	// one. A durable consumer uses it only the first time.
-	FromStart bool
-	// Classes limits the events to some classes. Only the zero Set also takes
-	// the rejections that have no class. The other classes are not downloaded, nor
-	// by cell those that hold none of Cells, unless the server is older than 2.14.7.
-	Classes classes.Set
-	// Cells, if there are any, limits the events to up to 100 cells.
-	Cells []string
-	// WithState first yields each live item, as an event of kind [codec.Live]. The
-	// events of each class then follow from exactly the Seq of its items. It goes
-	// with neither Durable nor FromStart.
-	WithState bool
-	// OnForeign, if set, hears of each message among the events that no worker wrote.
-	// Such a message is passed over.
-	OnForeign func(subject string, streamSeq uint64)
-}
-
-func (o ConsumerOptions) validate() error {
-	switch {
-	case o.WithState && (o.Durable != "" || o.FromStart):
-		return errors.New("a consumer with the state starts from the present, so it is neither durable nor from the start")
-	case len(o.Cells) > owner.MaxCells:
-		return fmt.Errorf("a consumer may name %d cells, not %d", owner.MaxCells, len(o.Cells))
-	}
-	return nil
-}
-
-// Consumer yields events one at a time. Each class's come in the order of
-// their Seq, each once, whatever the bus redelivers. It is not safe for
-// concurrent use.
+// Consumer yields events, one at a time or in batches. Each class's come in the order of
+// their Seq, each once, whatever the bus redelivers. It is not safe for concurrent use.
 type Consumer struct {
-	stream   *store.Log
-	bus      *bus.Bus
-	state    stateReader
-	options  ConsumerOptions
-	subjects []string // nil for all
-	cursor   *cursor
-	reader   *bus.Reader
+	log     *store.Log
+	bus     *bus.Bus
+	options ConsumerOptions
+	filter  *cursor.Filter
+	layout  store.Layout
+	reader  *bus.Reader
 
-	offset    bus.Offset // of the frame that holds events
-	class     core.Class
-	events    []codec.Event
-	next      int    // index in events
-	lastSeq   uint64 // of the frame, whose last events may not be among events
+	cursor    *cursor.Cursor
+	unheard   *cursor.Cursor  // the place that stands until the caller has heard why the cursor was moved
+	durable   *cursor.Durable // nil unless the place is kept on the bus
 	commitDue <-chan time.Time
-	abandoned bool // by Stop
+
+	// What is yet to be yielded, in this order:
+	notices []notice
+	frame   frame
+	state   stateReader
+
+	stopped error // why no more events come
 }
 
 // Consume starts a consumer, which must be closed. The context covers only the start.
@@ -77,26 +44,20 @@ func (c *Client) Consume(ctx context.Context, options ConsumerOptions) (*Consume
 	if err := options.validate(); err != nil {
 		return nil, err
 	}
-	stream, err := store.OpenLog(ctx, c.bus)
+	log, err := store.OpenLog(ctx, c.bus)
 	if err != nil {
 		return nil, err
 	}
-	cursor, err := openCursor(ctx, c.bus, stream, options)
-	if err != nil {
+	consumer := &Consumer{log: log, bus: c.bus, options: options, filter: options.filter()}
+	consumer.layout, _ = store.LayoutOf(log.Opened())
+	if err := consumer.findPlace(ctx); err != nil {
 		return nil, err
 	}
-	options.Cells = slices.Clone(options.Cells)
-	consumer := &Consumer{stream: stream, bus: c.bus, options: options, cursor: cursor}
-	if options.WithState {
-		consumer.state.classes = cursor.occupied
+	if err := consumer.Commit(ctx); err != nil { // which takes the name over
+		return nil, err
 	}
-	consumer.chooseSubjects()
 	consumer.read(ctx)
 	return consumer, nil
-}
-
-func (c *Consumer) read(ctx context.Context) {
-	c.reader = c.stream.ReadSome(context.WithoutCancel(ctx), c.bus.AllEvents(), c.subjects, c.cursor.Offset)
 }
 
 // Next waits for the next event. After a [*GapError], [ErrRewound], [ErrNoState],
@@ -114,133 +75,117 @@ func (c *Consumer) Next(ctx context.Context) (codec.Event, error) {
 	return c.take(), nil
 }
 
-// take yields an event that is buffered.
-func (c *Consumer) take() codec.Event {
-	e := c.events[c.next]
-	c.next++
-	if c.Buffered() == 0 {
-		c.advanceCursor()
+// NextBatch is [Consumer.Next] for up to most events. Once it has the first, it waits for more for
+// no longer than wait. So batches are small and prompt while it is quiet, and grow with the backlog.
+//
+// It returns either events or an error. An error that ends a batch comes from the next call.
+func (c *Consumer) NextBatch(ctx context.Context, most int, wait time.Duration) ([]codec.Event, error) {
+	if most < 1 {
+		return nil, errors.New("a batch needs room for an event")
 	}
-	core.Detach(&e)
-	return e
-}
-
-// Buffered returns how many events Next can return without waiting or storing
-// its place. When it is 0, flush whatever you hold back.
-func (c *Consumer) Buffered() int { return len(c.events) - c.next }
-
-// advanceCursor moves the cursor past the events that were yielded.
-func (c *Consumer) advanceCursor() {
-	if c.Buffered() == 0 && c.lastSeq > 0 {
-		c.cursor.Seqs[c.class] = c.lastSeq
-	} else if c.next > 0 {
-		c.cursor.Seqs[c.class] = c.events[c.next-1].Seq
+	if err := c.commitIfDue(ctx); err != nil {
+		return nil, err
 	}
-	if c.Buffered() == 0 && c.offset.StreamSeq > 0 {
-		c.cursor.Offset = c.offset
-	}
-}
-
-func (c *Consumer) fetch(ctx context.Context) error {
-	if c.state.pending() && !c.abandoned {
-		return c.fetchState(ctx)
-	}
-	select {
-	case <-c.reader.Ready():
-		m, err := c.reader.Take()
-		if err != nil {
-			return c.readerError(ctx, err)
-		}
-		if c.cursor.durable() && c.commitDue == nil {
-			c.commitDue = time.After(commitInterval)
-		}
-		return c.load(m)
-	case <-c.commitDue:
-		c.commitDue = nil
-		err := c.Commit(ctx)
-		if err != nil && !errors.Is(err, ErrTakenOver) {
-			c.commitDue, err = time.After(commitInterval), nil // the bus is away; that is no reason to stop
-		}
-		return err
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-func (c *Consumer) load(m bus.Message) (err error) {
-	c.offset, c.events, c.next, c.lastSeq = m.Offset, c.events[:0], 0, 0
-	defer c.advanceCursor()
-	class, ok := core.ClassOf(m.Subject)
-	commit, commitErr := store.CommitOf(m)
-	c.offset.Record = commit.Seq
-	if !ok || errors.Is(commitErr, core.ErrForeign) {
-		if c.options.OnForeign != nil {
-			c.options.OnForeign(m.Subject, m.StreamSeq)
-		}
-		return nil
-	}
-	if !c.options.takes(class) {
-		return nil
-	}
-	c.events, err = codec.DecodeEvents(c.events, m.Data)
+	first, err := c.Next(ctx)
 	if err != nil {
-		return fmt.Errorf("message %d on %s: %w", m.StreamSeq, m.Subject, err)
+		return nil, err
 	}
-	before := commit.Seq // a frame with no events only keeps the class's place
-	if len(c.events) > 0 {
-		before = c.events[0].Seq - 1
+	batch := []codec.Event{first}
+	fill := func(more func() bool) {
+		for len(batch) < most && (c.Buffered() > 0 || more()) {
+			batch = slices.Grow(batch, min(c.Buffered(), most-len(batch)))
+			for len(batch) < most && c.Buffered() > 0 {
+				batch = append(batch, c.take())
+			}
+		}
 	}
-	seen, lost := c.cursor.Seqs[class], m.Header.Get(store.LossHeader) != ""
-	c.class = class
-	switch {
-	case lost && (seen == unknownSeq || before > seen):
-		c.cursor.Seqs[class] = before
-		known, _ := strconv.ParseUint(m.Header.Get(store.LossHeader), 10, 64)
-		err = &GapError{class.Number(), min(seen, known) + 1, before, true}
-	case before > c.cursor.most(class):
-		err = &GapError{class.Number(), c.cursor.most(class) + 1, before, false}
-		c.cursor.Seqs[class] = before
-	case seen == unknownSeq:
-		c.cursor.Seqs[class] = before
-	default:
-		c.events = c.events[min(seen-before, uint64(len(c.events))):]
-	}
-	if len(c.events) > 0 {
-		c.lastSeq = c.events[len(c.events)-1].Seq
-	}
-	if cells := c.options.Cells; len(cells) > 0 {
-		c.events = slices.DeleteFunc(c.events, func(e codec.Event) bool { return !slices.Contains(cells, e.Cell) })
-	}
-	return err
+	waiting, cancel := context.WithTimeout(ctx, wait)
+	defer cancel()
+	fill(func() bool { return waiting.Err() == nil && c.fetchMore(waiting.Done()) })
+	inHand := c.reader.Waiting()
+	fill(func() bool {
+		inHand--
+		return inHand >= 0 && c.fetchMore(ctx.Done())
+	})
+	return batch, nil
 }
 
-func (c *Consumer) readerError(ctx context.Context, err error) error {
-	if errors.Is(err, context.Canceled) {
-		return ErrClosed
-	}
-	if errors.Is(err, bus.ErrRewound) {
-		if err := c.cursor.rewind(ctx, c.stream); err != nil {
-			return err
+// All yields what [Consumer.Next] returns. It ends after an error from which Next cannot go on,
+// after that of ctx, and silently at [ConsumerOptions.Until].
+func (c *Consumer) All(ctx context.Context) iter.Seq2[codec.Event, error] {
+	return func(yield func(codec.Event, error) bool) {
+		for {
+			e, err := c.Next(ctx)
+			if errors.Is(err, io.EOF) || !yield(e, err) || (err != nil && !isPassing(err)) {
+				return
+			}
 		}
-		c.offset, c.events, c.next, c.lastSeq = bus.Offset{}, nil, 0, 0
 	}
-	if errors.Is(err, bus.ErrRewound) || errors.Is(err, bus.ErrUnreadable) {
-		c.read(ctx)
+}
+
+func isPassing(err error) bool {
+	return errors.Is(err, ErrGap) || errors.Is(err, ErrRewound) || errors.Is(err, ErrNoState) ||
+		errors.Is(err, ErrUnreadable)
+}
+
+// Buffered returns how many events Next can return without waiting or storing its place.
+func (c *Consumer) Buffered() int {
+	if len(c.notices) > 0 {
+		return 0
 	}
-	return err
+	return len(c.frame.events) - c.frame.next
+}
+
+// Positions returns the place just after all that has been returned, for [ConsumerOptions.After]. Store it
+// in one transaction with what you made of those events, and each takes effect exactly once.
+// It is empty only until the live items of [ConsumerOptions.WithState] have all been returned.
+func (c *Consumer) Positions() (positions []Position) {
+	place := c.place()
+	if place.Listing {
+		return nil
+	}
+	place.Seqs[core.Invalid] += 0 // so there is one even before the first event
+	for _, class := range slices.Sorted(maps.Keys(place.Seqs)) {
+		p := Position{Class: class.Number(), Seq: place.Seqs[class]}
+		if ms := place.Times[class]; ms > 0 {
+			p.Time = time.UnixMilli(ms).UTC()
+		}
+		if p.Seq == cursor.UnknownSeq {
+			p.Seq = 0
+		}
+		positions = append(positions, p)
+	}
+	return positions
+}
+
+// place returns a copy of the cursor, as it is to be stored.
+func (c *Consumer) place() *cursor.Cursor {
+	if c.unheard != nil {
+		return c.unheard.Clone()
+	}
+	place, rest := c.cursor.Clone(), c.frame.events[c.frame.next:]
+	place.Listing = c.state.pending() || (len(rest) > 0 && rest[0].Kind == codec.Live)
+	return place
 }
 
 // Commit stores a durable consumer's place, just after the last event that
-// Next returned. For any other consumer it does nothing.
-func (c *Consumer) Commit(ctx context.Context) error {
-	c.advanceCursor()
-	return c.cursor.save(ctx)
+// was returned. For any other consumer it does nothing.
+func (c *Consumer) Commit(ctx context.Context) error { return c.CommitLater()(ctx) }
+
+// CommitLater returns a function that stores the place as it is now, for a caller that reads on while earlier
+// events are still being dealt with. Use it with [ConsumerOptions.ManualCommit], and not beside another call.
+func (c *Consumer) CommitLater() (commit func(context.Context) error) {
+	if c.durable == nil {
+		return func(context.Context) error { return nil }
+	}
+	place := c.place()
+	return func(ctx context.Context) error { return c.durable.Save(ctx, place) }
 }
 
-// Close commits, and stops the consumer. Call it only if the last event that Next
+// Close commits, and stops the consumer. Call it only if the last event that was
 // returned has been dealt with; defer [Consumer.Stop] for the other case.
 func (c *Consumer) Close(ctx context.Context) error {
-	if c.abandoned {
+	if errors.Is(c.stopped, ErrClosed) {
 		return nil
 	}
 	c.reader.Close()
@@ -251,6 +196,6 @@ func (c *Consumer) Close(ctx context.Context) error {
 // last stored place, so an event whose handling failed comes again. After Stop,
 // Close does nothing.
 func (c *Consumer) Stop() {
-	c.abandoned = true
+	c.stopped = ErrClosed
 	c.reader.Close()
 }

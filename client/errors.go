@@ -7,6 +7,7 @@ import (
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/ask"
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/cursor"
 	"github.com/fragpack/fragpack/internal/core"
 )
 
@@ -46,7 +47,7 @@ var (
 	// connected, as when their stream was removed. The consumer tries again at the next call.
 	ErrUnreadable = bus.ErrUnreadable
 	// ErrTakenOver means that another consumer has started under the same durable name.
-	ErrTakenOver = errors.New("another consumer has taken over this durable name")
+	ErrTakenOver = cursor.ErrTakenOver
 	// ErrNoState means that a class's live items could not be had for some seconds,
 	// as when no worker serves it. The consumer tries again at the next call.
 	ErrNoState = errors.New("the live items cannot be listed")
@@ -77,10 +78,7 @@ type GapError struct {
 }
 
 func (e *GapError) Error() string {
-	class := core.Invalid
-	if e.Class.Set {
-		class = core.Class(e.Class.Value)
-	}
+	class := core.ClassNumbered(e.Class)
 	if e.Lost {
 		return fmt.Sprintf("class %s has gone on after a loss, at event %d; read its live items again", class, e.To+1)
 	}
@@ -89,3 +87,16 @@ func (e *GapError) Error() string {
 
 // Is matches [ErrGap].
 func (*GapError) Is(target error) bool { return target == ErrGap }
+
+// passedOver is a gap of events that the consumer did not yield, though they may still be stored.
+type passedOver struct {
+	gap *GapError
+	why string
+}
+
+func (e passedOver) Error() string {
+	return fmt.Sprintf("events %d to %d of class %s are passed over: %s",
+		e.gap.From, e.gap.To, core.ClassNumbered(e.gap.Class), e.why)
+}
+
+func (e passedOver) Unwrap() error { return e.gap }

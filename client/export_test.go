@@ -7,11 +7,12 @@ import (
 	"unsafe"
 
 	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/broker/cursor"
 )
 
 // SharesMemory reports whether text is one of the strings that a consumer has decoded from its frame.
 func SharesMemory(c *Consumer, text string) bool {
-	return text != "" && slices.ContainsFunc(c.events, func(e codec.Event) bool {
+	return text != "" && slices.ContainsFunc(c.frame.events, func(e codec.Event) bool {
 		return slices.ContainsFunc([]string{string(e.Kind), string(e.Reason), string(e.Cause), e.ID, e.Cell, e.Detail},
 			func(decoded string) bool { return unsafe.StringData(decoded) == unsafe.StringData(text) })
 	})
@@ -22,13 +23,12 @@ func SetResendWindow(c *Client, window time.Duration) { c.resendWindow = window 
 
 // TakeOver starts a durable consumer's cursor, and calls meanwhile between its read and its first write.
 func TakeOver(ctx context.Context, c *Client, name string, meanwhile func()) error {
-	place := &cursor{name: name}
-	if err := place.load(ctx, c.bus); err != nil {
+	durable, place, err := cursor.Open(ctx, c.bus, name)
+	if err != nil {
 		return err
 	}
 	meanwhile()
-	place.Owner = "next"
-	return place.save(ctx)
+	return durable.Save(ctx, place)
 }
 
 // HasWaitingCall reports whether a call waits for the connection or for the budget.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/cenkalti/backoff/v4"
@@ -27,6 +28,13 @@ const stateTimeout = 15 * time.Second
 type stateReader struct {
 	classes []occupied // not read yet
 	pages   []page     // of the classes in hand
+	began   time.Time  // no event that follows the items is older
+}
+
+// occupied is a class that has live items.
+type occupied struct {
+	class core.Class
+	items int
 }
 
 type page struct {
@@ -44,16 +52,30 @@ func (s *stateReader) pending() bool { return len(s.classes) > 0 || len(s.pages)
 
 // fetchState loads the next page.
 func (c *Consumer) fetchState(ctx context.Context) (err error) {
+	if len(c.state.pages) == 0 {
+		err = c.readClasses(ctx)
+	}
+	if c.loadPage() {
+		return nil // a class that failed is tried again after these
+	}
+	return err
+}
+
+// loadPage makes the next page the frame in hand, and reports whether there was one.
+func (c *Consumer) loadPage() bool {
 	s := &c.state
 	if len(s.pages) == 0 {
-		if err := c.readClasses(ctx); len(s.pages) == 0 {
-			return err
-		}
+		return false
 	}
-	c.class, c.next = s.pages[0].class, 0
-	c.events, err = codec.DecodeEvents(c.events[:0], s.pages[0].items)
+	next := s.pages[0]
 	s.pages[0], s.pages = page{}, s.pages[1:]
-	return err
+	events, err := codec.DecodeEvents(c.frame.events[:0], next.items)
+	if err != nil {
+		c.notices = append(c.notices, notice{err: err})
+	}
+	events = slices.DeleteFunc(events, func(e codec.Event) bool { return c.filter.Drops(&e) })
+	c.frame = frame{class: next.class, events: events, time: s.began}
+	return true
 }
 
 // readClasses reads the next class, and as many more beside it as hold few items. A class is read whole
@@ -76,6 +98,7 @@ func (c *Consumer) readClasses(ctx context.Context) error {
 			continue
 		}
 		c.cursor.Seqs[class] = state.seq
+		delete(c.cursor.Times, class)
 		for _, items := range state.pages {
 			s.pages = append(s.pages, page{class, items})
 		}
@@ -87,7 +110,7 @@ func (c *Consumer) readClasses(ctx context.Context) error {
 func (c *Consumer) readClass(ctx context.Context, class core.Class) (state classState, err error) {
 	began := time.Now()
 	err = bus.Retry(ctx, func() error {
-		seq, pages, err := owner.ReadState(ctx, c.bus, class, c.options.Cells)
+		seq, pages, err := owner.ReadState(ctx, c.bus, class, c.filter.Cells)
 		if err == nil && seq < c.cursor.Seqs[class] {
 			// Either that worker has been replaced and does not know it, or the log has lost its end.
 			err = fmt.Errorf("the owner of class %s is behind the log", class)

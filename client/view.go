@@ -68,6 +68,10 @@ func (v *View) load(ctx context.Context) (*Consumer, error) {
 		for events.Buffered() > 0 {
 			fresh.apply(new(events.take()))
 		}
+		if len(events.notices) > 0 {
+			events.Stop()
+			return nil, events.notices[0].err
+		}
 	}
 	v.mu.Lock()
 	old := v.table

@@ -105,6 +105,7 @@ func checkStateAndEvents(
 	defer cancel()
 	for marked := map[int]bool{}; len(marked) < len(all); {
 		e := testkit.Must(events.Next(ctx))
+		e.Time = time.Time{}
 		if e.ID == marker.ID {
 			markAgain()
 			marked[e.Class.Value] = true

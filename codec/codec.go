@@ -6,6 +6,8 @@
 // payload: clone those that you keep for long.
 package codec
 
+import "time"
+
 // Limits on a request payload.
 const (
 	MaxTextBytes = 256   // of an id or a cell
@@ -158,6 +160,10 @@ type Event struct {
 	AtMs    int64  // when the request was stored, in Unix milliseconds
 	Op      Op     // Release, if a release with an ItemSeq was rejected
 	HasBin  bool   // the request was rejected, but its item is live, in Bin
+
+	// Time is when the event was stored, to the millisecond, or when the listing of live items began.
+	// A consumer sets it. It is in neither the log nor the answer to a call.
+	Time time.Time
 }
 
 // Record is a decoded request, or as much of it as could be read.

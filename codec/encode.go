@@ -94,6 +94,9 @@ func (e *Event) AppendJSON(dst []byte) []byte {
 	return w.buf
 }
 
+// timeLayout is RFC 3339 at one length, so that times also sort as text.
+const timeLayout = "2006-01-02T15:04:05.000Z07:00"
+
 func (w *writer) event(e *Event) {
 	w.beginMap()
 	w.text("kind", string(e.Kind))
@@ -130,6 +133,9 @@ func (w *writer) event(e *Event) {
 	}
 	if e.AtMs != 0 {
 		w.integer("at_ms", e.AtMs)
+	}
+	if !e.Time.IsZero() {
+		w.text("time", e.Time.UTC().Format(timeLayout))
 	}
 	w.endMap(e.Ref)
 }

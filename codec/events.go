@@ -3,6 +3,7 @@ package codec
 import (
 	"errors"
 	"fmt"
+	"time"
 )
 
 // DecodeEvents appends the events of a payload to dst. It ignores keys that it
@@ -81,6 +82,8 @@ func (f *fields) event(e *Event) error {
 			e.ItemSeq, ok = t.natural, isNatural
 		case "at_ms":
 			e.AtMs, ok = int64(t.natural), isNatural
+		case "time":
+			e.Time, _ = time.Parse(time.RFC3339, t.text) // any other value is somebody else's key
 		case "op":
 			if t.text == Release.String() {
 				e.Op = Release

@@ -162,6 +162,9 @@ func settingNames() (names []string) {
 	new(Worker).AddFlags(all)
 	new(Process).AddFlags(all)
 	new(Log).AddFlags(all)
+	sink := pflag.NewFlagSet("", pflag.ContinueOnError)
+	new(Sink).AddFlags(sink)
+	all.AddFlagSet(sink) // which passes over the names that are there already
 	all.VisitAll(func(f *pflag.Flag) { names = append(names, f.Name) })
 	return names
 }

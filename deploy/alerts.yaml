@@ -72,6 +72,13 @@ groups:
         annotations:
           summary: The arrivals stream is filling up. At its limit producers are refused.
           runbook: docs/operations/failures.md#a-class-lags-or-the-backlog-fills
+      - alert: FragpackConsumerBehind
+        expr: max by (job, consumer) (fragpack_consumer_retention_ratio) > 0.5
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Retention will remove events that {{ $labels.consumer }} has not read."
+          runbook: docs/operations/failures.md#a-consumer-or-a-sink-is-behind
       - alert: FragpackSnapshotFaults
         expr: sum by (job) (increase(fragpack_snapshot_faults_total[15m])) > 2
         labels: {severity: warning}

@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"fmt"
 	"os"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -119,10 +120,10 @@ func TestTailWithState(t *testing.T) {
 	const want = `{"kind":"live","seq":3,"id":"a","cell":"north","class":4,"bin":1,"w":1,"f":4}
 {"kind":"released","seq":4,"id":"a","cell":"north","class":4,"bin":1,"w":1,"f":4}
 `
-	if !p.Wait().Success() || p.Stdout.String() != want {
+	if !p.Wait().Success() || regexp.MustCompile(`,"time":"[^"]+"`).ReplaceAllString(p.Stdout.String(), "") != want {
 		t.Errorf("it prints:\n%s", &p.Stdout)
 	}
-	expect(t, command(t, "packworker tail --with-state --durable d"), 2, "takes no --from-start or --durable")
+	expect(t, command(t, "packworker tail --with-state --from-start"), 2, "give only one")
 }
 
 // Either worker may take a try, and each owns some of the classes.

@@ -165,7 +165,7 @@ type guarded struct {
 
 func startWithRoles(t *testing.T, file string) guarded {
 	conf := string(testkit.Must(os.ReadFile(file)))
-	for _, role := range []string{"STATION", "PRODUCER", "CONSUMER", "WORKER", "OPERATOR"} {
+	for _, role := range []string{"STATION", "PRODUCER", "CONSUMER", "SINK", "WORKER", "OPERATOR"} {
 		conf = strings.ReplaceAll(conf, "$"+role+"_PASSWORD", strconv.Quote(secret))
 	}
 	return guarded{startCluster(t, 1, conf), t, make(chan error, 100)}
@@ -217,7 +217,8 @@ func TestTheLeastPermissions(t *testing.T) {
 		{"producer", "pack.tick"}, {"producer", "pack.assignments.3"}, {"producer", "pack.class.3"},
 		{"producer", "$JS.API.CONSUMER.CREATE.pack_assignments"},
 		{"consumer", "pack.arrivals"}, {"consumer", "$JS.API.STREAM.PURGE.pack_assignments"},
-		{"consumer", "$KV.pack_state.settings"},
+		{"consumer", "$KV.pack_state.settings"}, {"consumer", "$KV.pack_cursors.sink.x"},
+		{"sink", "pack.arrivals"}, {"sink", "$KV.pack_cursors.billing"},
 		{"station", "pack.arrivals"}, {"station", "$JS.API.CONSUMER.CREATE.pack_assignments"},
 		{"station", "pack.owner.3.lookup"},
 		{"station", "$JS.API.STREAM.MSG.GET.pack_assignments"}, {"station", "$SRV.PING"},

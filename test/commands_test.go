@@ -23,7 +23,7 @@ import (
 
 func TestUsage(t *testing.T) {
 	t.Parallel()
-	for _, name := range []string{"", "demo", "serve", "tail", "verify", "status", "lookup", "pack", "compare"} {
+	for _, name := range []string{"", "demo", "serve", "tail", "sink", "consumers", "verify", "status", "lookup", "pack", "compare"} {
 		expect(t, command(t, "packworker "+name+" --help"), 0, "Examples:")
 	}
 	expect(t, command(t, "loadgen --help"), 0, "Examples:")

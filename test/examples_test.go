@@ -44,7 +44,9 @@ func nodeExample(t *testing.T, name, url string) *exec.Cmd {
 	if _, err := os.Stat("../examples/node/node_modules"); err != nil {
 		skip(t, "run npm ci in examples/node")
 	}
-	return exec.CommandContext(t.Context(), node, "../examples/node/"+name, url)
+	cmd := exec.CommandContext(t.Context(), node, testkit.Must(filepath.Abs("../examples/node/"+name)), url)
+	cmd.Dir = t.TempDir()
+	return cmd
 }
 
 func TestTheNodeExamples(t *testing.T) {
@@ -60,6 +62,45 @@ func TestTheNodeExamples(t *testing.T) {
 		"u8 in north, assigned: channel 1\nu8 in north, moved: channel 0\nu8 in south, assigned: channel 0\n"+
 			"u8 in south, released: channel 0\nu7 in north, released: channel 0\n")
 	expect(t, nodeExample(t, "station.js", startAlone(t).URL), 1, "needs a deployment with --mobile")
+}
+
+// The test plays a consumer that dies twice: with frames in hand, and after it has stored one but before its ack.
+func TestTheNodeConsumerLosesAndRepeatsNothingAfterACrash(t *testing.T) {
+	t.Parallel()
+	url, dir := startAlone(t).URL, t.TempDir()
+	d := testkit.At(t, url)
+	run := func(from, to int) {
+		cmd := nodeExample(t, "consume.js", url)
+		cmd.Dir = dir
+		p := start(t, cmd)
+		d.AwaitStatus(func(r status.Report) error {
+			return testkit.Want(len(r.Consumers) == 1 && r.Consumers[0].Behind == 0, "no lag, not %v", r.Consumers)
+		})
+		p.Stop(os.Kill)
+		want := ""
+		for i := from; i <= to; i++ {
+			want += fmt.Sprintf("assigned \"%d\" class 3 bin %d\n", i, i-1)
+		}
+		if p.Stdout.String() != want || p.Stderr.String() != "" {
+			t.Errorf("it prints\n%s%s", &p.Stdout, &p.Stderr)
+		}
+	}
+	assign := func(from, to int) {
+		for i := from; i <= to; i++ {
+			testkit.Must(d.Conn.Request("pack.ask", fmt.Appendf(nil, `{"id":"%d","w":4,"f":4}`, i), testkit.Timeout))
+		}
+	}
+	assign(1, 2)
+	run(1, 2)
+	assign(3, 6)
+	consumer := testkit.Must(d.JS.Consumer(t.Context(), "pack_assignments", "node-example"))
+	for range testkit.Must(consumer.FetchNoWait(2)).Messages() {
+		continue
+	}
+	run(3, 6)
+	testkit.Check(t, d.JS.DeleteConsumer(t.Context(), "pack_assignments", "node-example")) // so every frame comes again
+	assign(7, 7)
+	run(7, 7)
 }
 
 func TestTheNodeConsumerOutlastsAnOutageOrSaysWhyNot(t *testing.T) {

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -17,14 +19,14 @@ func lookupCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "lookup [ID]",
 		Short: "Find the bin that holds an item and who shares it, or list a cell's bins",
-		Example: "  packworker lookup u7 --cell north\n" +
+		Example: "  packworker lookup u7\n" +
 			"  packworker lookup --cell north\n" +
 			"  packworker lookup --cell north --class=-45 --bin 0",
 		Args: cobra.MaximumNArgs(1),
 	}
 	var q owner.Query
 	flags := cmd.Flags()
-	flags.StringVar(&q.Cell, "cell", "", "the cell to look in")
+	flags.StringVar(&q.Cell, "cell", "", "the cell to look in (default: for an id, all)")
 	class := flags.Int32("class", 0, "the class to look in (default: all)")
 	flags.IntVar(&q.From, "bin", 0, "show this bin, instead of finding an id")
 	output, remote := cli.AddOutput(cmd), cli.AddRemote(cmd)
@@ -47,7 +49,11 @@ func lookupCommand() *cobra.Command {
 					return err
 				}
 			}
-			found, err := findBins(cmd.Context(), b, classes, q)
+			find := findBins
+			if q.ID != "" && !flags.Changed("cell") {
+				find = findAnywhere
+			}
+			found, err := find(cmd.Context(), b, classes, q)
 			return errors.Join(err, output.Print(cmd.OutOrStdout(), found))
 		})
 	})
@@ -57,7 +63,7 @@ func lookupCommand() *cobra.Command {
 // searchResult is the bins that answer a search.
 type searchResult struct {
 	Bins []foundBin `json:"bins"`
-	More bool       `json:"more,omitzero"` // a class has more bins than were asked for
+	More bool       `json:"more,omitzero"` // than are listed
 	id   string
 }
 
@@ -92,4 +98,34 @@ func findBins(ctx context.Context, b *bus.Bus, classes []core.Class, q owner.Que
 	default:
 		return found, fmt.Errorf("bin %d of cell %q is empty", q.From, q.Cell)
 	}
+}
+
+// findAnywhere is findBins for an id in any cell.
+func findAnywhere(ctx context.Context, b *bus.Bus, classes []core.Class, q owner.Query) (*searchResult, error) {
+	cells, findErr := bus.ForEach(classes, func(class core.Class) ([]string, error) {
+		return owner.Find(ctx, b, class, q.ID)
+	})
+	var places []foundBin
+	for i, class := range classes {
+		for _, cell := range cells[i] {
+			places = append(places, foundBin{Cell: cell, Class: class})
+		}
+	}
+	slices.SortStableFunc(places, func(a, b foundBin) int { return strings.Compare(a.Cell, b.Cell) })
+	found := &searchResult{Bins: []foundBin{}, More: len(places) > owner.MaxCells, id: q.ID}
+	answers, err := bus.ForEach(places[:min(len(places), owner.MaxCells)], func(place foundBin) (owner.Answer, error) {
+		return owner.Send(ctx, b, place.Class, owner.Query{Cell: place.Cell, ID: q.ID})
+	})
+	for _, a := range answers {
+		for _, bin := range a.Bins { // none, if the item has just left
+			found.Bins = append(found.Bins, foundBin{a.Cell, a.Class, bin})
+		}
+	}
+	if errors.Is(findErr, owner.ErrNoFind) && len(found.Bins) > 0 {
+		findErr = nil // such workers have always answered for the items with no cell
+	}
+	if err = errors.Join(findErr, err); err == nil && len(found.Bins) == 0 {
+		err = fmt.Errorf("no live item has id %q in any cell", q.ID)
+	}
+	return found, err
 }

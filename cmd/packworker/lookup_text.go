@@ -33,7 +33,9 @@ func (f *searchResult) WriteText(out io.Writer) error {
 			fmt.Fprintf(w, "  and %d more\n", b.Count-len(b.Items))
 		}
 	}
-	if f.More {
+	if f.More && f.id != "" {
+		fmt.Fprintf(w, "Only %d of the cells that hold it are listed; look in the others with --cell.\n", owner.MaxCells)
+	} else if f.More {
 		fmt.Fprintf(w, "Only the first %d bins of a class are listed; see the others with --bin.\n", owner.MaxBins)
 	}
 	return w.Flush()

@@ -13,7 +13,8 @@ func main() {
 	root.Use, root.Short = "packworker", "On-line bin packing of fragile items, on NATS JetStream"
 	root.Long = root.Short + ".\n\nWith no command it does what `packworker serve` does."
 	root.Example = "  packworker demo\n  packworker serve --r 1.5 --policy first-fit"
-	root.AddCommand(demoCommand(), serveCommand(), tailCommand(), verifyCommand(),
-		statusCommand(), rulesCommand(), lookupCommand(), packCommand(), compareCommand(), cellsCommand())
+	root.AddCommand(demoCommand(), serveCommand(), tailCommand(), sinkCommand(), verifyCommand(),
+		statusCommand(), rulesCommand(), lookupCommand(), consumersCommand(),
+		packCommand(), compareCommand(), cellsCommand())
 	os.Exit(cli.Execute(root))
 }

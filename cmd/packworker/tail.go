@@ -1,44 +1,59 @@
 package main
 
 import (
-	"bufio"
-	"context"
 	"errors"
-	"fmt"
 	"io"
-	"log/slog"
+	"os"
+	"time"
 
-	"github.com/nats-io/nats.go"
 	"github.com/spf13/cobra"
 
 	"github.com/fragpack/fragpack/classes"
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/cmd/internal/cli"
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/inspect/tail"
 )
 
 func tailCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "tail",
 		Short: "Print events as JSON lines",
-		Example: "  packworker tail --from-start --classes=-60..-50\n" +
-			"  packworker tail --with-state --cell north\n" +
+		Long: `Print events as JSON lines.
+
+It goes on from its place, if --after or --durable gives it one. Otherwise it begins with
+the next new event, or where --from-start, --since or --with-state says.`,
+		Example: "  packworker tail --with-state --cell north\n" +
+			"  packworker tail --id u7 --since 10:00 --until 10:05\n" +
+			"  packworker tail --after events.jsonl >> events.jsonl\n" +
 			"  packworker tail --count 100000 | packworker compare -",
 		Args: cobra.NoArgs,
 	}
 	var options client.ConsumerOptions
 	flags := cmd.Flags()
-	flags.BoolVar(&options.FromStart, "from-start", false, "begin with the oldest stored event, not the next new one")
-	flags.TextVar(&options.Classes, "classes", classes.Set{}, "only this `set` of classes, such as ..-51,3,7..9,12..")
-	flags.StringVar(&options.Durable, "durable", "", "keep the place under this `name`, and go on from there next time")
-	flags.StringArrayVar(&options.Cells, "cell", nil, "only this `cell`; it may be given several times")
+	flags.BoolVar(&options.FromStart, "from-start", false, "begin with the oldest stored event")
+	flags.Var((*cli.Moment)(&options.Since), "since",
+		"begin at this time, such as 10:05, '2026-03-01 10:05', or 15m for that long ago")
 	flags.BoolVar(&options.WithState, "with-state", false,
 		`first print each live item, with the kind "live", and go on from exactly there`)
+	after := flags.String("after", "", "go on after each class's last event in this `file` of JSON lines, "+
+		"or - for standard input")
+	flags.StringVar(&options.Durable, "durable", "", "keep the place under this `name`, and go on from there next time")
+	flags.TextVar(&options.Classes, "classes", classes.Set{}, "only this `set` of classes, such as ..-51,3,7..9,12..")
+	flags.StringArrayVar(&options.Cells, "cell", nil, "only this `cell`; it may be given several times")
+	flags.StringArrayVar(&options.IDs, "id", nil, "only this `id`; it may be given several times")
+	flags.Var((*cli.Moment)(&options.Until), "until", "stop just before this time, which may be now")
 	count := flags.Uint64("count", 0, "stop after this many events (default: never)")
 	remote := cli.AddRemote(cmd)
-	cmd.RunE = cli.Run(func(cmd *cobra.Command, _ []string) error {
-		if options.WithState && (options.FromStart || options.Durable != "") {
-			return cli.Usage(errors.New("--with-state starts from the present, so it takes no --from-start or --durable"))
+	cmd.RunE = cli.Run(func(cmd *cobra.Command, _ []string) (err error) {
+		if err := checkTail(options, flags.Changed("after")); err != nil {
+			return cli.Usage(err)
+		}
+		if flags.Changed("after") {
+			options.FromStart = !options.WithState && options.Since.IsZero()
+			if options.After, err = readPositions(*after, cmd.InOrStdin()); err != nil {
+				return err
+			}
 		}
 		return remote.WithBus(cmd, func(b *bus.Bus) error {
 			c, err := client.NewWithDomain(b.Conn, b.Namespace, b.Domain)
@@ -46,53 +61,44 @@ func tailCommand() *cobra.Command {
 				return err
 			}
 			defer c.Close()
-			options.OnForeign = func(subject string, streamSeq uint64) {
-				remote.Log.Warn("skipping a message that no worker wrote", "subject", subject, "stream_seq", streamSeq)
-			}
 			ctx, stop := cli.Interruptible(cmd.Context())
 			defer stop()
-			return printEvents(ctx, c, options, *count, cmd.OutOrStdout(), remote.Log)
+			if !options.Since.IsZero() {
+				if log, err := b.Stream(ctx, bus.Assignments); err == nil {
+					if state := log.Opened().State; state.FirstSeq > 1 && options.Since.Before(state.FirstTime) {
+						remote.Log.Warn("retention has removed the events from before " + state.FirstTime.Local().Format(time.RFC3339))
+					}
+				}
+			}
+			return tail.Print(ctx, c, options, *count, cmd.OutOrStdout(), remote.Log)
 		})
 	})
 	return cmd
 }
 
-// printEvents prints events until ctx ends or, unless it is 0, count of them are printed.
-func printEvents(
-	ctx context.Context, c *client.Client, options client.ConsumerOptions,
-	count uint64, out io.Writer, log *slog.Logger,
-) error {
-	events, err := c.Consume(ctx, options)
+func checkTail(o client.ConsumerOptions, hasAfter bool) error {
+	switch hasSince := !o.Since.IsZero(); {
+	case o.FromStart && o.WithState, hasSince && (o.FromStart || o.WithState):
+		return errors.New("--from-start, --since and --with-state each say where to begin; give only one")
+	case hasAfter && o.Durable != "":
+		return errors.New("--after and --durable each give the place to go on from; give only one")
+	case hasSince && !o.Until.IsZero() && !o.Since.Before(o.Until):
+		return errors.New("--until must be later than --since")
+	case !o.Until.IsZero() && o.Until.Before(time.Now()) && !hasSince && !o.FromStart && !o.WithState &&
+		!hasAfter && o.Durable == "":
+		return errors.New("--until has passed, so say where to begin, with --since or --from-start")
+	}
+	return nil
+}
+
+func readPositions(name string, stdin io.Reader) ([]client.Position, error) {
+	if name == "-" {
+		return tail.ReadPositions(stdin, "standard input")
+	}
+	file, err := os.Open(name)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	defer events.Stop() // without storing the place, so that what was not printed comes again
-	log.Debug("following the events")
-	w := bufio.NewWriterSize(out, 64<<10)
-	var failure error
-	for printed := uint64(0); failure == nil && ctx.Err() == nil && (count == 0 || printed < count); {
-		e, err := events.Next(ctx)
-		switch {
-		case err == nil:
-			printed++
-			// A durable consumer stores its place only when it has nothing buffered.
-			_, failure = w.Write(append(e.AppendJSON(w.AvailableBuffer()), '\n'))
-			if events.Buffered() == 0 {
-				failure = w.Flush()
-			}
-		case errors.Is(err, client.ErrNoState):
-			log.Warn("still waiting for a class", "error", err)
-		case errors.Is(err, client.ErrUnreadable) && !errors.Is(err, bus.ErrMissing) &&
-			!errors.Is(err, nats.ErrPermissionViolation):
-			log.Warn("still waiting for the events", "error", err)
-		case errors.Is(err, client.ErrGap), errors.Is(err, client.ErrRewound):
-			log.Warn("events were missed", "error", err)
-		case ctx.Err() == nil:
-			failure = err
-		}
-	}
-	if err := w.Flush(); err != nil {
-		return fmt.Errorf("print events: %w", err)
-	}
-	return errors.Join(failure, events.Close(context.WithoutCancel(ctx)))
+	defer file.Close()
+	return tail.ReadPositions(file, name)
 }

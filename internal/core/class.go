@@ -34,6 +34,14 @@ func (c Class) Number() codec.Optional[int] {
 	return codec.Some(int(c))
 }
 
+// ClassNumbered is the reverse of [Class.Number].
+func ClassNumbered(number codec.Optional[int]) Class {
+	if !number.Set {
+		return Invalid
+	}
+	return Class(number.Value)
+}
+
 // MarshalText implements [encoding.TextMarshaler].
 func (c Class) MarshalText() ([]byte, error) { return []byte(c.String()), nil }
 

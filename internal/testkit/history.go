@@ -2,6 +2,7 @@ package testkit
 
 import (
 	"fmt"
+	"time"
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/bus"
@@ -39,10 +40,8 @@ func (h History) Differs(want History) error {
 
 // Add appends an event to its class.
 func (h History) Add(e codec.Event) {
-	class := core.Invalid
-	if e.Class.Set {
-		class = core.Class(e.Class.Value)
-	}
+	class := core.ClassNumbered(e.Class)
+	e.Time = time.Time{} // which only a consumer's events have
 	h[class] = append(h[class], e)
 }
 

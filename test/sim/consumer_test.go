@@ -76,15 +76,8 @@ func (s *consumer) run(ctx context.Context) {
 	}
 }
 
-func classOf(number codec.Optional[int]) core.Class {
-	if number.Set {
-		return core.Class(number.Value)
-	}
-	return core.Invalid
-}
-
 func (s *consumer) belief(number codec.Optional[int]) *belief {
-	class := classOf(number)
+	class := core.ClassNumbered(number)
 	if s.classes[class] == nil {
 		s.classes[class] = &belief{mayJump: s.rewound}
 	}
@@ -100,6 +93,7 @@ func (s *consumer) take(e codec.Event, err error) bool {
 	case err == nil:
 		b := s.belief(e.Class)
 		s.advance(b, e.Seq, e.Seq)
+		e.Time = time.Time{}
 		b.events = append(b.events, e)
 	case isGap:
 		// It now knows that its table of the class is wrong. After a loss nobody can say from where on.

@@ -41,6 +41,8 @@ const (
 	aStream
 	theBus
 	theConsumer
+	aSink
+	theDatabase
 	theRules
 	theCalls
 )
@@ -92,6 +94,12 @@ var (
 	crashed = &kind{text: "the %s crashes", strikes: theConsumer, strike: func(w *world, _ fault) func() {
 		return w.consumer.crash()
 	}}
+	sinkKilled = &kind{text: "%s is killed", strikes: aSink, strike: func(w *world, f fault) func() {
+		return w.sinks[f.target].crash()
+	}}
+	databaseDown = &kind{text: "%s is down", strikes: theDatabase, strike: func(w *world, _ fault) func() {
+		return w.database.stop()
+	}}
 	flooded = &kind{text: "a %s sends more calls than are admitted", strikes: theCalls, strike: (*world).floodBriefly}
 	changed = &kind{text: "%s change", strikes: theRules, strike: func(w *world, f fault) func() {
 		return w.changeRules(f, false)
@@ -103,6 +111,7 @@ var (
 	kinds = []*kind{
 		killed, killed, frozen, frozen, stopped, started, cut, stalled, blackHoled, mute, deaf, slow, narrow,
 		restarted, powerCut, indexKept, ackedTwice, full, crashed, changed, halfChanged, flooded,
+		sinkKilled, databaseDown,
 	}
 )
 

@@ -32,11 +32,13 @@ func (w *world) judge() {
 	}
 	// The traffic goes on meanwhile, or under a ttl every table would be empty.
 	w.judgeTables()
+	w.judgeSinks(true)
 	w.endTraffic()
 	time.Sleep(time.Duration(w.plan.rules.TTL))
 	w.eventually("the log is not what the arrivals must lead to", w.logDiffers)
 	log, lost := w.record.events()
 	w.eventually("the consumer is wrong", func() error { return w.consumer.differs(log) })
+	w.judgeSinks(false)
 	w.judgeCalls(log, lost)
 	w.judgeProducers()
 	w.judgeKeeping(log)

@@ -16,6 +16,7 @@ import (
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/engine"
 	"github.com/fragpack/fragpack/internal/testkit"
 )
@@ -52,7 +53,7 @@ func (w *world) judgeKeeping(log testkit.History) {
 	for _, c := range w.calls {
 		id, e := c.request.ID, c.reply
 		if before := renewals[id]; before != nil && !w.wasCutOff(before, c) && e.Class == before.reply.Class {
-			events := log[classOf(e.Class)]
+			events := log[core.ClassNumbered(e.Class)]
 			if last := before.reply.Seq; last < e.Seq && e.Seq <= uint64(len(events)) && events[last-1] == before.reply {
 				expired := slices.ContainsFunc(events[last:e.Seq], func(between codec.Event) bool {
 					return between.Cause == codec.Expired && between.ID == id && between.Cell == before.reply.Cell

@@ -25,10 +25,10 @@ type plan struct {
 	freshNames    bool          // a worker that starts again takes another name
 	latency       time.Duration // the most that a sound link has, each way
 
-	stations, users int           // users at each station
-	think           time.Duration // the longest between two calls about a user
-	producers       int
-	faults          []fault
+	stations, users  int           // users at each station
+	think            time.Duration // the longest between two calls about a user
+	producers, sinks int
+	faults           []fault
 
 	// Only scenarios use these.
 	pin              func(host string, settings *config.Worker)
@@ -47,7 +47,7 @@ func newPlan(seed uint64) plan {
 		workers:   1 + random.IntN(4), freshNames: random.IntN(2) == 0,
 		latency:  pick(random, 200*time.Microsecond, 4*time.Millisecond, 20*time.Millisecond),
 		stations: 1 + random.IntN(3), users: 2 + random.IntN(5), think: between(random, time.Second/2, 2*time.Second),
-		producers: 1 + random.IntN(2),
+		producers: 1 + random.IntN(2), sinks: 1 + random.IntN(2),
 	}
 	if random.IntN(3) > 0 {
 		p.rules = testkit.CellRules(0)
@@ -78,7 +78,12 @@ func (p plan) newFault(random *rand.Rand, at time.Duration) fault {
 	f := fault{kind: pick(random, kinds...), at: at}
 	f.lasts = between(random, 50*time.Millisecond, pick(random, time.Second, 6*time.Second, 6*time.Second, 20*time.Second))
 	worker := workerName(random.IntN(p.workers))
+	sink := sinkName(random.IntN(p.sinks))
 	switch f.kind.strikes {
+	case aSink:
+		f.target = sink
+	case theDatabase:
+		f.target = "the database"
 	case aWorker:
 		f.target = worker
 		if f.kind == frozen { // about as long as a lease, so that it wakes beside its successor
@@ -88,7 +93,7 @@ func (p plan) newFault(random *rand.Rand, at time.Duration) fault {
 		f.target = workerName(p.workers + len(p.faults))
 	case aLink:
 		station, producer := stationName(random.IntN(p.stations)), producerName(random.IntN(p.producers))
-		f.target = pick(random, worker, worker, worker, worker, station, station, producer, consumerName, viewName)
+		f.target = pick(random, worker, worker, worker, worker, station, station, producer, consumerName, viewName, sink)
 	case aStream:
 		f.target = string(pick(random, bus.Arrivals, bus.Classes, bus.Assignments, bus.Snapshots))
 	case theBus:
@@ -113,8 +118,8 @@ func (f fault) clashesWith(earlier fault) bool {
 
 func (p plan) String() string {
 	var text strings.Builder
-	fmt.Fprintf(&text, "seed %d: %s; retention %s; %d workers, %d stations, %d producers; links of up to %s",
-		p.seed, status.Describe(p.rules), p.retention, p.workers, p.stations, p.producers, p.latency)
+	fmt.Fprintf(&text, "seed %d: %s; retention %s; %d workers, %d stations, %d producers, %d sinks; links of up to %s",
+		p.seed, status.Describe(p.rules), p.retention, p.workers, p.stations, p.producers, p.sinks, p.latency)
 	for _, f := range p.faults {
 		fmt.Fprintf(&text, "\n  %7.3fs to %7.3fs  %s", f.at.Seconds(), f.end().Seconds(), fmt.Sprintf(f.kind.text, f.target))
 	}

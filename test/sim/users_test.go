@@ -38,6 +38,11 @@ type users struct {
 	operators map[string]operator
 	isMobile  atomic.Bool // as the stations know
 
+	database  *database
+	sinks     map[string]*sinkHost
+	stopSinks context.CancelFunc
+	sinking   sync.WaitGroup
+
 	stopTraffic context.CancelFunc
 	sending     sync.WaitGroup
 
@@ -73,6 +78,7 @@ func (w *world) startUsers() {
 	w.consumer = startConsumer(w, w.connect(consumerName))
 	w.view = testkit.Must(w.connect(viewName).View(context.Background(), client.ViewOptions{}))
 	w.partView = testkit.Must(w.connect(viewName).View(context.Background(), client.ViewOptions{Cells: someCells}))
+	w.startSinks()
 	w.connect(flooderName)
 	w.flooder = testkit.Must(bus.New(w.conns[len(w.conns)-1], config.DefaultNamespace, ""))
 	w.operators = map[string]operator{}
@@ -212,6 +218,8 @@ func (u *users) endTraffic() {
 }
 
 func (u *users) close() {
+	u.stopSinks()
+	u.sinking.Wait()
 	u.endTraffic()
 	u.consumer.close()
 	u.view.Close()

@@ -36,6 +36,25 @@ func (s *Stream) discard(consumer string) {
 	_ = s.bus.Conn.PublishRequest(s.bus.apiPrefix()+"CONSUMER.DELETE."+s.name+"."+consumer, s.bus.Conn.NewInbox(), nil)
 }
 
+// Durables lists the durable consumers that others have created on the stream.
+func (s *Stream) Durables(ctx context.Context) (all []*jetstream.ConsumerInfo, err error) {
+	ctx, cancel := context.WithTimeout(ctx, Timeout)
+	defer cancel()
+	permissions, lister := s.bus.Watch(), s.stream.ListConsumers(ctx)
+	for info := range lister.Info() {
+		if info.Config.Durable != "" {
+			all = append(all, info)
+		}
+	}
+	return all, s.explain(permissions.OrDenial("CONSUMER.LIST."+s.name, lister.Err()))
+}
+
+// DeleteDurable deletes one of those.
+func (s *Stream) DeleteDurable(ctx context.Context, name string) error {
+	permissions := s.bus.Watch()
+	return s.explain(permissions.OrDenial("CONSUMER.DELETE."+s.name, s.stream.DeleteConsumer(ctx, name)))
+}
+
 // skipsAfterPurge reports whether a consumer's server is older than 2.14.7. When such a server purges one of
 // a consumer's several subjects, as the trimmer does around a stuck class, it skips messages of the others.
 func skipsAfterPurge(consumer *jetstream.ConsumerInfo) bool {

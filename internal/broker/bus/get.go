@@ -61,6 +61,15 @@ func (s *Stream) NextSince(ctx context.Context, subject string, t time.Time) (Me
 	return s.get(ctx, query{Next: subject, Since: t.UTC()}, true)
 }
 
+// HeaderAfter returns a subject's first message after an offset, without its payload. It goes by the offset's
+// time if that has no stream sequence.
+func (s *Stream) HeaderAfter(ctx context.Context, subject string, after Offset) (Message, error) {
+	if after.StreamSeq == 0 && after.Time > 0 {
+		return s.get(ctx, query{Next: subject, Since: time.Unix(0, after.Time+1).UTC()}, false)
+	}
+	return s.get(ctx, query{Next: subject, StreamSeq: after.StreamSeq + 1}, false)
+}
+
 func (s *Stream) get(ctx context.Context, q query, withData bool) (Message, error) {
 	var reply struct {
 		apiReply

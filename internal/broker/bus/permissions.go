@@ -54,6 +54,11 @@ func (b *Bus) CheckPermission(ctx context.Context, subject string, use func() er
 	return permissions.Denial(subject)
 }
 
+// CheckAPI learns at once whether a part of the JetStream API is denied. A request would only time out.
+func (b *Bus) CheckAPI(ctx context.Context, api string) error {
+	return b.CheckPermission(ctx, api, func() error { return b.Conn.PublishRequest(b.apiPrefix()+api, b.Conn.NewInbox(), nil) })
+}
+
 // MayReplyTo reports whether a worker may publish to a reply address. The caller
 // chooses that, and could otherwise write with the worker's permissions: to the
 // subjects of this or another namespace, to a bucket, or to the JetStream API.

@@ -107,8 +107,8 @@ func Redact(urls string) string {
 }
 
 // Open connects to a namespace. The caller closes the bus's connection.
-func Open(c config.Connection, log *slog.Logger) (*bus.Bus, error) {
-	conn, err := Connect(c, log)
+func Open(c config.Connection, log *slog.Logger, extra ...nats.Option) (*bus.Bus, error) {
+	conn, err := Connect(c, log, extra...)
 	if err != nil {
 		return nil, err
 	}

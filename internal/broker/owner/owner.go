@@ -25,6 +25,7 @@ type Query struct {
 
 	State *StateQuery `json:"state,omitzero"` // instead of all the above
 	Bound *int        `json:"bound,omitzero"` // likewise: 0, or the Next of the answer before
+	Find  *int        `json:"find,omitzero"`  // likewise, for the cells that hold ID
 }
 
 // Answer is what the owner knows, as of its last commit.
@@ -39,6 +40,7 @@ type Answer struct {
 	Ranked    []Totals   `json:"ranked,omitempty"` // for Top and Of
 	State     *State     `json:"state,omitempty"`
 	Bound     *Bound     `json:"bound,omitempty"` // absent if a cell is too large to work it out
+	Found     *Found     `json:"found,omitempty"`
 	Error     string     `json:"error,omitempty"`
 }
 
@@ -46,6 +48,12 @@ type Answer struct {
 type Bound struct {
 	Bins int `json:"bins"`
 	Next int `json:"next,omitzero"` // 0 after the last cell
+}
+
+// Found is those among some of a class's cells that hold an id. There are at most MaxCells.
+type Found struct {
+	Cells []string `json:"cells"`
+	Next  int      `json:"next,omitzero"` // 0 after the last cell
 }
 
 // Bin is a bin and its items, the most fragile first. Items may be fewer than Count.

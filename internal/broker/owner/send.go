@@ -12,6 +12,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
 )
 
@@ -52,8 +53,30 @@ func SendAll(ctx context.Context, b *bus.Bus, classes []core.Class, q Query) ([]
 	return bus.ForEach(classes, func(class core.Class) (Answer, error) { return Send(ctx, b, class, q) })
 }
 
+// ErrNoFind means that the owner is of a release that looks only in one cell.
+var ErrNoFind = errors.New("its owner is of an earlier release, which cannot search every cell; name one with --cell")
+
+// Find returns the cells of a class in which an id is live. It stops once it has over MaxCells.
+func Find(ctx context.Context, b *bus.Bus, class core.Class, id string) (cells []string, err error) {
+	for from := 0; ; {
+		answer, err := Send(ctx, b, class, Query{ID: id, Find: &from})
+		if err != nil {
+			return cells, err
+		}
+		if answer.Found == nil && len(answer.Bins) > 0 { // it has looked among the items with no cell
+			return []string{""}, nil
+		} else if answer.Found == nil {
+			return nil, fmt.Errorf("class %s: %w", class, ErrNoFind)
+		}
+		cells, from = append(cells, answer.Found.Cells...), answer.Found.Next
+		if from == 0 || len(cells) > MaxCells {
+			return cells, nil
+		}
+	}
+}
+
 // Classes returns every class that has ever had an event.
-func Classes(ctx context.Context, b *bus.Bus) (all []core.Class, err error) {
+func Classes(ctx context.Context, b *bus.Bus) ([]core.Class, error) {
 	events, err := b.Stream(ctx, bus.Assignments)
 	if err != nil {
 		return nil, err
@@ -62,11 +85,5 @@ func Classes(ctx context.Context, b *bus.Bus) (all []core.Class, err error) {
 	if err != nil {
 		return nil, err
 	}
-	for subject := range info.State.Subjects {
-		if class, ok := core.ClassOf(subject); ok && class != core.Invalid {
-			all = append(all, class)
-		}
-	}
-	slices.Sort(all)
-	return all, nil
+	return slices.DeleteFunc(store.ClassesIn(info), func(c core.Class) bool { return c == core.Invalid }), nil
 }

@@ -37,6 +37,9 @@ type History struct {
 // Rules returns the present rules.
 func (h History) Rules() config.Rules { return h.stored.Rules }
 
+// Retention returns the present limits on the events that are kept.
+func (h History) Retention() config.Retention { return h.stored.Storage.Retention }
+
 // Format returns the format that a worker must know to serve the namespace.
 func (h History) Format() int { return h.stored.Version }
 

@@ -10,6 +10,7 @@ import (
 	"github.com/fragpack/fragpack/classes"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/engine"
 )
 
@@ -32,6 +33,15 @@ func LayoutOf(events *jetstream.StreamInfo) (l Layout, known bool) {
 		return Layout{}, false
 	}
 	return l, true
+}
+
+// Classes lists every class that can have events, Invalid first.
+func (l Layout) Classes() []core.Class {
+	all := []core.Class{core.Invalid}
+	for class := l.First; class <= l.Last; class++ {
+		all = append(all, core.Class(class))
+	}
+	return all
 }
 
 func layoutText(rules config.Rules) string {

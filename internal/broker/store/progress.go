@@ -123,8 +123,8 @@ func (s *Store) readProgress(ctx context.Context, before *Progress, forgotten ma
 // readCommits fetches those that p lacks, or that may have changed.
 func (s *Store) readCommits(ctx context.Context, p *Progress) error {
 	var stale []core.Class
-	for subject := range p.Events.State.Subjects {
-		if c, ok := core.ClassOf(subject); ok && (p.Commits[c].StreamSeq == 0 || p.IsBehind(c)) {
+	for _, c := range ClassesIn(p.Events) {
+		if p.Commits[c].StreamSeq == 0 || p.IsBehind(c) {
 			stale = append(stale, c)
 		}
 	}

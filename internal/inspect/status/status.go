@@ -17,6 +17,7 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/engine"
+	"github.com/fragpack/fragpack/internal/inspect/lag"
 )
 
 const (
@@ -65,6 +66,9 @@ type Report struct {
 	Hazards    []string               `json:"hazards"`        // of streams that are not as the workers set them up
 	Disk       string                 `json:"disk,omitempty"` // why the bus cannot write, if it says
 
+	Consumers      lag.List `json:"consumers"`
+	ConsumersError string   `json:"consumers_error,omitempty"` // why some may be missing
+
 	// Only the command adds these, since they take the owners' time.
 	Cells *Cells `json:"cells,omitempty"`
 }
@@ -99,6 +103,7 @@ type Source struct {
 	lowest, highest int // of the classes
 	health          store.Health
 	healthRead      time.Time
+	consumers       consumers
 }
 
 // NewSource returns a source of reports on a deployment.
@@ -148,6 +153,7 @@ func (s *Source) Report(ctx context.Context) (Report, error) {
 	}
 	r.Backlog = max(0, float64(arrivals.State.Bytes)/float64(cmp.Or(arrivals.Config.MaxBytes, -1)))
 	s.addClasses(&r, progress, view)
+	s.addConsumers(ctx, &r, progress, history.Retention())
 	r.addClocks(progress.Checkpoint, arrivals.TimeStamp.UnixMilli())
 	for _, m := range view.Members() {
 		r.addWorker(m)

@@ -71,7 +71,7 @@ func (r *Report) WriteText(out io.Writer) error {
 	fmt.Fprintf(w, "bins\t%s for %s live items; no packing can go below the lower bound %s\n\n",
 		commas(r.Bins), commas(r.LiveItems), commas(max(r.LowerBound, cmp.Or(r.Cells, &Cells{}).LowerBound)))
 
-	problems := slices.Clone(r.Hazards)
+	problems := slices.Concat(r.Hazards, r.Consumers.Problems())
 	if len(r.Refusing) > 0 {
 		problems = append(problems, "overload: calls are refused or held up on "+strings.Join(r.Refusing, ", ")+
 			". The senders with the most calls out are refused first. Slow those down, or add workers.")
@@ -114,6 +114,15 @@ func (r *Report) WriteText(out io.Writer) error {
 	}
 	if r.Cells != nil {
 		r.Cells.writeText(w)
+	}
+	if len(r.Consumers) > 0 {
+		fmt.Fprintln(w)
+		if err := r.Consumers.WriteText(w); err != nil {
+			return err
+		}
+	}
+	if r.ConsumersError != "" {
+		fmt.Fprintf(w, "\nThe consumers' lag cannot be read: %s\n", r.ConsumersError)
 	}
 	if len(problems) > 0 {
 		fmt.Fprintf(w, "\nPROBLEMS\n%s\n", strings.Join(problems, "\n"))

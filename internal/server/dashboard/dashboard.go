@@ -5,7 +5,6 @@ package dashboard
 import (
 	"context"
 	"embed"
-	"errors"
 	"fmt"
 	"io/fs"
 	"net"
@@ -14,12 +13,10 @@ import (
 	"slices"
 	"strconv"
 	"sync"
-	"time"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
 	"github.com/prometheus/client_golang/prometheus"
-	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/fragpack/fragpack/classes"
 	"github.com/fragpack/fragpack/config"
@@ -46,36 +43,18 @@ func Serve(ctx context.Context, listener net.Listener, o Options) error {
 	if err := o.Registry.Register(s); err != nil {
 		return fmt.Errorf("register the deployment's metrics: %w", err)
 	}
-	server := &http.Server{
-		Handler: routes(s, o), ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute, MaxHeaderBytes: 64 << 10,
-	}
 	var running sync.WaitGroup
 	defer running.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	running.Go(func() {
-		s.run(ctx)
-		_ = server.Close() // its error is Serve's
-	})
-	if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
-		return fmt.Errorf("serve HTTP: %w", err)
-	}
-	return nil
+	running.Go(func() { s.run(ctx) })
+	return serve(ctx, listener, routes(s, o))
 }
 
 func routes(s *sampler, o Options) http.Handler {
 	page, _ := fs.Sub(embedded, "page") // the name is constant and valid
-	mux := http.NewServeMux()
+	mux := probes(o.Ready, o.Registry)
 	mux.Handle("GET /", http.FileServerFS(page))
-	mux.Handle("GET /metrics", promhttp.HandlerFor(o.Registry, promhttp.HandlerOpts{}))
-	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
-	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
-		if err := o.Ready(); err != nil {
-			http.Error(w, err.Error(), http.StatusServiceUnavailable)
-			return
-		}
-		fmt.Fprintln(w, "ok")
-	})
 	mux.HandleFunc("GET /api/status", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, s.latest()) })
 	mux.HandleFunc("GET /api/bins", func(w http.ResponseWriter, r *http.Request) { serveBins(w, r, s) })
 	ranker := &ranker{sampler: s}

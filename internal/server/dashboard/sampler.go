@@ -13,6 +13,7 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
+	"github.com/fragpack/fragpack/internal/inspect/lag"
 	"github.com/fragpack/fragpack/internal/inspect/status"
 )
 
@@ -54,6 +55,8 @@ type sampler struct {
 	next    chan struct{} // closed and replaced after each reading
 
 	lag, wait, unrouted, backlog, unserved, stopped, hazards, workers, paused, clock *prometheus.Desc
+
+	consumerEvents, consumerSeconds, consumerRetention *prometheus.Desc
 }
 
 func newSampler(opened func() *store.Store) *sampler {
@@ -72,6 +75,11 @@ func newSampler(opened func() *store.Store) *sampler {
 		paused:   gauge("paused_seconds", "Time that has not counted towards the ttl, in the class with the most."),
 		clock:    gauge("clock_stopped", "1 while the ttl is paused in some class, so that its items cannot expire."),
 		workers:  gauge("workers", "Workers whose lease holds."),
+
+		consumerEvents:  gauge("consumer_lag_events", "Events that a consumer has not had.", "consumer", "kind"),
+		consumerSeconds: gauge("consumer_lag_seconds", "Age of a consumer's oldest unread event.", "consumer", "kind"),
+		consumerRetention: gauge("consumer_retention_ratio",
+			"Share of the retention that a consumer's oldest unread event has used; at 1 it may be removed.", "consumer", "kind"),
 	}
 }
 
@@ -160,6 +168,7 @@ func (s *sampler) latest() overview {
 func (s *sampler) Describe(out chan<- *prometheus.Desc) {
 	for _, d := range []*prometheus.Desc{
 		s.lag, s.wait, s.unrouted, s.backlog, s.unserved, s.stopped, s.hazards, s.workers, s.paused, s.clock,
+		s.consumerEvents, s.consumerSeconds, s.consumerRetention,
 	} {
 		out <- d
 	}
@@ -183,6 +192,13 @@ func (s *sampler) Collect(out chan<- prometheus.Metric) {
 	if r.Invalid != nil {
 		gauge(s.lag, float64(r.Invalid.Lag), core.Invalid.String())
 		states[r.Invalid.State]++
+	}
+	for _, c := range r.Consumers {
+		if c.Kind != lag.JetStream { // which NATS counts in frames
+			gauge(s.consumerEvents, float64(c.Behind), c.Name, string(c.Kind))
+		}
+		gauge(s.consumerSeconds, c.Seconds, c.Name, string(c.Kind))
+		gauge(s.consumerRetention, c.Retention, c.Name, string(c.Kind))
 	}
 	gauge(s.wait, r.Wait)
 	gauge(s.unrouted, float64(r.Unrouted))

@@ -1,5 +1,5 @@
-// Package serve assembles a worker's process: the bus, embedded or joined, the
-// worker itself, and the HTTP server.
+// Package serve assembles the processes that keep running. A worker's has the bus, embedded or joined,
+// the worker itself and the HTTP server. A sink's has the sink and its probes.
 package serve
 
 import (
@@ -77,7 +77,7 @@ type Addresses struct {
 // Run serves until ctx ends and the worker has drained. It calls ready once
 // the worker has joined.
 func Run(ctx context.Context, s Settings, log *slog.Logger, ready func(Addresses)) (err error) {
-	listener, err := listenHTTP(ctx, s)
+	listener, err := listenHTTP(ctx, s.Process.HTTP, s.AnyHTTPPort)
 	if err != nil {
 		return err
 	}
@@ -109,8 +109,7 @@ func Run(ctx context.Context, s Settings, log *slog.Logger, ready func(Addresses
 	}
 	defer conn.Close()
 
-	registry := prometheus.NewRegistry()
-	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	registry := newRegistry()
 	w, err := worker.New(conn, s.Connection.Namespace, s.Worker, worker.Options{
 		Logger: log, Metrics: registry, JSDomain: s.Connection.JSDomain, WriteRate: writeRate,
 	})
@@ -140,17 +139,23 @@ func Run(ctx context.Context, s Settings, log *slog.Logger, ready func(Addresses
 	return group.Wait()
 }
 
-func listenHTTP(ctx context.Context, s Settings) (net.Listener, error) {
-	if s.Process.HTTP == "off" {
+func newRegistry() *prometheus.Registry {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	return registry
+}
+
+func listenHTTP(ctx context.Context, address string, anyPort bool) (net.Listener, error) {
+	if address == "off" {
 		return nil, nil
 	}
-	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", s.Process.HTTP)
-	if err != nil && s.AnyHTTPPort {
-		host, _, _ := net.SplitHostPort(s.Process.HTTP)
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
+	if err != nil && anyPort {
+		host, _, _ := net.SplitHostPort(address)
 		listener, err = new(net.ListenConfig).Listen(ctx, "tcp", net.JoinHostPort(host, "0"))
 	}
 	if err != nil {
-		return nil, fmt.Errorf("cannot serve HTTP on %s; choose another --http, or off: %w", s.Process.HTTP, err)
+		return nil, fmt.Errorf("cannot serve HTTP on %s; choose another --http, or off: %w", address, err)
 	}
 	return listener, nil
 }

@@ -110,3 +110,23 @@ func (p *packer) boundSome(from int) *owner.Bound {
 	answer.Bins = tally.Bins()
 	return answer
 }
+
+// findSome looks for an id in some cells, from the given place in their order on.
+func (p *packer) findSome(id string, from int) *owner.Found {
+	const mostCells = 20_000 // a few milliseconds
+	found, place := &owner.Found{}, 0
+	for cell := range p.engine.Packing.Cells() {
+		place++
+		if place <= from {
+			continue
+		}
+		if place-from > mostCells || len(found.Cells) == owner.MaxCells {
+			found.Next = place - 1
+			break
+		}
+		if _, live := p.engine.Packing.Lookup(cell, id); live {
+			found.Cells = append(found.Cells, cell)
+		}
+	}
+	return found
+}

@@ -44,6 +44,10 @@ func (p *packer) lookup(msg *nats.Msg) {
 		p.respond(msg, owner.Answer{Bound: p.boundSome(*q.Bound)})
 		return
 	}
+	if q.Find != nil {
+		p.respond(msg, owner.Answer{Found: p.findSome(q.ID, *q.Find)})
+		return
+	}
 	p.blocked.advance(time.Now())
 	totals, ranked := p.cellTotals(q.Cell), p.rankCells(q)
 	for items := owner.MaxItems; items > 0; items /= 2 {

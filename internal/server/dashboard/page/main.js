@@ -21,6 +21,8 @@ function problems(status) {
   else if (status.overloaded) lines.push(`Overload: requests wait ${status.oldest_wait_seconds.toFixed(1)} s.`);
   if (status.clock_stopped) lines.push("The ttl is paused, so nothing expires in some or all classes.");
   lines.push(...status.hazards);
+  lines.push(...status.consumers.filter((c) => c.retention_used >= 0.5)
+    .map((c) => `Retention may overtake the consumer ${c.name}.`));
   lines.push(...status.silent.map((node) => `Worker ${node} has lost its lease, but may still be taking calls.`));
   return lines.length > 4 ? [...lines.slice(0, 3), `And ${lines.length - 3} more.`] : lines;
 }
@@ -42,6 +44,19 @@ function classRow(c) {
 
 function workerEntry([node, share]) {
   return html("li", {}, node, " ", html("meter", { value: share, high: 0.8, optimum: 0 }), ` ${count(100 * share)}%`);
+}
+
+function consumerRow(c) {
+  const used = html("meter", { value: c.retention_used, high: 0.5, optimum: 0 });
+  return html(
+    "tr",
+    {},
+    html("td", {}, c.name),
+    html("td", {}, c.kind),
+    html("td", { class: "number" }, plural(c.behind, c.kind === "jetstream" ? "frame" : "event")),
+    html("td", { class: "number" }, `${count(c.seconds)} s`),
+    html("td", {}, used, ` ${count(100 * c.retention_used)}%`),
+  );
 }
 
 function rejectionEntry(r) {
@@ -102,6 +117,9 @@ function show(status, history) {
   const firstTime = table.rows.length === 0;
   table.replaceChildren(...status.classes.map(classRow));
   if (firstTime) table.closest(".scroll").scrollTop = (table.querySelector(".chosen")?.offsetTop ?? 0) - 160;
+  byId("consumers-card").hidden = status.consumers.length === 0 && !status.consumers_error;
+  byId("consumers").replaceChildren(...status.consumers.map(consumerRow));
+  say("consumers-note", status.consumers_error ? `Some may be missing: ${status.consumers_error}` : "");
   const rejections = status.rejections.map(rejectionEntry);
   const none = [html("li", { class: "note" }, "None lately.")];
   byId("rejections").replaceChildren(...(rejections.length ? rejections : none));

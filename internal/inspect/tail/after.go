@@ -1,0 +1,75 @@
+package tail
+
+import (
+	"bufio"
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/go-json-experiment/json"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+
+	"github.com/fragpack/fragpack/classes"
+	"github.com/fragpack/fragpack/client"
+	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/core"
+)
+
+const maxLineBytes = 1 << 20
+
+// ReadPositions reads JSON lines with a class, a seq and perhaps a time, such as earlier output of Print.
+// The last line of each class counts. It returns none if the lines end with live items, which may not be all.
+func ReadPositions(in io.Reader, name string) ([]client.Position, error) {
+	lines := bufio.NewScanner(transform.NewReader(in, unicode.BOMOverride(transform.Nop)))
+	lines.Buffer(nil, maxLineBytes)
+	positions, isListing, number := map[core.Class]client.Position{}, false, 0
+	for lines.Scan() {
+		number++
+		if len(bytes.TrimSpace(lines.Bytes())) == 0 {
+			continue
+		}
+		p, kind, err := parsePosition(lines.Bytes())
+		positions[core.ClassNumbered(p.Class)], isListing = p, kind == codec.Live
+		if err == nil && len(positions) > classes.MaxClasses+2 {
+			err = fmt.Errorf("no namespace has over %d classes", classes.MaxClasses)
+		}
+		if err != nil {
+			return nil, fmt.Errorf("%s:%d: each line must be a whole event, or have its class and its seq: %w",
+				name, number, err)
+		}
+	}
+	if err := lines.Err(); err != nil {
+		return nil, fmt.Errorf("%s:%d: %w", name, number+1, err)
+	}
+	if isListing {
+		return nil, nil
+	}
+	return slices.Collect(maps.Values(positions)), nil
+}
+
+func parsePosition(line []byte) (p client.Position, kind codec.Kind, err error) {
+	var keys struct {
+		Kind  codec.Kind `json:"kind"`
+		Class *int32     `json:"class"`
+		Seq   *uint64    `json:"seq"`
+		Time  time.Time  `json:"time"`
+	}
+	err = json.Unmarshal(line, &keys, json.MatchCaseInsensitiveNames(true))
+	if err != nil || keys.Seq == nil {
+		return p, "", cmp.Or(err, errors.New("it has no seq"))
+	}
+	if keys.Class != nil {
+		p.Class = core.Class(*keys.Class).Number()
+	}
+	p.Seq = *keys.Seq
+	if keys.Kind != codec.Live { // whose time is not that of an event
+		p.Time = keys.Time
+	}
+	return p, keys.Kind, nil
+}

@@ -1,0 +1,7 @@
+//go:build !linux
+
+package tail
+
+import "os"
+
+func lookAtPipe(*os.File, bool) (unread int64, readerGone bool) { return -1, false }

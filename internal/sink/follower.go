@@ -1,0 +1,177 @@
+package sink
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/fragpack/fragpack/classes"
+	"github.com/fragpack/fragpack/client"
+	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/core"
+)
+
+const (
+	// BatchEvents is the most in one transaction.
+	BatchEvents = 50_000
+	// batchWait is how long the first event of a transaction waits for others.
+	batchWait = 200 * time.Millisecond
+)
+
+// ErrOtherDeployment means that the tables are ahead of a log that is younger than they are.
+var ErrOtherDeployment = errors.New("the namespace was created anew, and its seqs repeat those in the tables; " +
+	"give the sink another --schema, or drop this one")
+
+// follower writes the events of some classes to the database.
+type follower struct {
+	*Sink
+	db     Session
+	log    *store.Log
+	takes  func(core.Class) bool
+	tables *tables
+	events *client.Consumer
+
+	idleUntil  time.Time                // when to look again whether idle classes need their minutes
+	retryState map[core.Class]time.Time // when to ask again for a state that did not come
+}
+
+// follow starts after the stored positions of some classes, or of all if none is named.
+func (s *Sink) follow(ctx context.Context, db Session, log *store.Log, mine []core.Class) (*follower, error) {
+	f := &follower{Sink: s, db: db, log: log, retryState: map[core.Class]time.Time{}}
+	f.takes = func(c core.Class) bool {
+		_, found := slices.BinarySearch(mine, c)
+		return found || mine == nil
+	}
+	if err := f.load(ctx); err != nil {
+		return nil, err
+	}
+	if err := f.retract(ctx); err != nil {
+		return nil, err
+	}
+	// A class that has no position starts at its first event.
+	options := client.ConsumerOptions{After: []client.Position{{}}, Unclassified: f.takes(core.Invalid)}
+	for _, c := range f.tables.classes {
+		options.After = append(options.After, client.Position{Class: c.Class.Number(), Seq: c.Seq, Time: c.Time})
+	}
+	var names []string
+	for _, class := range mine {
+		if class != core.Invalid {
+			names = append(names, class.String())
+		}
+	}
+	var err error
+	options.Classes, err = classes.ParseSet(strings.Join(names, ","))
+	if err == nil {
+		f.events, err = s.client.Consume(ctx, options)
+	}
+	return f, err
+}
+
+func (f *follower) load(ctx context.Context) error {
+	positions, err := f.db.Positions(ctx)
+	if err != nil {
+		return err
+	}
+	f.tables = newTables(slices.DeleteFunc(positions, func(p Position) bool { return !f.takes(p.Class) }))
+	var sound []core.Class
+	for _, c := range f.tables.classes {
+		if !c.Stale {
+			sound = append(sound, c.Class)
+		}
+	}
+	return f.db.Occupancy(ctx, sound, func(class core.Class, cell string, bin, items int) {
+		f.tables.class(class).usage.cell(cell).occupy(bin, items)
+	})
+}
+
+func (f *follower) seqs() map[core.Class]uint64 {
+	seqs := map[core.Class]uint64{}
+	for number, c := range f.tables.classes {
+		seqs[number] = c.Seq
+	}
+	return seqs
+}
+
+// retract takes back the events that the bus has lost since they were written.
+func (f *follower) retract(ctx context.Context) error {
+	ends, err := f.log.Ends(ctx, f.takes)
+	if err != nil {
+		return err
+	}
+	times := map[core.Class]int64{}
+	for number, c := range f.tables.classes {
+		times[number] = max(c.Time.UnixMilli(), 0)
+	}
+	rewound, err := ends.Rewound(ctx, f.seqs(), times)
+	if err != nil {
+		return err
+	}
+	for _, number := range slices.Sorted(maps.Keys(rewound)) {
+		c := f.tables.classes[number]
+		if !c.Through.IsZero() && ends.Info.Created.Truncate(time.Millisecond).After(c.Through) {
+			return fmt.Errorf("class %s: %w", number, ErrOtherDeployment)
+		}
+		f.noteGap(Gap{number, rewound[number] + 1, c.Seq, Rewind}, rewound[number])
+	}
+	return f.write(ctx)
+}
+
+func (f *follower) noteGap(gap Gap, seq uint64) {
+	f.Log.Warn("a class has a gap; its live items will be read again",
+		"class", gap.Class, "from", gap.From, "to", gap.To, "cause", gap.Cause)
+	f.tables.addGap(gap, seq)
+}
+
+// step writes one batch, or waits in vain for a while.
+func (f *follower) step(ctx context.Context, patience time.Duration) error {
+	waiting, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	events, err := f.events.NextBatch(waiting, BatchEvents, batchWait)
+	switch gap, isGap := errors.AsType[*client.GapError](err); {
+	case isGap:
+		cause := Retention
+		if gap.Lost {
+			cause = Loss
+		}
+		f.noteGap(Gap{core.ClassNumbered(gap.Class), gap.From, gap.To, cause}, gap.To)
+		return nil // more may follow at once, and can share a transaction
+	case err == nil:
+		f.tables.addEvents(events)
+	case waiting.Err() == nil || !errors.Is(err, waiting.Err()):
+		return err
+	default:
+		f.passIdleTime(ctx)
+	}
+	if err := f.write(ctx); err != nil || len(events) == BatchEvents {
+		return err
+	}
+	f.readStates(ctx) // now that the backlog has gone
+	return f.write(ctx)
+}
+
+// passIdleTime lets each minute have its rows though no event comes. After an error it tries again next time.
+func (f *follower) passIdleTime(ctx context.Context) {
+	if f.bus.Now().Before(f.idleUntil) {
+		return
+	}
+	if ends, err := f.log.Ends(ctx, f.takes); err == nil && ends.AreReached(f.seqs()) {
+		f.tables.advance(ends.Info.TimeStamp.Truncate(time.Millisecond))
+		f.idleUntil = ends.Info.TimeStamp.Truncate(time.Minute).Add(time.Minute)
+	}
+}
+
+func (f *follower) write(ctx context.Context) error {
+	b, began := f.tables.take(), time.Now()
+	if b == nil {
+		return nil
+	}
+	if err := f.db.Write(ctx, b); err != nil {
+		return err
+	}
+	f.metrics.note(b, time.Since(began))
+	return nil
+}
