@@ -18,7 +18,8 @@ type Sink struct {
 // AddFlags binds the settings to flags, and gives them their defaults.
 func (s *Sink) AddFlags(flags *pflag.FlagSet) {
 	addSettings(flags, func(f *pflag.FlagSet) {
-		f.StringVar(&s.Postgres, "postgres", "", "`URL` of the database; PGPASSWORD keeps its password out of the process list")
+		f.StringVar(&s.Postgres, "postgres", "",
+			"`URL` of the database; PGPASSWORD keeps its password out of the process list")
 		f.StringVar(&s.Schema, "schema", "", "the schema of the tables (default: the namespace)")
 		f.TextVar(&s.Keep, "keep", Duration(0), "drop events after this `duration`, such as 30d; 0 keeps them for ever")
 		f.StringVar(&s.Name, "sink-name", "", "the `name` under which status shows the sink (default: database-schema)")

@@ -23,7 +23,9 @@ import (
 
 func TestUsage(t *testing.T) {
 	t.Parallel()
-	for _, name := range []string{"", "demo", "serve", "tail", "sink", "consumers", "verify", "status", "lookup", "pack", "compare"} {
+	for _, name := range []string{
+		"", "demo", "serve", "tail", "sink", "consumers", "verify", "status", "lookup", "pack", "compare",
+	} {
 		expect(t, command(t, "packworker "+name+" --help"), 0, "Examples:")
 	}
 	expect(t, command(t, "loadgen --help"), 0, "Examples:")
@@ -76,7 +78,7 @@ func TestADeploymentFromTheCommandLine(t *testing.T) {
 	d.AwaitEvents(3)
 
 	expect(t, command(t, "packworker tail --from-start --durable d --count 1 --classes 3", at), 0,
-		`{"kind":"assigned","seq":1,"id":"a\u001b[2J","class":3,"bin":0,"w":1,"f":4}`)
+		`{"kind":"assigned","seq":1,"id":"a\u001b[2J","class":3,"bin":0,"w":1,"f":4,"time":"2`)
 	expect(t, command(t, "packworker tail --from-start --durable d --count 1 --classes 3", at), 0, `"seq":2`)
 	expect(t, command(t, "packworker lookup b", at), 0, `"b" is in bin 0 of class 3`, `"a\x1b[2J"`)
 	expect(t, command(t, "packworker lookup --class 3 --bin 0 -o json", at), 0, `"load":3,"limit":4,"count":2`)

@@ -47,7 +47,8 @@ func TestProbesAndMetrics(t *testing.T) {
 	c := startCluster(t, 1, "")
 	w := startWorker(t, "--nats-url", c.URL, "--classes=..3")
 	testkit.At(t, c.URL).Send(`[{"id":"private","cell":"private","w":1,"f":4},{"id":"private","w":5,"f":4},{"id":"waits","w":1,"f":9}]`)
-	metrics := awaitPage(t, w.Dashboard+"metrics", 200,
+	expect(t, command(t, "packworker tail --durable d --until now --nats-url", c.URL), 0)
+	metrics := awaitPage(t, w.Dashboard+"metrics", 200, "fragpack_consumer_lag_seconds{",
 		`fragpack_requests_total{kind="assigned"} 1`,
 		`fragpack_rejections_total{reason="infeasible"} 1`, `fragpack_live_items{class="3"} 1`,
 		`fragpack_bins{class="3"} 1`, `fragpack_lower_bound_bins{class="3"} 0.25`, `fragpack_commit_seconds_count 2`,
@@ -129,6 +130,8 @@ func TestTheDashboardInABrowser(t *testing.T) {
 		d.Send(fmt.Sprintf(`{"id":%q,"cell":%q,"w":1.7,"f":4}`, fmt.Sprint(hostile, i), hostile))
 	}
 	b.sees("200 live items")
+	expect(t, command(t, "packworker tail --durable billing --from-start --count 1 --nats-url", c.URL), 0)
+	b.sees("billing\tdurable\t200 events")
 	b.sees("ms for the oldest request")
 	b.await(`[...document.querySelectorAll("#workers li:has(meter)")].map((li) => li.firstChild.data)`, "owner,viewer")
 	b.sees("1.18 × the lower bound, 85")

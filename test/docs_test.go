@@ -53,6 +53,12 @@ func (s shape) isPartOf(whole shape) bool {
 	return !slices.ContainsFunc(slices.Collect(maps.Keys(s)), func(path string) bool { return !whole[path] })
 }
 
+// withTime adds the key that a consumer does.
+func (s shape) withTime() shape {
+	s[".time: string"] = true
+	return s
+}
+
 func pages() []string {
 	return slices.Concat(testkit.Must(filepath.Glob("../*.md")), testkit.Must(filepath.Glob("../docs/*.md")),
 		testkit.Must(filepath.Glob("../docs/*/*.md")))
@@ -171,7 +177,8 @@ func TestEveryJSONExampleInTheDocsIsReal(t *testing.T) {
 		}
 	}
 	for _, example := range shownEvents {
-		if shown := shapeOf(t, example); !slices.ContainsFunc(events, func(s shape) bool { return maps.Equal(s, shown) }) {
+		shown := shapeOf(t, example)
+		if !slices.ContainsFunc(events, func(s shape) bool { return maps.Equal(s.withTime(), shown.withTime()) }) {
 			t.Errorf("no real event has the keys and types of %s", example)
 		}
 	}

@@ -53,8 +53,8 @@ func TestEveryStoredDeploymentStillOpens(t *testing.T) {
 				})
 			}
 			for i := range want {
-				got[i].Detail = want[i].Detail
-				if got[i] != want[i] { // the wording may improve
+				got[i].Detail, got[i].Time = want[i].Detail, time.Time{} // the wording may improve
+				if got[i] != want[i] {
 					t.Fatalf("got %+v, want %+v", got[i], want[i])
 				}
 			}

@@ -45,7 +45,9 @@ func TestADurableTailRepeatsWhatADeadReaderMayHaveMissed(t *testing.T) {
 		testkit.Check(t, cmd.Start())
 		testkit.Must(bufio.NewReader(pipe).ReadString('\n')) // the loader deals with one event
 		began := time.Now()
-		d.AwaitStatus(func(status.Report) error { return testkit.Want(time.Since(began) > 1500*time.Millisecond, "a commit") })
+		d.AwaitStatus(func(status.Report) error {
+			return testkit.Want(time.Since(began) > 1500*time.Millisecond, "time for a commit")
+		})
 		testkit.Check(t, pipe.Close())
 		if end != nil {
 			testkit.Check(t, cmd.Process.Signal(end))
@@ -79,9 +81,10 @@ func TestTailGoesOnAfterWhatItsReaderHas(t *testing.T) {
 	for range 6 {
 		loaded += tail(0, "", "--count=1", "--after", writeFile(t, "loaded", loaded))
 	}
+	typed := writeFile(t, "typed", "\ufeff{\"class\": 3, \"seq\": 1}\r\n\r\n{\"class\": null, \"seq\": 1}")
 	for got, want := range map[string]string{
-		loaded: "[a b c bad a]",
-		tail(0, "", "--after", writeFile(t, "typed", "\ufeff{\"class\": 3, \"seq\": 1}\r\n\r\n{\"class\": null, \"seq\": 1}")): "[b c a]",
+		loaded:                                  "[a b c bad a]",
+		tail(0, "", "--after", typed):           "[b c a]",
 		tail(0, "", "--since", since):           "[c bad a]",
 		tail(0, "", "--since=1h", "--id=a"):     "[a a]",
 		tail(0, "", "--from-start", "--id=bad"): "[bad]",

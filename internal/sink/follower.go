@@ -1,6 +1,7 @@
 package sink
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,6 +9,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/fragpack/fragpack/classes"
 	"github.com/fragpack/fragpack/client"
@@ -34,14 +37,16 @@ type follower struct {
 	takes  func(core.Class) bool
 	tables *tables
 	events *client.Consumer
+	made   *Batch // and not yet written
 
+	hasBacklog bool                     // so the live items can wait
 	idleUntil  time.Time                // when to look again whether idle classes need their minutes
 	retryState map[core.Class]time.Time // when to ask again for a state that did not come
 }
 
 // follow starts after the stored positions of some classes, or of all if none is named.
 func (s *Sink) follow(ctx context.Context, db Session, log *store.Log, mine []core.Class) (*follower, error) {
-	f := &follower{Sink: s, db: db, log: log, retryState: map[core.Class]time.Time{}}
+	f := &follower{Sink: s, db: db, log: log, hasBacklog: true, retryState: map[core.Class]time.Time{}}
 	f.takes = func(c core.Class) bool {
 		_, found := slices.BinarySearch(mine, c)
 		return found || mine == nil
@@ -117,7 +122,7 @@ func (f *follower) retract(ctx context.Context) error {
 		}
 		f.noteGap(Gap{number, rewound[number] + 1, c.Seq, Rewind}, rewound[number])
 	}
-	return f.write(ctx)
+	return f.write(ctx, f.tables.take())
 }
 
 func (f *follower) noteGap(gap Gap, seq uint64) {
@@ -126,31 +131,43 @@ func (f *follower) noteGap(gap Gap, seq uint64) {
 	f.tables.addGap(gap, seq)
 }
 
-// step writes one batch, or waits in vain for a while.
+// step makes the next batch, or waits in vain for a while. The batch before is written meanwhile.
 func (f *follower) step(ctx context.Context, patience time.Duration) error {
+	var writing errgroup.Group
+	made := f.made
+	writing.Go(func() error { return f.write(ctx, made) })
+	err := f.makeBatch(ctx, patience)
+	f.made = f.tables.take()
+	return cmp.Or(writing.Wait(), err)
+}
+
+func (f *follower) makeBatch(ctx context.Context, patience time.Duration) error {
+	if !f.hasBacklog {
+		f.readStates(ctx)
+		if len(f.tables.batch.Rebuilt) > 0 {
+			return nil
+		}
+	}
 	waiting, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	events, err := f.events.NextBatch(waiting, BatchEvents, batchWait)
-	switch gap, isGap := errors.AsType[*client.GapError](err); {
-	case isGap:
-		cause := Retention
-		if gap.Lost {
-			cause = Loss
+	for {
+		events, err := f.events.NextBatch(waiting, BatchEvents, batchWait)
+		f.hasBacklog = len(events) == BatchEvents
+		switch gap, isGap := errors.AsType[*client.GapError](err); {
+		case isGap && gap.Lost:
+			f.noteGap(Gap{core.ClassNumbered(gap.Class), gap.From, gap.To, Loss}, gap.To)
+		case isGap:
+			f.noteGap(Gap{core.ClassNumbered(gap.Class), gap.From, gap.To, Retention}, gap.To)
+		case err == nil:
+			f.tables.addEvents(events)
+			return nil
+		case waiting.Err() != nil && errors.Is(err, waiting.Err()):
+			f.passIdleTime(ctx)
+			return nil
+		default:
+			return err
 		}
-		f.noteGap(Gap{core.ClassNumbered(gap.Class), gap.From, gap.To, cause}, gap.To)
-		return nil // more may follow at once, and can share a transaction
-	case err == nil:
-		f.tables.addEvents(events)
-	case waiting.Err() == nil || !errors.Is(err, waiting.Err()):
-		return err
-	default:
-		f.passIdleTime(ctx)
 	}
-	if err := f.write(ctx); err != nil || len(events) == BatchEvents {
-		return err
-	}
-	f.readStates(ctx) // now that the backlog has gone
-	return f.write(ctx)
 }
 
 // passIdleTime lets each minute have its rows though no event comes. After an error it tries again next time.
@@ -164,11 +181,11 @@ func (f *follower) passIdleTime(ctx context.Context) {
 	}
 }
 
-func (f *follower) write(ctx context.Context) error {
-	b, began := f.tables.take(), time.Now()
+func (f *follower) write(ctx context.Context, b *Batch) error {
 	if b == nil {
 		return nil
 	}
+	began := time.Now()
 	if err := f.db.Write(ctx, b); err != nil {
 		return err
 	}

@@ -26,7 +26,7 @@ import (
 )
 
 const (
-	// maxShards is how many parts the classes are shared in. A lock for each class could fill the database's table of locks.
+	// maxShards is how many parts the classes are shared in. A lock for each class could be too many.
 	maxShards = 32
 	// shareInterval is how often a sink looks whether others have come or gone.
 	shareInterval = 500 * time.Millisecond
@@ -141,7 +141,8 @@ func (s *Sink) firstBatch(ctx context.Context, log *store.Log) (*Batch, error) {
 	classes, t := slices.Sorted(maps.Keys(ends.Lasts)), newTables(nil)
 	seqs, err := ends.SeqsBefore(ctx, classes, first)
 	for i, class := range classes {
-		if t.class(class); seqs[i] > 0 {
+		t.class(class)
+		if seqs[i] > 0 {
 			t.addGap(Gap{class, 1, seqs[i], Start}, seqs[i])
 		}
 	}

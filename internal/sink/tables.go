@@ -3,6 +3,7 @@ package sink
 import (
 	"maps"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/fragpack/fragpack/codec"
@@ -149,6 +150,13 @@ func (t *tables) take() *Batch {
 			b.Moves, c.stored = append(b.Moves, Move{c.Position, c.stored.Seq}), c.Position
 		}
 	}
+	// In the order of their keys, the changes touch fewer pages of an index at a time.
+	slices.SortFunc(t.changes, func(a, b change) int {
+		if order := strings.Compare(a.Cell, b.Cell); order != 0 {
+			return order
+		}
+		return strings.Compare(a.ID, b.ID)
+	})
 	for _, c := range t.changes {
 		switch {
 		case c.wasLive && c.isLive:

@@ -131,7 +131,8 @@ func (db *database) usageDiffers(class core.Class, isWhole bool) error {
 	notePeaks := func(minute time.Time) {
 		users, bins := map[string]int{}, map[string]map[int]bool{}
 		for _, it := range live {
-			if users[it.Cell]++; bins[it.Cell] == nil {
+			users[it.Cell]++
+			if bins[it.Cell] == nil {
 				bins[it.Cell] = map[int]bool{}
 			}
 			bins[it.Cell][it.Bin] = true

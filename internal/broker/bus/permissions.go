@@ -56,7 +56,9 @@ func (b *Bus) CheckPermission(ctx context.Context, subject string, use func() er
 
 // CheckAPI learns at once whether a part of the JetStream API is denied. A request would only time out.
 func (b *Bus) CheckAPI(ctx context.Context, api string) error {
-	return b.CheckPermission(ctx, api, func() error { return b.Conn.PublishRequest(b.apiPrefix()+api, b.Conn.NewInbox(), nil) })
+	return b.CheckPermission(ctx, api, func() error {
+		return b.Conn.PublishRequest(b.apiPrefix()+api, b.Conn.NewInbox(), nil)
+	})
 }
 
 // MayReplyTo reports whether a worker may publish to a reply address. The caller

@@ -77,7 +77,8 @@ func (list List) WriteText(out io.Writer) error {
 		if c.Kind == JetStream {
 			unit = "frames"
 		}
-		fmt.Fprintf(w, "%q\t%s\t%s %s\t%s\t%.0f%%\n", c.Name, c.Kind, humanize.Comma(int64(c.Behind)), unit, age, 100*c.Retention)
+		fmt.Fprintf(w, "%q\t%s\t%s %s\t%s\t%.0f%%\n",
+			c.Name, c.Kind, humanize.Comma(int64(c.Behind)), unit, age, 100*c.Retention)
 	}
 	return w.Flush()
 }

@@ -79,7 +79,7 @@ func newSampler(opened func() *store.Store) *sampler {
 		consumerEvents:  gauge("consumer_lag_events", "Events that a consumer has not had.", "consumer", "kind"),
 		consumerSeconds: gauge("consumer_lag_seconds", "Age of a consumer's oldest unread event.", "consumer", "kind"),
 		consumerRetention: gauge("consumer_retention_ratio",
-			"Share of the retention that a consumer's oldest unread event has used; at 1 it may be removed.", "consumer", "kind"),
+			"Share of the retention that a consumer's oldest unread event has used; at 1 it may go.", "consumer", "kind"),
 	}
 }
 

@@ -64,7 +64,9 @@ func RunSink(ctx context.Context, s SinkSettings, db *postgres.Database, log *sl
 	}
 	defer b.Conn.Close()
 	registry := newRegistry()
-	keeper, err := sink.New(b, sink.Options{Connect: db.Connect, Name: s.Name, Since: s.Since, Log: log, Metrics: registry})
+	keeper, err := sink.New(b, sink.Options{
+		Connect: db.Connect, Name: s.Name, Since: s.Since, Log: log, Metrics: registry,
+	})
 	if err != nil {
 		return err
 	}

@@ -63,6 +63,7 @@ type session struct {
 	conn *pgx.Conn
 	key  int32 // the first half of each of this schema's advisory locks
 
+	copyBuf  fields
 	isMember bool
 	held     []int
 }
@@ -80,9 +81,9 @@ func (d *Database) Connect(ctx context.Context) (sink.Session, error) {
 		s.Close()
 		return nil, fmt.Errorf("%w: its encoding is %s, and ids need UTF8", sink.ErrRefused, encoding)
 	}
-	// A plan that was made while a table was empty would go on scanning all of it.
+	// Every statement is meant for an index, but a plan that was made while a table was small would scan all of it.
 	err = s.step(ctx, "set up the session", func(ctx context.Context) error {
-		_, err := conn.Exec(ctx, "SET plan_cache_mode = force_custom_plan; SET jit = off; "+
+		_, err := conn.Exec(ctx, "SET plan_cache_mode = force_custom_plan; SET enable_seqscan = off; SET jit = off; "+
 			"SET default_transaction_isolation = 'read committed'; SET search_path = "+pgx.Identifier{d.Schema}.Sanitize())
 		return err
 	})

@@ -3,11 +3,10 @@ package postgres
 import (
 	"context"
 	"errors"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgtype"
 	"github.com/jackc/pgx/v5/pgtype/zeronull"
 
 	"github.com/fragpack/fragpack/codec"
@@ -94,7 +93,7 @@ FROM counts c WHERE (u.minute, u.cell, u.class) = (c.minute, c.cell, c.class)`
 func (s *session) addGaps(ctx context.Context, b *sink.Batch) error {
 	var statements pgx.Batch
 	for _, gap := range b.Gaps {
-		class := orNull(gap.Class != core.Invalid, int32(gap.Class))
+		class := pgtype.Int4{Int32: int32(gap.Class), Valid: gap.Class != core.Invalid}
 		statements.Queue("INSERT INTO gaps (class, first_seq, last_seq, cause) VALUES ($1, $2, $3, $4)",
 			class, gap.From, gap.To, string(gap.Cause))
 		if gap.Cause == sink.Rewind {
@@ -107,60 +106,44 @@ func (s *session) addGaps(ctx context.Context, b *sink.Batch) error {
 	return s.conn.SendBatch(ctx, &statements).Close()
 }
 
-// value is a field of a row, as the driver takes it.
-type value = any
-
-func orNull[T int | int32 | int64 | uint64 | float64 | string](present bool, v T) value {
-	if !present {
-		return nil
-	}
-	return v
-}
-
-func nonZero[T int64 | uint64 | string](v T) value {
-	var zero T
-	return orNull(v != zero, v)
-}
-
-var eventColumns = strings.Fields(`time seq class bin from_bin index w f arrival max_bins expires_ms at_ms
-	kind cell id cause reason detail op ref item_seq`)
-
 // addEvents gives a row the keys that the event has as a message.
 func (s *session) addEvents(ctx context.Context, b *sink.Batch) error {
-	return copyRows(ctx, s, "events", eventColumns, b.Events, func(row []value, e *codec.Event) []value {
+	const columns = "time, kind, seq, cell, id, class, bin, from_bin, w, f, cause, reason, detail, arrival, index, " +
+		"max_bins, expires_ms, at_ms, op, ref, item_seq"
+	return copyRows(ctx, s, "events", columns, b.Events, func(f *fields, e *codec.Event) {
 		isRejected := e.Kind == codec.Rejected
-		hasSize := !isRejected || e.Reason == codec.Blocked
-		return append(row, e.Time, int64(e.Seq), orNull(e.Class.Set, e.Class.Value), orNull(!isRejected || e.HasBin, e.Bin),
-			orNull(e.Kind == codec.Updated, e.FromBin), orNull(isRejected, e.Index), orNull(hasSize, e.W), orNull(hasSize, e.F),
-			orNull(isRejected, e.Arrival), orNull(e.MaxBins.Set, e.MaxBins.Value), nonZero(e.ExpiresMs), nonZero(e.AtMs),
-			escape(string(e.Kind)), escape(e.Cell), escape(e.ID), nonZero(escape(string(e.Cause))),
-			nonZero(escape(string(e.Reason))), nonZero(escape(e.Detail)), orNull(e.Op != codec.Assign, e.Op.String()),
-			nonZero(e.Ref), nonZero(e.ItemSeq))
+		f.time(e.Time)
+		f.text(true, string(e.Kind))
+		f.bigint(true, int64(e.Seq))
+		f.text(true, e.Cell)
+		f.text(true, e.ID)
+		f.integer(e.Class.Set, e.Class.Value)
+		f.integer(!isRejected || e.HasBin, e.Bin)
+		f.integer(e.Kind == codec.Updated, e.FromBin)
+		f.float(!isRejected || e.Reason == codec.Blocked, e.W)
+		f.float(!isRejected || e.Reason == codec.Blocked, e.F)
+		f.text(e.Cause != "", string(e.Cause))
+		f.text(isRejected, string(e.Reason))
+		f.text(isRejected, e.Detail)
+		f.bigint(isRejected, int64(e.Arrival))
+		f.integer(isRejected, e.Index)
+		f.bigint(e.MaxBins.Set, int64(e.MaxBins.Value))
+		f.bigint(e.ExpiresMs != 0, e.ExpiresMs)
+		f.bigint(e.AtMs != 0, e.AtMs)
+		f.text(e.Op != codec.Assign, e.Op.String())
+		f.numeric(e.Ref != 0, e.Ref)
+		f.numeric(e.ItemSeq != 0, e.ItemSeq)
 	})
 }
 
-// copyRows keeps each statement short, since the other sinks take a long one for a sign of a freeze.
-func copyRows[Row any](
-	ctx context.Context, s *session, table string, columns []string, rows []Row, fill func([]value, *Row) []value,
-) error {
-	var row []value
-	for some := range slices.Chunk(rows, sink.BatchEvents) {
-		_, err := s.conn.CopyFrom(ctx, pgx.Identifier{table}, columns, pgx.CopyFromSlice(len(some),
-			func(i int) ([]value, error) {
-				row = fill(row[:0], &some[i])
-				return row, nil
-			}))
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
 func (s *session) addLive(ctx context.Context, items []sink.Item) error {
-	columns := []string{"cell", "id", "class", "bin", "w", "f"}
-	return copyRows(ctx, s, "live", columns, items, func(row []value, it *sink.Item) []value {
-		return append(row, escape(it.Cell), escape(it.ID), int32(it.Class), it.Bin, it.W, it.F)
+	return copyRows(ctx, s, "live", "cell, id, class, bin, w, f", items, func(f *fields, it *sink.Item) {
+		f.text(true, it.Cell)
+		f.text(true, it.ID)
+		f.integer(true, int(it.Class))
+		f.integer(true, it.Bin)
+		f.float(true, it.W)
+		f.float(true, it.F)
 	})
 }
 
@@ -174,12 +157,14 @@ func (s *session) rebuildLive(ctx context.Context, b *sink.Batch) error {
 	return s.addLive(ctx, b.Snapshot)
 }
 
+// These look each key up in the index. For a join, the planner may choose to read the whole table for each batch.
 const (
-	removeSQL = `DELETE FROM live l USING unnest($1::text[], $2::text[], $3::int[]) n (cell, id, class)
-		WHERE (l.cell, l.id, l.class) = (n.cell, n.id, n.class)`
-	changeSQL = `UPDATE live l SET (bin, w, f) = (n.bin, n.w, n.f)
-		FROM unnest($1::text[], $2::text[], $3::int[], $4::int[], $5::float8[], $6::float8[]) n (cell, id, class, bin, w, f)
-		WHERE (l.cell, l.id, l.class) = (n.cell, n.id, n.class)`
+	removeSQL = `DELETE FROM live WHERE ctid = ANY (ARRAY(
+		SELECT (SELECT ctid FROM live l WHERE (l.cell, l.id, l.class) = (n.cell, n.id, n.class))
+		FROM unnest($1::text[], $2::text[], $3::int[]) n (cell, id, class)))`
+	changeSQL = `INSERT INTO live
+		SELECT * FROM unnest($1::text[], $2::text[], $3::int[], $4::int[], $5::float8[], $6::float8[])
+		ON CONFLICT (cell, id, class) DO UPDATE SET (bin, w, f) = (excluded.bin, excluded.w, excluded.f)`
 )
 
 func (s *session) changeLive(ctx context.Context, b *sink.Batch) (err error) {
