@@ -38,7 +38,7 @@ var sections = []struct {
 	{"idle", idle}, {"failover", failover}, {"takeover", takeover}, {"recovery", recovery}, {"network", network},
 	{"expiry", expiry}, {"stations", stations}, {"calls", calls}, {"state", state},
 	{"refined", refined}, {"cells", cells},
-	{"moving", moving}, {"mobile", mobile}, {"rules", ruleChange}, {"logs", logs}, {"sink", sinkSpeed},
+	{"moving", moving}, {"mobile", mobile}, {"rules", ruleChange}, {"logs", logs}, {"sink", sinkSpeed}, {"backup", backupSpeed},
 	{"soak", soak},
 }
 

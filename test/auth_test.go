@@ -165,7 +165,7 @@ type guarded struct {
 
 func startWithRoles(t *testing.T, file string) guarded {
 	conf := string(testkit.Must(os.ReadFile(file)))
-	for _, role := range []string{"STATION", "PRODUCER", "CONSUMER", "SINK", "WORKER", "OPERATOR"} {
+	for _, role := range []string{"STATION", "PRODUCER", "CONSUMER", "SINK", "WORKER", "OPERATOR", "BACKUP", "RESTORE"} {
 		conf = strings.ReplaceAll(conf, "$"+role+"_PASSWORD", strconv.Quote(secret))
 	}
 	return guarded{startCluster(t, 1, conf), t, make(chan error, 100)}

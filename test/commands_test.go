@@ -25,6 +25,7 @@ func TestUsage(t *testing.T) {
 	t.Parallel()
 	for _, name := range []string{
 		"", "demo", "serve", "tail", "sink", "consumers", "verify", "status", "lookup", "pack", "compare",
+		"backup", "restore", "remove",
 	} {
 		expect(t, command(t, "packworker "+name+" --help"), 0, "Examples:")
 	}

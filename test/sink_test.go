@@ -246,8 +246,16 @@ func TestTheSinkSaysWhyItCannotStart(t *testing.T) {
 	refused(2, "percent-encode", "--postgres", "postgres://127.0.0.1:1/"+secret+"@"+db.Address)
 	refused(2, "name the database", "--postgres=")
 
+	refused(2, "give the database with --postgres", db.url)
+
+	p = db.sink("--nats-url", first.URL, "--schema=late", "--since=now")
+	db.await("SELECT id FROM late.live", "a")
+	p.Stop(syscall.SIGTERM)
 	again := startAlone(t).URL
-	testkit.At(t, again).Send(`{"id":"new","w":1,"f":4}`)
+	d := testkit.At(t, again)
+	d.Send(`[{"id":"new","w":1,"f":4},{"id":"newer","w":1,"f":4}]`)
+	d.AwaitEvents(2)
+	refused(1, "the namespace was created anew", "--nats-url", again, "--schema=late")
 	refused(1, "the namespace was created anew", "--nats-url", again)
 	startWorker(t, "--nats-url", again, "--namespace=other")
 	refused(1, `those of namespace "pack"`, "--nats-url", again, "--namespace=other", "--schema=pack")

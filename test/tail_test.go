@@ -93,6 +93,11 @@ func TestTailGoesOnAfterWhatItsReaderHas(t *testing.T) {
 			t.Errorf("want %s, got\n%s", want, got)
 		}
 	}
+	state := writeFile(t, "state", tail(0, "live", "--with-state"))
+	if got := tail(0, "", "--after", state); fmt.Sprint(ids(t, got)) != "[bad]" { // whose class has no line
+		t.Errorf("after the live items it prints\n%s", got)
+	}
+	tail(0, "forget those that you have", "--after", state, "--with-state")
 	tail(1, "torn:6: each line must be a whole event", "--after", writeFile(t, "torn", loaded+`{"kind":"assig`))
 	tail(0, "has lost its newest", "--after", writeFile(t, "ahead", `{"class":3,"seq":9}`))
 	tail(2, "say where to begin")

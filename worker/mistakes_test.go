@@ -178,19 +178,57 @@ func TestAClassNeverStartsEmptyBesideItsSnapshot(t *testing.T) {
 	}
 }
 
-func TestPurgedSnapshotsAreTakenAgain(t *testing.T) {
+func TestSnapshotsThatAreRemovedAreTakenAgain(t *testing.T) {
+	t.Parallel()
+	for name, remove := range map[string]func(d *testkit.Deployment, snapshots jetstream.Stream) error{
+		"all, and a busy class is quick": func(d *testkit.Deployment, snapshots jetstream.Stream) error {
+			defer snapshot(d, 1)
+			return snapshots.Purge(d.T.Context())
+		},
+		"one class's": func(d *testkit.Deployment, snapshots jetstream.Stream) error {
+			return snapshots.Purge(d.T.Context(), jetstream.WithPurgeSubject("pack.snapshot.3"))
+		},
+		"one chunk": func(d *testkit.Deployment, snapshots jetstream.Stream) error {
+			return snapshots.DeleteMsg(d.T.Context(), testkit.Must(d.Store().Snapshots(d.T.Context(), 3))[0].Last)
+		},
+		"their list": func(d *testkit.Deployment, _ jetstream.Stream) error {
+			return testkit.Must(d.Bucket(d.T.Context(), bus.State)).Delete(d.T.Context(), "snapshots.3")
+		},
+	} {
+		for _, stopsAtOnce := range []bool{false, true} {
+			t.Run(fmt.Sprint(name, ", stops at once: ", stopsAtOnce), func(t *testing.T) {
+				t.Parallel()
+				d := testkit.New(t)
+				stop := d.Worker()
+				d.Send(`[{"id":"idle","w":1,"f":4},{"id":"busy","w":1,"f":2}]`)
+				d.AwaitEvents(2)
+				snapshot(d, 1)
+				snapshot(d, 3)
+				testkit.Check(t, remove(d, testkit.Must(d.JS.Stream(t.Context(), "pack_snapshots"))))
+				if stopsAtOnce {
+					stop()
+				}
+				testkit.Eventually(t, func() error {
+					list := append(testkit.Must(d.Store().Snapshots(t.Context(), 3)), store.Snapshot{})
+					return d.Store().ReadSnapshot(t.Context(), 3, list[0], func([]frame.Item) error { return nil })
+				})
+			})
+		}
+	}
+}
+
+func TestAnIdleClassTriesASnapshotAgain(t *testing.T) {
 	t.Parallel()
 	d := testkit.New(t)
 	w := watched(d)
 	sendItems(d, "a", 1)
 	d.AwaitEvents(1)
-	snapshot(d, 3)
-	edit(d, "pack_arrivals", func(c *jetstream.StreamConfig) { c.MaxAge = time.Hour })
-	w.awaitLog(d, "has max_age") // so the worker has seen the snapshots stream since it was filled
-	purge(d, "pack_snapshots")
+	edit(d, "pack_snapshots", func(c *jetstream.StreamConfig) { c.MaxMsgSize = 1 })
+	testkit.Check(t, d.Conn.Publish(d.OwnerSubject(3, bus.OwnerSnapshot), nil))
+	w.awaitLog(d, "could not store a snapshot")
+	edit(d, "pack_snapshots", func(c *jetstream.StreamConfig) { c.MaxMsgSize = -1 })
 	testkit.Eventually(t, func() error {
-		newest := testkit.Must(d.Store().Snapshots(t.Context(), 3))[0]
-		return d.Store().ReadSnapshot(t.Context(), 3, newest, func([]frame.Item) error { return nil })
+		return testkit.Want(len(testkit.Must(d.Store().Snapshots(t.Context(), 3))) == 1, "a snapshot")
 	})
 }
 

@@ -15,6 +15,6 @@ func main() {
 	root.Example = "  packworker demo\n  packworker serve --r 1.5 --policy first-fit"
 	root.AddCommand(demoCommand(), serveCommand(), tailCommand(), sinkCommand(), verifyCommand(),
 		statusCommand(), rulesCommand(), lookupCommand(), consumersCommand(),
-		packCommand(), compareCommand(), cellsCommand())
+		backupCommand(), restoreCommand(), removeCommand(), packCommand(), compareCommand(), cellsCommand())
 	os.Exit(cli.Execute(root))
 }

@@ -1,6 +1,8 @@
 package main
 
 import (
+	"errors"
+
 	"github.com/spf13/cobra"
 
 	"github.com/fragpack/fragpack/cmd/internal/cli"
@@ -16,7 +18,12 @@ func sinkCommand() *cobra.Command {
 It creates its own tables, and waits out an outage of the database or the bus.
 Several sinks with the same settings share the classes, and take over from each other.`,
 		Example: "  packworker sink --postgres postgres://fragpack@127.0.0.1/radio --keep 30d",
-		Args:    cobra.NoArgs,
+		Args: func(_ *cobra.Command, args []string) error {
+			if len(args) > 0 { // cobra's own error would repeat it, password and all
+				return errors.New("sink takes no argument; give the database with --postgres")
+			}
+			return nil
+		},
 	}
 	var s serve.SinkSettings
 	s.AddFlags(cmd.Flags())

@@ -1,8 +1,10 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"io"
+	"log/slog"
 	"os"
 	"time"
 
@@ -49,9 +51,10 @@ the next new event, or where --from-start, --since or --with-state says.`,
 		if err := checkTail(options, flags.Changed("after")); err != nil {
 			return cli.Usage(err)
 		}
+		var isListing bool
 		if flags.Changed("after") {
 			options.FromStart = !options.WithState && options.Since.IsZero()
-			if options.After, err = readPositions(*after, cmd.InOrStdin()); err != nil {
+			if options.After, isListing, err = readPositions(*after, cmd.InOrStdin()); err != nil {
 				return err
 			}
 		}
@@ -63,13 +66,12 @@ the next new event, or where --from-start, --since or --with-state says.`,
 			defer c.Close()
 			ctx, stop := cli.Interruptible(cmd.Context())
 			defer stop()
-			if !options.Since.IsZero() {
-				if log, err := b.Stream(ctx, bus.Assignments); err == nil {
-					if state := log.Opened().State; state.FirstSeq > 1 && options.Since.Before(state.FirstTime) {
-						remote.Log.Warn("retention has removed the events from before " + state.FirstTime.Local().Format(time.RFC3339))
-					}
-				}
+			if isListing && options.WithState {
+				options.After = nil
+				remote.Log.Warn("the lines end with live items, which may not be all; " +
+					"they are printed again, so forget those that you have")
 			}
+			warnIfTrimmed(ctx, b, options.Since, remote.Log)
 			return tail.Print(ctx, c, options, *count, cmd.OutOrStdout(), remote.Log)
 		})
 	})
@@ -91,14 +93,25 @@ func checkTail(o client.ConsumerOptions, hasAfter bool) error {
 	return nil
 }
 
-func readPositions(name string, stdin io.Reader) ([]client.Position, error) {
+func readPositions(name string, stdin io.Reader) (_ []client.Position, isListing bool, _ error) {
 	if name == "-" {
 		return tail.ReadPositions(stdin, "standard input")
 	}
 	file, err := os.Open(name)
 	if err != nil {
-		return nil, err
+		return nil, false, err
 	}
 	defer file.Close()
 	return tail.ReadPositions(file, name)
+}
+
+func warnIfTrimmed(ctx context.Context, b *bus.Bus, since time.Time, log *slog.Logger) {
+	if since.IsZero() {
+		return
+	}
+	if events, err := b.Stream(ctx, bus.Assignments); err == nil { // the consumer reports any error
+		if state := events.Opened().State; state.FirstSeq > 1 && since.Before(state.FirstTime) {
+			log.Warn("retention has removed the events from before " + state.FirstTime.Local().Format(time.RFC3339))
+		}
+	}
 }

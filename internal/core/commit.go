@@ -50,6 +50,15 @@ func (c Commit) Text() string {
 	return string(b)
 }
 
+// MarshalText implements [encoding.TextMarshaler].
+func (c Commit) MarshalText() ([]byte, error) { return []byte(c.Text()), nil }
+
+// UnmarshalText implements [encoding.TextUnmarshaler].
+func (c *Commit) UnmarshalText(text []byte) (err error) {
+	*c, err = ParseCommit(string(text))
+	return err
+}
+
 // ParseCommit reads what [Commit.Text] wrote.
 func ParseCommit(text string) (Commit, error) {
 	var n [7]uint64

@@ -36,7 +36,7 @@ func (c *chores) do(ctx context.Context) error {
 	}
 	positions, err := c.db.Positions(ctx)
 	if place := cursorOf(positions); err == nil && (c.published == nil || !maps.Equal(place.Seqs, c.published)) {
-		if err := cursor.Publish(ctx, c.bus, c.Name, place); err != nil {
+		if err := cursor.Put(ctx, c.bus, cursor.SinkPrefix+c.Name, place); err != nil {
 			c.complain(ctx, fmt.Errorf("tell the workers how far the sink is: %w", err))
 			c.nextPublish = time.Now().Add(stateRest)
 			if errors.Is(err, nats.ErrPermissionViolation) { // each try would hold up the events for a timeout

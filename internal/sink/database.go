@@ -32,7 +32,7 @@ type Session interface {
 type Position struct {
 	Class   core.Class
 	Seq     uint64
-	Time    time.Time // of that event, if it is known
+	Time    time.Time // by when that event was stored
 	Through time.Time // the tables have every event that was stored before this
 	Stale   bool      // the class's live items are wrong, since it has had a gap
 }
@@ -53,6 +53,7 @@ type Gap struct {
 	Class    core.Class
 	From, To uint64
 	Cause    Cause
+	Since    time.Time // the tables had every event from before this
 }
 
 // Item is a live item.

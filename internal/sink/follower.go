@@ -117,18 +117,18 @@ func (f *follower) retract(ctx context.Context) error {
 	}
 	for _, number := range slices.Sorted(maps.Keys(rewound)) {
 		c := f.tables.classes[number]
-		if !c.Through.IsZero() && ends.Info.Created.Truncate(time.Millisecond).After(c.Through) {
+		if ends.Info.Created.Truncate(time.Millisecond).After(c.Time) {
 			return fmt.Errorf("class %s: %w", number, ErrOtherDeployment)
 		}
-		f.noteGap(Gap{number, rewound[number] + 1, c.Seq, Rewind}, rewound[number])
+		f.noteGap(Gap{Class: number, From: rewound[number] + 1, To: c.Seq, Cause: Rewind}, rewound[number], c.Time)
 	}
 	return f.write(ctx, f.tables.take())
 }
 
-func (f *follower) noteGap(gap Gap, seq uint64) {
+func (f *follower) noteGap(gap Gap, seq uint64, storedBy time.Time) {
 	f.Log.Warn("a class has a gap; its live items will be read again",
 		"class", gap.Class, "from", gap.From, "to", gap.To, "cause", gap.Cause)
-	f.tables.addGap(gap, seq)
+	f.tables.addGap(gap, seq, storedBy)
 }
 
 // step makes the next batch, or waits in vain for a while. The batch before is written meanwhile.
@@ -154,10 +154,12 @@ func (f *follower) makeBatch(ctx context.Context, patience time.Duration) error 
 		events, err := f.events.NextBatch(waiting, BatchEvents, batchWait)
 		f.hasBacklog = len(events) == BatchEvents
 		switch gap, isGap := errors.AsType[*client.GapError](err); {
-		case isGap && gap.Lost:
-			f.noteGap(Gap{core.ClassNumbered(gap.Class), gap.From, gap.To, Loss}, gap.To)
 		case isGap:
-			f.noteGap(Gap{core.ClassNumbered(gap.Class), gap.From, gap.To, Retention}, gap.To)
+			missed := Gap{Class: core.ClassNumbered(gap.Class), From: gap.From, To: gap.To, Cause: Retention}
+			if gap.Lost {
+				missed.Cause = Loss
+			}
+			f.noteGap(missed, gap.To, f.bus.Now())
 		case err == nil:
 			f.tables.addEvents(events)
 			return nil

@@ -143,7 +143,7 @@ func (s *Sink) firstBatch(ctx context.Context, log *store.Log) (*Batch, error) {
 	for i, class := range classes {
 		t.class(class)
 		if seqs[i] > 0 {
-			t.addGap(Gap{class, 1, seqs[i], Start}, seqs[i])
+			t.addGap(Gap{Class: class, From: 1, To: seqs[i], Cause: Start}, seqs[i], ends.Info.TimeStamp)
 		}
 	}
 	if s.Since.Before(ends.Info.TimeStamp) {

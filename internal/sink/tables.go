@@ -74,7 +74,11 @@ func (t *tables) addEvents(events []codec.Event) {
 		if !c.Stale {
 			t.noteChange(c.Class, e)
 		} else if c.state != nil && c.state.seq == e.Seq {
-			t.rebuild(c, e.Time)
+			if e.Time.After(c.state.storedBy) {
+				c.state = nil
+			} else {
+				t.rebuild(c, e.Time)
+			}
 		}
 	}
 	if len(events) > 0 {
@@ -95,10 +99,11 @@ func (t *tables) noteChange(class core.Class, e *codec.Event) {
 	t.changes[place].Item, t.changes[place].isLive = Item{key, e.Bin, e.W, e.F}, e.Kind != codec.Released
 }
 
-// addGap has a class go on after seq.
-func (t *tables) addGap(gap Gap, seq uint64) {
+// addGap has a class go on after seq, which was stored by some time.
+func (t *tables) addGap(gap Gap, seq uint64, storedBy time.Time) {
 	c := t.class(gap.Class)
-	c.Seq, c.Time, c.Stale, c.state = seq, time.Time{}, c.Class != core.Invalid, nil
+	gap.Since = c.Through
+	c.Seq, c.Time, c.Stale, c.state = seq, storedBy.Truncate(time.Millisecond), c.Class != core.Invalid, nil
 	c.usage.forget()
 	t.batch.Gaps = append(t.batch.Gaps, gap)
 }
@@ -117,9 +122,6 @@ func (t *tables) offer(c *class, s *state, read time.Time) {
 func (t *tables) rebuild(c *class, at time.Time) {
 	s := c.state
 	c.state = nil
-	if c.Time.After(s.storedBy) {
-		return
-	}
 	c.Stale = false
 	c.usage.restore(s.items, at)
 	t.batch.Rebuilt, t.batch.Snapshot = append(t.batch.Rebuilt, c.Class), append(t.batch.Snapshot, s.items...)

@@ -20,8 +20,8 @@ const (
 	handoverTimeout = 15 * time.Second
 )
 
-// drain returns a channel that is closed when the worker may leave. If other workers
-// stay, that is at once. The last worker first answers what has arrived.
+// drain returns a channel that is closed when the worker may leave. That is once its classes
+// can be recovered. The last worker also answers what has arrived.
 func (e *epoch) drain(ctx context.Context) <-chan struct{} {
 	drained := make(chan struct{})
 	othersStay := slices.ContainsFunc(e.member.Members(), func(m *membership.Record) bool {
@@ -30,6 +30,11 @@ func (e *epoch) drain(ctx context.Context) <-chan struct{} {
 	e.log.Info("stopping", "handover", othersStay)
 	e.running.Go(func() {
 		defer close(drained)
+		ctx, cancel := context.WithTimeout(ctx, drainTimeout)
+		defer cancel()
+		if err := e.packers.Guard.Settle(ctx); err != nil {
+			e.log.Error("stopping, though some classes may have no snapshot", "error", err)
+		}
 		if othersStay {
 			return
 		}
@@ -42,8 +47,6 @@ func (e *epoch) drain(ctx context.Context) <-chan struct{} {
 
 // awaitAnswers waits until this worker has answered the arrivals that are stored now.
 func (e *epoch) awaitAnswers(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, drainTimeout)
-	defer cancel()
 	arrivals, err := e.store.Arrivals.Info(ctx, "")
 	if err != nil {
 		return err

@@ -99,8 +99,9 @@ func (w *Worker) runEpoch(stop context.Context) error {
 	}
 	e.packers = packer.Shared{
 		Store: e.store, Checkpoint: checkpoint, TrimDelay: w.settings.TrimDelay, Shortcuts: new(shortcut.Set),
-		Snapshots: snapshotter.NewTurn(), Recoveries: make(chan struct{}, maxRecoveries),
-		Exchange: answer.NewExchange(w.bus, codec.Format(e.store.Settings.Rules.EventFormat)),
+		Snapshots: snapshotter.NewTurn(), Guard: snapshotter.NewGuard(e.store, e.noteLostSnapshot),
+		Recoveries: make(chan struct{}, maxRecoveries),
+		Exchange:   answer.NewExchange(w.bus, codec.Format(e.store.Settings.Rules.EventFormat)),
 	}
 
 	ctx, cancel := context.WithCancelCause(context.WithoutCancel(stop))
@@ -197,9 +198,9 @@ func (e *epoch) run(ctx context.Context, stop <-chan struct{}) error {
 }
 
 func (e *epoch) measure() {
-	isBehind := false
+	isBehind, now := false, e.bus.Now()
 	for _, t := range e.tasks {
-		isBehind = t.Measure(e.bus.Now()) || isBehind
+		isBehind = t.Measure(now) || isBehind
 	}
 	e.utilization.measure(isBehind)
 	e.metrics.Utilization.Set(e.utilization.rounded())

@@ -6,10 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
-	"github.com/fragpack/fragpack/internal/core/engine"
 )
 
 // watchInterval is how often a worker looks at its streams' configuration.
@@ -46,9 +44,7 @@ func (e *epoch) watchStreams(ctx context.Context) error {
 					e.log.Error("a stream is not as the workers set it up", "found", hazard)
 				}
 			}
-			if before.Snapshots != nil && before.Snapshots.State.Msgs > 0 && now.Snapshots.State.Msgs == 0 {
-				e.replaceSnapshots()
-			}
+			_ = e.packers.Guard.Check(ctx) // after an error, the next check looks again
 			before = now
 		}
 		select {
@@ -59,14 +55,7 @@ func (e *epoch) watchStreams(ctx context.Context) error {
 	}
 }
 
-// replaceSnapshots has every class store its items again, since they may now be only in memory.
-func (e *epoch) replaceSnapshots() {
+func (e *epoch) noteLostSnapshot(class core.Class) {
 	e.metrics.SnapshotFaults.Inc()
-	e.log.Error("the snapshots stream was emptied; taking new snapshots, so keep the workers running")
-	first, last, _ := engine.ClassRange(e.store.Settings.Rules) // the rules are valid
-	_ = e.bus.Conn.Publish(e.bus.OwnerSubject(core.Invalid, bus.OwnerSnapshot), nil)
-	for class := first; class <= last; class++ {
-		// Fails only if the connection is gone.
-		_ = e.bus.Conn.Publish(e.bus.OwnerSubject(core.Class(class), bus.OwnerSnapshot), nil)
-	}
+	e.log.Error("a snapshot has been removed; taking a new one, so keep this worker running", "class", class)
 }

@@ -167,7 +167,7 @@ func (w *Worker) fatal(err error) error {
 		return err
 	case w.bus.Conn.IsClosed():
 		return errors.Join(nats.ErrConnectionClosed, w.bus.Conn.LastError())
-	case !w.hasJoined() && time.Since(w.started) > joinTimeout:
+	case !w.hasJoined() && time.Since(w.started) > joinTimeout && !errors.Is(err, store.ErrRestoring):
 		return fmt.Errorf("could not join within %s: %w", joinTimeout, err)
 	}
 	return nil

@@ -44,6 +44,7 @@ const (
 	aSink
 	theDatabase
 	theRules
+	theState
 	theCalls
 )
 
@@ -100,8 +101,9 @@ var (
 	databaseDown = &kind{text: "%s is down", strikes: theDatabase, strike: func(w *world, _ fault) func() {
 		return w.database.stop()
 	}}
-	flooded = &kind{text: "a %s sends more calls than are admitted", strikes: theCalls, strike: (*world).floodBriefly}
-	changed = &kind{text: "%s change", strikes: theRules, strike: func(w *world, f fault) func() {
+	backedUp = &kind{text: "%s is backed up", strikes: theState, strike: (*world).backUp}
+	flooded  = &kind{text: "a %s sends more calls than are admitted", strikes: theCalls, strike: (*world).floodBriefly}
+	changed  = &kind{text: "%s change", strikes: theRules, strike: func(w *world, f fault) func() {
 		return w.changeRules(f, false)
 	}}
 	halfChanged = &kind{text: "%s are changed by a command that is killed", strikes: theRules,
@@ -111,7 +113,7 @@ var (
 	kinds = []*kind{
 		killed, killed, frozen, frozen, stopped, started, cut, stalled, blackHoled, mute, deaf, slow, narrow,
 		restarted, powerCut, indexKept, ackedTwice, full, crashed, changed, halfChanged, flooded,
-		sinkKilled, databaseDown,
+		sinkKilled, databaseDown, backedUp,
 	}
 )
 

@@ -41,6 +41,7 @@ func (w *world) judge() {
 	w.judgeSinks(false)
 	w.judgeCalls(log, lost)
 	w.judgeProducers()
+	w.judgeBackup(log, lost)
 	w.judgeKeeping(log)
 	w.eventually("a change of the rules holds only in part", w.rulesDiffer)
 
@@ -128,7 +129,7 @@ func (w *world) tableDiffers(view *client.View, log testkit.History) error {
 		for _, it := range view.Cell(cell) {
 			logged := want[key{it.Cell, it.ID, it.Class}]
 			// No event tells of a pause, which puts a deadline off, nor of a ttl that is turned on or off.
-			if len(w.operators) > 0 || (w.plan.rules.PauseTTL && it.ExpiresMs > logged.ExpiresMs) {
+			if w.mayChangeRules() || (w.plan.rules.PauseTTL && it.ExpiresMs > logged.ExpiresMs) {
 				logged.ExpiresMs = it.ExpiresMs
 			}
 			if it != logged {

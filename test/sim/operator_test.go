@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/fragpack/fragpack/classes/fit"
@@ -49,4 +50,8 @@ func (p plan) edit(r *config.Rules, random *rand.Rand) {
 		r.MaxBins, r.Policy = pick(random, 0, 1, 2, 6), pick(random, fit.Policies()...)
 		r.MoveGain, r.Mobile = config.MoveGain{On: random.IntN(2) == 0}, p.becomesMobile
 	}
+}
+
+func (w *world) mayChangeRules() bool {
+	return slices.ContainsFunc(w.plan.faults, func(f fault) bool { return f.kind.strikes == theRules })
 }

@@ -278,7 +278,7 @@ func TestAWriteRateHoldsThePartitionerBack(t *testing.T) {
 	p.writeRate = 1 << 20
 	simulate(t, p, func(w *world) {
 		requests := comeAndGo("north", 4<<20) // which are stored three times
-		w.send(w.connect(producerName(0)), client.ProducerOptions{}, requests)
+		w.send(w.connect(producerName(0)), client.ProducerOptions{MaxBatch: 100}, requests)
 		time.Sleep(6 * time.Second)
 		log, _ := w.record.events()
 		w.expect(len(requests)/3 < log.Len() && log.Len() < len(requests)*2/3,

@@ -3,7 +3,6 @@ package sim
 import (
 	"fmt"
 	"math/rand/v2"
-	"slices"
 	"strings"
 	"time"
 
@@ -65,11 +64,8 @@ func newPlan(seed uint64) plan {
 	}
 	p.rules.EventFormat = pick(random, "msgpack", "json")
 	for at := time.Second; len(p.faults) < faultsInAPlan; {
-		f := p.newFault(random, at)
-		if !slices.ContainsFunc(p.faults, f.clashesWith) {
-			p.faults = append(p.faults, f)
-			at += between(random, 0, pick(random, time.Second, 5*time.Second))
-		}
+		p.faults = append(p.faults, p.newFault(random, at))
+		at += between(random, 0, pick(random, time.Second, 5*time.Second))
 	}
 	return p
 }
@@ -102,18 +98,12 @@ func (p plan) newFault(random *rand.Rand, at time.Duration) fault {
 		f.target = consumerName
 	case theCalls:
 		f.target, f.lasts = flooderName, min(f.lasts, 5*time.Second)
+	case theState:
+		f.target, f.lasts = "the deployment", time.Second
 	case theRules:
 		f.target, f.lasts = "the rules", time.Second
 	}
 	return f
-}
-
-// clashesWith keeps a power cut away from an earlier fault that has filled the arrivals or the
-// classes stream. Those are then trimmed without waiting for the disk, so requests can be lost
-// that no stream kept, and only an operator may accept that.
-func (f fault) clashesWith(earlier fault) bool {
-	fills := earlier.kind == full && (earlier.target == string(bus.Arrivals) || earlier.target == string(bus.Classes))
-	return f.kind.losesData && fills && f.at < earlier.end()+2*syncInterval
 }
 
 func (p plan) String() string {

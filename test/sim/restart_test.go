@@ -258,3 +258,23 @@ func TestACallThatWaitsAfterAPowerCutIsNotGivenUpForLost(t *testing.T) {
 		w.expect(c.err == nil, "%s failed: %v", c, c.err)
 	})
 }
+
+// A full stream used to be trimmed at once, and a cut then took requests that were stored long before.
+func TestAPowerCutBesideAFullStreamTakesOnlyTheLastSecond(t *testing.T) {
+	for _, name := range []bus.Name{bus.Arrivals, bus.Classes} {
+		for cut := 5 * time.Second; cut < 6*time.Second; cut += 300 * time.Millisecond {
+			takesLaterStreams := &kind{text: "%s loses the end of the later streams", losesData: true,
+				strike: func(w *world, _ fault) func() {
+					return w.cutPower(func(stream string) time.Duration {
+						if stream == w.bus.Name(bus.Arrivals) || stream == w.bus.Name(name) {
+							return 0
+						}
+						return syncInterval
+					}, false)
+				}}
+			p := busy(fault{full, string(name), strikeAt, 4 * time.Second}, fault{takesLaterStreams, "the bus", cut, time.Second})
+			p.stations, p.users = 1, 5
+			simulate(t, p, (*world).play)
+		}
+	}
+}

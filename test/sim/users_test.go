@@ -49,6 +49,7 @@ type users struct {
 	sent uint64 // by a scenario's script
 
 	seen     sync.Mutex
+	backup   []byte // the latest
 	calls    []*call
 	produced []uint64 // the refs of the producers' requests
 }
@@ -83,7 +84,7 @@ func (w *world) startUsers() {
 	w.flooder = testkit.Must(bus.New(w.conns[len(w.conns)-1], config.DefaultNamespace, ""))
 	w.operators = map[string]operator{}
 	for _, f := range w.plan.faults {
-		if f.kind.strikes == theRules {
+		if f.kind.strikes == theRules || f.kind == backedUp {
 			c := w.connect(operatorName(f))
 			w.operators[operatorName(f)] = operator{c, w.conns[len(w.conns)-1]}
 		}

@@ -31,7 +31,7 @@ func (m *Moment) Set(text string) error {
 // parseMoment takes a time with no zone to be in that of now, and one with no date to be on its day.
 func parseMoment(text string, now time.Time) (time.Time, error) {
 	var ago config.Duration
-	if text == "now" || (ago.UnmarshalText([]byte(text)) == nil && ago > 0) {
+	if text == "now" || (ago.UnmarshalText([]byte(text)) == nil && ago >= 0 && text != "0") {
 		return now.Add(-time.Duration(ago)), nil
 	}
 	whole := strings.Replace(strings.ToUpper(text), " ", "T", 1)

@@ -70,6 +70,8 @@ func (s *Settings) LoadWithRules(cmd *cobra.Command, rules *config.Rules, parts 
 type Remote struct {
 	*Settings
 	Connection config.Connection
+	// BeforeDial, if set, may start a bus to connect to. After, unless it is nil, ends that.
+	BeforeDial func() (options []nats.Option, after func() error, err error)
 }
 
 // AddRemote adds the flags that reach a deployment.
@@ -81,11 +83,21 @@ func AddRemote(cmd *cobra.Command) *Remote {
 }
 
 // WithBus connects for the length of a command's body.
-func (r *Remote) WithBus(cmd *cobra.Command, body func(*bus.Bus) error) error {
+func (r *Remote) WithBus(cmd *cobra.Command, body func(*bus.Bus) error) (failure error) {
 	if err := r.Load(cmd, &r.Connection); err != nil {
 		return err
 	}
-	b, err := dial.Open(r.Connection, r.Log)
+	var options []nats.Option
+	if r.BeforeDial != nil {
+		var after func() error
+		if options, after, failure = r.BeforeDial(); failure != nil {
+			return failure
+		}
+		if after != nil {
+			defer func() { failure = errors.Join(failure, after()) }()
+		}
+	}
+	b, err := dial.Open(r.Connection, r.Log, options...)
 	if err != nil {
 		return advise(err)
 	}

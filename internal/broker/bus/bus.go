@@ -56,7 +56,7 @@ var (
 
 // Missing returns the ErrMissing of a stream.
 func Missing(stream string) error {
-	return fmt.Errorf("%w: %s does not exist; restore it from a backup", ErrMissing, stream)
+	return fmt.Errorf("%w: %s does not exist; put it back, or remove the namespace and restore a backup", ErrMissing, stream)
 }
 
 // Bus is one namespace on one connection.

@@ -14,12 +14,10 @@ const (
 	// SinkPrefix begins the key of a sink's cursor. That is only a copy for `status`, since a sink's true
 	// place is in its database. No durable consumer's name has a dot.
 	SinkPrefix = "sink."
-	// MaxListed is how many cursors List returns.
-	MaxListed = 1000
 )
 
-// Publish stores the copy of a sink's cursor.
-func Publish(ctx context.Context, b *bus.Bus, name string, c *Cursor) error {
+// Put stores a cursor under a key, whoever has that.
+func Put(ctx context.Context, b *bus.Bus, key string, c *Cursor) error {
 	kv, err := b.Bucket(ctx, bus.Cursors)
 	if err != nil {
 		return err
@@ -29,12 +27,12 @@ func Publish(ctx context.Context, b *bus.Bus, name string, c *Cursor) error {
 		return err
 	}
 	permissions := b.Watch()
-	_, err = kv.Put(ctx, SinkPrefix+name, data)
-	return permissions.OrDenial(SinkPrefix+name, err)
+	_, err = kv.Put(ctx, key, data)
+	return permissions.OrDenial(key, err)
 }
 
-// List returns the cursors by their keys. It passes over those that this release cannot read.
-func List(ctx context.Context, b *bus.Bus) (map[string]*Cursor, error) {
+// List returns up to most cursors, by their keys. It passes over those that this release cannot read.
+func List(ctx context.Context, b *bus.Bus, most int) (map[string]*Cursor, error) {
 	bucket, prefix, err := b.BucketStream(ctx, bus.Cursors)
 	if err != nil || bucket.Opened().State.Msgs == 0 {
 		return nil, err
@@ -44,7 +42,7 @@ func List(ctx context.Context, b *bus.Bus) (map[string]*Cursor, error) {
 		return nil, err
 	}
 	subjects := slices.Sorted(maps.Keys(info.State.Subjects))
-	entries, err := bus.ForEachLarge(subjects[:min(len(subjects), MaxListed)], func(subject string) (bus.Message, error) {
+	entries, err := bus.ForEachLarge(subjects[:min(len(subjects), most)], func(subject string) (bus.Message, error) {
 		return bucket.Last(ctx, subject)
 	})
 	cursors := map[string]*Cursor{}

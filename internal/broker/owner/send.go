@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -75,15 +76,13 @@ func Find(ctx context.Context, b *bus.Bus, class core.Class, id string) (cells [
 	}
 }
 
-// Classes returns every class that has ever had an event.
+// Classes returns those that have live items.
 func Classes(ctx context.Context, b *bus.Bus) ([]core.Class, error) {
-	events, err := b.Stream(ctx, bus.Assignments)
+	events, err := store.OpenLog(ctx, b)
 	if err != nil {
 		return nil, err
 	}
-	info, err := events.Info(ctx, b.AllEvents())
-	if err != nil {
-		return nil, err
-	}
-	return slices.DeleteFunc(store.ClassesIn(info), func(c core.Class) bool { return c == core.Invalid }), nil
+	ends, err := events.Ends(ctx, func(core.Class) bool { return true })
+	all := slices.Sorted(maps.Keys(ends.Lasts))
+	return slices.DeleteFunc(all, func(c core.Class) bool { return ends.Lasts[c].Items == 0 }), err
 }

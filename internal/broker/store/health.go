@@ -17,8 +17,8 @@ type Health struct {
 	Missing error
 	// Hazards describes what lets the server drop messages, or consumers lose their place.
 	Hazards []string
-	// These are the states of two streams, unless they are missing.
-	Events, Snapshots *jetstream.StreamInfo
+	// Events is the state of the log, unless that is missing.
+	Events *jetstream.StreamInfo
 }
 
 // Health looks at every stream's configuration.
@@ -29,7 +29,7 @@ func (s *Store) Health(ctx context.Context) (Health, error) {
 	}
 	h := Health{
 		Missing: found.checkEssential(s.Bus), Hazards: []string{},
-		Events: found[bus.Assignments], Snapshots: found[bus.Snapshots],
+		Events: found[bus.Assignments],
 	}
 	if found[bus.Cursors] == nil {
 		h.Hazards = append(h.Hazards, s.StreamName(bus.Cursors)+

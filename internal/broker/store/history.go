@@ -8,6 +8,7 @@ import (
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/core"
+	"github.com/fragpack/fragpack/internal/core/engine"
 	"github.com/fragpack/fragpack/internal/core/frame"
 )
 
@@ -36,6 +37,11 @@ type History struct {
 
 // Rules returns the present rules.
 func (h History) Rules() config.Rules { return h.stored.Rules }
+
+// HasTimeline reports whether the partitioner keeps one, and so puts the effective rules in its frames.
+func (h History) HasTimeline() bool {
+	return h.stored.History != nil || engine.NeedsFormat3(h.stored.firstRules())
+}
 
 // Retention returns the present limits on the events that are kept.
 func (h History) Retention() config.Retention { return h.stored.Storage.Retention }

@@ -41,6 +41,9 @@ type Log struct {
 // OpenLog opens the assignments stream.
 func OpenLog(ctx context.Context, b *bus.Bus) (*Log, error) {
 	stream, err := b.Stream(ctx, bus.Assignments)
+	if err == nil {
+		err = checkRestored(stream.Opened())
+	}
 	if err != nil {
 		return nil, err
 	}

@@ -153,6 +153,12 @@ func (p *Progress) IsBehind(c core.Class) bool {
 	return p.Checkpoint.Classes[c].Last.After(p.Commits[c].Position)
 }
 
+// IsUsed reports whether a class has had a request. A restore gives even the others a frame, but no owner.
+func (p *Progress) IsUsed(c core.Class) bool {
+	_, isRouted := p.Checkpoint.Classes[c]
+	return isRouted || p.Commits[c].Requests() > 0
+}
+
 // Lag returns how many requests were routed to a class and not yet answered.
 func (p *Progress) Lag(c core.Class) uint64 {
 	if !p.IsBehind(c) {

@@ -39,7 +39,7 @@ func Provision(ctx context.Context, b *bus.Bus, worker config.Worker, log *slog.
 		err = p.account.check(agreed, p.streams)
 	}
 	if err == nil {
-		err = p.complete(ctx)
+		err = p.complete(ctx, allStreams)
 	}
 	if err == nil {
 		p.publishLayout(ctx)
@@ -89,10 +89,11 @@ type provisioner struct {
 	worker config.Worker
 	log    *slog.Logger
 
-	account  account
-	streams  streams // those that exist
-	stored   settings
-	revision uint64
+	account   account
+	streams   streams // those that exist
+	stored    settings
+	revision  uint64
+	restoring *restoring // nil unless the namespace is not to be served yet
 }
 
 func (p *provisioner) join() (config.Deployment, []config.Difference, error) {
@@ -168,23 +169,29 @@ func (p *provisioner) loadOrCreate(ctx context.Context) error {
 	}
 	// Those events may have been decided under other rules.
 	if events := p.streams[bus.Assignments]; events != nil && events.State.Msgs > 0 {
-		return fmt.Errorf("%w: %s holds events, but %s has no settings; restore that bucket from a backup",
+		return fmt.Errorf("%w: %s holds events, but %s has no settings; remove the namespace, and restore a backup",
 			ErrUnsuitable, p.Name(bus.Assignments), p.Name(bus.State))
 	}
+	return p.found(ctx)
+}
+
+// found fits the worker's settings to the account, and stores them.
+func (p *provisioner) found(ctx context.Context) (err error) {
 	first := p.worker.Deployment
 	first.Storage.Replicas = cmp.Or(p.named().Replicas, p.account.usualReplicas())
 	if err := p.account.check(first, p.streams); err != nil {
 		return err
 	}
 	room := p.account.room(first.Storage.Replicas, p.streams)
-	p.stored, err = p.account.fit(first, min(room, cmp.Or(p.diskRoom(), room)), p.named())
+	fitted, err := p.account.fit(first, min(room, cmp.Or(p.diskRoom(), room)), p.named())
 	if err != nil && p.diskRoom() > 0 { // the disk may yet be enough, and the bus guards it
 		p.log.Warn("these settings may need more than the disk has", "room", p.diskRoom()/mib*mib)
-		p.stored, err = p.account.fit(first, room, p.named())
+		fitted, err = p.account.fit(first, room, p.named())
 	}
 	if err != nil {
 		return err
 	}
+	p.stored.Deployment, p.stored.Quota = fitted.Deployment, fitted.Quota
 	if err := p.create(ctx, bus.State); err != nil {
 		return p.explainRefusal(err)
 	}
@@ -192,7 +199,7 @@ func (p *provisioner) loadOrCreate(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return p.save(ctx, p.stored)
+	return p.save(ctx, fitted)
 }
 
 // diskRoom returns what the streams can have of the disk, with what they hold now. It is 0 if that is not known.
@@ -224,13 +231,18 @@ func (p *provisioner) named() (chosen config.Storage) {
 
 func (p *provisioner) save(ctx context.Context, next settings) (err error) {
 	next.Version, next.History = max(next.Version, p.stored.Version), p.stored.History
+	next.Restoring = nil
+	written := next
+	if p.restoring != nil {
+		written.Version, written.Restoring = unfinishedVersion, &restoring{next.Version, p.restoring.InPlace}
+	}
 	if p.revision == 0 {
-		p.revision, err = p.state.Create(ctx, settingsKey, encode(next))
+		p.revision, err = p.state.Create(ctx, settingsKey, encode(written))
 	} else {
-		p.revision, err = p.state.Update(ctx, settingsKey, encode(next), p.revision)
+		p.revision, err = p.state.Update(ctx, settingsKey, encode(written), p.revision)
 	}
 	if errors.Is(err, jetstream.ErrKeyExists) {
-		return errors.New("the settings were stored by somebody else just now, so this worker reads them again")
+		return errors.New("the settings were stored by somebody else just now")
 	}
 	if err != nil {
 		return fmt.Errorf("store the deployment's settings: %w", err)
@@ -241,11 +253,11 @@ func (p *provisioner) save(ctx context.Context, next settings) (err error) {
 
 // complete creates the streams that are lacking. A server does not tell an account of
 // its own limit on storage, so a new deployment asks for less until it fits.
-func (p *provisioner) complete(ctx context.Context) error {
+func (p *provisioner) complete(ctx context.Context, names []bus.Name) error {
 	isUnused := func(name bus.Name) bool { return p.streams[name] == nil || p.streams[name].State.LastSeq == 0 }
 	isNew := p.streams[bus.Arrivals] == nil && isUnused(bus.Assignments) && isUnused(bus.Snapshots)
-	for _, name := range allStreams {
-		if p.streams[name] == nil && !isNew {
+	for _, name := range names {
+		if p.streams[name] == nil && !isNew && p.restoring == nil {
 			p.log.Error("the deployment has lost a stream; creating it anew, empty", "stream", p.StreamName(name))
 		}
 		err := p.create(ctx, name)

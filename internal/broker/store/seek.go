@@ -37,6 +37,9 @@ type Ends struct {
 // Ends reads the last commit of each class that is wanted.
 func (l *Log) Ends(ctx context.Context, wanted func(core.Class) bool) (Ends, error) {
 	info, err := l.Info(ctx, l.bus.AllEvents())
+	if err == nil {
+		err = checkRestored(info)
+	}
 	if err != nil {
 		return Ends{}, err
 	}

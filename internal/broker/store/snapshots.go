@@ -23,11 +23,12 @@ const snapshotHeader = "Fragpack-Snapshot"
 // Snapshot describes a complete snapshot.
 type Snapshot struct {
 	frame.Point
-	ID    string `json:"id"`
-	Items int    `json:"items"` // and tombstones
-	First uint64 `json:"first"` // its first and last chunk in the snapshots stream
-	Last  uint64 `json:"last"`
-	Time  int64  `json:"time"` // when it was complete, in Unix nanoseconds by [Store.SnapshotClock]
+	ID     string `json:"id"`
+	Items  int    `json:"items"` // and tombstones
+	First  uint64 `json:"first"` // its first and last chunk in the snapshots stream
+	Last   uint64 `json:"last"`
+	Chunks int    `json:"chunks,omitzero"` // absent if an earlier release wrote the list
+	Time   int64  `json:"time"`            // when it was complete, in Unix nanoseconds by [Store.SnapshotClock]
 
 	Effective core.EffectiveRules `json:"terms,omitzero"`
 }
@@ -125,6 +126,7 @@ func (s *Store) SaveSnapshot(
 	out := s.NewPublisher()
 	defer out.Close()
 	chunks := snapshot.Chunks()
+	saved.Chunks = len(chunks)
 	if err := s.checkRoom(ctx, chunks, list, syncDelay); err != nil {
 		return fmt.Errorf("store a snapshot of class %s: %w", c, err)
 	}
@@ -188,6 +190,26 @@ func (s *Store) SnapshotClock(ctx context.Context) (time.Time, error) {
 		return time.Time{}, err
 	}
 	return info.TimeStamp, nil
+}
+
+// SnapshotCensus is what changes when one of a class's snapshots, or its list, is removed.
+type SnapshotCensus struct {
+	Chunks, First uint64 // how many the class has, and the stream sequence of any class's oldest
+
+	lists, listsEnd uint64 // of the bucket
+}
+
+// CountSnapshots takes the census of every class.
+func (s *Store) CountSnapshots(ctx context.Context) (func(core.Class) SnapshotCensus, error) {
+	bucket, err := s.Stream(ctx, bus.State)
+	if err != nil {
+		return nil, err
+	}
+	info, err := s.snapshots.Info(ctx, s.Subject("snapshot", "*"))
+	return func(c core.Class) SnapshotCensus {
+		lists := bucket.Opened().State
+		return SnapshotCensus{info.State.Subjects[s.snapshotSubject(c)], info.State.FirstSeq, lists.Msgs, lists.LastSeq}
+	}, err
 }
 
 // ForgetSnapshots takes snapshots off the class's list, so that trimming no

@@ -39,6 +39,8 @@ type settings struct {
 	config.Deployment
 	Quota   quota    `json:"quota,omitzero"`   // the first release passes over it
 	History *changes `json:"history,omitzero"` // nil until the rules are changed
+
+	Restoring *restoring `json:"restoring,omitzero"`
 }
 
 func newSettings(d config.Deployment) settings {
@@ -67,19 +69,30 @@ func Open(ctx context.Context, b *bus.Bus) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	names := []bus.Name{bus.Arrivals, bus.Classes, bus.Assignments, bus.Snapshots}
+	if err := s.openStreams(ctx, bus.Arrivals, bus.Classes, bus.Assignments, bus.Snapshots); err != nil {
+		return nil, err
+	}
+	return s, nil
+}
+
+func (s *Store) openStreams(ctx context.Context, names ...bus.Name) error {
 	streams, err := bus.ForEach(names, func(name bus.Name) (*bus.Stream, error) {
-		stream, err := b.Stream(ctx, name)
+		stream, err := s.Stream(ctx, name)
 		if errors.Is(err, bus.ErrNoDeployment) {
-			err = bus.Missing(b.Name(name))
+			err = bus.Missing(s.Name(name))
 		}
 		return stream, err
 	})
 	if err != nil {
-		return nil, err
+		return err
 	}
-	s.Arrivals, s.Classes, s.Assignments, s.snapshots = streams[0], streams[1], newLog(b, streams[2]), streams[3]
-	return s, nil
+	opened := map[bus.Name]*bus.Stream{}
+	for i, name := range names {
+		opened[name] = streams[i]
+	}
+	s.Arrivals, s.Classes, s.snapshots = opened[bus.Arrivals], opened[bus.Classes], opened[bus.Snapshots]
+	s.Assignments = newLog(s.Bus, opened[bus.Assignments])
+	return nil
 }
 
 // Rules reads a deployment's rules, and touches nothing else.
@@ -116,6 +129,10 @@ func (s *Store) loadSettings(ctx context.Context) (stored settings, revision uin
 	}
 	if err == nil {
 		err = decode(entry.Value(), &stored)
+	}
+	if errors.Is(err, core.ErrVersion) && json.Unmarshal(entry.Value(), &stored) == nil &&
+		stored.Restoring != nil && stored.Restoring.Version <= core.Format {
+		return stored, entry.Revision(), ErrRestoring
 	}
 	if err != nil {
 		return stored, 0, fmt.Errorf("read the deployment's settings: %w", err)

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -107,6 +108,9 @@ func (p *provisioner) streamConfig(name bus.Name) jetstream.StreamConfig {
 	}
 	if name == bus.Assignments {
 		c.Metadata = map[string]string{layoutKey: layoutText(p.stored.Rules)}
+		if p.restoring != nil {
+			c.Metadata[restoringKey] = "1"
+		}
 	}
 	// This keeps out a foreign message that is too large to fetch. Under a smaller
 	// max_payload it would also keep out the frames of the first release.
@@ -158,4 +162,32 @@ func (p *provisioner) explainRefusal(err error) error {
 		return fmt.Errorf("%w: %w", ErrUnsuitable, err)
 	}
 	return err
+}
+
+// Streams lists a namespace's streams and buckets that exist, in the order in which to delete them.
+// It leaves out one that only has such a name.
+func Streams(ctx context.Context, b *bus.Bus) (own []*jetstream.StreamInfo, err error) {
+	found, err := findStreams(ctx, b)
+	for _, name := range slices.Backward(allStreams) {
+		prefix := b.Subject("")
+		if name.IsBucket() {
+			prefix = "$KV." + b.Name(name) + "."
+		}
+		isOurs := func(subject string) bool { return strings.HasPrefix(subject, prefix) }
+		if info := found[name]; info != nil && slices.ContainsFunc(info.Config.Subjects, isOurs) {
+			own = append(own, info)
+		}
+	}
+	return own, err
+}
+
+// DeleteStream deletes one of those, unless it has gone.
+func DeleteStream(ctx context.Context, b *bus.Bus, name string) error {
+	ctx, cancel := context.WithTimeout(ctx, 3*bus.Timeout) // a large stream takes a while
+	defer cancel()
+	permissions := b.Watch()
+	if err := b.JS.DeleteStream(ctx, name); err != nil && !errors.Is(err, jetstream.ErrStreamNotFound) {
+		return fmt.Errorf("delete %s: %w", name, permissions.OrDenial(name, err))
+	}
+	return nil
 }

@@ -53,13 +53,12 @@ type trimPoint struct {
 }
 
 func (r *requests) trim(ctx context.Context, p *store.Progress) error {
-	newest := r.currentPoint(p)
-	r.pending = append(r.pending, newest)
+	r.pending = append(r.pending, r.currentPoint(p))
 	var synced trimPoint
 	for len(r.pending) > 0 && time.Since(r.pending[0].at) >= r.delay-interval/10 {
 		synced, r.pending = r.pending[0], r.pending[1:]
 	}
-	return errors.Join(r.trimArrivals(ctx, synced, newest, p.Checkpoint.LastCall), r.trimClasses(ctx, synced, newest))
+	return errors.Join(r.trimArrivals(ctx, synced, p.Checkpoint.LastCall), r.trimClasses(ctx, synced))
 }
 
 func (r *requests) currentPoint(p *store.Progress) trimPoint {
@@ -81,21 +80,18 @@ func (r *requests) currentPoint(p *store.Progress) trimPoint {
 	return trimPoint{time.Now(), p.Checkpoint.Arrival, stored, floors}
 }
 
-// isHalfFull reports whether a stream must be trimmed without delay, lest it refuse
-// producers.
+// isHalfFull reports whether a stream must lose all that may go, lest it refuse producers.
+// Even then nothing goes before its replacement is synced.
 func isHalfFull(info *jetstream.StreamInfo) bool {
 	return info.Config.MaxBytes > 0 && int64(info.State.Bytes) > info.Config.MaxBytes/2
 }
 
-func (r *requests) trimArrivals(ctx context.Context, c, newest trimPoint, lastCall int64) error {
+func (r *requests) trimArrivals(ctx context.Context, c trimPoint, lastCall int64) error {
 	info, err := r.store.Arrivals.Info(ctx, "")
 	if err != nil {
 		return err
 	}
 	urgent := isHalfFull(info) || info.Config.MaxMsgs > 0
-	if urgent {
-		c = newest
-	}
 	if c.arrival.Time == 0 && !urgent { // after a loss, until an arrival is routed that can stay
 		return nil
 	}
@@ -116,14 +112,12 @@ func (r *requests) trimArrivals(ctx context.Context, c, newest trimPoint, lastCa
 	return r.store.Arrivals.Purge(ctx, "", min(keep, info.State.LastSeq))
 }
 
-func (r *requests) trimClasses(ctx context.Context, c, newest trimPoint) error {
+func (r *requests) trimClasses(ctx context.Context, c trimPoint) error {
 	info, err := r.store.Classes.Info(ctx, "")
 	if err != nil {
 		return err
 	}
-	if isHalfFull(info) {
-		c = newest
-	} else if time.Since(r.purged) < time.Duration(len(newest.floors)/classesPerPass)*interval {
+	if !isHalfFull(info) && time.Since(r.purged) < time.Duration(len(c.floors)/classesPerPass)*interval {
 		return nil
 	}
 	if info.State.FirstSeq >= c.checkpoint.StreamSeq {

@@ -2,8 +2,8 @@
 //
 // Invariant: a message is removed only when other stored data makes it needless, and
 // that data is old enough to be on disk. A checkpoint replaces arrivals, events
-// replace class frames, and a snapshot replaces events. The one exception is a
-// half-full arrivals or classes stream, which does not wait for the disk.
+// replace class frames, and a snapshot replaces events. A stream that fills
+// meanwhile refuses more.
 //
 // The trimmer decides from stored data alone, so it is safe beside a stale copy of
 // itself.

@@ -67,6 +67,9 @@ func Run(ctx context.Context, s *store.Store, progress func(string)) (Report, er
 		if l.snapshot != nil {
 			l.violate(fmt.Sprintf("the log ends here, but a snapshot is at event %d", l.snapshot.seq))
 		}
+		if l.seq > 0 && l.seq == l.skipped { // a restore has only moved its seq
+			continue
+		}
 		if class != core.Invalid {
 			a.report.Classes++
 		}
@@ -171,9 +174,13 @@ func (a *auditor) checkFrame(ctx context.Context, m bus.Message) (err error) {
 		before = a.events[0].Seq - 1
 	}
 	if known := m.Header.Get(store.LossHeader); known != "" {
-		l.violate(fmt.Sprintf("a loss was accepted: the class went on from its items as of event %s, at event %d, "+
-			"and any later decision may be repeated or contradicted", known, before+1))
 		covering, err := a.loadSnapshot(ctx, class, before)
+		if m.Header.Get(store.RestoredHeader) == "" {
+			l.violate(fmt.Sprintf("a loss was accepted: the class went on from its items as of event %s, at event %d, "+
+				"and any later decision may be repeated or contradicted", known, before+1))
+		} else if covering == nil && commit.Items > 0 && err == nil {
+			l.violate("the class was restored, and no sound snapshot has its items")
+		}
 		a.restart(l, before, covering)
 		return err
 	}

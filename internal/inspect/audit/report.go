@@ -24,7 +24,7 @@ type Report struct {
 	LiveItems     int      `json:"live_items"`
 	Bins          int      `json:"bins"`
 	Foreign       uint64   `json:"foreign"`          // messages that no worker wrote, and that hold no event
-	Losses        []string `json:"losses,omitempty"` // the classes that have ever gone on after an accepted loss
+	Losses        []string `json:"losses,omitempty"` // the classes that have ever been restored or accepted a loss
 	Violations    int      `json:"violations"`
 	Details       []string `json:"details"`
 }
@@ -57,7 +57,7 @@ func (r Report) WriteText(out io.Writer) error {
 		verdict = fmt.Sprintf("passed over %s messages that no worker wrote\n%s", humanize.Comma(int64(r.Foreign)), verdict)
 	}
 	if len(r.Losses) > 0 {
-		verdict = fmt.Sprintf("a loss was once accepted in these classes: %s\n%s", strings.Join(r.Losses, ", "), verdict)
+		verdict = fmt.Sprintf("after a restore or an accepted loss, the seq has once jumped in these classes: %s\n%s", strings.Join(r.Losses, ", "), verdict)
 	}
 	_, err := fmt.Fprintf(out, "%s: %s events in %d classes%s, %d violations; %s live items in %s bins\n", verdict,
 		humanize.Comma(int64(r.Events)), r.Classes, trimmed, r.Violations,

@@ -33,6 +33,9 @@ const (
 // AtRisk is the share of the retention from which a consumer is a problem.
 const AtRisk = 0.5
 
+// maxListed bounds the work for a report, and the series of the metrics.
+const maxListed = 1000
+
 // Consumer is one consumer's lag.
 type Consumer struct {
 	Name string `json:"name"`
@@ -55,7 +58,7 @@ type Log struct {
 
 // OfCursors returns the lag of the durable consumers and the sinks.
 func (l Log) OfCursors(ctx context.Context) ([]Consumer, error) {
-	cursors, err := cursor.List(ctx, l.Bus)
+	cursors, err := cursor.List(ctx, l.Bus, maxListed)
 	if errors.Is(err, bus.ErrNoDeployment) { // a bucket that is missing is reported as a hazard
 		return nil, nil
 	} else if err != nil {
@@ -79,9 +82,9 @@ func (l Log) measure(ctx context.Context, c *Consumer, place *cursor.Cursor) err
 		if seq == cursor.UnknownSeq {
 			seq = 0
 		}
-		if last.Seq > seq && last.StreamSeq > place.Offset.StreamSeq &&
+		if last.Seq > seq && last.Requests() > 0 && last.StreamSeq > place.Offset.StreamSeq &&
 			cmp.Or(place.Filter, &cursor.Filter{}).Reads(layout, class) {
-			behind, c.Behind = append(behind, class), c.Behind+last.Seq-seq
+			behind, c.Behind = append(behind, class), c.Behind+min(last.Seq-seq, last.Seq-last.Skipped)
 			l.noteUnread(c, bus.Offset{StreamSeq: last.StreamSeq, Time: last.Time})
 		}
 	}

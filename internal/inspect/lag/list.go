@@ -8,7 +8,7 @@ import (
 	"text/tabwriter"
 	"time"
 
-	"github.com/dustin/go-humanize"
+	"github.com/dustin/go-humanize/english"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/cursor"
@@ -73,12 +73,12 @@ func (list List) WriteText(out io.Writer) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(w, "CONSUMER\tKIND\tBEHIND\tOLDEST UNREAD\tRETENTION USED")
 	for _, c := range list {
-		unit, age := "events", time.Duration(c.Seconds*float64(time.Second)).Round(time.Second)
+		unit, age := "event", time.Duration(c.Seconds*float64(time.Second)).Round(time.Second)
 		if c.Kind == JetStream {
-			unit = "frames"
+			unit = "frame"
 		}
-		fmt.Fprintf(w, "%q\t%s\t%s %s\t%s\t%.0f%%\n",
-			c.Name, c.Kind, humanize.Comma(int64(c.Behind)), unit, age, 100*c.Retention)
+		fmt.Fprintf(w, "%q\t%s\t%s\t%s\t%.0f%%\n",
+			c.Name, c.Kind, english.Plural(int(c.Behind), unit, ""), age, 100*c.Retention)
 	}
 	return w.Flush()
 }

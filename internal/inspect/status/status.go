@@ -232,6 +232,9 @@ func (s *Source) refreshHealth(ctx context.Context) (err error) {
 func (s *Source) addClasses(r *Report, progress *store.Progress, view *membership.View) {
 	fill := 0.0
 	for _, number := range slices.Sorted(maps.Keys(progress.Commits)) {
+		if !progress.IsUsed(number) {
+			continue
+		}
 		last := progress.Commits[number]
 		c := Class{
 			Duty: dutyOf(view, membership.DutyOf(number)), Requests: last.Requests(),

@@ -24,11 +24,11 @@ import (
 const maxLineBytes = 1 << 20
 
 // ReadPositions reads JSON lines with a class, a seq and perhaps a time, such as earlier output of Print.
-// The last line of each class counts. It returns none if the lines end with live items, which may not be all.
-func ReadPositions(in io.Reader, name string) ([]client.Position, error) {
+// The last line of each class counts. IsListing says that the lines end with live items, which may not be all.
+func ReadPositions(in io.Reader, name string) (_ []client.Position, isListing bool, _ error) {
 	lines := bufio.NewScanner(transform.NewReader(in, unicode.BOMOverride(transform.Nop)))
 	lines.Buffer(nil, maxLineBytes)
-	positions, isListing, number := map[core.Class]client.Position{}, false, 0
+	positions, number := map[core.Class]client.Position{}, 0
 	for lines.Scan() {
 		number++
 		if len(bytes.TrimSpace(lines.Bytes())) == 0 {
@@ -40,17 +40,14 @@ func ReadPositions(in io.Reader, name string) ([]client.Position, error) {
 			err = fmt.Errorf("no namespace has over %d classes", classes.MaxClasses)
 		}
 		if err != nil {
-			return nil, fmt.Errorf("%s:%d: each line must be a whole event, or have its class and its seq: %w",
-				name, number, err)
+			return nil, false, fmt.Errorf("%s:%d: each line must be a whole event, or have its class and its seq; "+
+				"remove one that was cut short: %w", name, number, err)
 		}
 	}
 	if err := lines.Err(); err != nil {
-		return nil, fmt.Errorf("%s:%d: %w", name, number+1, err)
+		return nil, false, fmt.Errorf("%s:%d: %w", name, number+1, err)
 	}
-	if isListing {
-		return nil, nil
-	}
-	return slices.Collect(maps.Values(positions)), nil
+	return slices.Collect(maps.Values(positions)), isListing, nil
 }
 
 func parsePosition(line []byte) (p client.Position, kind codec.Kind, err error) {

@@ -2,7 +2,6 @@
 package tail
 
 import (
-	"bufio"
 	"context"
 	"errors"
 	"fmt"
@@ -39,7 +38,6 @@ func Print(
 	defer events.Stop() // without storing the place, so that what was not printed comes again
 	log.Debug("following the events")
 	p := printer{events: events, output: newOutput(out), left: count, log: log}
-	p.lines = bufio.NewWriterSize(p.output, 64<<10)
 	if count == 0 {
 		p.left = math.MaxUint64
 	}
@@ -61,7 +59,7 @@ func Print(
 type printer struct {
 	events *client.Consumer
 	output *output
-	lines  *bufio.Writer
+	lines  []byte
 	left   uint64
 	log    *slog.Logger
 
@@ -85,13 +83,14 @@ func (p *printer) print(ctx context.Context, isDurable bool) error {
 		defer cancel()
 	}
 	batch, err := p.events.NextBatch(waiting, int(min(p.left, batchEvents)), 0)
+	p.lines = p.lines[:0]
 	for i := range batch {
-		_, _ = p.lines.Write(append(batch[i].AppendJSON(p.lines.AvailableBuffer()), '\n')) // Flush returns any error
+		p.lines = append(batch[i].AppendJSON(p.lines), '\n')
 	}
 	p.left -= uint64(len(batch))
 	switch {
 	case err == nil:
-		if err := p.lines.Flush(); err != nil {
+		if _, err := p.output.Write(p.lines); err != nil { // in one write, so that a kill leaves whole lines
 			return fmt.Errorf("print events: %w", err)
 		}
 	case errors.Is(err, io.EOF):

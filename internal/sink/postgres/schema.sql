@@ -55,6 +55,7 @@ CREATE TABLE usage (
 ) WITH (fillfactor = 80);
 
 CREATE TABLE gaps (
+  since     timestamptz,
   noticed   timestamptz NOT NULL DEFAULT now(),
   class     integer,
   first_seq bigint NOT NULL,

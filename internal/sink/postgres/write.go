@@ -94,8 +94,8 @@ func (s *session) addGaps(ctx context.Context, b *sink.Batch) error {
 	var statements pgx.Batch
 	for _, gap := range b.Gaps {
 		class := pgtype.Int4{Int32: int32(gap.Class), Valid: gap.Class != core.Invalid}
-		statements.Queue("INSERT INTO gaps (class, first_seq, last_seq, cause) VALUES ($1, $2, $3, $4)",
-			class, gap.From, gap.To, string(gap.Cause))
+		statements.Queue("INSERT INTO gaps (class, first_seq, last_seq, cause, since) VALUES ($1, $2, $3, $4, $5)",
+			class, gap.From, gap.To, string(gap.Cause), zeronull.Timestamptz(gap.Since))
 		if gap.Cause == sink.Rewind {
 			statements.Queue(retractSQL, class, gap.From)
 		}

@@ -84,7 +84,7 @@ func (l *Log) IsBehind(state *engine.Class) bool {
 // Commit returns nil once the queued events are stored, exactly once. They must be
 // all that the class has decided since its last commit.
 func (l *Log) Commit(ctx context.Context, state *engine.Class) error {
-	if err := l.write(ctx, l.commitOf(state), nil); err != nil {
+	if err := l.write(ctx, l.CommitOf(state), nil); err != nil {
 		return err
 	}
 	if l.pending.Len() > 0 {
@@ -97,12 +97,13 @@ func (l *Log) Commit(ctx context.Context, state *engine.Class) error {
 // CommitLoss writes the empty frame that tells consumers of a jump. Known is the last
 // event that the class remembers, and requests is how many were ever routed to it.
 func (l *Log) CommitLoss(ctx context.Context, state *engine.Class, known, requests uint64) error {
-	commit := l.commitOf(state)
+	commit := l.CommitOf(state)
 	commit.Skipped = commit.Seq - commit.Expired - requests
 	return l.write(ctx, commit, nats.Header{store.LossHeader: {strconv.FormatUint(known, 10)}})
 }
 
-func (l *Log) commitOf(state *engine.Class) core.Commit {
+// CommitOf returns the commit that describes a state.
+func (l *Log) CommitOf(state *engine.Class) core.Commit {
 	stats := state.Packing.Stats()
 	return core.Commit{
 		Seq: state.Seq, Expired: state.Expired, Skipped: l.last.Skipped, Position: state.Position,

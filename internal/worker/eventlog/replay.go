@@ -2,6 +2,7 @@ package eventlog
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/fragpack/fragpack/codec"
@@ -9,6 +10,7 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core/engine"
 	"github.com/fragpack/fragpack/internal/core/frame"
+	"github.com/fragpack/fragpack/internal/worker/snapshotter"
 )
 
 // ReadLast reads the class's last commit from the bus.
@@ -23,6 +25,29 @@ func (l *Log) Check(ctx context.Context) error {
 		return store.ErrFenced
 	}
 	return err
+}
+
+// Recover loads the first snapshot in a list that is sound, or none, and replays the events after it.
+// Faults has one error for each snapshot that was passed over.
+func (l *Log) Recover(
+	ctx context.Context, snapshots *snapshotter.Snapshotter, list []store.Snapshot, last store.LastCommit,
+) (state *engine.Class, faults []error, err error) {
+	from, err := snapshots.Load(ctx, list, last)
+	if err != nil {
+		return nil, nil, err
+	}
+	l.SkipTo(from.Point)
+	err = l.Replay(ctx, from.State, last)
+	if err != nil && last.Requests() == 0 && last.Items == 0 { // a restore has only moved its seq
+		from.State = engine.NewClass(l.class, l.store.FirstRules)
+		from.State.Seq = last.Seq
+		snapshots.Want()
+		err = l.Replay(ctx, from.State, last)
+	}
+	if err != nil {
+		return nil, nil, fmt.Errorf("class %s cannot be recovered: %w", l.class, errors.Join(append(from.Faults, err)...))
+	}
+	return from.State, from.Faults, nil
 }
 
 // SkipTo has the next replay begin after a snapshot.

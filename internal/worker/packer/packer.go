@@ -44,6 +44,7 @@ type Shared struct {
 	Shortcuts  *shortcut.Set
 	Exchange   *answer.Exchange
 	Snapshots  snapshotter.Turn
+	Guard      *snapshotter.Guard
 	Recoveries chan struct{} // holds a token for each class that is recovering
 }
 
@@ -125,6 +126,7 @@ func (j *Job) Attempt(ctx context.Context, d *duty.Duty, before error) error {
 		p.resume()
 	}
 	defer p.shortcut.Close()
+	defer j.Guard.Add(p.snapshots)()
 	return p.run(ctx, frames, queries)
 }
 
@@ -168,6 +170,10 @@ func (p *packer) run(ctx context.Context, frames *bus.Reader, queries <-chan *na
 			p.snapshots.Step(ctx, p.engine)
 		case outcome := <-p.snapshots.Saved():
 			p.endSnapshot(outcome)
+		case <-p.snapshots.Lost():
+			p.snapshots.Want()
+		case <-p.snapshots.Rested():
+			p.snapshots.EndRest()
 		case <-when(p.readers.IsBusy()):
 			p.readers.Step()
 		case <-p.readers.SweepDue():

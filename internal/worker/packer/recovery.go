@@ -2,8 +2,6 @@ package packer
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"sync"
 )
 
@@ -53,18 +51,14 @@ func (p *packer) recover(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	from, err := p.snapshots.Load(ctx, list, last)
+	var faults []error
+	p.engine, faults, err = p.events.Recover(ctx, p.snapshots, list, last)
 	if err != nil {
 		return err
 	}
-	p.engine = from.State
-	p.events.SkipTo(from.Point)
-	if err := p.events.Replay(ctx, p.engine, last); err != nil {
-		return fmt.Errorf("class %s cannot be recovered: %w", p.Class, errors.Join(append(from.Faults, err)...))
-	}
-	if len(from.Faults) > 0 {
+	if len(faults) > 0 {
 		p.snapshotComplaint.Do(func() {
-			for _, fault := range from.Faults {
+			for _, fault := range faults {
 				p.duty.Metrics.SnapshotFaults.Inc()
 				p.duty.Log.Error("passing over a snapshot that is damaged, or ahead of the log", "error", fault)
 			}

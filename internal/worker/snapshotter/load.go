@@ -30,6 +30,7 @@ func (s *Snapshotter) Load(ctx context.Context, list []store.Snapshot, last stor
 		}
 		if err == nil {
 			s.last, from.Point = snapshot, snapshot.Point
+			s.watch.isNeeded.Store(len(s.passedOver) == 0) // otherwise the packer decides about those first
 			return from, nil
 		}
 		if !errors.Is(err, core.ErrDamaged) && !errors.Is(err, bus.ErrRewound) {

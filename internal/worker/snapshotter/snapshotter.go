@@ -40,7 +40,8 @@ type Snapshotter struct {
 	last       store.Snapshot   // the newest one that is stored
 	passedOver []store.Snapshot // by Load, and still listed; newest first
 	wanted     bool
-	notBefore  time.Time
+	rested     <-chan time.Time // nil unless the class rests after a snapshot
+	watch      *watch
 
 	taking *frame.Snapshot // nil unless one is under way
 	began  time.Time
@@ -51,11 +52,20 @@ type Snapshotter struct {
 // New returns a snapshotter, on which Abandon must be called in the end. SyncDelay
 // is how long the bus may take to bring a write to its disk.
 func New(s *store.Store, class core.Class, turn Turn, syncDelay time.Duration) *Snapshotter {
-	return &Snapshotter{store: s, class: class, turn: turn, syncDelay: syncDelay}
+	return &Snapshotter{store: s, class: class, turn: turn, syncDelay: syncDelay, watch: &watch{lost: make(chan struct{}, 1)}}
 }
 
 // Want makes a snapshot due, as when trimming waits for one.
 func (s *Snapshotter) Want() { s.wanted = true }
+
+// Lost gives a token when the [Guard] has found a snapshot gone. Want must then be called.
+func (s *Snapshotter) Lost() <-chan struct{} { return s.watch.lost }
+
+// Rested gives a token when the rest after a snapshot is over. EndRest must then be called.
+func (s *Snapshotter) Rested() <-chan time.Time { return s.rested }
+
+// EndRest lets a snapshot be due again, such as one that has failed.
+func (s *Snapshotter) EndRest() { s.rested = nil }
 
 // TurnIfDue returns the channel to send on before Begin, or nil if no snapshot is due
 // for a log that ends at the given point.
@@ -64,7 +74,7 @@ func (s *Snapshotter) TurnIfDue(end frame.Point) chan<- struct{} {
 	// classes' frames add to that cost, because a recovery must read past them.
 	debt := end.Seq - s.last.Seq + 2*(end.StreamSeq-s.last.StreamSeq)
 	due := s.wanted || debt >= uint64(max(leastReplay, s.last.Items))
-	if !due || s.taking != nil || end.Seq == 0 || len(s.passedOver) > 0 || time.Now().Before(s.notBefore) {
+	if !due || s.taking != nil || end.Seq == 0 || len(s.passedOver) > 0 || s.rested != nil {
 		return nil
 	}
 	return s.turn
@@ -97,13 +107,16 @@ func (s *Snapshotter) Saved() <-chan error { return s.saved }
 func (s *Snapshotter) End(outcome error) {
 	if outcome == nil {
 		s.last, s.wanted = store.Snapshot{Point: s.taking.Point, Items: s.taking.Items}, false
+		s.watch.isNeeded.Store(true)
+		s.watch.replacing.Store(false)
 	}
-	s.notBefore = time.Now().Add(max(leastRest, restFactor*time.Since(s.began)))
+	rest := max(leastRest, restFactor*time.Since(s.began))
 	if errors.Is(outcome, store.ErrNoRoom) {
-		s.notBefore = time.Now().Add(noRoomRest)
+		rest = noRoomRest
 	} else if errors.Is(outcome, store.ErrTooSoon) {
-		s.notBefore = s.notBefore.Add(s.syncDelay / 8)
+		rest += s.syncDelay / 8
 	}
+	s.rested = time.After(rest)
 	s.cancel()
 	s.taking, s.saved = nil, nil
 	<-s.turn
