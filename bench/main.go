@@ -38,8 +38,8 @@ var sections = []struct {
 	{"idle", idle}, {"failover", failover}, {"takeover", takeover}, {"recovery", recovery}, {"network", network},
 	{"expiry", expiry}, {"stations", stations}, {"calls", calls}, {"state", state},
 	{"refined", refined}, {"cells", cells},
-	{"moving", moving}, {"mobile", mobile}, {"rules", ruleChange}, {"logs", logs}, {"sink", sinkSpeed}, {"backup", backupSpeed},
-	{"soak", soak},
+	{"moving", moving}, {"mobile", mobile}, {"rules", ruleChange}, {"logs", logs},
+	{"sink", sinkSpeed}, {"backup", backupSpeed}, {"soak", soak},
 }
 
 func main() {

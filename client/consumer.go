@@ -30,6 +30,7 @@ type Consumer struct {
 	unheard   *cursor.Cursor  // the place that stands until the caller has heard why the cursor was moved
 	durable   *cursor.Durable // nil unless the place is kept on the bus
 	commitDue <-chan time.Time
+	notBefore time.Time // Since, until the log has reached it
 
 	// What is yet to be yielded, in this order:
 	notices []notice

@@ -22,6 +22,7 @@ const (
 	commitInterval = time.Second
 	// untilPatience is how long the reader must be quiet before the consumer asks whether it has had everything.
 	untilPatience = 200 * time.Millisecond
+	seekRest      = 500 * time.Millisecond
 )
 
 // frame is the events in hand, from the stream or from a page of live items.
@@ -204,6 +205,11 @@ func (c *Consumer) decode(m bus.Message, last uint64) {
 		return
 	}
 	f.events, f.last = events[min(seen-before, uint64(len(events))):], last
+	if f.time.Before(c.notBefore) {
+		f.events = f.events[:0]
+	} else {
+		c.notBefore = time.Time{}
+	}
 	if len(c.filter.Cells)+len(c.filter.IDs) > 0 {
 		f.events = slices.DeleteFunc(f.events, func(e codec.Event) bool { return c.filter.Drops(&e) })
 	}
@@ -244,6 +250,10 @@ func (c *Consumer) readAgain(ctx context.Context, err error) error {
 	case errors.Is(err, bus.ErrRewound):
 		// Each request has a timeout. Under a caller's short deadlines, the whole search might never end.
 		if err := c.seek(context.WithoutCancel(ctx), cursor.UnknownSeq); err != nil {
+			select { // the caller will try again at once
+			case <-time.After(seekRest):
+			case <-ctx.Done():
+			}
 			return fmt.Errorf("%w: %w", ErrUnreadable, err)
 		}
 		c.read(ctx)

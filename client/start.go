@@ -101,7 +101,7 @@ func (c *Consumer) begin(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		c.cursor.Offset = bus.Offset{StreamSeq: max(first, 1) - 1}
+		c.cursor.Offset, c.notBefore = bus.Offset{StreamSeq: max(first, 1) - 1}, c.options.Since
 		return c.startAtOffset(ctx, ends, classes)
 	}
 	c.state.began = ends.Info.TimeStamp.Truncate(time.Millisecond).UTC()

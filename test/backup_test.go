@@ -78,7 +78,8 @@ func TestTheStepsOfAMoveToACluster(t *testing.T) {
 	startWorker(t, "--nats-url", cluster.URL)
 	assignAt(t, cluster.URL, "b")
 	tail := start(t, command(t, "packworker tail --durable d --count 1 --nats-url", cluster.URL))
-	if tail.Wait(); !strings.Contains(tail.Stdout.String(), `"seq":2,"id":"b","cell":"hill","class":3,"bin":1`) ||
+	tail.Wait()
+	if !strings.Contains(tail.Stdout.String(), `"seq":2,"id":"b","cell":"hill","class":3,"bin":1`) ||
 		tail.Stderr.String() != "" {
 		t.Errorf("the durable consumer goes on with %s%s", &tail.Stdout, &tail.Stderr)
 	}

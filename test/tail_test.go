@@ -6,6 +6,7 @@ import (
 	"bufio"
 	"fmt"
 	"os"
+	"os/exec"
 	"runtime"
 	"strings"
 	"syscall"
@@ -155,5 +156,31 @@ func TestAnOperatorSeesAndDeletesTheConsumers(t *testing.T) {
 	expect(t, command(t, "packworker consumers", roles.as("operator")...), 0, "There is no durable consumer")
 	if log := roles.Nodes[0].Stderr.String(); strings.Contains(log, "Violation") {
 		t.Errorf("something that is needed is denied:\n%s", log)
+	}
+}
+
+func TestTailSaysWhatItsPositionsCannotGive(t *testing.T) {
+	t.Parallel()
+	url := startAlone(t, "--retention=1s", "--trim-delay=0s").URL
+	d := testkit.At(t, url)
+	testkit.Eventually(t, func() error {
+		d.Send(`{"id":"a","w":1,"f":4}`)
+		return testkit.Want(d.Audit().Trimmed > 0, "a trimmed log")
+	})
+	after := func(lines string) *exec.Cmd {
+		return command(t, "packworker tail --until now --nats-url", url, "--after", writeFile(t, "lines", lines))
+	}
+	expect(t, after(""), 0, "events 1 to ")
+	expect(t, after(`{"kind":"live","class":3,"seq":1}`), 0, "add --with-state")
+	expect(t, command(t, "packworker tail --since 2100-01-01"), 2, "in the future")
+
+	file := writeFile(t, "lines", `{"class":3,"seq":1}`)
+	out := testkit.Must(os.OpenFile(file, os.O_WRONLY|os.O_APPEND, 0))
+	defer out.Close()
+	appending := command(t, "packworker tail --until now --nats-url", url, "--after", file)
+	appending.Stdout = out
+	testkit.Check(t, appending.Run())
+	if text := string(testkit.Must(os.ReadFile(file))); !strings.HasPrefix(text, `{"class":3,"seq":1}`+"\n") {
+		t.Errorf("the file has become %q", text)
 	}
 }

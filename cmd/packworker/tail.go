@@ -53,9 +53,11 @@ the next new event, or where --from-start, --since or --with-state says.`,
 		}
 		var isListing bool
 		if flags.Changed("after") {
-			options.FromStart = !options.WithState && options.Since.IsZero()
 			if options.After, isListing, err = readPositions(*after, cmd.InOrStdin()); err != nil {
 				return err
+			}
+			if len(options.After) == 0 && !options.WithState && options.Since.IsZero() {
+				options.After = []client.Position{{}} // so that each class starts at its first event, or with a gap
 			}
 		}
 		return remote.WithBus(cmd, func(b *bus.Bus) error {
@@ -70,6 +72,8 @@ the next new event, or where --from-start, --since or --with-state says.`,
 				options.After = nil
 				remote.Log.Warn("the lines end with live items, which may not be all; " +
 					"they are printed again, so forget those that you have")
+			} else if isListing {
+				remote.Log.Warn("the lines end with live items, which may not be all; to list them again, add --with-state")
 			}
 			warnIfTrimmed(ctx, b, options.Since, remote.Log)
 			return tail.Print(ctx, c, options, *count, cmd.OutOrStdout(), remote.Log)
@@ -84,6 +88,8 @@ func checkTail(o client.ConsumerOptions, hasAfter bool) error {
 		return errors.New("--from-start, --since and --with-state each say where to begin; give only one")
 	case hasAfter && o.Durable != "":
 		return errors.New("--after and --durable each give the place to go on from; give only one")
+	case o.Since.After(time.Now()):
+		return errors.New("--since is in the future; for an earlier day, give its date too")
 	case hasSince && !o.Until.IsZero() && !o.Since.Before(o.Until):
 		return errors.New("--until must be later than --since")
 	case !o.Until.IsZero() && o.Until.Before(time.Now()) && !hasSince && !o.FromStart && !o.WithState &&
@@ -102,7 +108,11 @@ func readPositions(name string, stdin io.Reader) (_ []client.Position, isListing
 		return nil, false, err
 	}
 	defer file.Close()
-	return tail.ReadPositions(file, name)
+	positions, isListing, err := tail.ReadPositions(file, name)
+	if err == nil {
+		err = tail.EndLastLine(file, os.Stdout)
+	}
+	return positions, isListing, err
 }
 
 func warnIfTrimmed(ctx context.Context, b *bus.Bus, since time.Time, log *slog.Logger) {

@@ -79,7 +79,8 @@ func checkSmall(t *testing.T, file []byte, keepSeq bool) uint64 {
 	d.Worker()
 	c := connect(d)
 	first, err := c.Assign(t.Context(), user("a", 5))
-	if _, stale := c.Report(t.Context(), user("b", 4)); !errors.Is(err, client.ErrStale) || !errors.Is(stale, client.ErrStale) {
+	_, stale := c.Report(t.Context(), user("b", 4))
+	if !errors.Is(err, client.ErrStale) || !errors.Is(stale, client.ErrStale) {
 		t.Errorf("the item_seqs are forgotten: %v, %v", err, stale)
 	}
 	b, x := testkit.Must(c.Assign(t.Context(), user("b", 6))), testkit.Must(c.Assign(t.Context(), user("x", 1)))
@@ -95,11 +96,14 @@ func checkSmall(t *testing.T, file []byte, keepSeq bool) uint64 {
 			t.Fatalf("the durable consumer is not told, and gets %+v, %v", e, err)
 		}
 		if gap.Class == first.Class {
-			testkit.Check(t, testkit.Want(gap.From == 2 && gap.To == first.Seq-1 && gap.Lost != keepSeq, "another gap than %+v", *gap))
+			testkit.Check(t, testkit.Want(gap.From == 2 && gap.To == first.Seq-1 && gap.Lost != keepSeq,
+				"another gap than %+v", *gap))
 			break
 		}
 	}
-	report := d.AwaitStatus(func(r status.Report) error { return testkit.Want(r.Requests == 8, "8 requests, not %d", r.Requests) })
+	report := d.AwaitStatus(func(r status.Report) error {
+		return testkit.Want(r.Requests == 8, "8 requests, not %d", r.Requests)
+	})
 	if audit := d.Audit(); audit.Violations > 0 || audit.LiveItems != 2 || len(report.Classes) != 1 {
 		t.Errorf("the audit is %+v, and the classes %+v", audit, report.Classes)
 	}
@@ -193,7 +197,8 @@ func TestRemoveDeletesOnlyItsNamespace(t *testing.T) {
 	t.Parallel()
 	d := testkit.New(t)
 	stop := d.Worker()
-	testkit.Must(d.JS.CreateStream(t.Context(), jetstream.StreamConfig{Name: "pack_mine", Subjects: []string{"pack.mine"}}))
+	testkit.Must(d.JS.CreateStream(t.Context(),
+		jetstream.StreamConfig{Name: "pack_mine", Subjects: []string{"pack.mine"}}))
 	left := func(shallDelete bool) string {
 		err := backup.Remove(t.Context(), d.Bus, shallDelete, func(*jetstream.StreamInfo) {})
 		count := 0
@@ -205,7 +210,8 @@ func TestRemoveDeletesOnlyItsNamespace(t *testing.T) {
 	whileRunning := left(true)
 	stop()
 	testkit.Check(t, d.JS.DeleteStream(t.Context(), "pack_snapshots"))
-	testkit.Must(d.JS.CreateStream(t.Context(), jetstream.StreamConfig{Name: "pack_snapshots", Subjects: []string{"photos"}}))
+	testkit.Must(d.JS.CreateStream(t.Context(),
+		jetstream.StreamConfig{Name: "pack_snapshots", Subjects: []string{"photos"}}))
 	if got := fmt.Sprint(whileRunning, ", ", left(false), ", ", left(true)); got != "8 true, 8 false, 2 false" {
 		t.Errorf("the streams left, and whether it failed: %s", got)
 	}

@@ -49,8 +49,9 @@ type class struct {
 	Clock core.Clock `json:"clock"`
 	Time  int64      `json:"time"`
 
-	Chunks  int `json:"chunks"`
-	Records int `json:"records"` // items and tombstones
+	Point   frame.Point `json:"point"` // that each chunk names
+	Chunks  int         `json:"chunks"`
+	Records int         `json:"records"` // items and tombstones
 }
 
 // Summary describes a backup.
@@ -98,9 +99,8 @@ func putJSON[T entry](w *writer, name string, value T) {
 	w.put(name, data)
 }
 
-func (w *writer) putClass(c class, snapshot *frame.Snapshot) {
-	chunks, dir := snapshot.Chunks(), "classes/"+c.Class.String()+"/"
-	c.Chunks, c.Records = len(chunks), snapshot.Items
+func (w *writer) putClass(c class, chunks [][]byte) {
+	dir := "classes/" + c.Class.String() + "/"
 	putJSON(w, dir+classFileName, c)
 	for i, chunk := range chunks {
 		w.put(fmt.Sprint(dir, "chunk-", i), chunk)
@@ -114,9 +114,6 @@ func (w *writer) close(summary Summary) error {
 	}
 	return errors.Join(w.archive.Close(), w.zip.Close())
 }
-
-// point is where a class's chunks in a backup say that they are.
-func (c class) point() frame.Point { return frame.Point{Seq: c.Commit.Seq} }
 
 // errDamaged begins every complaint about a file's contents.
 var errDamaged = errors.New("the backup is damaged or cut short")
@@ -198,24 +195,30 @@ func (r reader) visit(name string, data []byte, v visitor) error {
 		if err := decode(name, data, &c); err != nil {
 			return err
 		}
-		return v.class(c, func(visit func([]frame.Item)) error { return r.items(c, visit) })
+		return v.class(c, func(visit func([]frame.Item)) error {
+			return c.items(func(int) ([]byte, error) {
+				_, chunk, err := r.next()
+				return chunk, err
+			}, visit)
+		})
 	}
 	return fmt.Errorf("%w: it has an entry %.100q", errDamaged, name)
 }
 
-func (r reader) items(c class, visit func([]frame.Item)) error {
+// items visits a class's items, a chunk at a time.
+func (c class) items(chunk func(int) ([]byte, error), visit func([]frame.Item)) error {
 	var items []frame.Item
 	records := 0
 	for i := range c.Chunks {
-		name, data, err := r.next()
+		data, err := chunk(i)
 		if err != nil {
 			return err
 		}
-		items, err = frame.ReadChunk(data, c.point(), i, items[:0])
+		items, err = frame.ReadChunk(data, c.Point, i, items[:0])
 		if errors.Is(err, core.ErrVersion) {
 			return fmt.Errorf("the backup's class %s: %w", c.Class, err)
 		} else if err != nil {
-			return fmt.Errorf("%w: in %.100q", errDamaged, name)
+			return fmt.Errorf("%w: in chunk %d of class %s", errDamaged, i, c.Class)
 		}
 		records += len(items)
 		visit(items)

@@ -13,28 +13,27 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/store"
 )
 
-// RunningWorkers names the workers that serve a namespace.
-func RunningWorkers(ctx context.Context, b *bus.Bus) (names []string, err error) {
-	view, err := membership.Load(ctx, b)
-	if errors.Is(err, bus.ErrNoDeployment) {
-		return nil, nil
-	} else if err != nil {
-		return nil, err
-	}
+// running names the members that have not just been killed.
+func running(ctx context.Context, b *bus.Bus, view *membership.View) (names []string) {
 	for _, m := range view.Members() {
 		if !membership.IsGone(ctx, b, m) {
 			names = append(names, m.Node)
 		}
 	}
-	return names, nil
+	return names
 }
 
 func checkNoWorker(ctx context.Context, b *bus.Bus) error {
-	names, err := RunningWorkers(ctx, b)
-	if len(names) > 0 {
+	view, err := membership.Load(ctx, b)
+	if errors.Is(err, bus.ErrNoDeployment) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	if names := running(ctx, b, view); len(names) > 0 {
 		return fmt.Errorf("workers are running in namespace %q: %s; stop them first", b.Namespace, strings.Join(names, ", "))
 	}
-	return err
+	return nil
 }
 
 // Remove deletes a namespace's streams and buckets, and tells of each. Unless it is to delete, it only tells.

@@ -139,7 +139,7 @@ func RestoreInPlace(ctx context.Context, b *bus.Bus, o Options) (Outcome, error)
 	}
 	outcome := Outcome{Summary{Namespace: b.Namespace}, target.Settings.Storage.Replicas, r.jump}
 	outcome.Time = time.Unix(0, max(copied.Checkpoint.Stamp, 1)) // the last sign of life
-	all := classesOf(target.Settings.Rules)
+	all, from := classesOf(target.Settings.Rules), &source{Store: target.Store, progress: copied, at: outcome.Time}
 	for i, number := range all {
 		o.Progress(fmt.Sprintf("restoring: %d of %d classes", i, len(all)))
 		if _, isUsed := copied.Commits[number]; !isUsed {
@@ -147,9 +147,11 @@ func RestoreInPlace(ctx context.Context, b *bus.Bus, o Options) (Outcome, error)
 				continue
 			}
 		}
-		c, snapshot, err := readClass(ctx, target.Store, number, outcome.Time)
+		c, chunks, err := from.read(ctx, number)
 		if err == nil {
-			err = r.write(ctx, c, snapshot.Read)
+			err = r.write(ctx, c, func(visit func([]frame.Item)) error {
+				return c.items(func(i int) ([]byte, error) { return chunks[i], nil }, visit)
+			})
 		}
 		if err != nil {
 			return outcome, err

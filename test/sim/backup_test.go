@@ -34,7 +34,8 @@ func (w *world) backUp(f fault) (fix func()) {
 		var file bytes.Buffer
 		err := bus.Retry(ctx, func() error {
 			s, err := store.Open(ctx, b)
-			if file.Reset(); err == nil {
+			if err == nil {
+				file.Reset()
 				_, err = backup.Save(ctx, s, &file, noProgress)
 			}
 			return err
@@ -74,7 +75,8 @@ func (w *world) restore(namespace string) (c copied, ok bool) {
 	}
 	fix()
 	ctx, stop := context.WithCancel(context.Background())
-	serving, done := testkit.Must(worker.New(c.Conn, namespace, config.DefaultWorker(), worker.Options{Logger: log})), make(chan error)
+	serving := testkit.Must(worker.New(c.Conn, namespace, config.DefaultWorker(), worker.Options{Logger: log}))
+	done := make(chan error)
 	go func() { done <- serving.Run(ctx) }()
 	c.Client = testkit.Must(client.New(c.Conn, namespace))
 	c.stop = func() {

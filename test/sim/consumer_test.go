@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"testing"
 	"time"
 
 	"github.com/fragpack/fragpack/client"
@@ -159,4 +160,18 @@ func (s *consumer) crash() (fix func()) {
 func (s *consumer) close() {
 	s.stop()
 	<-s.done
+}
+
+func TestAConsumerSinceALaterTimeWaitsForIt(t *testing.T) {
+	simulate(t, quiet(), func(w *world) {
+		ctx, station := context.Background(), w.station(0)
+		events := testkit.Must(station.Consume(ctx, client.ConsumerOptions{Since: time.Now().Add(time.Second)}))
+		defer events.Stop()
+		for n := range 2 {
+			w.call(station, user(n), patience)
+			time.Sleep(2 * time.Second)
+		}
+		e, err := events.Next(ctx)
+		w.expect(err == nil && e.ID == user(1).ID, "its first event is %+v, %v", e, err)
+	})
 }

@@ -272,9 +272,47 @@ func TestAPowerCutBesideAFullStreamTakesOnlyTheLastSecond(t *testing.T) {
 						return syncInterval
 					}, false)
 				}}
-			p := busy(fault{full, string(name), strikeAt, 4 * time.Second}, fault{takesLaterStreams, "the bus", cut, time.Second})
+			p := busy(fault{full, string(name), strikeAt, 4 * time.Second},
+				fault{takesLaterStreams, "the bus", cut, time.Second})
 			p.stations, p.users = 1, 5
 			simulate(t, p, (*world).play)
 		}
 	}
+}
+
+func TestALostRequestCostsSecondsUnderALongDeadline(t *testing.T) {
+	simulate(t, quiet(), func(w *world) {
+		c := w.connect("other")
+		for lostAfter := time.Duration(0); lostAfter < 10*w.plan.latency; lostAfter += w.plan.latency {
+			ctx, cancel := context.WithTimeout(context.Background(), time.Hour)
+			time.AfterFunc(lostAfter, func() { time.AfterFunc(time.Second, w.link("other").suffer(trouble{deaf: true})) })
+			began := time.Now()
+			if events, err := c.Consume(ctx, client.ConsumerOptions{Durable: "mine"}); err == nil {
+				events.Stop()
+			}
+			cancel()
+			w.expect(time.Since(began) < 10*time.Second, "a consumer took %s to start or fail", time.Since(began))
+			time.Sleep(3 * time.Second)
+		}
+	})
+}
+
+func TestAConsumerThatCannotFindItsPlaceDoesNotSpin(t *testing.T) {
+	simulate(t, quiet(), func(w *world) {
+		ctx := context.Background()
+		events := testkit.Must(w.connect("other").Consume(ctx, client.ConsumerOptions{}))
+		defer events.Stop()
+		w.call(w.station(0), user(1), patience)
+		testkit.Must(events.Next(ctx))
+		w.cutPower(func(string) time.Duration { return syncInterval / 10 }, false)()
+		time.Sleep(3 * time.Second) // the reader finds the loss
+		defer w.link("other").suffer(trouble{cut: true})()
+		time.Sleep(time.Second)
+		began := time.Now()
+		for range 10 {
+			_, err := events.Next(ctx)
+			w.expect(errors.Is(err, client.ErrUnreadable), "the consumer gives %v", err)
+		}
+		w.expect(time.Since(began) > time.Second, "ten tries took %s", time.Since(began))
+	})
 }

@@ -56,7 +56,8 @@ var (
 
 // Missing returns the ErrMissing of a stream.
 func Missing(stream string) error {
-	return fmt.Errorf("%w: %s does not exist; put it back, or remove the namespace and restore a backup", ErrMissing, stream)
+	return fmt.Errorf("%w: %s does not exist; put it back, or remove the namespace and restore a backup",
+		ErrMissing, stream)
 }
 
 // Bus is one namespace on one connection.
@@ -98,6 +99,7 @@ func New(conn *nats.Conn, namespace, domain string) (*Bus, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open JetStream: %w", err)
 	}
+	b.JS = boundedJetStream{b.JS}
 	return b, nil
 }
 
@@ -180,6 +182,8 @@ func (b *Bus) Explain(name string, err error) error {
 		return nil
 	case errors.Is(err, jetstream.ErrStreamNotFound), errors.Is(err, jetstream.ErrBucketNotFound):
 		return fmt.Errorf("%w in namespace %q on this bus: it has no %s", ErrNoDeployment, b.Namespace, name)
+	case errors.Is(err, nats.ErrReconnectBufExceeded): // the library's word for a connection that queues nothing
+		err = fmt.Errorf("the connection to the bus is down (%w)", err)
 	case errors.Is(err, nats.ErrNoResponders) && b.Domain != "":
 		err = fmt.Errorf("JetStream domain %q does not answer; is that its name, and is it linked to this server? (%w)",
 			b.Domain, err)

@@ -15,6 +15,8 @@ func (s *Stream) createConsumer(
 	ctx context.Context, config jetstream.ConsumerConfig,
 ) (_ jetstream.Consumer, err error) {
 	const noSuchTier = 10120
+	ctx, cancel := context.WithTimeout(ctx, Timeout)
+	defer cancel()
 	permissions := s.bus.Watch()
 	defer func() { err = permissions.OrDenial("CONSUMER.CREATE."+s.name, err) }()
 	config.AckPolicy, config.MemoryStorage, config.InactiveThreshold = jetstream.AckNonePolicy, true, 30*time.Second
@@ -51,6 +53,8 @@ func (s *Stream) Durables(ctx context.Context) (all []*jetstream.ConsumerInfo, e
 
 // DeleteDurable deletes one of those.
 func (s *Stream) DeleteDurable(ctx context.Context, name string) error {
+	ctx, cancel := context.WithTimeout(ctx, Timeout)
+	defer cancel()
 	permissions := s.bus.Watch()
 	return s.explain(permissions.OrDenial("CONSUMER.DELETE."+s.name, s.stream.DeleteConsumer(ctx, name)))
 }

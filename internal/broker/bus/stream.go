@@ -129,6 +129,8 @@ func (s *Stream) Purge(ctx context.Context, subject string, streamSeq uint64) er
 	if streamSeq <= 1 { // to the server, 0 means everything
 		return nil
 	}
+	ctx, cancel := context.WithTimeout(ctx, Timeout)
+	defer cancel()
 	err := s.stream.Purge(ctx, jetstream.WithPurgeSubject(subject), jetstream.WithPurgeSequence(streamSeq))
 	if err != nil {
 		return fmt.Errorf("trim %s: %w", s, err)

@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
+	"slices"
 
 	"github.com/nats-io/nats.go/jetstream"
 
@@ -63,8 +65,10 @@ func (s *Store) Rejoin(ctx context.Context, worker config.Worker, log *slog.Logg
 	if err := p.survey(ctx); err != nil {
 		return nil, err
 	}
-	if len(p.streams) == 0 {
-		log.Error("the bus has none of the deployment's streams; starting it anew, with no live item")
+	// A power cut just after the first start leaves the streams, but empty.
+	isUsed := func(info *jetstream.StreamInfo) bool { return info.State.LastSeq > 0 }
+	if !slices.ContainsFunc(slices.Collect(maps.Values(p.streams)), isUsed) {
+		log.Error("the bus has nothing of the deployment; starting it anew, with no live item")
 		worker.Deployment = *s.latest.Load()
 		return Provision(ctx, s.Bus, worker, log)
 	}

@@ -228,6 +228,13 @@ func (s *Store) ForgetSnapshots(ctx context.Context, c core.Class, useless []Sna
 func (s *Store) ReadSnapshot(
 	ctx context.Context, c core.Class, snapshot Snapshot, visit func([]frame.Item) error,
 ) error {
+	return s.ReadChunks(ctx, c, snapshot, func(_ []byte, items []frame.Item) error { return visit(items) })
+}
+
+// ReadChunks is ReadSnapshot for a caller that also wants each chunk as it is stored.
+func (s *Store) ReadChunks(
+	ctx context.Context, c core.Class, snapshot Snapshot, visit func([]byte, []frame.Item) error,
+) error {
 	var chunk []frame.Item
 	chunks, items := 0, 0
 	err := s.snapshots.Scan(ctx, s.snapshotSubject(c), snapshot.First, snapshot.Last, func(m bus.Message) (err error) {
@@ -242,7 +249,7 @@ func (s *Store) ReadSnapshot(
 			return err
 		}
 		chunks, items = chunks+1, items+len(chunk)
-		return visit(chunk)
+		return visit(m.Data, chunk)
 	})
 	if err == nil && (chunks == 0 || items != snapshot.Items) {
 		err = core.ErrDamaged

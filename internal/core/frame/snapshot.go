@@ -118,18 +118,6 @@ func (s *Snapshot) Chunks() [][]byte {
 	return s.chunks
 }
 
-// Read visits the items, a chunk at a time.
-func (s *Snapshot) Read(visit func([]Item)) (err error) {
-	var items []Item
-	for i, chunk := range s.Chunks() {
-		if items, err = ReadChunk(chunk, s.Point, i, items[:0]); err != nil {
-			return err
-		}
-		visit(items)
-	}
-	return nil
-}
-
 // Item is an item of a snapshot, as [fit.Packer.Restore] takes it, or else only a tombstone.
 type Item struct {
 	fit.Placement

@@ -57,7 +57,8 @@ func (r Report) WriteText(out io.Writer) error {
 		verdict = fmt.Sprintf("passed over %s messages that no worker wrote\n%s", humanize.Comma(int64(r.Foreign)), verdict)
 	}
 	if len(r.Losses) > 0 {
-		verdict = fmt.Sprintf("after a restore or an accepted loss, the seq has once jumped in these classes: %s\n%s", strings.Join(r.Losses, ", "), verdict)
+		verdict = fmt.Sprintf("after a restore or an accepted loss, the seq has once jumped in these classes: %s\n%s",
+			strings.Join(r.Losses, ", "), verdict)
 	}
 	_, err := fmt.Fprintf(out, "%s: %s events in %d classes%s, %d violations; %s live items in %s bins\n", verdict,
 		humanize.Comma(int64(r.Events)), r.Classes, trimmed, r.Violations,

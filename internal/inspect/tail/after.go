@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"os"
 	"slices"
 	"time"
 
@@ -48,6 +49,21 @@ func ReadPositions(in io.Reader, name string) (_ []client.Position, isListing bo
 		return nil, false, fmt.Errorf("%s:%d: %w", name, number+1, err)
 	}
 	return slices.Collect(maps.Values(positions)), isListing, nil
+}
+
+// EndLastLine gives a file's last line its line break, if the output is about to append to that file.
+func EndLastLine(file, out *os.File) error {
+	read, readErr := file.Stat()
+	written, writtenErr := out.Stat()
+	last := []byte{'\n'}
+	if readErr == nil && writtenErr == nil && os.SameFile(read, written) {
+		_, _ = file.ReadAt(last, read.Size()-1) // an empty file has none
+	}
+	if last[0] == '\n' {
+		return nil
+	}
+	_, err := out.WriteString("\n")
+	return err
 }
 
 func parsePosition(line []byte) (p client.Position, kind codec.Kind, err error) {

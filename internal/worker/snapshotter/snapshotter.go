@@ -52,7 +52,9 @@ type Snapshotter struct {
 // New returns a snapshotter, on which Abandon must be called in the end. SyncDelay
 // is how long the bus may take to bring a write to its disk.
 func New(s *store.Store, class core.Class, turn Turn, syncDelay time.Duration) *Snapshotter {
-	return &Snapshotter{store: s, class: class, turn: turn, syncDelay: syncDelay, watch: &watch{lost: make(chan struct{}, 1)}}
+	return &Snapshotter{
+		store: s, class: class, turn: turn, syncDelay: syncDelay, watch: &watch{lost: make(chan struct{}, 1)},
+	}
 }
 
 // Want makes a snapshot due, as when trimming waits for one.
