@@ -23,7 +23,7 @@ func (l *lab) timed(args ...string) (seconds, mib float64) {
 // backupSpeed backs up a million live items under load. The runs with and without a backup take turns.
 // Each is about as long as the backup, and its users leave again at once.
 func backupSpeed(l *lab) {
-	const load = "--rate 50k/s --cells 5000 --hold 100ms --duration 3s"
+	const load = "--rate 50k/s --cells 5000 --hold 100ms --duration 5s"
 	header("classes", "p99 ms alone", "p99 ms beside a backup", "seconds", "peak MiB", "file MiB",
 		"seconds with no worker", "its peak MiB", "seconds to restore")
 	for _, classes := range []string{"16", "1"} {

@@ -71,6 +71,8 @@ type writer struct {
 	zip     *gzip.Writer
 	archive *tar.Writer
 	err     error // the first
+	// rests has it take a third of a core at most, since the workers may be on the same machine.
+	rests bool
 }
 
 func newWriter(out io.Writer) *writer {
@@ -103,7 +105,11 @@ func (w *writer) putClass(c class, chunks [][]byte) {
 	dir := "classes/" + c.Class.String() + "/"
 	putJSON(w, dir+classFileName, c)
 	for i, chunk := range chunks {
+		began := time.Now()
 		w.put(fmt.Sprint(dir, "chunk-", i), chunk)
+		if w.rests {
+			time.Sleep(min(2*time.Since(began), 20*time.Millisecond))
+		}
 	}
 }
 

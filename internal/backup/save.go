@@ -45,6 +45,7 @@ func Save(ctx context.Context, s *store.Store, out io.Writer, progress Progress)
 	}
 	from := &source{Store: s, progress: before, at: before.Events.TimeStamp}
 	if summary.Served = len(running(ctx, s.Bus, view)) > 0; summary.Served {
+		w.rests = true
 		if err := from.askOwners(ctx, view); err != nil {
 			return summary, err
 		}

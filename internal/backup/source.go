@@ -23,7 +23,7 @@ import (
 )
 
 // snapshotWait is how long an owner has to store the snapshot that it was asked for.
-const snapshotWait = 10 * time.Second
+const snapshotWait = 30 * time.Second
 
 // source reads the classes' states, each as of some moment or later.
 //

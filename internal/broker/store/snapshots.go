@@ -130,8 +130,12 @@ func (s *Store) SaveSnapshot(
 	if err := s.checkRoom(ctx, chunks, list, syncDelay); err != nil {
 		return fmt.Errorf("store a snapshot of class %s: %w", c, err)
 	}
+	var rest time.Duration // leaves the connection and the server to the commits
 	for _, chunk := range chunks {
+		time.Sleep(rest)
+		began := time.Now()
 		stored := out.Write(ctx, bus.NewMessage(s.snapshotSubject(c), snapshotHeader, saved.ID, chunk))[0]
+		rest = min(2*time.Since(began), 10*time.Millisecond)
 		if stored.Err != nil {
 			return fmt.Errorf("store a snapshot of class %s: %w", c, stored.Err)
 		}

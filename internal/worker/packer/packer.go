@@ -166,7 +166,7 @@ func (p *packer) run(ctx context.Context, frames *bus.Reader, queries <-chan *na
 			p.answer(q)
 		case snapshotTurn <- struct{}{}:
 			p.snapshots.Begin(p.engine, p.events.Point())
-		case <-when(p.snapshots.IsCopying()):
+		case <-p.snapshots.StepDue():
 			p.snapshots.Step(ctx, p.engine)
 		case outcome := <-p.snapshots.Saved():
 			p.endSnapshot(outcome)

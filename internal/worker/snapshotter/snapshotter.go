@@ -16,7 +16,7 @@ import (
 const (
 	// leastReplay is how many events a recovery may always be left to replay.
 	leastReplay = 100_000
-	// A class rests this many times as long as its last snapshot took.
+	// A class rests this many times as long as its last snapshot took, and so does the copying after each step.
 	restFactor = 2
 	leastRest  = 500 * time.Millisecond
 	// noRoomRest is long, since only an operator can make room.
@@ -43,10 +43,11 @@ type Snapshotter struct {
 	rested     <-chan time.Time // nil unless the class rests after a snapshot
 	watch      *watch
 
-	taking *frame.Snapshot // nil unless one is under way
-	began  time.Time
-	saved  chan error // nil unless it is being written
-	cancel context.CancelFunc
+	taking  *frame.Snapshot // nil unless one is under way
+	began   time.Time
+	stepDue <-chan time.Time // nil unless it is being copied
+	saved   chan error       // nil unless it is being written
+	cancel  context.CancelFunc
 }
 
 // New returns a snapshotter, on which Abandon must be called in the end. SyncDelay
@@ -85,17 +86,20 @@ func (s *Snapshotter) TurnIfDue(end frame.Point) chan<- struct{} {
 // Begin starts a snapshot. All of the class's state must be in the log, which ends at the given point.
 func (s *Snapshotter) Begin(state *engine.Class, end frame.Point) {
 	s.taking, s.began = frame.NewSnapshot(end, s.store.FrameBytes()), time.Now()
+	s.stepDue = time.After(0)
 	state.StartSnapshot(s.taking)
 }
 
-// IsCopying reports whether Step has items to copy.
-func (s *Snapshotter) IsCopying() bool { return s.taking != nil && s.saved == nil }
+// StepDue gives a token when Step has items to copy.
+func (s *Snapshotter) StepDue() <-chan time.Time { return s.stepDue }
 
 // Step copies some items, and after the last one starts to write them.
 func (s *Snapshotter) Step(ctx context.Context, state *engine.Class) {
-	if !state.StepScan() {
+	if began := time.Now(); !state.StepScan() {
+		s.stepDue = time.After(restFactor * time.Since(began))
 		return
 	}
+	s.stepDue = nil
 	ctx, cancel := context.WithCancel(ctx)
 	saved, snapshot := make(chan error, 1), s.taking
 	s.saved, s.cancel = saved, cancel
