@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"os"
+	"strings"
 	"syscall"
 	"time"
 
@@ -63,4 +64,24 @@ func takeover(l *lab) {
 		}
 		row(commas(items), waits.spread(0))
 	}
+}
+
+// serverDown kills a worker while one server of three has been down for some seconds.
+func serverDown(l *lab) {
+	var waits samples
+	for range *repeats {
+		c := l.cluster(3)
+		url := c.URL[:strings.LastIndexByte(c.URL, ',')]
+		first := l.worker("--nats-url", url, "--replicas=3", "--classify-by=cell")
+		l.worker("--nats-url", url)
+		l.load(url, "--count 1000 --cells 200")
+		c.Nodes[2].Stop(os.Kill)
+		l.sleep(30 * time.Second) // for the elections, and for the readers that had their consumers there
+		calling := l.startStations(url, 200, 4*time.Second)
+		l.sleep(2 * time.Second)
+		first.Stop(os.Kill)
+		waits = append(waits, calling().waits.quantile(1))
+	}
+	header("longest wait of a station, ms")
+	row(waits.spread(0))
 }

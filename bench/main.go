@@ -39,7 +39,7 @@ var sections = []struct {
 	{"expiry", expiry}, {"stations", stations}, {"calls", calls}, {"state", state},
 	{"refined", refined}, {"cells", cells},
 	{"moving", moving}, {"mobile", mobile}, {"rules", ruleChange}, {"logs", logs},
-	{"sink", sinkSpeed}, {"backup", backupSpeed}, {"soak", soak},
+	{"serverdown", serverDown}, {"roles", roles}, {"sink", sinkSpeed}, {"backup", backupSpeed}, {"soak", soak},
 }
 
 func main() {

@@ -254,7 +254,7 @@ func (c *Consumer) readAgain(ctx context.Context, err error) error {
 			case <-time.After(seekRest):
 			case <-ctx.Done():
 			}
-			return fmt.Errorf("%w: %w", ErrUnreadable, err)
+			return bus.Unreadable(err)
 		}
 		c.read(ctx)
 		return nil // fetch returns the notice of it next

@@ -1,7 +1,7 @@
 # Three NATS nodes and three workers. The token must start with a letter.
 #   export NATS_TOKEN=t$(openssl rand -hex 16)
 #   docker compose -f deploy/compose.yaml up --build
-#   docker compose -f deploy/compose.yaml run --rm loadgen --rate 10k/s
+#   docker compose -f deploy/compose.yaml run --rm loadgen --rate 10k/s --cells 2000
 name: fragpack
 
 x-nats: &nats
@@ -19,6 +19,10 @@ x-worker: &worker
     NATS_URL: nats://nats-1:4222,nats://nats-2:4222,nats://nats-3:4222
     NATS_TOKEN: ${NATS_TOKEN:?choose a token for the bus}
     PACKWORKER_REPLICAS: "3"
+    # The rules, for a radio network. Choose them before the first start: the README says how.
+    PACKWORKER_MOBILE: "true"
+    PACKWORKER_MAX_BINS: "16"
+    PACKWORKER_TTL: 60s
 
 services:
   nats-1:

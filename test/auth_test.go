@@ -15,7 +15,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
-	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -34,10 +33,12 @@ import (
 const secret = "s3cr3t-value"
 
 // certificate returns the flags for a new key, with a certificate that is its own authority.
-func certificate(t *testing.T) []string {
+func certificate(t *testing.T) []string { return certificateUntil(t, time.Now().Add(time.Hour)) }
+
+func certificateUntil(t *testing.T, end time.Time) []string {
 	key := testkit.Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
 	template := &x509.Certificate{
-		NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)},
+		NotAfter: end, IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)},
 		IsCA: true, BasicConstraintsValid: true,
 		KeyUsage: x509.KeyUsageDigitalSignature | x509.KeyUsageCertSign,
 	}
@@ -164,11 +165,7 @@ type guarded struct {
 }
 
 func startWithRoles(t *testing.T, file string) guarded {
-	conf := string(testkit.Must(os.ReadFile(file)))
-	for _, role := range []string{"STATION", "PRODUCER", "CONSUMER", "SINK", "WORKER", "OPERATOR", "BACKUP", "RESTORE"} {
-		conf = strings.ReplaceAll(conf, "$"+role+"_PASSWORD", strconv.Quote(secret))
-	}
-	return guarded{startCluster(t, 1, conf), t, make(chan error, 100)}
+	return guarded{startCluster(t, 1, testkit.Must(rig.Roles(file, secret))), t, make(chan error, 100)}
 }
 
 func (g guarded) as(role string, more ...string) []string {
@@ -208,6 +205,8 @@ func TestTheLeastPermissions(t *testing.T) {
 		return testkit.Want(strings.Contains(expect(t, command(t, "packworker verify", as("worker")...), 0),
 			"3 older ones were trimmed"), "a trimmed log")
 	})
+	expect(t, command(t, "loadgen --count 1 --hold 0", as("loadgen")...), 0)
+	expect(t, command(t, "packworker lookup 1", as("worker")...), 0)
 	expect(t, command(t, "packworker status", as("worker")...), 0)
 	if log := c.Nodes[0].Stderr.String(); strings.Contains(log, "Violation") {
 		t.Fatalf("something that is needed is denied:\n%s", log)
@@ -222,7 +221,8 @@ func TestTheLeastPermissions(t *testing.T) {
 		{"station", "pack.arrivals"}, {"station", "$JS.API.CONSUMER.CREATE.pack_assignments"},
 		{"station", "pack.owner.3.lookup"},
 		{"station", "$JS.API.STREAM.MSG.GET.pack_assignments"}, {"station", "$SRV.PING"},
-		{"worker", "$JS.API.STREAM.DELETE.pack_assignments"},
+		{"worker", "$JS.API.STREAM.DELETE.pack_assignments"}, {"worker", "$JS.ACK.pack_assignments.billing.1.1.1.1.1"},
+		{"worker", "_INBOX_operator.x"}, {"loadgen", "pack.tick"},
 	} {
 		testkit.Check(t, connect(forbidden[0]).Publish(forbidden[1], nil))
 		select {

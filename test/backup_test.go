@@ -87,7 +87,11 @@ func TestTheStepsOfAMoveToACluster(t *testing.T) {
 		t.Errorf("the log has %d replicas", replicas)
 	}
 
-	file := filepath.Join(dir, "cluster.tar.gz")
+	file, unborn := filepath.Join(dir, "cluster.tar.gz"), filepath.Join(dir, "unborn")
+	expect(t, command(t, "packworker restore --data-dir", unborn, writeFile(t, "other", "text")), 1, "no backup")
+	if _, err := os.Stat(unborn); err == nil {
+		t.Error("a restore that is refused has made its data directory")
+	}
 	expect(t, command(t, "packworker backup --nats-url", cluster.URL, file), 0)
 	expect(t, command(t, "packworker restore --namespace other --data-dir", t.TempDir(), file), 0, "with --replicas 1")
 }
@@ -115,6 +119,10 @@ func TestTheStepsAfterPuttingBackACopy(t *testing.T) {
 		0, fmt.Sprint("class ", b.Class.Value, " has gone on after a loss"), `"id":"x"`)
 	expect(t, command(t, "packworker verify --nats-url", w.URL), 0, "ok: 2 events")
 	expect(t, command(t, "packworker restore --in-place --nats-url", w.URL), 1, "workers are running")
+	w.Stop(syscall.SIGTERM)
+	if _, y := serve(filepath.Join(dir, "fragpack-data"), "y"); y.Seq != x.Seq+1 {
+		t.Errorf("after %+v and a restart, it gives %+v", x, y)
+	}
 }
 
 // Each stream is taken from another moment, as when they are backed up one after another.

@@ -13,6 +13,7 @@ import (
 	"testing"
 
 	"github.com/fragpack/fragpack/classes/fit"
+	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/files"
 	"github.com/fragpack/fragpack/internal/inspect/status"
@@ -25,7 +26,7 @@ func TestUsage(t *testing.T) {
 	t.Parallel()
 	for _, name := range []string{
 		"", "demo", "serve", "tail", "sink", "consumers", "verify", "status", "lookup", "pack", "compare",
-		"backup", "restore", "remove",
+		"backup", "restore", "remove", "classes",
 	} {
 		expect(t, command(t, "packworker "+name+" --help"), 0, "Examples:")
 	}
@@ -263,4 +264,22 @@ func TestALogOfMeasurementsIsPackedAsItStands(t *testing.T) {
 	expect(t, command(t, "loadgen --file "+path+" --nats-url "+url, flags...), 1,
 		"drive.csv:3: blocked", "rows rejected: 1;", "updates   2 sent")
 	expect(t, command(t, "packworker pack", writeFile(t, "none.csv", "w,f\n9,4\n")), 1, "none was packed")
+}
+
+func TestClassesNamesThoseThatUsersGet(t *testing.T) {
+	t.Parallel()
+	url := startAlone(t).URL
+	classOf := func(signal, snr float64) int {
+		request := fmt.Appendf(nil, `{"id":"%g","signal_dbm":%[1]g,"min_snr_db":%g}`, signal, snr)
+		reply := testkit.Must(testkit.At(t, url).Conn.Request("pack.ask", request, testkit.Timeout))
+		return parse[[]codec.Event](t, string(reply.Data))[0].Class.Value
+	}
+	// Below -131 dBm nobody reaches even the least SNR.
+	expect(t, command(t, "packworker classes --signal-dbm=-150..-80 --min-snr-db=-18..-5"), 0,
+		fmt.Sprintf("all         %d..%d\n", classOf(-131, -18), classOf(-80, -18)), "none")
+	expect(t, command(t, "packworker classes --signal-dbm=-100 --min-snr-db=-18..-5"), 0,
+		fmt.Sprintf("%d..%d\n", classOf(-100, -5), classOf(-100, -18)))
+	expect(t, command(t, "packworker classes --mobile --cell north"), 0, `"north"  4`)
+	expect(t, command(t, "packworker classes --signal-dbm=-80..-90 --min-snr-db=0"), 2, "like -120..-80")
+	expect(t, command(t, "packworker classes --mobile --signal-dbm=-80"), 2, "--cell")
 }

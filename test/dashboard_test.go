@@ -24,13 +24,18 @@ var screenshots = flag.String("screenshots", "", "save pictures of the dashboard
 func get(t *testing.T, url string) (status int, body string) {
 	t.Helper()
 	response, err := http.DefaultClient.Do(testkit.Must(http.NewRequestWithContext(t.Context(), http.MethodGet, url, nil)))
-	testkit.Check(t, err)
+	if err != nil { // the server may be starting
+		return 0, err.Error()
+	}
 	defer response.Body.Close()
 	return response.StatusCode, string(testkit.Must(io.ReadAll(response.Body)))
 }
 
 func awaitPage(t *testing.T, url string, status int, texts ...string) (body string) {
 	t.Helper()
+	if len(texts) == 0 {
+		texts = []string{""}
+	}
 	for _, text := range texts {
 		testkit.Eventually(t, func() error {
 			var got int

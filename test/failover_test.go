@@ -70,13 +70,6 @@ func TestFaultAFrozenWorkerIsNamedAndWritesNoOldCall(t *testing.T) {
 	awaitWorkers(d, []string{"sound"}, nil)
 }
 
-func TestTheEmbeddedBusDropsAFrozenWorker(t *testing.T) {
-	t.Parallel()
-	host := startAlone(t)
-	freeze(startWorker(t, "--nats-url", host.URL))
-	await(t, host, &host.Stderr, "a worker's connection is gone")
-}
-
 func TestAReleasedWorkerIsNotProbed(t *testing.T) {
 	t.Parallel()
 	d := testkit.New(t)
@@ -106,22 +99,20 @@ func TestAWorkerThatMayNotProbeSaysSoAndHasItsLease(t *testing.T) {
 	expect(t, command(t, "packworker status", c.as("worker")...), 0, "on strict: a death is noticed only")
 }
 
-func TestFaultAWorkerLeavesAServerThatIsCutOff(t *testing.T) {
+// Each process has one address for all the servers, as behind a load balancer, and reaches the first one first.
+func TestFaultAWorkerAndATailLeaveAServerThatIsCutOff(t *testing.T) {
 	t.Parallel()
 	c, routes := startLinkedCluster(t)
 	urls := strings.Split(c.URL, ",")
-	w := startWorker(t, "--nats-url", c.URL, "--replicas=3", "--node=only")
-	first := testkit.At(t, c.URL)
-	first.Send(`{"id":"before","w":1,"f":4}`)
-	first.AwaitEvents(1)
-	var server int
-	_, name, _ := strings.Cut(await(t, w, &w.Stderr, `"msg":"joined"`), `"server":`)
-	testkit.Must(fmt.Sscanf(name, `"n%d"`, &server))
-	cutAll(routes[server])()
+	w := startWorker(t, "--nats-url", startBalancer(t, c), "--replicas=3", "--node=only")
+	tail := start(t, command(t, "packworker tail --from-start --nats-url", startBalancer(t, c)))
+	testkit.At(t, c.URL).Send(`{"id":"before","w":1,"f":4}`)
+	await(t, tail, &tail.Stdout, "before")
+	cutAll(routes[0])()
 	began := time.Now()
 	await(t, w, &w.Stderr, "no stream can be reached through this server")
 	t.Logf("it left after %s", time.Since(began))
-	d := testkit.At(t, urls[(server+1)%len(urls)])
+	d := testkit.At(t, urls[1])
 	d.AwaitStatus(func(r status.Report) error {
 		return testkit.Want(r.Partitioner.State == membership.Active, "an active partitioner")
 	})
@@ -129,6 +120,7 @@ func TestFaultAWorkerLeavesAServerThatIsCutOff(t *testing.T) {
 		reply, err := d.Conn.Request("pack.ask", []byte(`{"id":"after","w":1,"f":4}`), testkit.Timeout)
 		return testkit.Want(err == nil && len(reply.Data) > 0, "an answer, not %v", err)
 	})
+	await(t, tail, &tail.Stdout, "after")
 }
 
 func TestFaultAViewOnAServerThatIsCutOffSaysSoAndRecovers(t *testing.T) {

@@ -26,7 +26,7 @@ import (
 
 var stormFaults = flag.Int("faults.storm", 0, "how many faults the storm has under each classification")
 
-// link carries connections to one address, and can be cut.
+// link carries connections to some addresses in turn, and can be cut.
 type link struct {
 	address string
 
@@ -35,7 +35,7 @@ type link struct {
 	conns []net.Conn
 }
 
-func startLink(t *testing.T, to string) *link {
+func startLink(t *testing.T, to ...string) *link {
 	listener := testkit.Must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))
 	l := &link{address: listener.Addr().String()}
 	t.Cleanup(func() {
@@ -44,7 +44,8 @@ func startLink(t *testing.T, to string) *link {
 	})
 	go func() {
 		for near, err := listener.Accept(); err == nil; near, err = listener.Accept() {
-			far, err := new(net.Dialer).DialContext(t.Context(), "tcp", to)
+			far, err := new(net.Dialer).DialContext(t.Context(), "tcp", to[0])
+			to = append(to[1:], to[0])
 			if err != nil {
 				near.Close()
 				continue
@@ -53,6 +54,11 @@ func startLink(t *testing.T, to string) *link {
 		}
 	}()
 	return l
+}
+
+// startBalancer returns one address for all of a cluster's servers.
+func startBalancer(t *testing.T, c *rig.Cluster) string {
+	return startLink(t, strings.Split(strings.ReplaceAll(c.URL, "nats://", ""), ",")...).address
 }
 
 func (l *link) carry(near, far net.Conn) {
@@ -128,7 +134,6 @@ func stormTargets(t *testing.T, args []string) (url string, targets [][]fault) {
 			links = append(links, startLink(t, strings.TrimPrefix(server, "nats://")))
 			urls = append(urls, "nats://"+links[len(links)-1].address)
 		}
-		// A worker that starts in the storm may find no bus and exit, so it is kept running as a service manager would.
 		own := slices.Concat(args, []string{"--node", fmt.Sprint("w", i), "--nats-url", strings.Join(urls, ",")})
 		worker := supervise(t, own)
 		killWorker := func() func() {

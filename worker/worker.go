@@ -28,8 +28,8 @@ type Options struct {
 type Worker struct{ inner *worker.Worker }
 
 // New returns a worker that has not started. Its connection should reconnect
-// for ever and buffer nothing meanwhile: see [nats.MaxReconnects] and
-// [nats.ReconnectBufSize].
+// for ever and buffer nothing meanwhile: see [nats.MaxReconnects],
+// [nats.IgnoreAuthErrorAbort] and [nats.ReconnectBufSize].
 func New(conn *nats.Conn, namespace string, settings config.Worker, options Options) (*Worker, error) {
 	inner, err := worker.New(conn, namespace, settings, worker.Options{
 		Logger: options.Logger, Metrics: options.Metrics, JSDomain: options.JSDomain,

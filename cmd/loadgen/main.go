@@ -116,6 +116,7 @@ func run(
 	seldom := rate.Sometimes{Interval: 5 * time.Second}
 	job.Interrupt, job.Progress, job.Reject = arriving.Done(), remote.Console.Progress, remote.Console.Reject
 	job.Warn = func(err error) { seldom.Do(func() { remote.Log.Warn("trouble on the bus; going on", "error", err) }) }
+	defer b.LeaveWhenCutOff(remote.Log, nil, bus.Assignments)()
 	report, err := job.Run(waiting, b)
 	if errors.Is(err, loadgen.ErrNotStarted) {
 		return err

@@ -14,7 +14,7 @@ func main() {
 	root.Long = root.Short + ".\n\nWith no command it does what `packworker serve` does."
 	root.Example = "  packworker demo\n  packworker serve --r 1.5 --policy first-fit"
 	root.AddCommand(demoCommand(), serveCommand(), tailCommand(), sinkCommand(), verifyCommand(),
-		statusCommand(), rulesCommand(), lookupCommand(), consumersCommand(),
+		statusCommand(), rulesCommand(), lookupCommand(), consumersCommand(), classesCommand(),
 		backupCommand(), restoreCommand(), removeCommand(), packCommand(), compareCommand(), cellsCommand())
 	os.Exit(cli.Execute(root))
 }

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -51,6 +50,17 @@ With --in-place and no file, it does that for streams that were put back from a 
 			return cli.Usage(err)
 		}
 		dir.mayCreate = !*inPlace
+		var file backup.Checked
+		if !*inPlace { // before a data directory is made for it
+			console := cli.NewConsole(cmd.ErrOrStderr())
+			checked, done, err := openBackup(args[0], cmd.InOrStdin(), console.Progress)
+			defer done()
+			console.Clear()
+			if err != nil {
+				return err
+			}
+			file = checked
+		}
 		return remote.WithBus(cmd, func(b *bus.Bus) (err error) {
 			options.Log, options.Progress = remote.Log, remote.Console.Progress
 			options.Storage = func(w *config.Worker) {
@@ -61,7 +71,7 @@ With --in-place and no file, it does that for streams that were put back from a 
 			if *inPlace {
 				outcome, err = backup.RestoreInPlace(cmd.Context(), b, options)
 			} else {
-				outcome, err = restoreFile(cmd.Context(), b, args[0], cmd.InOrStdin(), options)
+				outcome, err = backup.Restore(cmd.Context(), b, file, options)
 			}
 			if err == nil {
 				printOutcome(remote.Console.Beside(cmd.OutOrStdout()), b.Namespace, outcome)
@@ -72,21 +82,19 @@ With --in-place and no file, it does that for streams that were put back from a 
 	return cmd
 }
 
-func restoreFile(ctx context.Context, b *bus.Bus, name string, in io.Reader, o backup.Options) (backup.Outcome, error) {
+// openBackup checks a file, or with the name - another input.
+func openBackup(name string, in io.Reader, progress backup.Progress) (_ backup.Checked, done func(), err error) {
 	if name != "-" {
-		file, err := os.Open(name)
-		if err != nil {
-			return backup.Outcome{}, err
+		if in, err = os.Open(name); err != nil { // it is read until the process ends
+			return backup.Checked{}, func() {}, err
 		}
-		defer file.Close()
-		in = file
 	}
 	file, done, err := backup.Seekable(in)
 	if err != nil {
-		return backup.Outcome{}, err
+		return backup.Checked{}, func() {}, err
 	}
-	defer done()
-	return backup.Restore(ctx, b, file, o)
+	checked, err := backup.Check(file, progress)
+	return checked, done, err
 }
 
 func printOutcome(out io.Writer, namespace string, o backup.Outcome) {

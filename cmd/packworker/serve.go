@@ -2,13 +2,11 @@ package main
 
 import (
 	"errors"
-	"fmt"
 
 	"github.com/spf13/cobra"
 
 	"github.com/fragpack/fragpack/cmd/internal/cli"
 	"github.com/fragpack/fragpack/config"
-	"github.com/fragpack/fragpack/internal/broker/dial"
 	"github.com/fragpack/fragpack/internal/server/embedded"
 	"github.com/fragpack/fragpack/internal/server/serve"
 )
@@ -17,7 +15,7 @@ func serveCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "serve",
 		Short: "Run a worker",
-		Long: `Run a worker. With --nats-url it joins that bus, and shares the classes with
+		Long: `Run a worker. With --nats-url it waits for that bus, and shares the classes with
 the other workers there. Without, it embeds a bus of its own.
 
 The first worker of a namespace stores r, the policy and the other rules. Later
@@ -49,11 +47,8 @@ Some rules can be changed with "packworker rules set".`,
 		err := serve.Run(ctx, s, settings.Log, func(at serve.Addresses) {
 			settings.Log.Info("ready", "bus", at.Bus, "dashboard", at.Dashboard)
 		})
-		switch {
-		case errors.Is(err, embedded.ErrSettings):
+		if errors.Is(err, embedded.ErrSettings) {
 			return cli.Usage(err)
-		case errors.Is(err, dial.ErrUnreachable):
-			return fmt.Errorf("%w; without --nats-url and NATS_URL, serve embeds a bus of its own", err)
 		}
 		return err
 	})

@@ -75,6 +75,7 @@ the next new event, or where --from-start, --since or --with-state says.`,
 			} else if isListing {
 				remote.Log.Warn("the lines end with live items, which may not be all; to list them again, add --with-state")
 			}
+			defer b.LeaveWhenCutOff(remote.Log, nil, bus.Assignments)()
 			warnIfTrimmed(ctx, b, options.Since, remote.Log)
 			return tail.Print(ctx, c, options, *count, cmd.OutOrStdout(), remote.Log)
 		})

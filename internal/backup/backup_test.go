@@ -7,6 +7,7 @@ import (
 	"flag"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
@@ -42,7 +43,10 @@ func save(d *testkit.Deployment) []byte {
 
 func restore(d *testkit.Deployment, file []byte, keepSeq bool) error {
 	options := backup.Options{KeepSeq: keepSeq, Log: testkit.Log(d.T), Progress: quiet}
-	_, err := backup.Restore(d.T.Context(), d.Bus, bytes.NewReader(file), options)
+	checked, err := backup.Check(bytes.NewReader(file), quiet)
+	if err == nil {
+		_, err = backup.Restore(d.T.Context(), d.Bus, checked, options)
+	}
 	return err
 }
 
@@ -229,5 +233,20 @@ func TestAFileAppearsOnlyWhenItIsWhole(t *testing.T) {
 			len(testkit.Must(os.ReadDir(dir))) != 1 {
 			t.Errorf("after %v the file is %.20q, among %v", err, kept, testkit.Must(os.ReadDir(dir)))
 		}
+	}
+}
+
+func TestPruningKeepsTheLatestAndWhatIsNotOurs(t *testing.T) {
+	dir, day := t.TempDir(), func(n int) time.Time { return time.Date(2026, 3, n, 2, 0, 0, 0, time.UTC) }
+	kept := []string{ // in the order of their names; the clock was once set far ahead
+		backup.DatedName("pack-2", day(1)), backup.DatedName("pack", day(3)), backup.DatedName("pack", day(4)),
+		backup.DatedName("pack", day(30)), "pack-mine.tar.gz",
+	}
+	for _, name := range append(kept, backup.DatedName("pack", day(1)), backup.DatedName("pack", day(2))) {
+		testkit.Check(t, os.WriteFile(filepath.Join(dir, name), nil, 0o600))
+	}
+	testkit.Check(t, backup.Prune(filepath.Join(dir, kept[2]), "pack", 3))
+	if left := testkit.Must(fs.Glob(os.DirFS(dir), "*")); !slices.Equal(left, kept) {
+		t.Errorf("%q are left", left)
 	}
 }

@@ -7,6 +7,9 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
+	"time"
 )
 
 // WriteFile has write fill a file, which appears under its name only once it is whole and on disk.
@@ -50,6 +53,28 @@ func WriteStream(out io.Writer, write func(io.Writer) error) error {
 		return err
 	}
 	return buffered.Flush()
+}
+
+const datedEnding = "-20060102T150405Z.tar.gz"
+
+// DatedName names a backup so that those of a namespace sort by their time.
+func DatedName(namespace string, t time.Time) string { return namespace + t.UTC().Format(datedEnding) }
+
+// Prune deletes the oldest of a namespace's dated backups that lie beside the latest, until so many are left.
+func Prune(latest, namespace string, keep int) error {
+	entries, err := os.ReadDir(filepath.Dir(latest))
+	for _, entry := range slices.Backward(entries) {
+		ending, isOurs := strings.CutPrefix(entry.Name(), namespace)
+		_, notDated := time.Parse(datedEnding, ending)
+		if !isOurs || notDated != nil || entry.Name() == filepath.Base(latest) {
+			continue
+		}
+		keep--
+		if keep < 1 {
+			err = errors.Join(err, os.Remove(filepath.Join(filepath.Dir(latest), entry.Name())))
+		}
+	}
+	return err
 }
 
 // Seekable returns a file that can be read twice. It copies a pipe to a temporary file, which done removes.

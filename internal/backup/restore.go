@@ -45,8 +45,19 @@ type Outcome struct {
 	Jump     uint64 // the least seq at which the classes go on; 0 if they keep theirs
 }
 
-// Check reads a whole backup, and returns its summary if it is sound.
-func Check(in io.Reader, progress Progress) (Summary, error) {
+// Checked is a backup that is sound.
+type Checked struct {
+	in      io.ReadSeeker
+	summary Summary
+}
+
+// Check reads a whole backup.
+func Check(in io.ReadSeeker, progress Progress) (Checked, error) {
+	summary, err := check(in, progress)
+	return Checked{in, summary}, err
+}
+
+func check(in io.Reader, progress Progress) (Summary, error) {
 	var classes []core.Class
 	items := 0
 	summary, err := read(in, visitor{
@@ -79,12 +90,9 @@ func classesOf(rules config.Rules) []core.Class {
 	return store.Layout{First: first, Last: last}.Classes()
 }
 
-// Restore creates a deployment from a backup, after it has checked all of that.
-func Restore(ctx context.Context, b *bus.Bus, in io.ReadSeeker, o Options) (Outcome, error) {
-	summary, err := Check(in, o.Progress)
-	if err != nil {
-		return Outcome{}, err
-	}
+// Restore creates a deployment from a backup.
+func Restore(ctx context.Context, b *bus.Bus, file Checked, o Options) (Outcome, error) {
+	in, summary := file.in, file.summary
 	if o.KeepSeq && summary.Busy {
 		return Outcome{}, errors.New("the deployment was still deciding when this backup was made, so its seqs " +
 			"would be used again; leave out --keep-seq, or stop its workers and back it up again")
@@ -139,24 +147,33 @@ func RestoreInPlace(ctx context.Context, b *bus.Bus, o Options) (Outcome, error)
 	}
 	outcome := Outcome{Summary{Namespace: b.Namespace}, target.Settings.Storage.Replicas, r.jump}
 	outcome.Time = time.Unix(0, max(copied.Checkpoint.Stamp, 1)) // the last sign of life
-	all, from := classesOf(target.Settings.Rules), &source{Store: target.Store, progress: copied, at: outcome.Time}
-	for i, number := range all {
-		o.Progress(fmt.Sprintf("restoring: %d of %d classes", i, len(all)))
-		if _, isUsed := copied.Commits[number]; !isUsed {
-			if list, err := target.Snapshots(ctx, number); err == nil && len(list) == 0 {
-				continue
-			}
-		}
+	from := &source{Store: target.Store, progress: copied, at: outcome.Time}
+	restore := func(number core.Class) (items int, err error) {
 		c, chunks, err := from.read(ctx, number)
-		if err == nil {
-			err = r.write(ctx, c, func(visit func([]frame.Item)) error {
-				return c.items(func(i int) ([]byte, error) { return chunks[i], nil }, visit)
-			})
+		if err != nil {
+			return 0, err
 		}
+		return c.Commit.Items, r.write(ctx, c, func(visit func([]frame.Item)) error {
+			return c.items(func(i int) ([]byte, error) { return chunks[i], nil }, visit)
+		})
+	}
+	// Small classes are mostly round trips, so they go together.
+	isLarge := func(c core.Class) bool { return copied.Commits[c].Items > 1000 }
+	all := classesOf(target.Settings.Rules)
+	for done := 0; done < len(all); {
+		o.Progress(fmt.Sprintf("restoring: %d of %d classes", done, len(all)))
+		some := all[done:]
+		if large := slices.IndexFunc(some, isLarge); large >= 0 {
+			some = some[:max(large, 1)]
+		}
+		counts, err := bus.ForEach(some, restore)
 		if err != nil {
 			return outcome, err
 		}
-		outcome.Classes, outcome.Items = outcome.Classes+1, outcome.Items+c.Commit.Items
+		for _, items := range counts {
+			outcome.Items += items
+		}
+		done += len(some)
 	}
 	return outcome, r.finish(ctx, o.Progress)
 }
@@ -167,7 +184,7 @@ type restorer struct {
 	now  time.Time
 	jump uint64
 
-	mu         sync.Mutex // guards the rest, since the unused classes are written together
+	mu         sync.Mutex // guards the rest, since some classes are written together
 	checkpoint store.Checkpoint
 	router     *engine.Router
 	written    map[core.Class]bool
@@ -195,11 +212,16 @@ func newRestorer(ctx context.Context, target *store.Restoration, keepSeq bool) (
 // write stores a class. Its deadlines move on by the time since it was saved.
 func (r *restorer) write(ctx context.Context, c class, items func(func([]frame.Item)) error) error {
 	commit, shift := r.open(c)
-	snapshot := frame.NewSnapshot(frame.Point{Seq: commit.Seq, Position: commit.Position}, r.FrameBytes())
+	last, err := r.Assignments.LastCommit(ctx, c.Class) // a recovery must not replay the events of a copy
+	if err != nil {
+		return fmt.Errorf("restore class %s: %w", c.Class, err)
+	}
+	point := frame.Point{Seq: commit.Seq, Position: commit.Position, StreamSeq: last.StreamSeq}
+	snapshot := frame.NewSnapshot(point, r.FrameBytes())
 	snapshot.Effective = commit.Effective
 	// The class may not have heard yet that the ttl was turned off or on, which voids every deadline.
 	keepsDeadlines := r.Settings.Rules.TTL > 0 && c.Clock.Undated == c.Commit.Effective.Undated
-	err := items(func(some []frame.Item) {
+	err = items(func(some []frame.Item) {
 		for _, it := range some {
 			if it.IsTombstone() {
 				it.Tombstone.Time += shift
@@ -214,7 +236,7 @@ func (r *restorer) write(ctx context.Context, c class, items func(func([]frame.I
 		}
 	})
 	if err == nil {
-		err = r.WriteClass(ctx, c.Class, snapshot, commit, c.Commit.Seq)
+		err = r.WriteClass(ctx, c.Class, snapshot, commit, c.Commit.Seq, last.Fence)
 	}
 	if err != nil {
 		return fmt.Errorf("restore class %s: %w", c.Class, err)
@@ -259,7 +281,7 @@ func (r *restorer) finish(ctx context.Context, progress Progress) error {
 	if r.jump > 0 {
 		unused := slices.DeleteFunc(classesOf(r.Settings.Rules), func(c core.Class) bool { return r.written[c] })
 		progress(fmt.Sprintf("restoring: %d classes that were not in use", len(unused)))
-		_, err := bus.ForEachLarge(unused, func(c core.Class) (struct{}, error) {
+		_, err := bus.ForEach(unused, func(c core.Class) (struct{}, error) {
 			return struct{}{}, r.write(ctx, class{Class: c}, func(func([]frame.Item)) error { return nil })
 		})
 		if err != nil {

@@ -111,6 +111,9 @@ func (j Job) Run(ctx context.Context, b *bus.Bus) (Report, error) {
 	defer c.Close()
 	held := newHoldings(j.tally(rules), j.ReleaseAtEnd)
 	report, err := play(ctx, c, name, w, held, j.Options)
+	if errors.Is(err, errNoAnswer) && b.CutOff() != nil {
+		err = fmt.Errorf("%w for %s: %w", errNoAnswer, j.Timeout, b.CutOff())
+	}
 	if err == nil && j.ReleaseAtEnd {
 		err = j.releaseAll(ctx, c, name, held.items(), &report)
 	}

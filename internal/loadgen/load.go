@@ -14,6 +14,7 @@ import (
 
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/loadgen/workload"
 )
 
@@ -56,8 +57,7 @@ type Options struct {
 	Warn     func(error)
 }
 
-var errSilence = errors.New("no answer came; is a worker running, " +
-	"and does one serve every class? See `packworker status`")
+var errNoAnswer = errors.New("no answer came")
 
 type run struct {
 	Options
@@ -285,7 +285,7 @@ func (r *run) receive(ctx context.Context, events *client.Consumer) error {
 	for now := time.Duration(0); ; {
 		newFrame := events.Buffered() == 0
 		e, err := events.Next(ctx)
-		if errors.Is(err, client.ErrGap) || errors.Is(err, client.ErrRewound) {
+		if errors.Is(err, client.ErrGap) || errors.Is(err, client.ErrRewound) || bus.MayPass(err) {
 			if r.Warn != nil {
 				r.Warn(err)
 			}
@@ -313,7 +313,8 @@ func (r *run) watch(ctx context.Context) error {
 		if answered != before || waiting == 0 {
 			heard = time.Now()
 		} else if time.Since(heard) > r.Timeout {
-			return fmt.Errorf("for %s %w", r.Timeout, errSilence)
+			return fmt.Errorf("for %s %w; is a worker running, and does one serve every class? See `packworker status`",
+				r.Timeout, errNoAnswer)
 		}
 		if r.Progress != nil {
 			r.Progress(fmt.Sprintf("%s  %s requests answered, %s a second, %s waiting", r.ledger.now().Truncate(time.Second),

@@ -5,6 +5,7 @@
 package sink
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -50,9 +51,9 @@ type Sink struct {
 	client  *client.Client
 	metrics *metrics
 
-	started   bool // it has been ready
-	problem   atomic.Pointer[error]
-	complaint rate.Sometimes
+	started            bool // it has been ready
+	problem            atomic.Pointer[error]
+	complaint, refusal rate.Sometimes
 }
 
 // New returns a sink that has not started.
@@ -62,7 +63,7 @@ func New(b *bus.Bus, options Options) (*Sink, error) {
 		return nil, err
 	}
 	s := &Sink{Options: options, bus: b, client: c, metrics: newMetrics(options.Metrics)}
-	s.complaint.Interval = 10 * time.Second
+	s.complaint.Interval, s.refusal.Interval = 10*time.Second, time.Minute
 	s.problem.Store(new(errors.New("the sink is starting")))
 	return s, nil
 }
@@ -72,12 +73,13 @@ func (s *Sink) Ready() error {
 	if !s.bus.Conn.IsConnected() {
 		return errNoBus
 	}
-	return *s.problem.Load()
+	return cmp.Or(s.bus.CutOff(), *s.problem.Load())
 }
 
 // Run keeps the tables until ctx ends. It waits out every failure but a refusal at its start.
 func (s *Sink) Run(ctx context.Context) error {
 	defer s.client.Close()
+	defer s.bus.LeaveWhenCutOff(s.Log, nil, bus.Assignments)()
 	err := bus.Retry(ctx, func() error {
 		err := s.runSession(ctx)
 		s.problem.Store(&err)
@@ -86,6 +88,9 @@ func (s *Sink) Run(ctx context.Context) error {
 			errors.Is(err, nats.ErrPermissionViolation)
 		if (isRefused && !s.started) || s.bus.Conn.IsClosed() {
 			return backoff.Permanent(errors.Join(err, s.bus.Conn.LastError()))
+		}
+		if isRefused { // which a lesser error just before must not hide
+			s.refusal.Do(func() { s.Log.Error("the sink is stopped, and keeps trying", "error", err) })
 		}
 		s.complain(ctx, err)
 		return err

@@ -65,10 +65,10 @@ func (e *epoch) steerCalls() {
 	if e.ask == nil {
 		return
 	}
-	// A takeover takes three subscriptions for each duty, and searches and snapshots a few more.
+	// A takeover takes subscriptions for each duty, and searches and snapshots a few more.
 	silent, reserve := e.member.Silent(), 16
 	for _, m := range silent {
-		reserve += 3 * len(m.Work)
+		reserve += subscriptionsPerDuty * len(m.Work)
 	}
 	e.ask.DrawCalls(len(silent) > 0, reserve)
 	owners := map[core.Class]string{}

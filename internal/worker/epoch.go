@@ -39,6 +39,7 @@ type epoch struct {
 	running                  sync.WaitGroup
 	recordVersion            atomic.Int64 // 0 unless older workers are shut out
 	takesCalls, refusesCalls atomic.Bool  // some member does
+	lacksSubscriptions       atomic.Bool
 
 	mu     sync.Mutex
 	wanted map[membership.Duty]bool
@@ -226,10 +227,10 @@ func (e *epoch) requestRenewal() {
 func (e *epoch) renew(ctx context.Context) {
 	me := membership.Record{
 		Classes: e.settings.Classes, Partitioner: e.settings.Partitioner, Ask: e.askState, Leaving: e.leaving,
-		Work: map[membership.Duty]membership.Work{}, Rejections: e.metrics.Latest.List(),
+		Version: int(e.recordVersion.Load()),
+		Work:    map[membership.Duty]membership.Work{}, Rejections: e.metrics.Latest.List(),
 		Answers: e.packers.Exchange.Address, Utilization: new(e.utilization.rounded()), Refusing: e.isRefusing(),
 	}
-	me.Version = int(e.recordVersion.Load())
 	maps.DeleteFunc(e.tasks, func(_ membership.Duty, t *task) bool { return t.ended.Load() })
 	var unready error
 	problems := 0
@@ -245,6 +246,9 @@ func (e *epoch) renew(ctx context.Context) {
 		if work.State == membership.Recovering || work.State == membership.Stopped {
 			unready = errors.New(strings.TrimSuffix(fmt.Sprintf("duty %s is %s: %s", name, work.State, work.Problem), ": "))
 		}
+	}
+	if problem := e.subscriptionProblem(); problem != nil {
+		me.Problem, unready = problem.Error(), problem
 	}
 	e.mu.Lock()
 	for name := range e.wanted {

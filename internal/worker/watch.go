@@ -27,6 +27,9 @@ func (e *epoch) watchStreams(ctx context.Context) error {
 			e.log.Error("another stream stores this deployment's subjects too; remove it, or give it another namespace",
 				"other", other)
 		}
+		if err := e.checkSubscriptions(ctx); err != nil {
+			return err
+		}
 		// An older worker may have joined just as the rules were changed. Our records then tell it to leave.
 		if history, err := e.store.History(ctx); err == nil && history.Format() >= core.FormatRules {
 			e.recordVersion.Store(int64(history.Format()))

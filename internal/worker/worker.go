@@ -30,9 +30,6 @@ import (
 	"github.com/fragpack/fragpack/internal/worker/metrics"
 )
 
-// joinTimeout is how long a worker tries to join, as a cluster may still be forming.
-const joinTimeout = 30 * time.Second
-
 // Options says where a worker reports, and where its deployment is. All of it may be left out.
 type Options struct {
 	Logger  *slog.Logger
@@ -111,11 +108,8 @@ func (w *Worker) hasJoined() bool { return duty.IsClosed(w.joined) }
 // outlasts any fault of the bus, and returns an error only if it cannot be a
 // member at all, such as [config.ErrMismatch]. Call it once.
 func (w *Worker) Run(ctx context.Context) error {
-	var watching sync.WaitGroup
-	defer watching.Wait()
-	running, ended := context.WithCancel(ctx)
-	defer ended()
-	watching.Go(func() { w.watchServer(running) })
+	defer w.bus.LeaveWhenCutOff(w.log, func() time.Time { return *w.renewed.Load() },
+		bus.Arrivals, bus.Classes, bus.Assignments, bus.Snapshots)()
 	pace := bus.Backoff(ctx)
 	complaint := rate.Sometimes{Interval: duty.ComplaintInterval}
 	loss := rate.Sometimes{Interval: duty.ComplaintInterval}
@@ -167,8 +161,6 @@ func (w *Worker) fatal(err error) error {
 		return err
 	case w.bus.Conn.IsClosed():
 		return errors.Join(nats.ErrConnectionClosed, w.bus.Conn.LastError())
-	case !w.hasJoined() && time.Since(w.started) > joinTimeout && !errors.Is(err, store.ErrRestoring):
-		return fmt.Errorf("could not join within %s: %w", joinTimeout, err)
 	}
 	return nil
 }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
+	"sync"
 	"testing"
 	"time"
 
@@ -48,24 +49,25 @@ func (w *world) backUp(f fault) (fix func()) {
 	return func() {}
 }
 
-// copied is a restored namespace with a worker.
+// copied is a restored namespace.
 type copied struct {
 	*bus.Bus
 	*client.Client
-	stop func()
+	options backup.Options
 }
 
 // restore restores the backup under another name. The first tries are killed, each a little later.
 func (w *world) restore(namespace string) (c copied, ok bool) {
 	log := slog.New(slog.NewTextHandler(w.logs, nil))
 	options, random := backup.Options{Log: log, Progress: noProgress}, w.random("restore")
+	file := testkit.Must(backup.Check(bytes.NewReader(w.backup), noProgress))
 	fix := w.link("restorer").suffer(trouble{delay: time.Millisecond})
 	for life := between(random, time.Millisecond, 20*time.Millisecond); ; life *= 3 {
 		w.connect("restorer")
 		conn := w.conns[len(w.conns)-1]
 		c.Bus = testkit.Must(bus.New(conn, namespace, ""))
 		kill := time.AfterFunc(life, conn.Close)
-		_, err := backup.Restore(context.Background(), c.Bus, bytes.NewReader(w.backup), options)
+		_, err := backup.Restore(context.Background(), c.Bus, file, options)
 		if kill.Stop() && w.expect(err == nil || errors.Is(err, store.ErrOccupied), "a restore fails: %v", err) {
 			break
 		} else if !conn.IsClosed() {
@@ -74,17 +76,21 @@ func (w *world) restore(namespace string) (c copied, ok bool) {
 		time.Sleep(time.Second)
 	}
 	fix()
-	ctx, stop := context.WithCancel(context.Background())
-	serving := testkit.Must(worker.New(c.Conn, namespace, config.DefaultWorker(), worker.Options{Logger: log}))
+	c.Client, c.options = testkit.Must(client.New(c.Conn, namespace)), options
+	w.clients = append(w.clients, c.Client)
+	return c, true
+}
+
+// serve runs a worker until stop is called.
+func (w *world) serve(c copied) (stop func()) {
+	ctx, cancel := context.WithCancel(context.Background())
+	serving := testkit.Must(worker.New(c.Conn, c.Namespace, config.DefaultWorker(), worker.Options{Logger: c.options.Log}))
 	done := make(chan error)
 	go func() { done <- serving.Run(ctx) }()
-	c.Client = testkit.Must(client.New(c.Conn, namespace))
-	c.stop = func() {
-		c.Close()
-		stop()
+	return sync.OnceFunc(func() {
+		cancel()
 		w.expect(<-done == nil, "the restored namespace's worker has failed")
-	}
-	return c, true
+	})
 }
 
 // judgeBackup checks that each restored class has the items that it once had, and goes on above every seq.
@@ -96,11 +102,10 @@ func (w *world) judgeBackup(log testkit.History, lost map[codec.Event]bool) {
 	if !ok {
 		return
 	}
-	defer c.stop()
+	stop := w.serve(c)
+	defer stop()
 	ctx, cancel := context.WithTimeout(context.Background(), healing)
 	defer cancel()
-	events := testkit.Must(c.Consume(ctx, client.ConsumerOptions{FromStart: true, Until: time.Now().Add(time.Second)}))
-	defer events.Stop()
 	mayDiffer, want, got := map[core.Class]bool{}, map[sink.Key]sink.Item{}, map[sink.Key]sink.Item{}
 	for e := range lost { // the backup may have seen those
 		mayDiffer[core.ClassNumbered(e.Class)] = true
@@ -110,6 +115,10 @@ func (w *world) judgeBackup(log testkit.History, lost map[codec.Event]bool) {
 		return
 	}
 	defer view.Close()
+	time.Sleep(time.Second)
+	stop() // so that nothing expires between the readings of the log and of the view
+	events := testkit.Must(c.Consume(ctx, client.ConsumerOptions{FromStart: true, Until: time.Now().Add(time.Second)}))
+	defer events.Stop()
 	for e, err := range events.All(ctx) {
 		if gap, isGap := errors.AsType[*client.GapError](err); isGap {
 			class := core.ClassNumbered(gap.Class)
@@ -132,6 +141,22 @@ func (w *world) judgeBackup(log testkit.History, lost map[codec.Event]bool) {
 	w.expect(maps.Equal(got, want), "the restored items are %v, not %v", got, want)
 	report, err := audit.Run(ctx, testkit.Must(store.Open(ctx, c.Bus)), nil)
 	w.expect(err == nil && report.Violations == 0, "verify fails after a restore: %v %q", err, report.Details)
+	w.judgeRestoreInPlace(ctx, c, report.LiveItems)
+}
+
+// judgeRestoreInPlace takes a stopped namespace for a copy. Its classes must jump, and then outlast their worker.
+func (w *world) judgeRestoreInPlace(ctx context.Context, c copied, items int) {
+	outcome, err := backup.RestoreInPlace(ctx, c.Bus, c.options)
+	w.expect(err == nil && outcome.Items == items, "a restore in place gives %d of %d items: %v", outcome.Items, items,
+		err)
+	last := outcome.Jump
+	for n := range 2 {
+		stop := w.serve(c)
+		e, err := c.Assign(ctx, codec.Request{ID: fmt.Sprint("restored-", n), Cell: "cell-1", W: 1, F: 4})
+		w.expect(e.Seq > last, "after a restore in place and %d restarts, a call gives %+v, %v", n, e, err)
+		last = e.Seq
+		stop()
+	}
 }
 
 func TestNobodyExpiresForTheTimeOnTheShelf(t *testing.T) {
@@ -153,7 +178,7 @@ func TestNobodyExpiresForTheTimeOnTheShelf(t *testing.T) {
 			if !ok {
 				return
 			}
-			defer c.stop()
+			defer w.serve(c)()
 			live := func(after time.Duration) int {
 				time.Sleep(after)
 				view := testkit.Must(c.View(context.Background(), client.ViewOptions{}))

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"encoding/binary"
-	"errors"
 	"io/fs"
 	"math/rand/v2"
 	"net"
@@ -55,7 +54,7 @@ func (b *busHost) InProcessConn() (net.Conn, error) {
 	if s := b.running.Load(); s != nil {
 		return s.InProcessConn()
 	}
-	return nil, errors.New("the bus is down")
+	return nil, unreachable("the bus is down")
 }
 
 func (b *busHost) start() {

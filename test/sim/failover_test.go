@@ -63,6 +63,26 @@ func TestALimitOnSubscriptionsDoesNotSlowATakeover(t *testing.T) {
 	})
 }
 
+func TestALimitOnConsumersDoesNotSlowATakeover(t *testing.T) {
+	for fate, limit := range map[*kind]time.Duration{killed: time.Second, frozen: 4 * time.Second} {
+		eachWorker(t, func(t *testing.T, worker string) {
+			p := busy(fault{fate, worker, strikeAt, 6 * time.Second})
+			p.maxConsumers, p.rules.ClassCount = 16+4, 16
+			w := simulate(t, p, func(w *world) {
+				w.send(w.connect("other"), client.ProducerOptions{}, inEveryClass(p.rules.ClassCount))
+				w.sleepUntil(strikeAt)
+				for i, r := range inEveryClass(p.rules.ClassCount) {
+					station := w.station(i % p.stations)
+					r.ID = "late"
+					time.AfterFunc(time.Millisecond, func() { w.call(station, r, patience) })
+				}
+				w.play()
+			})
+			expectWaits(t, w, 0, limit)
+		})
+	}
+}
+
 func TestAWorkerThatWakesWritesNoOldCall(t *testing.T) {
 	p := quiet()
 	p.workers = 2

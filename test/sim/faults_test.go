@@ -77,6 +77,7 @@ var (
 	}}
 	frozen     = &kind{text: "%s freezes", strikes: aWorker, strike: stalled.strike}
 	cut        = onLink("is cut", trouble{cut: true})
+	refused    = onLink("has its credentials refused", trouble{refused: true})
 	stalled    = onLink("stalls", trouble{stalled: true})
 	blackHoled = onLink("is a black hole", trouble{mute: true, deaf: true})
 	mute       = onLink("loses all that it sends", trouble{mute: true})
@@ -113,7 +114,7 @@ var (
 	kinds = []*kind{
 		killed, killed, frozen, frozen, stopped, started, cut, stalled, blackHoled, mute, deaf, slow, narrow,
 		restarted, powerCut, indexKept, ackedTwice, full, crashed, changed, halfChanged, flooded,
-		sinkKilled, databaseDown, backedUp,
+		sinkKilled, databaseDown, backedUp, refused,
 	}
 )
 

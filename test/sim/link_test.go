@@ -1,8 +1,10 @@
 package sim
 
 import (
+	"bufio"
 	"bytes"
 	"errors"
+	"io"
 	"net"
 	"slices"
 	"sync"
@@ -12,6 +14,7 @@ import (
 // trouble is what is wrong with a link. Several may hold at once.
 type trouble struct {
 	cut     bool // connections are reset, and new ones refused
+	refused bool // the same, but for their credentials
 	stalled bool // bytes wait, and arrive afterwards
 	// Bytes vanish on their way to the bus, or from it. TCP never skips a byte, so a
 	// connection that has lost some carries no more, and is reset when the trouble ends.
@@ -61,7 +64,7 @@ func (l *link) change(edit func()) {
 	for _, t := range l.troubles {
 		all.cut, all.stalled = all.cut || t.cut, all.stalled || t.stalled
 		all.mute, all.deaf = all.mute || t.mute, all.deaf || t.deaf
-		all.delay += t.delay
+		all.refused, all.delay = all.refused || t.refused, all.delay+t.delay
 		if all.rate == 0 || (t.rate > 0 && t.rate < all.rate) {
 			all.rate = t.rate
 		}
@@ -70,7 +73,7 @@ func (l *link) change(edit func()) {
 	close(l.changed)
 	l.changed = make(chan struct{})
 	for w := range l.wires {
-		if all.cut || (w.leaked && !all.mute && !all.deaf) {
+		if all.cut || all.refused || (w.leaked && !all.mute && !all.deaf) {
 			l.reset(w)
 		}
 	}
@@ -91,7 +94,9 @@ func (l *link) InProcessConn() (net.Conn, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if t := l.now; t.cut || t.stalled || t.mute || t.deaf {
-		return nil, errors.New("the bus is out of reach")
+		return nil, unreachable("the bus is out of reach")
+	} else if t.refused {
+		return refuseCredentials(), nil
 	}
 	far, err := l.dial()
 	if err != nil {
@@ -106,6 +111,24 @@ func (l *link) InProcessConn() (net.Conn, error) {
 		go way.give()
 	}
 	return host, nil
+}
+
+func unreachable(why string) error { return &net.OpError{Op: "dial", Err: errors.New(why)} }
+
+// refuseCredentials returns a connection that gets a server's answer to a wrong password.
+func refuseCredentials() net.Conn {
+	host, server := net.Pipe()
+	go func() {
+		defer server.Close()
+		_, _ = io.WriteString(server, "INFO {\"headers\":true,\"max_payload\":1048576}\r\n") // unless the host has gone
+		for lines := bufio.NewScanner(server); lines.Scan(); {
+			if lines.Text() == "PING" {
+				break
+			}
+		}
+		_, _ = io.WriteString(server, "-ERR 'Authorization Violation'\r\n")
+	}()
+	return host
 }
 
 // lane is one direction of a wire.

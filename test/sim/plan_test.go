@@ -33,6 +33,7 @@ type plan struct {
 	pin              func(host string, settings *config.Worker)
 	writeRate        int  // of each worker
 	maxSubscriptions int  // of each connection
+	maxConsumers     int  // of each stream
 	onlyAsk          bool // the stations have no other right
 }
 

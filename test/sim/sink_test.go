@@ -76,7 +76,7 @@ func (w *world) judgeSinks(isBusy bool) {
 func (db *database) differs(r *record, isBusy bool) error {
 	db.mu.Lock()
 	defer db.mu.Unlock()
-	log, _ := r.events()
+	log, lost := r.events()
 	live, mayLack := map[sink.Key]sink.Item{}, map[core.Class]bool{}
 	for _, gap := range db.gaps {
 		mayLack[gap.Class] = true
@@ -89,7 +89,9 @@ func (db *database) differs(r *record, isBusy bool) error {
 		}
 		for _, e := range events[:p.Seq] {
 			if len(stored) > 0 && stored[0].Seq == e.Seq {
-				if e.Time = stored[0].Time; e != stored[0] {
+				told := stored[0]
+				told.Time = time.Time{}
+				if e != told && (!lost[told] || !db.wasOvertakenAfter(class, e.Seq)) {
 					return fmt.Errorf("it has %s, which is not in the log", stored[0].AppendJSON(nil))
 				}
 				stored = stored[1:]
@@ -111,6 +113,14 @@ func (db *database) differs(r *record, isBusy bool) error {
 func (db *database) hasGap(class core.Class, seq uint64) bool {
 	return slices.ContainsFunc(db.gaps, func(g sink.Gap) bool {
 		return g.Class == class && g.From <= seq && seq <= g.To && g.Cause != sink.Rewind
+	})
+}
+
+// wasOvertakenAfter reports whether retention has passed the sink at a later event. The
+// log then no longer shows whether a power cut has replaced the events just before that.
+func (db *database) wasOvertakenAfter(class core.Class, seq uint64) bool {
+	return slices.ContainsFunc(db.gaps, func(g sink.Gap) bool {
+		return g.Class == class && g.From > seq && g.Cause == sink.Retention
 	})
 }
 

@@ -116,7 +116,8 @@ func (w *world) station(i int) *client.Client {
 	if i%2 == 0 {
 		return w.connect(stationName(i))
 	}
-	return w.clientOn(testkit.Must(nats.Connect("", nats.InProcessServer(w.link(stationName(i))))))
+	return w.clientOn(testkit.Must(nats.Connect("", nats.InProcessServer(w.link(stationName(i))),
+		nats.IgnoreAuthErrorAbort(), nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {}))))
 }
 
 // serveUser makes one call at a time about a user, who comes, stays a while, and goes.

@@ -15,6 +15,7 @@ import (
 	"github.com/fragpack/fragpack/internal/broker/dial"
 	"github.com/fragpack/fragpack/internal/testkit"
 	"github.com/fragpack/fragpack/internal/worker"
+	"github.com/fragpack/fragpack/internal/worker/duty"
 )
 
 // workerHost keeps a worker running, as a service manager would, unless a fault holds it back.
@@ -81,20 +82,20 @@ func (h *workerHost) run(ctx context.Context, p *process, run int, noteJoined fu
 		settings.Node = fmt.Sprint(h.name, "-", run)
 	}
 	log := slog.New(slog.NewTextHandler(h.world.logs, nil))
-	conn, err := dial.Connect(config.Connection{}, log.With("node", settings.Node), nats.InProcessServer(p))
+	conn, err := dial.Await(config.Connection{}, log.With("node", settings.Node), nats.InProcessServer(p))
 	if err != nil {
 		return
 	}
 	defer conn.Close()
 	p.mu.Lock()
-	p.conn = conn
+	p.conn = conn.Conn
 	killed := p.killed
 	p.mu.Unlock()
 	if killed {
 		return
 	}
 	options := worker.Options{Logger: log, WriteRate: plan.writeRate}
-	w := testkit.Must(worker.New(conn, config.DefaultNamespace, settings, options))
+	w := testkit.Must(worker.New(conn.Conn, config.DefaultNamespace, settings, options))
 	go func() {
 		select {
 		case <-w.Joined():
@@ -104,6 +105,9 @@ func (h *workerHost) run(ctx context.Context, p *process, run int, noteJoined fu
 	}()
 	if err := w.Run(ctx); err != nil {
 		log.Error("the worker has ended", "node", settings.Node, "error", err)
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		h.world.expect(p.killed || !duty.IsClosed(w.Joined()), "%s has ended by itself: %v", h.name, err)
 	}
 }
 

@@ -12,6 +12,7 @@ import (
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/core/engine"
 
+	"github.com/nats-io/nats-server/v2/server"
 	"github.com/nats-io/nats.go"
 
 	"github.com/fragpack/fragpack/client"
@@ -59,6 +60,11 @@ func newWorld(p plan, dir string, logs io.Writer) *world {
 	w.classifiers = map[bool]*codec.Classifier{false: plain, true: plain.Mobile()}
 	w.bus.options.MaxSubs = p.maxSubscriptions
 	w.bus.start()
+	if p.maxConsumers > 0 {
+		limits := server.JetStreamAccountLimits{MaxMemory: -1, MaxStore: -1, MaxStreams: -1, MaxConsumers: p.maxConsumers}
+		err := w.bus.running.Load().GlobalAccount().UpdateJetStreamLimits(map[string]server.JetStreamAccountLimits{"": limits})
+		w.expect(err == nil, "%v", err)
+	}
 	for i := range p.workers {
 		<-w.addWorker(workerName(i)).joined // so the first one has the partitioner
 	}

@@ -21,6 +21,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/store"
 )
 
 // The headers of a call, and of a reply that has none of its events yet.
@@ -38,7 +39,7 @@ const AnswerTimeout = 4 * time.Second
 
 // DedupWindow is how long the arrivals stream keeps a call with an ID, and so knows that ID
 // after a restart. A caller must stop trying well before.
-const DedupWindow = time.Minute
+const DedupWindow = store.DuplicateWindow
 
 // oldestDuplicate is the longest that the arrivals stream remembers a call.
 const oldestDuplicate = 2 * time.Minute

@@ -74,6 +74,8 @@ type Bus struct {
 	ackDomain     atomic.Pointer[string] // that acks must come from; nil for any
 	foreignStream atomic.Pointer[string] // the latest stream to ack in the place of ours
 	lacksTierOne  atomic.Bool            // the account allows no consumer with one replica
+	isAlone       atomic.Bool            // its server was last found to be cut off
+	outage        atomic.Pointer[outage]
 	connected     atomic.Pointer[connection]
 	clockAhead    atomic.Int64 // of this process's, in nanoseconds
 	interrupted   atomic.Int64 // when a reader last lost its consumer, in Unix nanoseconds
@@ -177,9 +179,14 @@ func (b *Bus) Bucket(ctx context.Context, name Name) (jetstream.KeyValue, error)
 
 // Explain names the likely cause of a failure to reach a stream or bucket.
 func (b *Bus) Explain(name string, err error) error {
+	const unavailable, offline = 10008, 10118
+	isSilent := errors.Is(err, context.DeadlineExceeded) || errors.Is(err, nats.ErrNoResponders)
 	switch {
 	case err == nil:
 		return nil
+	case HasCode(err, unavailable, offline), isSilent && b.Domain == "" && b.Conn.ConnectedClusterName() != "":
+		err = fmt.Errorf("the NATS cluster's JetStream does not answer; if that lasts, it is off or has no quorum, "+
+			"so start or reconnect its servers (%w)", err)
 	case errors.Is(err, jetstream.ErrStreamNotFound), errors.Is(err, jetstream.ErrBucketNotFound):
 		return fmt.Errorf("%w in namespace %q on this bus: it has no %s", ErrNoDeployment, b.Namespace, name)
 	case errors.Is(err, nats.ErrReconnectBufExceeded): // the library's word for a connection that queues nothing

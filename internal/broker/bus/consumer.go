@@ -2,24 +2,47 @@ package bus
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
+	"github.com/nats-io/nuid"
 )
 
-// createConsumer creates a consumer that the server forgets soon after its last use. One
-// replica is enough, unless the account has a tier only for the stream's number of them.
+// createConsumer creates a consumer that the server forgets soon after its last use, and that the caller must discard.
+//
+// A cluster may place it on a server that is down, and then nothing answers. Each try is
+// placed anew, so while a server is down the first ones are given up early.
 func (s *Stream) createConsumer(
-	ctx context.Context, config jetstream.ConsumerConfig,
-) (_ jetstream.Consumer, err error) {
-	const noSuchTier = 10120
-	ctx, cancel := context.WithTimeout(ctx, Timeout)
-	defer cancel()
-	permissions := s.bus.Watch()
-	defer func() { err = permissions.OrDenial("CONSUMER.CREATE."+s.name, err) }()
+	ctx context.Context, namePrefix string, config jetstream.ConsumerConfig,
+) (jetstream.Consumer, error) {
 	config.AckPolicy, config.MemoryStorage, config.InactiveThreshold = jetstream.AckNonePolicy, true, 30*time.Second
+	permissions := s.bus.Watch()
+	for patience := s.bus.firstPatience(); ; patience = min(patience+patience/3, Timeout) {
+		config.Name = fmt.Sprint(namePrefix, s.bus.Now().UnixMilli(), "-", nuid.Next())
+		trying, cancel := context.WithTimeout(ctx, patience)
+		consumer, err := s.tryConsumer(trying, config)
+		cancel()
+		if err == nil {
+			return consumer, nil
+		}
+		s.discard(config.Name)
+		if HasCode(err, jetstream.JSErrCodeMaximumConsumersLimit) && (s.role == Arrivals || s.role == Classes) {
+			s.discardSuperseded(ctx, config.Name)
+		}
+		err = permissions.OrDenial("CONSUMER.CREATE."+s.name, err)
+		if !errors.Is(err, context.DeadlineExceeded) || ctx.Err() != nil || patience == Timeout {
+			return nil, err
+		}
+	}
+}
+
+// tryConsumer asks for one replica, unless the account has a tier only for the stream's number of them.
+func (s *Stream) tryConsumer(ctx context.Context, config jetstream.ConsumerConfig) (jetstream.Consumer, error) {
+	const noSuchTier = 10120
 	if !s.bus.lacksTierOne.Load() {
 		config.Replicas = 1
 		consumer, err := s.stream.CreateConsumer(ctx, config)
@@ -30,6 +53,53 @@ func (s *Stream) createConsumer(
 	}
 	config.Replicas = s.stream.CachedInfo().Config.Replicas
 	return s.stream.CreateConsumer(ctx, config)
+}
+
+// outage is a sign that one of a cluster's servers is down.
+type outage struct {
+	seen      time.Time
+	roundTrip time.Duration
+}
+
+// notePeers takes in a stream's state, which was requested at some time.
+func (b *Bus) notePeers(requested time.Time, info *jetstream.StreamInfo) {
+	const twoHeartbeats = 2 * time.Second
+	isDown := func(peer *jetstream.PeerInfo) bool { return peer.Active == 0 || peer.Active > twoHeartbeats }
+	if info.Cluster != nil && slices.ContainsFunc(info.Cluster.Replicas, isDown) {
+		b.outage.Store(&outage{time.Now(), time.Since(requested)})
+	}
+}
+
+// firstPatience is how long the first try to create a consumer may take.
+func (b *Bus) firstPatience() time.Duration {
+	const least, remembered = 100 * time.Millisecond, 10 * time.Second
+	if o := b.outage.Load(); o != nil && time.Since(o.seen) < remembered {
+		return min(least+2*o.roundTrip, Timeout)
+	}
+	return Timeout
+}
+
+// ownerPrefix begins the name of the consumer by which a duty's owner reads a subject. Then comes its time.
+func ownerPrefix(subject string) string {
+	return "owner_" + subject[strings.LastIndexByte(subject, '.')+1:] + "_"
+}
+
+// discardSuperseded makes room for a consumer. The server keeps that of an owner who has died for half a
+// minute, so this discards each one whose duty has a later one. Any error leaves them to expire.
+func (s *Stream) discardSuperseded(ctx context.Context, wanted string) {
+	ctx, cancel := context.WithTimeout(ctx, Timeout)
+	defer cancel()
+	names := []string{wanted}
+	for name := range s.stream.ConsumerNames(ctx).Name() {
+		names = append(names, name)
+	}
+	slices.Sort(names)
+	for i, name := range names[:len(names)-1] {
+		if duty := name[:strings.LastIndexByte(name, '_')+1]; strings.HasPrefix(duty, "owner_") &&
+			strings.HasPrefix(names[i+1], duty) {
+			s.discard(name)
+		}
+	}
 }
 
 // discard asks the server to drop a consumer, without waiting: one that is

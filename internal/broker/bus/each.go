@@ -47,5 +47,12 @@ func ForEachLarge[Thing, Result any](things []Thing, request func(Thing) (Result
 // withoutRepeats keeps one cause that has failed many requests from filling the screen.
 func withoutRepeats(errs []error) []error {
 	errs = slices.DeleteFunc(errs, func(err error) bool { return err == nil })
-	return slices.CompactFunc(errs, func(a, b error) bool { return a.Error() == b.Error() })
+	return slices.CompactFunc(errs, func(a, b error) bool { return rootOf(a).Error() == rootOf(b).Error() })
+}
+
+func rootOf(err error) error {
+	if cause := errors.Unwrap(err); cause != nil {
+		return rootOf(cause)
+	}
+	return err
 }

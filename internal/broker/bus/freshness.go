@@ -41,7 +41,7 @@ func (r *Reader) checkFresh(ctx context.Context, owed uint64, verified *uint64) 
 		err = CheckLeader(info)
 	}
 	if err != nil {
-		return owed, fmt.Errorf("%w: %w", ErrUnreadable, err)
+		return owed, Unreadable(err)
 	}
 	passed := r.Passed()
 	if owed <= passed || owed == *verified {

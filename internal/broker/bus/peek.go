@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
-	"github.com/nats-io/nuid"
 )
 
 // This file finds messages' sequences, times and headers without their payloads.
@@ -65,10 +64,13 @@ func (s *Stream) peek(
 ) (Message, error) {
 	ctx, cancel := context.WithTimeout(ctx, Timeout)
 	defer cancel()
-	start.Name, start.HeadersOnly = nuid.Next(), true
-	defer s.discard(start.Name)
-	consumer, err := s.createConsumer(ctx, start)
-	if err == nil && info.State.NumDeleted > 0 && consumer.CachedInfo().NumPending == 0 {
+	start.HeadersOnly = true
+	consumer, err := s.createConsumer(ctx, "", start)
+	if err != nil {
+		return Message{}, s.explain(err)
+	}
+	defer s.discard(consumer.CachedInfo().Name)
+	if info.State.NumDeleted > 0 && consumer.CachedInfo().NumPending == 0 {
 		return Message{}, nil
 	}
 	for err == nil {

@@ -11,7 +11,6 @@ import (
 	"github.com/cenkalti/backoff/v4"
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
-	"github.com/nats-io/nuid"
 )
 
 const (
@@ -25,6 +24,19 @@ const (
 
 // ErrUnreadable means that a stream could not be read for some time, though the bus is connected.
 var ErrUnreadable = errors.New("the stream cannot be read")
+
+// Unreadable marks an error as an ErrUnreadable, unless it is one.
+func Unreadable(cause error) error {
+	if errors.Is(cause, ErrUnreadable) {
+		return cause
+	}
+	return fmt.Errorf("%w: %w", ErrUnreadable, cause)
+}
+
+// MayPass reports whether an error is an ErrUnreadable that can end with no operator's help.
+func MayPass(err error) bool {
+	return errors.Is(err, ErrUnreadable) && !errors.Is(err, ErrMissing) && !errors.Is(err, nats.ErrPermissionViolation)
+}
 
 // Reader delivers a stream's messages in order, each once.
 //
@@ -42,7 +54,8 @@ type Reader struct {
 	stream     *Stream
 	wildcard   string
 	subjects   []string
-	unfiltered bool // a server has had a fault with several filters
+	unfiltered bool   // a server has had a fault with several filters
+	namePrefix string // of its consumers' names, if it has one
 	last       Offset
 	header     nats.Header // of the message at last
 	opened     chan error  // gets nil with the first consumer, or else the reader's error
@@ -61,15 +74,22 @@ func (s *Stream) Read(ctx context.Context, subject string, after Offset) *Reader
 // ReadSome is Read for some of the subjects that match a wildcard, or all if none is named. It delivers
 // the others too if the server cannot be trusted with several filters.
 func (s *Stream) ReadSome(ctx context.Context, wildcard string, some []string, after Offset) *Reader {
-	if len(some) == 0 {
-		some = []string{wildcard}
+	return (&Reader{stream: s, wildcard: wildcard, subjects: some, last: after}).start(ctx)
+}
+
+// ReadAsOwner is Read for a duty's input, which only the duty's owner reads. If the server
+// runs out of consumers, those of earlier owners are removed.
+func (s *Stream) ReadAsOwner(ctx context.Context, subject string, after Offset) *Reader {
+	return (&Reader{stream: s, wildcard: subject, namePrefix: ownerPrefix(subject), last: after}).start(ctx)
+}
+
+func (r *Reader) start(ctx context.Context) *Reader {
+	if len(r.subjects) == 0 {
+		r.subjects = []string{r.wildcard}
 	}
-	ctx, cancel := context.WithCancel(ctx)
-	r := &Reader{
-		queue: newQueue(), stream: s, wildcard: wildcard, subjects: some, last: after,
-		opened: make(chan error, 1), done: make(chan struct{}), cancel: cancel,
-	}
-	r.passed.Store(after.StreamSeq)
+	ctx, r.cancel = context.WithCancel(ctx)
+	r.queue, r.opened, r.done = newQueue(), make(chan error, 1), make(chan struct{})
+	r.passed.Store(r.last.StreamSeq)
 	go func() {
 		defer close(r.done)
 		err := r.run(ctx)
@@ -128,7 +148,7 @@ func (r *Reader) run(ctx context.Context) error {
 		case errors.Is(err, ErrRewound):
 			return backoff.Permanent(err)
 		case failing > silenceTimeout, failing > refusalTimeout && isRefusal(err):
-			return backoff.Permanent(fmt.Errorf("%w: %w", ErrUnreadable, err))
+			return backoff.Permanent(Unreadable(err))
 		}
 		return err
 	}, pace)
@@ -143,7 +163,7 @@ func isRefusal(err error) bool {
 
 // consume delivers from one consumer until anything at all goes wrong, and says for how long it was heard.
 func (r *Reader) consume(ctx context.Context) (lasted time.Duration, err error) {
-	s, name, last := r.stream, nuid.Next(), r.last
+	s, last := r.stream, r.last
 	if s.Numbering != nil {
 		if record, ok := s.Numbering.Last(Message{Header: r.header}); ok {
 			last.Record = record
@@ -152,9 +172,8 @@ func (r *Reader) consume(ctx context.Context) (lasted time.Duration, err error) 
 	if err := s.Check(ctx, last); err != nil {
 		return 0, err
 	}
-	defer s.discard(name)
 	config := jetstream.ConsumerConfig{
-		Name: name, DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: r.last.StreamSeq + 1,
+		DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: r.last.StreamSeq + 1,
 	}
 	switch {
 	case r.unfiltered:
@@ -164,10 +183,11 @@ func (r *Reader) consume(ctx context.Context) (lasted time.Duration, err error) 
 	default:
 		config.FilterSubjects = r.subjects
 	}
-	consumer, err := s.createConsumer(ctx, config)
+	consumer, err := s.createConsumer(ctx, r.namePrefix, config)
 	if err != nil {
 		return 0, s.explain(err)
 	}
+	defer s.discard(consumer.CachedInfo().Name)
 	if len(config.FilterSubjects) > 0 && skipsAfterPurge(consumer.CachedInfo()) {
 		r.unfiltered = true
 		return r.consume(ctx)

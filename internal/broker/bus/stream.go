@@ -57,6 +57,7 @@ func (b *Bus) Stream(ctx context.Context, name Name) (*Stream, error) {
 	if err == nil {
 		s.opened = s.stream.CachedInfo()
 		b.noteClock(requested, s.opened.TimeStamp)
+		b.notePeers(requested, s.opened)
 	}
 	return s, b.Explain(s.name, permissions.OrDenial(s.name, err))
 }

@@ -4,10 +4,13 @@ package dial
 import (
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"net"
 	"net/url"
+	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/cenkalti/backoff/v4"
@@ -21,38 +24,125 @@ import (
 // ErrUnreachable means that nothing answered at the given addresses.
 var ErrUnreachable = errors.New("no NATS server answers")
 
-// Connect returns a connection that reconnects for ever. While it is away,
-// writes fail instead of queueing: the writer knows best what to send again.
-func Connect(c config.Connection, log *slog.Logger, extra ...nats.Option) (*nats.Conn, error) {
-	options, err := credentials(c)
-	if err != nil {
-		return nil, err
+// Conn is a connection that knows why it is down.
+//
+// Once it has been up it reconnects for ever, also when its credentials are refused. While it
+// is away, writes fail instead of queueing: the writer knows best what to send again.
+type Conn struct {
+	*nats.Conn
+
+	url       string
+	log       *slog.Logger
+	complaint rate.Sometimes
+	opened    atomic.Pointer[nats.Conn] // for the library's hooks, which may run before it returns
+	isWaiting atomic.Bool               // for its first server
+	failure   atomic.Pointer[error]     // of the latest try
+}
+
+// Connect returns a connection that is up.
+func Connect(to config.Connection, log *slog.Logger, extra ...nats.Option) (*nats.Conn, error) {
+	c := newConn(to, log)
+	err := c.open(to, extra)
+	return c.Conn, err
+}
+
+// Await is Connect for a process that may start before its server does. It fails only
+// on a refusal. If the first server to answer later refuses it, the connection is closed.
+func Await(to config.Connection, log *slog.Logger, extra ...nats.Option) (*Conn, error) {
+	c := newConn(to, log)
+	err := c.open(to, extra)
+	if errors.Is(err, ErrUnreachable) {
+		c.isWaiting.Store(true)
+		c.noteFailure(err)
+		err = c.open(to, append(slices.Clip(extra), nats.RetryOnFailedConnect(true)))
 	}
-	overLimit := rate.NewLimiter(1, 1) // a worker that counts its spare subscriptions passes the limit many times
-	options = append(options, nats.Name("fragpack"), nats.MaxReconnects(-1), nats.ReconnectBufSize(-1),
-		nats.PingInterval(5*time.Second), nats.MaxPingsOutstanding(2), nats.CustomReconnectDelay(reconnectDelay),
-		nats.DisconnectErrHandler(func(_ *nats.Conn, err error) {
-			if err != nil {
-				log.Warn("disconnected from the bus", "error", err)
+	return c, err
+}
+
+func newConn(to config.Connection, log *slog.Logger) *Conn {
+	c := &Conn{url: Redact(to.URL), log: log, complaint: rate.Sometimes{Interval: 10 * time.Second}}
+	c.failure.Store(new(error))
+	return c
+}
+
+// Err returns why the latest try to connect has failed, or nil once one has worked.
+func (c *Conn) Err() error { return *c.failure.Load() }
+
+func (c *Conn) open(to config.Connection, extra []nats.Option) error {
+	options, err := c.credentials(to)
+	if err != nil {
+		return err
+	}
+	c.Conn, err = nats.Connect(to.URL, slices.Concat(options, c.handlers(), []nats.Option{
+		nats.Name("fragpack"), nats.MaxReconnects(-1), nats.IgnoreAuthErrorAbort(), nats.ReconnectBufSize(-1),
+		nats.PingInterval(5 * time.Second), nats.MaxPingsOutstanding(2), nats.CustomReconnectDelay(reconnectDelay),
+	}, extra)...)
+	c.opened.Store(c.Conn)
+	return c.explain(err)
+}
+
+func (c *Conn) handlers() []nats.Option {
+	seldom := rate.NewLimiter(1, 10) // a limit or a permission can be broken by each of many messages
+	connected := func(conn *nats.Conn) {
+		c.failure.Store(new(error))
+		c.log.Info("connected", "server", Redact(conn.ConnectedUrl()))
+	}
+	return []nats.Option{
+		nats.ReconnectHandler(connected),
+		nats.ConnectHandler(func(conn *nats.Conn) {
+			if c.isWaiting.Swap(false) {
+				connected(conn)
 			}
 		}),
-		nats.ReconnectHandler(func(conn *nats.Conn) { log.Info("reconnected", "server", Redact(conn.ConnectedUrl())) }),
-		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) {
-			if !errors.Is(err, nats.ErrMaxSubscriptionsExceeded) || overLimit.Allow() {
-				log.Warn("the bus reports an error", "error", err)
+		nats.DisconnectErrHandler(func(_ *nats.Conn, err error) {
+			if err != nil {
+				c.log.Warn("disconnected from the bus", "error", err)
 			}
-		}))
-	conn, err := nats.Connect(c.URL, append(options, extra...)...)
-	if err == nil {
-		return conn, nil
+		}),
+		nats.ReconnectErrHandler(func(conn *nats.Conn, err error) {
+			if !conn.IsClosed() {
+				c.noteFailure(c.explain(err))
+			}
+			if c.isWaiting.Load() && !isSilence(err) {
+				conn.Close()
+			}
+		}),
+		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) {
+			if seldom.Allow() {
+				c.log.Warn("the bus reports an error", "error", err)
+			}
+		}),
 	}
-	if _, ok := errors.AsType[*url.Error](err); ok { // its text would repeat the URL, password and all
-		return nil, errors.New("nats-url is not a URL; write it like nats://host:4222, and percent-encode any password in it")
+}
+
+func (c *Conn) noteFailure(err error) {
+	c.failure.Store(&err)
+	c.complaint.Do(func() { c.log.Warn("cannot connect to the bus; still trying", "error", err) })
+}
+
+func (c *Conn) explain(err error) error {
+	_, isBadURL := errors.AsType[*url.Error](err)
+	switch op, _ := errors.AsType[*net.OpError](err); {
+	case err == nil:
+		return nil
+	case isBadURL: // its text would repeat the URL, password and all
+		return errors.New("nats-url is not a URL; write it like nats://host:4222, and percent-encode any password in it")
+	case errors.Is(err, nats.ErrNoServers):
+		return fmt.Errorf("%w at %s", ErrUnreachable, c.url)
+	case op != nil && op.Op == "dial":
+		return fmt.Errorf("%w at %s (%w)", ErrUnreachable, c.url, op.Err)
+	case isSilence(err):
+		return fmt.Errorf("connect to %s: the port is open, but %w (%w); one with handshake_first needs --tls-first",
+			c.url, ErrUnreachable, err)
 	}
-	if op, ok := errors.AsType[*net.OpError](err); errors.Is(err, nats.ErrNoServers) || (ok && op.Op == "dial") {
-		return nil, fmt.Errorf("%w at %s", ErrUnreachable, Redact(c.URL))
-	}
-	return nil, fmt.Errorf("connect to %s: %w", Redact(c.URL), err)
+	return fmt.Errorf("connect to %s: %w", c.url, err)
+}
+
+// isSilence reports whether no server has had its say. A proxy with none behind it accepts, and then hangs up.
+func isSilence(err error) bool {
+	op, isNetwork := errors.AsType[*net.OpError](err)
+	isNetwork = isNetwork && slices.Contains([]string{"dial", "read", "write"}, op.Op)
+	return !errors.Is(err, nats.ErrTLS) && (isNetwork || errors.Is(err, nats.ErrNoServers) || errors.Is(err, io.EOF))
 }
 
 func reconnectDelay(attempts int) (delay time.Duration) {
@@ -62,38 +152,6 @@ func reconnectDelay(attempts int) (delay time.Duration) {
 		delay = pace.NextBackOff()
 	}
 	return delay
-}
-
-func credentials(c config.Connection) (options []nats.Option, err error) {
-	switch {
-	case c.Creds != "":
-		options = append(options, nats.UserCredentials(c.Creds))
-	case c.NKey != "":
-		option, err := nats.NkeyOptionFromSeed(c.NKey)
-		if err != nil {
-			return nil, fmt.Errorf("read the nkey file: %w", err)
-		}
-		options = append(options, option)
-	case c.User != "" && c.Password == "": // as the nats command has it
-		options = append(options, nats.Token(c.User))
-	case c.User != "":
-		options = append(options, nats.UserInfo(c.User, c.Password))
-	case c.Token != "":
-		options = append(options, nats.Token(c.Token))
-	}
-	if c.InboxPrefix != "" {
-		options = append(options, nats.CustomInboxPrefix(c.InboxPrefix))
-	}
-	if c.TLSCert != "" {
-		options = append(options, nats.ClientCert(c.TLSCert, c.TLSKey))
-	}
-	if c.TLSFirst {
-		options = append(options, nats.TLSHandshakeFirst())
-	}
-	if c.TLSCA != "" {
-		options = append(options, nats.RootCAs(c.TLSCA))
-	}
-	return options, nil
 }
 
 // Redact returns server URLs without their users, passwords and tokens.

@@ -80,6 +80,7 @@ type Record struct {
 	Answers     string        `json:"answers,omitempty"`    // the address at which it takes queries for events, if it does
 	Utilization *float64      `json:"utilization,omitzero"` // from 0 to 1; nil from an earlier release
 	Refusing    bool          `json:"refusing,omitzero"`    // it has lately refused calls, or held them for long
+	Problem     string        `json:"problem,omitempty"`    // that is not one duty's
 	Leaving     bool          `json:"leaving,omitzero"`
 	Work        map[Duty]Work `json:"work,omitempty"`
 	Wanted      []Duty        `json:"wanted,omitempty"` // classes that have requests and are not in the plan yet

@@ -29,9 +29,6 @@ type account struct {
 }
 
 func readAccount(ctx context.Context, b *bus.Bus) (account, error) {
-	if err := checkVersion(b.Conn.ConnectedServerVersion()); err != nil {
-		return account{}, err
-	}
 	permissions := b.Watch()
 	info, err := b.JS.AccountInfo(ctx)
 	if errors.Is(err, jetstream.ErrJetStreamNotEnabled) {
@@ -40,25 +37,17 @@ func readAccount(ctx context.Context, b *bus.Bus) (account, error) {
 	if err != nil {
 		return account{}, b.Explain("the JetStream account", permissions.OrDenial("API.INFO", err))
 	}
+	// Before that the fence is not reliable in a cluster. The nearest server may be only a leaf, and so does not count.
+	if info.API.Level < 1 {
+		return account{}, fmt.Errorf("%w: its JetStream runs on a nats-server older than 2.11, "+
+			"which exactly-once commits need", ErrUnsuitable)
+	}
 	b.ExpectDomain(info.Domain)
 	// From a leaf node, whether the deployment's own servers are a cluster cannot be seen.
 	mayBeRemote := b.Domain != "" || info.Domain != ""
 	return account{
 		info, b.Conn.MaxPayload(), b.Conn.ConnectedClusterName() != "" || mayBeRemote || !b.Conn.IsConnected(),
 	}, nil
-}
-
-// checkVersion refuses servers whose expected-sequence check, the fence, is not
-// reliable in a cluster.
-func checkVersion(version string) error {
-	var major, minor int
-	if _, err := fmt.Sscanf(version, "%d.%d", &major, &minor); err != nil {
-		return fmt.Errorf("read the server's version %q: %w", version, err)
-	}
-	if major < 2 || (major == 2 && minor < 11) {
-		return fmt.Errorf("%w: it runs nats-server %s, and exactly-once commits need 2.11 or later", ErrUnsuitable, version)
-	}
-	return nil
 }
 
 func checkPayload(rules config.Rules, maxPayload int64) error {

@@ -15,7 +15,7 @@ import (
 type Health struct {
 	// Missing is [bus.ErrMissing] for a stream without which the workers cannot go on.
 	Missing error
-	// Hazards describes what lets the server drop messages, or consumers lose their place.
+	// Hazards describes what lets the server drop messages or store one twice, or consumers lose their place.
 	Hazards []string
 	// Events is the state of the log, unless that is missing.
 	Events *jetstream.StreamInfo
@@ -34,6 +34,9 @@ func (s *Store) Health(ctx context.Context) (Health, error) {
 	if found[bus.Cursors] == nil {
 		h.Hazards = append(h.Hazards, s.StreamName(bus.Cursors)+
 			" does not exist, so there can be no durable consumer; restore it, or start a worker to create it empty")
+	}
+	if arrivals := found[bus.Arrivals]; arrivals != nil && arrivals.Config.Duplicates < DuplicateWindow {
+		h.Hazards = append(h.Hazards, shortWindow(arrivals.Config)+"; restart a worker, which makes it 1m")
 	}
 	for _, name := range allStreams {
 		if found[name] == nil || name == bus.Membership { // whose entries are meant to age out

@@ -44,6 +44,9 @@ func Provision(ctx context.Context, b *bus.Bus, worker config.Worker, log *slog.
 		err = p.complete(ctx, allStreams)
 	}
 	if err == nil {
+		err = p.widenDuplicateWindow(ctx)
+	}
+	if err == nil {
 		p.publishLayout(ctx)
 		err = p.applyChanges(ctx)
 	}

@@ -3,7 +3,6 @@ package store
 import (
 	"errors"
 	"fmt"
-	"strings"
 	"testing"
 	"time"
 
@@ -11,18 +10,6 @@ import (
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/core"
 )
-
-func TestOldServersAreRefusedByName(t *testing.T) {
-	for version, suits := range map[string]bool{
-		"2.10.29": false, "1.4.1": false, "2.11.0-RC.1": true, "2.15.3": true, "3.0.0": true,
-	} {
-		err := checkVersion(version)
-		if (err == nil) != suits ||
-			(err != nil && (!errors.Is(err, ErrUnsuitable) || !strings.Contains(err.Error(), version))) {
-			t.Errorf("nats-server %s gives %v", version, err)
-		}
-	}
-}
 
 func TestASmallMaxPayloadIsRefused(t *testing.T) {
 	rules := config.DefaultDeployment().Rules

@@ -186,7 +186,7 @@ func (p *provisioner) markLog(ctx context.Context, isRestoring bool) error {
 // checkRestored fails while a restore is writing the log.
 func checkRestored(events *jetstream.StreamInfo) error {
 	if events.Config.Metadata[restoringKey] != "" {
-		return fmt.Errorf("%w: %w", bus.ErrUnreadable, ErrRestoring)
+		return bus.Unreadable(ErrRestoring)
 	}
 	return nil
 }
@@ -194,16 +194,12 @@ func checkRestored(events *jetstream.StreamInfo) error {
 // WriteClass gives a class a snapshot, and a frame that goes on from there. If the commit's seq is above
 // known, which is the class's last event, that frame tells consumers of a loss.
 func (r *Restoration) WriteClass(
-	ctx context.Context, class core.Class, snapshot *frame.Snapshot, commit core.Commit, known uint64,
+	ctx context.Context, class core.Class, snapshot *frame.Snapshot, commit core.Commit, known, fence uint64,
 ) error {
 	if _, revision, err := r.loadSettings(ctx); errors.Is(err, ErrRestoring) && revision > r.p.revision {
 		return errors.New("another restore of this namespace has begun")
 	}
 	earlier, err := r.Snapshots(ctx, class)
-	if err != nil {
-		return err
-	}
-	last, err := r.Assignments.LastCommit(ctx, class)
 	if err != nil {
 		return err
 	}
@@ -224,7 +220,7 @@ func (r *Restoration) WriteClass(
 	}
 	out := r.NewPublisher()
 	defer out.Close()
-	if _, err := out.Append(ctx, message, last.Fence); err != nil || len(earlier) == 0 {
+	if _, err := out.Append(ctx, message, fence); err != nil || len(earlier) == 0 {
 		return err
 	}
 	return r.ForgetSnapshots(ctx, class, earlier) // no log leads from those to the present

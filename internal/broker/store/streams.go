@@ -20,6 +20,8 @@ import (
 const (
 	// membershipAge removes the records of workers that were killed.
 	membershipAge = time.Minute
+	// DuplicateWindow is the least for which the arrivals stream must know a message id. Senders try again within it.
+	DuplicateWindow = time.Minute
 	// Cursors are written by consumers, so their bucket is always bounded.
 	maxCursorBytes = 64 << 20
 	// Each packer holds a consumer, and a server's default limit is a thousand.
@@ -136,6 +138,30 @@ func (p *provisioner) create(ctx context.Context, name bus.Name) error {
 	}
 	p.streams[name] = stream.CachedInfo()
 	return nil
+}
+
+// widenDuplicateWindow refuses a server that does not allow [DuplicateWindow].
+func (p *provisioner) widenDuplicateWindow(ctx context.Context) error {
+	const invalid = 10052
+	c := p.streams[bus.Arrivals].Config
+	if c.Duplicates >= DuplicateWindow {
+		return nil
+	}
+	short := shortWindow(c)
+	c.Duplicates = DuplicateWindow
+	stream, err := p.JS.UpdateStream(ctx, c)
+	if bus.HasCode(err, invalid) {
+		return fmt.Errorf("%w: %s; allow 1m in the server's JetStream limits (%w)", ErrUnsuitable, short, err)
+	} else if err != nil {
+		return fmt.Errorf("%s: %w", short, err)
+	}
+	p.streams[bus.Arrivals] = stream.CachedInfo()
+	p.log.Warn(short + "; it now has 1m")
+	return nil
+}
+
+func shortWindow(c jetstream.StreamConfig) string {
+	return fmt.Sprintf("%s has a duplicate_window of %s, so a retry could be decided twice", c.Name, c.Duplicates)
 }
 
 // isOutOfRoom reports whether the account or the server has too little storage left to reserve.

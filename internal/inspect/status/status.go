@@ -66,6 +66,8 @@ type Report struct {
 	Hazards    []string               `json:"hazards"`        // of streams that are not as the workers set them up
 	Disk       string                 `json:"disk,omitempty"` // why the bus cannot write, if it says
 
+	Problems map[string]string `json:"problems,omitempty"` // by worker; those that are no one duty's
+
 	Consumers      lag.List `json:"consumers"`
 	ConsumersError string   `json:"consumers_error,omitempty"` // why some may be missing
 
@@ -143,7 +145,7 @@ func (s *Source) Report(ctx context.Context) (Report, error) {
 	}
 	r := Report{
 		Time: progress.Time, Wait: wait.Round(time.Millisecond).Seconds(),
-		Utilization: map[string]float64{}, Refusing: []string{},
+		Utilization: map[string]float64{}, Problems: map[string]string{}, Refusing: []string{},
 		Namespace: s.store.Namespace, Rules: history.Rules(), RulesChanged: history.Latest().Time,
 		Partitioner: dutyOf(view, membership.Partitioner),
 		Unrouted:    arrivals.State.LastSeq - min(arrivals.State.LastSeq, progress.Checkpoint.Arrival.StreamSeq),
@@ -186,6 +188,9 @@ func (r *Report) addWorker(m *membership.Record) {
 	}
 	if m.Utilization != nil {
 		r.Utilization[m.Node] = *m.Utilization
+	}
+	if m.Problem != "" {
+		r.Problems[m.Node] = m.Problem
 	}
 	if m.Refusing {
 		r.Refusing = append(r.Refusing, m.Node)

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"maps"
 	"math"
 	"slices"
 	"strings"
@@ -42,6 +43,32 @@ func Describe(rules config.Rules) string {
 	return text
 }
 
+// problems lists those that are not one class's.
+func (r *Report) problems() []string {
+	problems := slices.Concat(r.Hazards, r.Consumers.Problems())
+	for _, node := range slices.Sorted(maps.Keys(r.Problems)) {
+		problems = append(problems, "worker "+node+": "+r.Problems[node])
+	}
+	switch {
+	case len(r.Problems) > 0: // which explain the waits
+	case len(r.Refusing) > 0:
+		problems = append(problems, "overload: calls are refused or held up on "+strings.Join(r.Refusing, ", ")+
+			". The senders with the most calls out are refused first. Slow those down, or add workers.")
+	case r.Overloaded:
+		problems = append(problems, fmt.Sprintf("overload: requests wait %.1f s, though every class is served. "+
+			"Slow the producers down, or add workers.", r.Wait))
+	}
+	if r.ClockStopped {
+		problems = append(problems, "the ttl is paused, so nothing expires in some or all classes. That ends by itself "+
+			"once calls are answered again. If it lasts, the log of the worker with the partitioner says why.")
+	}
+	for _, node := range r.Silent {
+		problems = append(problems, "worker "+node+" has lost its lease, but may still be taking calls. Kill it, and give "+
+			"the server `ping_interval: 2s` and `ping_max: 4`, so that it drops such a worker by itself.")
+	}
+	return problems
+}
+
 // WriteText writes the report for a terminal.
 func (r *Report) WriteText(out io.Writer) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
@@ -71,22 +98,7 @@ func (r *Report) WriteText(out io.Writer) error {
 	fmt.Fprintf(w, "bins\t%s for %s live items; no packing can go below the lower bound %s\n\n",
 		commas(r.Bins), commas(r.LiveItems), commas(max(r.LowerBound, cmp.Or(r.Cells, &Cells{}).LowerBound)))
 
-	problems := slices.Concat(r.Hazards, r.Consumers.Problems())
-	if len(r.Refusing) > 0 {
-		problems = append(problems, "overload: calls are refused or held up on "+strings.Join(r.Refusing, ", ")+
-			". The senders with the most calls out are refused first. Slow those down, or add workers.")
-	} else if r.Overloaded {
-		problems = append(problems, fmt.Sprintf("overload: requests wait %.1f s, though every class is served. "+
-			"Slow the producers down, or add workers.", r.Wait))
-	}
-	if r.ClockStopped {
-		problems = append(problems, "the ttl is paused, so nothing expires in some or all classes. That ends by itself "+
-			"once calls are answered again, unless the workers may not publish to "+r.Namespace+".tick; see their logs.")
-	}
-	for _, node := range r.Silent {
-		problems = append(problems, "worker "+node+" has lost its lease, but may still be taking calls. Kill it, and give "+
-			"the server `ping_interval: 2s` and `ping_max: 4`, so that it drops such a worker by itself.")
-	}
+	problems := r.problems()
 	row := func(name, fragilities string, c *Class) {
 		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s\n", name, fragilities, cmp.Or(c.Owner, "-"), c.State,
 			commas(c.LiveItems), commas(c.Bins), commas(c.Rate), commas(c.Lag))

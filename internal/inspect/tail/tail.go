@@ -10,8 +10,6 @@ import (
 	"math"
 	"time"
 
-	"github.com/nats-io/nats.go"
-
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 )
@@ -97,8 +95,7 @@ func (p *printer) print(ctx context.Context, isDurable bool) error {
 		p.left = 0
 	case errors.Is(err, client.ErrNoState):
 		p.log.Warn("still waiting for a class", "error", err)
-	case errors.Is(err, client.ErrUnreadable) && !errors.Is(err, bus.ErrMissing) &&
-		!errors.Is(err, nats.ErrPermissionViolation):
+	case bus.MayPass(err):
 		p.log.Warn("still waiting for the events", "error", err)
 	case errors.Is(err, client.ErrGap), errors.Is(err, client.ErrRewound):
 		p.log.Warn("events were missed", "error", err)

@@ -26,13 +26,14 @@ const startTimeout = 5 * time.Minute
 
 // Server is a running bus.
 type Server struct {
-	options  *server.Options // after Start, only watchDisk changes them
-	url      string
-	log      *slog.Logger
-	lock     *flock.Flock
-	current  atomic.Pointer[server.Server]
-	stop     context.CancelFunc
-	watching sync.WaitGroup
+	options     *server.Options // after Start, only watchDisk changes them
+	certificate *certificate    // nil with no TLS
+	url         string
+	log         *slog.Logger
+	lock        *flock.Flock
+	current     atomic.Pointer[server.Server]
+	stop        context.CancelFunc
+	watching    sync.WaitGroup
 
 	freeBytes func(dir string) (uint64, error)
 	bootRoom  uint64 // what was free when the server last started
@@ -47,7 +48,8 @@ func Start(process config.Process, auth config.Connection, log *slog.Logger) (*S
 func start(
 	process config.Process, auth config.Connection, log *slog.Logger, free func(string) (uint64, error),
 ) (*Server, error) {
-	options, err := newOptions(process, auth)
+	cert := newCertificate(auth)
+	options, err := newOptions(process, auth, cert)
 	if err != nil {
 		return nil, err
 	}
@@ -61,7 +63,10 @@ func start(
 		return nil, fmt.Errorf("the disk of %s is full; free at least %s there, or choose another --data-dir",
 			process.DataDir, config.Size(stopBelow))
 	}
-	s := &Server{options: options, log: log, lock: flock.New(filepath.Join(process.DataDir, "lock")), freeBytes: free}
+	s := &Server{
+		options: options, certificate: cert, log: log, freeBytes: free,
+		lock: flock.New(filepath.Join(process.DataDir, "lock")),
+	}
 	if locked, err := s.lock.TryLock(); err != nil {
 		return nil, fmt.Errorf("lock the data directory: %w", err)
 	} else if !locked {
@@ -75,6 +80,7 @@ func start(
 	ctx, stop := context.WithCancel(context.Background())
 	s.stop = stop
 	s.watching.Go(func() { s.watchDisk(ctx) })
+	s.watching.Go(func() { s.dropSilentWorkers(ctx) })
 	return s, nil
 }
 

@@ -25,11 +25,7 @@ const unlimitedStore = 1 << 60
 // writes while it syncs, for longer the more has piled up.
 const syncSteps = 4
 
-// These drop a frozen worker within ten seconds, where the server's defaults take six minutes.
-// They are no shorter because a ping queues behind the events on a consumer's slow link.
-const pingInterval, pingMax = 2 * time.Second, 4
-
-func newOptions(process config.Process, auth config.Connection) (*server.Options, error) {
+func newOptions(process config.Process, auth config.Connection, cert *certificate) (*server.Options, error) {
 	if err := process.Validate(); err != nil {
 		return nil, err
 	}
@@ -38,7 +34,6 @@ func newOptions(process config.Process, auth config.Connection) (*server.Options
 		Host: host, NoSigs: true, JetStream: true, StoreDir: process.DataDir,
 		JetStreamMaxStore: unlimitedStore, JetStreamMaxMemory: 64 << 20, DisableJetStreamBanner: true,
 		SyncAlways: process.SyncInterval == "always", JetStreamDomain: auth.JSDomain,
-		PingInterval: pingInterval, MaxPingsOut: pingMax,
 	}
 	if interval, err := time.ParseDuration(process.SyncInterval); err == nil {
 		o.SyncInterval = max(interval/syncSteps, time.Millisecond)
@@ -50,7 +45,7 @@ func newOptions(process config.Process, auth config.Connection) (*server.Options
 	if host == "" {
 		o.Host = "0.0.0.0"
 	}
-	if err := secure(o, auth); err != nil {
+	if err := secure(o, auth, cert); err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrSettings, err)
 	}
 	authenticates := o.Username != "" || o.Authorization != "" || o.Nkeys != nil || o.TLSVerify
@@ -62,7 +57,7 @@ func newOptions(process config.Process, auth config.Connection) (*server.Options
 }
 
 // secure makes the bus demand what a client with the same settings would present.
-func secure(o *server.Options, auth config.Connection) (err error) {
+func secure(o *server.Options, auth config.Connection, cert *certificate) (err error) {
 	o.Username, o.Password, o.Authorization = auth.User, auth.Password, auth.Token
 	if auth.User != "" && auth.Password == "" {
 		o.Username, o.Authorization = "", auth.User
@@ -77,16 +72,14 @@ func secure(o *server.Options, auth config.Connection) (err error) {
 		}
 		o.Nkeys = []*server.NkeyUser{{Nkey: public}}
 	}
-	if auth.TLSCert == "" {
+	if cert == nil {
 		if auth.TLSCA != "" || auth.TLSFirst {
 			return errors.New("tls-ca and tls-first need tls-cert and tls-key, for the bus to present")
 		}
 		return nil
 	}
-	o.TLS, o.TLSVerify, o.TLSHandshakeFirst = true, auth.TLSCA != "", auth.TLSFirst
-	o.TLSConfig, err = server.GenTLSConfig(&server.TLSConfigOpts{
-		CertFile: auth.TLSCert, KeyFile: auth.TLSKey, CaFile: auth.TLSCA, Verify: o.TLSVerify,
-	})
+	o.TLS, o.TLSVerify, o.TLSHandshakeFirst = true, cert.files.Verify, auth.TLSFirst
+	o.TLSConfig, err = cert.serverConfig()
 	return err
 }
 

@@ -3,11 +3,16 @@
 package serve
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"net"
+	"os"
+	"os/signal"
+	"sync"
+	"syscall"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -87,7 +92,7 @@ func Run(ctx context.Context, s Settings, log *slog.Logger, ready func(Addresses
 		at.Dashboard = "http://" + listener.Addr().String() + "/"
 	}
 	var inProcess []nats.Option
-	writeRate := 0
+	writeRate, busReady, reload := 0, func() error { return nil }, func() {}
 	if s.Connection.URL == "" {
 		writeRate = s.fitMemory(log)
 		bus, startErr := embedded.Start(s.Process, s.Connection, log)
@@ -96,21 +101,22 @@ func Run(ctx context.Context, s Settings, log *slog.Logger, ready func(Addresses
 		}
 		defer func() { err = errors.Join(err, bus.Close()) }()
 		at.Bus, inProcess = bus.URL(), []nats.Option{nats.InProcessServer(bus)}
-		s.Worker.DiskRoom = bus.Room()
+		s.Worker.DiskRoom, busReady, reload = bus.Room(), bus.Ready, bus.Reload
 		// The TLS settings are the bus's, and no socket is crossed.
 		s.Connection.URL, s.Connection.TLSCert, s.Connection.TLSCA, s.Connection.TLSFirst = at.Bus, "", "", false
 		if s.Worker.Node == "" {
 			s.Worker.Node = "embedded" // the same after a crash, so no lease has to run out
 		}
 	}
-	conn, err := dial.Connect(s.Connection, log, inProcess...)
+	defer onHangUp(reload)()
+	conn, err := dial.Await(s.Connection, log, inProcess...)
 	if err != nil {
 		return err
 	}
 	defer conn.Close()
 
 	registry := newRegistry()
-	w, err := worker.New(conn, s.Connection.Namespace, s.Worker, worker.Options{
+	w, err := worker.New(conn.Conn, s.Connection.Namespace, s.Worker, worker.Options{
 		Logger: log, Metrics: registry, JSDomain: s.Connection.JSDomain, WriteRate: writeRate,
 	})
 	if err != nil {
@@ -122,12 +128,13 @@ func Run(ctx context.Context, s Settings, log *slog.Logger, ready func(Addresses
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error {
 		defer workEnded()
-		return w.Run(ctx)
+		return orRefusal(conn, w.Run(ctx))
 	})
 	if listener != nil {
 		group.Go(func() error {
 			return dashboard.Serve(working, listener, dashboard.Options{
-				Store: w.Store, Ready: w.Ready, Registry: registry, Pprof: s.Process.Pprof,
+				Store: w.Store, Registry: registry, Pprof: s.Process.Pprof,
+				Ready: func() error { return cmp.Or(conn.Err(), w.Ready(), busReady()) },
 			})
 		})
 	}
@@ -137,6 +144,31 @@ func Run(ctx context.Context, s Settings, log *slog.Logger, ready func(Addresses
 	case <-working.Done():
 	}
 	return group.Wait()
+}
+
+// onHangUp has SIGHUP reload, where it would end the process. A client reads its files at each connection anyway.
+func onHangUp(reload func()) (stop func()) {
+	signals := make(chan os.Signal, 1)
+	signal.Notify(signals, syscall.SIGHUP)
+	var reloading sync.WaitGroup
+	reloading.Go(func() {
+		for range signals {
+			reload()
+		}
+	})
+	return func() {
+		signal.Stop(signals)
+		close(signals)
+		reloading.Wait()
+	}
+}
+
+// orRefusal returns the server's refusal in the place of the error that it has led to.
+func orRefusal(conn *dial.Conn, err error) error {
+	if err != nil && conn.IsClosed() {
+		return cmp.Or(conn.Err(), err)
+	}
+	return err
 }
 
 func newRegistry() *prometheus.Registry {

@@ -9,10 +9,10 @@ import (
 	"regexp"
 	"time"
 
-	"github.com/nats-io/nats.go"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/fragpack/fragpack/config"
+	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/cursor"
 	"github.com/fragpack/fragpack/internal/broker/dial"
 	"github.com/fragpack/fragpack/internal/server/dashboard"
@@ -58,11 +58,16 @@ func RunSink(ctx context.Context, s SinkSettings, db *postgres.Database, log *sl
 	if listener != nil {
 		defer listener.Close()
 	}
-	b, err := dial.Open(s.Connection, log, nats.RetryOnFailedConnect(true))
+	defer onHangUp(func() {})()
+	conn, err := dial.Await(s.Connection, log)
 	if err != nil {
 		return err
 	}
-	defer b.Conn.Close()
+	defer conn.Close()
+	b, err := bus.New(conn.Conn, s.Connection.Namespace, s.Connection.JSDomain)
+	if err != nil {
+		return err
+	}
 	registry := newRegistry()
 	keeper, err := sink.New(b, sink.Options{
 		Connect: db.Connect, Name: s.Name, Since: s.Since, Log: log, Metrics: registry,
@@ -73,8 +78,9 @@ func RunSink(ctx context.Context, s SinkSettings, db *postgres.Database, log *sl
 	group, ctx := errgroup.WithContext(ctx)
 	if listener != nil {
 		log.Info("listening", "metrics", "http://"+listener.Addr().String()+"/metrics")
-		group.Go(func() error { return dashboard.ServeProbes(ctx, listener, keeper.Ready, registry) })
+		ready := func() error { return cmp.Or(conn.Err(), keeper.Ready()) }
+		group.Go(func() error { return dashboard.ServeProbes(ctx, listener, ready, registry) })
 	}
-	group.Go(func() error { return keeper.Run(ctx) })
+	group.Go(func() error { return orRefusal(conn, keeper.Run(ctx)) })
 	return group.Wait()
 }

@@ -38,11 +38,19 @@ type Database struct {
 	Silence time.Duration
 	Log     *slog.Logger
 
-	config *pgx.ConnConfig
+	url, name string
 }
 
 // At reads a URL, or libpq's other form. What it leaves out comes from libpq's variables and files.
 func At(url string) (*Database, error) {
+	config, err := parse(url)
+	if err != nil {
+		return nil, err
+	}
+	return &Database{url: url, name: cmp.Or(config.Database, config.User), Silence: 20 * time.Second}, nil
+}
+
+func parse(url string) (*pgx.ConnConfig, error) {
 	config, err := pgx.ParseConfig(url)
 	// The parser's error may quote the URL. A password with a stray delimiter ends up in another field.
 	if err != nil || strings.Contains(config.Host+config.Database, "@") {
@@ -52,11 +60,11 @@ func At(url string) (*Database, error) {
 	config.ConnectTimeout = cmp.Or(config.ConnectTimeout, 10*time.Second)
 	config.RuntimeParams["application_name"] = cmp.Or(config.RuntimeParams["application_name"], "fragpack sink")
 	config.RuntimeParams["client_encoding"] = "UTF8"
-	return &Database{config: config, Silence: 20 * time.Second}, nil
+	return config, nil
 }
 
 // Name returns the name of the database.
-func (d *Database) Name() string { return cmp.Or(d.config.Database, d.config.User) }
+func (d *Database) Name() string { return d.name }
 
 type session struct {
 	*Database
@@ -70,7 +78,11 @@ type session struct {
 
 // Connect opens a session.
 func (d *Database) Connect(ctx context.Context) (sink.Session, error) {
-	conn, err := pgx.ConnectConfig(ctx, d.config)
+	config, err := parse(d.url) // which reads the files of passwords and certificates again
+	if err != nil {
+		return nil, err
+	}
+	conn, err := pgx.ConnectConfig(ctx, config)
 	if err != nil {
 		return nil, explain(err)
 	}

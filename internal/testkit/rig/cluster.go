@@ -3,10 +3,14 @@ package rig
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
+	"strconv"
 	"strings"
+	"syscall"
 )
 
 // Cluster is one nats-server process or several, named n0, n1 and so on.
@@ -96,18 +100,27 @@ func (c *Cluster) StartNode(ctx context.Context, node int) error {
 func (c *Cluster) Reconfigure(ctx context.Context, from, to string) error {
 	for node, p := range c.Nodes {
 		p.Stop(os.Interrupt)
-		conf, err := os.ReadFile(c.conf(node))
-		if err == nil {
-			err = os.WriteFile(c.conf(node), bytes.ReplaceAll(conf, []byte(from), []byte(to)), 0o600)
-		}
-		if err == nil {
-			err = c.StartNode(ctx, node)
-		}
-		if err != nil {
+		if err := errors.Join(c.edit(node, from, to), c.StartNode(ctx, node)); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// Reload is Reconfigure with no restart.
+func (c *Cluster) Reload(from, to string) (err error) {
+	for node, p := range c.Nodes {
+		err = errors.Join(err, c.edit(node, from, to), p.Signal(syscall.SIGHUP))
+	}
+	return err
+}
+
+func (c *Cluster) edit(node int, from, to string) error {
+	conf, err := os.ReadFile(c.conf(node))
+	if err != nil {
+		return err
+	}
+	return os.WriteFile(c.conf(node), bytes.ReplaceAll(conf, []byte(from), []byte(to)), 0o600)
 }
 
 // Kill ends every server.
@@ -118,4 +131,10 @@ func (c *Cluster) Kill() {
 			p.Stop(os.Kill)
 		}
 	}
+}
+
+// Roles returns a file of permissions, with one password for all its users.
+func Roles(file, password string) (conf string, err error) {
+	data, err := os.ReadFile(file)
+	return regexp.MustCompile(`\$[A-Z]+_PASSWORD`).ReplaceAllLiteralString(string(data), strconv.Quote(password)), err
 }

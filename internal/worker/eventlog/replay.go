@@ -32,19 +32,19 @@ func (l *Log) Check(ctx context.Context) error {
 func (l *Log) Recover(
 	ctx context.Context, snapshots *snapshotter.Snapshotter, list []store.Snapshot, last store.LastCommit,
 ) (state *engine.Class, faults []error, err error) {
+	// If a restore has only moved the class's seq, it has had no owner to look after its snapshots.
+	if last.Seq > 0 && last.Requests() == 0 && last.Items == 0 && (len(list) == 0 || !list[0].IsAheadOf(last)) {
+		state = engine.NewClass(l.class, l.store.FirstRules)
+		state.Seq = last.Seq
+		snapshots.Want()
+		return state, nil, l.Replay(ctx, state, last)
+	}
 	from, err := snapshots.Load(ctx, list, last)
 	if err != nil {
 		return nil, nil, err
 	}
 	l.SkipTo(from.Point)
-	err = l.Replay(ctx, from.State, last)
-	if err != nil && last.Requests() == 0 && last.Items == 0 { // a restore has only moved its seq
-		from.State = engine.NewClass(l.class, l.store.FirstRules)
-		from.State.Seq = last.Seq
-		snapshots.Want()
-		err = l.Replay(ctx, from.State, last)
-	}
-	if err != nil {
+	if err := l.Replay(ctx, from.State, last); err != nil {
 		return nil, nil, fmt.Errorf("class %s cannot be recovered: %w", l.class, errors.Join(append(from.Faults, err)...))
 	}
 	return from.State, from.Faults, nil

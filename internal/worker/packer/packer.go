@@ -98,7 +98,7 @@ func (j *Job) Attempt(ctx context.Context, d *duty.Duty, before error) error {
 	// The packer reads its subject from the start: trimming keeps that short, and the engine
 	// drops the requests that were answered before. A stored offset would save little, and
 	// could be wrong after a power cut.
-	frames := j.Store.Classes.Read(ctx, j.Store.ClassSubject(j.Class), bus.Offset{})
+	frames := j.Store.Classes.ReadAsOwner(ctx, j.Store.ClassSubject(j.Class), bus.Offset{})
 	defer frames.Close()
 	queries := make(chan *nats.Msg, maxQueries)
 	sub, err := j.Store.Conn.ChanSubscribe(j.Store.OwnerSubject(j.Class, "*"), queries)

@@ -86,7 +86,7 @@ func (j *Job) Attempt(ctx context.Context, d *duty.Duty, _ error) (err error) {
 	defer cancel()
 	helpers.Go(func() { trim.Run(ctx, p.Store, j.TrimDelay, d.Log) })
 
-	arrivals := p.Store.Arrivals.Read(ctx, "", p.at.Arrival)
+	arrivals := p.Store.Arrivals.ReadAsOwner(ctx, "", p.at.Arrival)
 	defer arrivals.Close()
 	if err := d.AwaitInput(arrivals); err != nil {
 		return err

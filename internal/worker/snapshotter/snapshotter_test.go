@@ -27,7 +27,7 @@ func take(t *testing.T, s *store.Store, state *engine.Class) (steps int) {
 	snapshots := snapshotter.New(s, class, turn, 0)
 	snapshots.Want()
 	snapshots.TurnIfDue(end(state)) <- struct{}{}
-	for snapshots.Begin(state, end(state)); snapshots.IsCopying(); steps++ {
+	for snapshots.Begin(state, end(state)); snapshots.StepDue() != nil; steps++ {
 		testkit.Assign(state, "", 1)
 		snapshots.Step(t.Context(), state)
 	}

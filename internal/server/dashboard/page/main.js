@@ -20,7 +20,7 @@ function problems(status) {
   if (status.refusing.length) lines.push(`Overload: calls are refused or held up on ${status.refusing.join(", ")}.`);
   else if (status.overloaded) lines.push(`Overload: requests wait ${status.oldest_wait_seconds.toFixed(1)} s.`);
   if (status.clock_stopped) lines.push("The ttl is paused, so nothing expires in some or all classes.");
-  lines.push(...status.hazards);
+  lines.push(...status.hazards, ...Object.entries(status.problems ?? {}).map(([node, text]) => `Worker ${node}: ${text}.`));
   lines.push(...status.consumers.filter((c) => c.retention_used >= 0.5)
     .map((c) => `Retention may overtake the consumer ${c.name}.`));
   lines.push(...status.silent.map((node) => `Worker ${node} has lost its lease, but may still be taking calls.`));
