@@ -62,7 +62,8 @@ func newWorld(p plan, dir string, logs io.Writer) *world {
 	w.bus.start()
 	if p.maxConsumers > 0 {
 		limits := server.JetStreamAccountLimits{MaxMemory: -1, MaxStore: -1, MaxStreams: -1, MaxConsumers: p.maxConsumers}
-		err := w.bus.running.Load().GlobalAccount().UpdateJetStreamLimits(map[string]server.JetStreamAccountLimits{"": limits})
+		account := w.bus.running.Load().GlobalAccount()
+		err := account.UpdateJetStreamLimits(map[string]server.JetStreamAccountLimits{"": limits})
 		w.expect(err == nil, "%v", err)
 	}
 	for i := range p.workers {
