@@ -25,7 +25,7 @@ var (
 	repeats   = flag.Int("repeats", 3, "runs of each rate; the median is reported, with the range")
 	plot      = flag.String("plot", "", "draw the chart of the latency or the workers section to this SVG file")
 	instances = flag.String("instances", "", "directory of the public BPPFI instances, for the refined section")
-	drives    = flag.String("drives", "", "a log with the columns device and signal_dbm, for the moving section")
+	drives    = flag.String("drives", "", "a log with the columns device and signal_dbm, for the sections moving and snr")
 	soakTime  = flag.Duration("soak", 30*time.Minute, "length of the soak")
 )
 
@@ -38,7 +38,7 @@ var sections = []struct {
 	{"idle", idle}, {"failover", failover}, {"takeover", takeover}, {"recovery", recovery}, {"network", network},
 	{"expiry", expiry}, {"stations", stations}, {"calls", calls}, {"state", state},
 	{"refined", refined}, {"cells", cells},
-	{"moving", moving}, {"mobile", mobile}, {"rules", ruleChange}, {"logs", logs},
+	{"moving", moving}, {"snr", snr}, {"mobile", mobile}, {"rules", ruleChange}, {"logs", logs},
 	{"serverdown", serverDown}, {"roles", roles}, {"sink", sinkSpeed}, {"backup", backupSpeed}, {"soak", soak},
 }
 

@@ -50,8 +50,9 @@ func jumping(stepDB float64) motion {
 	}}
 }
 
-// recorded follows the drives of a log from a random place on, and back again from their ends.
-func recorded(path string, stride int) motion {
+// recorded follows the drives of a log from a random place on, and back again from their ends. Its offsets
+// are from the signal at that place, or else are the recorded signals themselves.
+func recorded(path string, stride int, relative bool) motion {
 	var drives [][]float64
 	places := map[string]int{}
 	rows := must(itemfile.Open(path, nil, itemfile.Options{
@@ -67,7 +68,10 @@ func recorded(path string, stride int) motion {
 	return motion{fmt.Sprintf("recorded drives, every %d s", stride), func(random *rand.Rand) func() float64 {
 		drive := drives[random.IntN(len(drives))]
 		at := random.IntN(len(drive))
-		first := drive[at]
+		first := 0.0
+		if relative {
+			first = drive[at]
+		}
 		return func() float64 {
 			at = (at + stride) % (2 * len(drive))
 			return drive[min(at, 2*len(drive)-1-at)] - first
@@ -185,7 +189,7 @@ func moving(*lab) {
 	driving := wandering("driving, in steady steps of 2.45 dB", 2.45, 0.9)
 	motions := []motion{still, walking, jumping(2.5), driving}
 	if *drives != "" {
-		motions = append(motions, recorded(*drives, 1), recorded(*drives, 2))
+		motions = append(motions, recorded(*drives, 1, true), recorded(*drives, 2, true))
 	}
 	line := func(name string, figure func(gain string) string) {
 		columns := []string{name}

@@ -39,16 +39,23 @@ func network(l *lab) {
 // mobile takes turns with plain packing by cell, which has updates in the place of reports, and no handovers.
 func mobile(l *lab) {
 	const length = "--duration 20s"
-	var plain, moving figures
+	var plain, moving, spreading figures
 	for range *repeats {
 		w := l.alone(strings.Fields(cellRules)...)
 		plain.add(w, l.load(w.URL, cellUsers+" "+length))
 		w = l.alone(strings.Fields(cellRules + " --mobile")...)
 		moving.add(w, l.load(w.URL, cellUsers+" --cell-time 30s "+length))
+		if *commit == "" {
+			w = l.alone(strings.Fields(cellRules + " --mobile --policy spread --drop-louder")...)
+			spreading.add(w, l.load(w.URL, cellUsers+" --cell-time 30s "+length))
+		}
 	}
 	printFigureNames("load", "rules")
 	plain.print("updates", "by cell")
 	moving.print("reports and handovers", "--mobile")
+	if *commit == "" {
+		spreading.print("reports and handovers", "and spread, drop-louder")
+	}
 }
 
 // ruleChange changes the rules of a million live items under load. Each figure is of a second of its own.

@@ -114,6 +114,35 @@ func ExampleClient_Report() {
 	// true
 }
 
+// Without the rule drop-louder, the station must release a user who has grown louder and fits nowhere.
+func ExampleClient_Report_louder() {
+	rules := config.MobileRules()
+	rules.MaxBins = 1
+	conn, stop := testkit.Example(rules)
+	defer stop()
+	ctx, c := context.Background(), testkit.Must(client.New(conn, "pack"))
+	defer c.Close()
+
+	granted := map[string]float64{} // each user's signal
+	report := func(id string, signal float64) {
+		user := codec.Request{ID: id, Cell: "north", SignalDBm: codec.Some(signal), MinSNRDB: codec.Some(-9.0)}
+		e, err := c.Report(ctx, user)
+		if err == nil {
+			granted[id] = signal
+		} else if e.HasBin && signal > granted[id] {
+			e = testkit.Must(c.Release(ctx, user))
+		}
+		fmt.Println(id, e.Kind, e.Bin)
+	}
+	report("u7", -100)
+	report("u8", -100)
+	report("u8", -70)
+	// Output:
+	// u7 assigned 0
+	// u8 assigned 0
+	// u8 released 0
+}
+
 func ExampleClient_Handover() {
 	conn, stop := testkit.Example(config.MobileRules())
 	defer stop()

@@ -17,8 +17,9 @@ const keepInterval = time.Second
 // not know whether the user is live. With a size, the event is of kind [codec.Assigned] or [codec.Updated].
 // With only an ID and a Cell it renews a live user, and the kind is [codec.Duplicate].
 //
-// Obey the event's Bin: any report with a size may move its user. A user who is live stays so after a
-// [*RejectedError] for [codec.Blocked] or [codec.Infeasible], and the event beside it has HasBin set.
+// Obey the event's Bin: any report with a size may move its user. After a [*RejectedError] for [codec.Blocked] or
+// [codec.Infeasible], the user has a bin only if the event beside it has HasBin set. If it has, and its
+// signal has risen since it was last granted, release it: it drowns the others. The rule drop-louder does that for you.
 //
 // Raise ItemSeq with each request about a user. Then a request that was overtaken changes
 // nothing, and gives [ErrStale]. Answers can overtake each other too, so of calls that overlap, obey

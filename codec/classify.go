@@ -140,6 +140,9 @@ func (c *Classifier) fromRadio(r *Record) {
 	case math.IsNaN(bearable - noise):
 		r.reject(Invalid, "the radio fields must be finite")
 	case bearable < noise-decibelSlack:
+		if c.mobile { // a live user may have grown louder all the same
+			r.W = min(milliwatts(signal), math.MaxFloat64)
+		}
 		r.reject(Infeasible, fmt.Sprintf("a signal of %g dBm over noise of %g dBm cannot reach an SNR of %g dB",
 			signal, noise, r.MinSNRDB.Value))
 	default:

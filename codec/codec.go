@@ -112,8 +112,14 @@ const (
 // Cause says why an item was released, when no request asked for that.
 type Cause string
 
-// Expired is the cause for an item that was not renewed within the time to live.
-const Expired Cause = "expired"
+// The causes.
+const (
+	// Expired is for an item that was not renewed within the time to live.
+	Expired Cause = "expired"
+	// Dropped is for an item that has grown heavier and fits nowhere, under drop-louder. The
+	// rejection of its update is the next event.
+	Dropped Cause = "dropped"
+)
 
 // Reason says why a request was rejected.
 type Reason string
@@ -140,7 +146,7 @@ type Event struct {
 	Class    Optional[int] // absent if the request was rejected before it had one
 	Ref      uint64
 
-	// Unless rejected, though a blocked request has W and F:
+	// Unless rejected, though a blocked request has W and F, and under drop-louder an infeasible update has W:
 	Bin  int
 	W, F float64
 

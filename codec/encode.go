@@ -120,6 +120,8 @@ func (w *writer) event(e *Event) {
 	if e.Kind != Rejected || e.Reason == Blocked {
 		w.float("w", e.W)
 		w.float("f", e.F)
+	} else if e.W != 0 {
+		w.float("w", e.W)
 	}
 	if e.ExpiresMs != 0 {
 		w.integer("expires_ms", e.ExpiresMs)

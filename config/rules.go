@@ -65,6 +65,9 @@ type Rules struct {
 	Mobile   bool     `json:"mobile,omitzero"`    // take reports and item_seq; by cell only
 	MoveGain MoveGain `json:"move_gain,omitzero"` // by cell only
 	PauseTTL bool     `json:"pause_ttl,omitzero"` // outages do not count towards a deadline
+
+	// DropLouder takes the bin from an item whose weight has risen, if its update is blocked or infeasible.
+	DropLouder bool `json:"drop_louder,omitzero"`
 }
 
 const (
@@ -114,6 +117,8 @@ func (r *Rules) AddFlags(flags *pflag.FlagSet) {
 		f.IntVar(&r.ClassCount, "class-count", r.ClassCount,
 			fmt.Sprintf("by cell, how many classes the cells are spread over (default %d)", defaultClassCount))
 		f.IntVar(&r.MaxBins, "max-bins", r.MaxBins, "by cell, the most bins that a cell may use; 0 is no limit")
+		f.BoolVar(&r.DropLouder, "drop-louder", r.DropLouder,
+			"under --mobile, take the bin from a user who has grown louder and fits nowhere")
 		f.TextVar(&r.TTL, "ttl", r.TTL, "release an item that is not renewed for this `duration`; 0 is never")
 		f.BoolVar(&r.PauseTTL, "pause-ttl", r.PauseTTL, "do not count outages towards the ttl (default: on under --mobile)")
 		f.TextVar(&r.MoveGain, "move-gain", r.MoveGain, fmt.Sprintf(
@@ -164,6 +169,7 @@ func (r Rules) Validate() error {
 	_, policy := fit.ParsePolicy(string(r.Policy))
 	ttl := time.Duration(r.TTL)
 	return errors.Join(scheme, policy, r.validateClassification(),
+		require(r.Mobile || !r.DropLouder, "drop-louder", r.DropLouder, "it needs --mobile"),
 		require(ttl == 0 || (ttl > 0 && ttl <= longestTTL && ttl%time.Millisecond == 0), "ttl",
 			r.TTL, "use whole milliseconds up to 3650d, or 0 for none"),
 		require(math.Abs(r.NoiseDBm) <= 3000, "noise-dbm", r.NoiseDBm, "use a power in dBm, such as -113"),
@@ -177,6 +183,7 @@ func (r Rules) validateClassification() error {
 		return errors.Join(
 			require(r.ClassCount == 0, "class-count", r.ClassCount, "it needs --classify-by cell"),
 			require(!r.Mobile, "classify-by", r.ClassifyBy, "--mobile classifies by cell, so leave it out"),
+			require(r.Policy != fit.Spread, "policy", r.Policy, "it needs --mobile or --classify-by cell"),
 			require(!r.MoveGain.On, "move-gain", r.MoveGain, "it needs --mobile or --classify-by cell"),
 			require(r.MaxBins == 0, "max-bins", r.MaxBins,
 				"it needs --classify-by cell, so that one packer sees all of a cell's bins"))

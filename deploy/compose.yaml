@@ -23,6 +23,8 @@ x-worker: &worker
     PACKWORKER_MOBILE: "true"
     PACKWORKER_MAX_BINS: "16"
     PACKWORKER_TTL: 60s
+    PACKWORKER_POLICY: spread
+    PACKWORKER_DROP_LOUDER: "true"
 
 services:
   nats-1:

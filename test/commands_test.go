@@ -151,7 +151,9 @@ func TestAdversariesOverTheBus(t *testing.T) {
 		{"2", fit.NextFit, "next-fit", 400, 101}, {"inf", fit.FirstFit, "lower-bound", 160, 80},
 	}
 	for _, policy := range fit.Policies() {
-		games = append(games, game{"1.5", policy, "lower-bound", 80, 40})
+		if policy != fit.Spread { // which is only by cell
+			games = append(games, game{"1.5", policy, "lower-bound", 80, 40})
+		}
 	}
 	for i, g := range games {
 		t.Run(fmt.Sprint(g.workload, " against ", g.policy, " at ", g.r), func(t *testing.T) {

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -58,9 +59,15 @@ func TestTheNodeExamples(t *testing.T) {
 		await(t, p, &p.Stdout, `assigned "u3" class -46 bin 0`)
 		await(t, p, &p.Stdout, `released "u1" class -46 bin 0`)
 	}
-	expect(t, nodeExample(t, "station.js", startAlone(t, "--mobile").URL), 0,
-		"u8 in north, assigned: channel 1\nu8 in north, moved: channel 0\nu8 in south, assigned: channel 0\n"+
-			"u8 in south, released: channel 0\nu7 in north, released: channel 0\n")
+	for rules, tooLoud := range map[string]string{
+		"--max-bins=16 --policy=spread --drop-louder": "u8 in north, updated: channel 1\n",
+		"--max-bins=16":              "u8 in north, moved: channel 1\n",
+		"--max-bins=1":               "u8 is rejected as blocked, on channel 0\nu8 in north, released: channel 0\n",
+		"--max-bins=1 --drop-louder": "u8 is rejected as blocked\n",
+	} {
+		expect(t, nodeExample(t, "station.js", startAlone(t, strings.Fields("--mobile "+rules)...).URL), 0,
+			tooLoud+"u8 in south, assigned: channel 0\nu8 in south, released: channel 0\nu7 in north, released: channel 0\n")
+	}
 	expect(t, nodeExample(t, "station.js", startAlone(t).URL), 1, "needs a deployment with --mobile")
 }
 

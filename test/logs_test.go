@@ -56,7 +56,10 @@ func TestEachCellIsSizedFromALog(t *testing.T) {
 	t.Parallel()
 	log := driveLog(t, "log.csv", driveRows)
 	got := expect(t, command(t, "packworker cells --mobile --ttl 10s --max-bins 1,2 --blocking 25% -o csv", log), 0)
-	const want = "north,3,4,3,3,2s,0s,1.7,0,1,0,0.750000,0.250000,2\nsouth,1,1,1,1,5s,0s,0.78,1,0,0,0.000000,0.000000,1\n"
+	const none = ",0.000000,0.000000,0"
+	const want = "north,3,4,3,3,2s,0s,1.7,0,1,0,0.750000,0.250000,2" + none +
+		",0.000000,0.388889,0,0.000000,0.388889,0\n" +
+		"south,1,1,1,1,5s,0s,0.78,1,0,0,0.000000,0.000000,1" + none + none + none + "\n"
 	if _, rows, _ := strings.Cut(got, "\n"); rows != want {
 		t.Errorf("got\n%s", got)
 	}

@@ -54,12 +54,12 @@ func skipAsSimulated(t *testing.T) {
 // underEachRules runs a scenario with all the rules for cells, and in a thorough run with the default rules too.
 func underEachRules(t *testing.T, scenario func(t *testing.T, rules []string)) {
 	t.Parallel()
-	all := map[string]string{"cells": "--classify-by=cell --class-count=8 --max-bins=6 --ttl=2s"}
+	all := map[string]string{"cells": "--classify-by=cell --class-count=8 --max-bins=6 --ttl=2s --mobile"}
 	if thorough() {
 		all["default"] = ""
 	}
 	if !strings.Contains(t.Name(), "Upgrade") { // which the latest release cannot serve
-		all["cells"] += " --mobile"
+		all["cells"] += " --policy=spread --drop-louder"
 	}
 	if *long {
 		all["ttl"] = "--ttl=2s --policy=least-waste"

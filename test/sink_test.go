@@ -98,11 +98,12 @@ func (db database) checkDerived() {
 	db.await(differences("SELECT * FROM live", `SELECT cell, id, class, bin, w, f FROM (
 		SELECT DISTINCT ON (cell, id, class) * FROM events WHERE kind <> 'rejected' ORDER BY cell, id, class, seq DESC
 		) last WHERE kind <> 'released'`), "")
-	db.await(differences(`SELECT minute, cell, class, assignments, blocks, moves, expiries FROM usage
-		WHERE assignments + blocks + moves + expiries > 0`, `SELECT date_trunc('minute', time), cell, class,
+	db.await(differences(`SELECT minute, cell, class, assignments, blocks, moves, expiries, drops FROM usage
+		WHERE assignments + blocks + moves + expiries + drops > 0`, `SELECT date_trunc('minute', time), cell, class,
 		count(*) FILTER (WHERE kind = 'assigned'), count(*) FILTER (WHERE reason = 'blocked'),
-		count(*) FILTER (WHERE bin <> from_bin), count(cause) FROM events
-		WHERE kind = 'assigned' OR reason = 'blocked' OR bin <> from_bin OR cause = 'expired' GROUP BY 1, 2, 3`), "")
+		count(*) FILTER (WHERE bin <> from_bin), count(*) FILTER (WHERE cause = 'expired'),
+		count(*) FILTER (WHERE cause = 'dropped') FROM events
+		WHERE kind = 'assigned' OR reason = 'blocked' OR bin <> from_bin OR cause IS NOT NULL GROUP BY 1, 2, 3`), "")
 	db.await(differences("SELECT cell, class, max(peak_users) FROM usage GROUP BY 1, 2", `SELECT cell, class, max(users) FROM (
 		SELECT cell, class, sum((kind = 'assigned')::int - (kind = 'released')::int)
 		OVER (PARTITION BY cell, class ORDER BY seq) AS users FROM events WHERE class IS NOT NULL) running GROUP BY 1, 2`), "")
@@ -126,7 +127,7 @@ func TestSinksAreExactlyOnceThroughKills(t *testing.T) {
 	db, bus := startDatabase(t), startCluster(t, 1, "")
 	at := "--nats-url=" + bus.URL
 	sinks := []*rig.Process{db.sink(at), db.sink(at)} // before there is a deployment
-	startWorker(t, at, "--classify-by=cell", "--class-count=4", "--max-bins=6")
+	startWorker(t, at, "--mobile", "--drop-louder", "--class-count=4", "--max-bins=6")
 	for _, p := range sinks {
 		probe(t, p, "/metrics", "fragpack_sink_shards 2")
 	}

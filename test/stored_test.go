@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/fragpack/fragpack/classes"
+	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
@@ -73,7 +74,7 @@ func TestWriteAFixture(t *testing.T) {
 	d := testkit.New(t)
 	stop := d.Worker(func(w *config.Worker) {
 		w.Rules, w.Storage.Retention = testkit.MobileRules(8*time.Second), config.Retention{Age: time.Second}
-		w.TrimDelay = time.Second
+		w.TrimDelay, w.Rules.Policy, w.Rules.DropLouder = time.Second, fit.Spread, true
 	})
 	run := d.Record(1)
 	tick := func() {
@@ -116,7 +117,8 @@ func TestWriteAFixture(t *testing.T) {
 		testkit.Check(t, errors.Join(
 			os.WriteFile(filepath.Join(d.DataDir, "pending.json"), pending.Bytes(), mode),
 			os.WriteFile(filepath.Join(d.DataDir, "fragpack.yaml"),
-				[]byte("version: 1\nmobile: true\nclass-count: 8\nmax-bins: 6\nttl: 8s\nretention: forever\n"), mode),
+				[]byte("version: 1\nmobile: true\nclass-count: 8\nmax-bins: 6\nttl: 8s\n"+
+					"policy: spread\ndrop-louder: true\nretention: forever\n"), mode),
 			archive.AddFS(os.DirFS(d.DataDir)), archive.Close(), file.Close()))
 	})
 }

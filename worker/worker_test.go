@@ -65,7 +65,12 @@ func TestEveryPolicyRecoversFromTheLogAndFromSnapshots(t *testing.T) {
 		t.Run(string(policy), func(t *testing.T) {
 			t.Parallel()
 			d := testkit.New(t)
-			stop := d.Worker(func(w *config.Worker) { w.Rules.Policy = policy })
+			stop := d.Worker(func(w *config.Worker) {
+				if policy == fit.Spread { // which is only by cell
+					w.Rules = testkit.CellRules(0)
+				}
+				w.Rules.Policy = policy
+			})
 			run := d.Record(1)
 			run.Send(50)
 			stop()

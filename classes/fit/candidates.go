@@ -39,3 +39,17 @@ func (c *cell) candidates(w, f float64, weigh func(number int32, b *bin)) {
 	c.byLimit.down.walk(-f, -w, most, offer)
 	c.byLimit.up.walk(math.Nextafter(f, math.Inf(1)), padded(f)-w, most, offer)
 }
+
+// cheapest keeps the best of the bins that it is offered. An item's own bin wins a tie, and then the lowest number.
+type cheapest struct {
+	number, own int32
+	cost        float64
+}
+
+func nothingYet() cheapest { return cheapest{none, none, math.Inf(1)} }
+
+func (c *cheapest) offer(number int32, cost float64) {
+	if cost < c.cost || (cost == c.cost && c.number != c.own && number < c.number) {
+		c.number, c.cost = number, cost
+	}
+}

@@ -7,15 +7,16 @@ const unindexedBins = 8
 
 // cell holds the bins that its items may share.
 type cell struct {
-	name   string
-	slot   int32 // its place in cells.slab, which is how items refer to it
-	active int32 // the bin of the latest assignment, until that bin empties
-	bins   []bin // by number
-	used   int   // non-empty bins
-	live   int
-	free   numberHeap // holds every empty bin, and perhaps some that were filled since
-	wide   wideSums
-	index  index // nil until a choice needs it
+	name       string
+	slot       int32 // its place in cells.slab, which is how items refer to it
+	active     int32 // the bin of the latest assignment, until that bin empties
+	bins       []bin // by number
+	used       int   // non-empty bins
+	usedClosed int   // those among them that are closed
+	live       int
+	free       numberHeap // holds every empty bin, and perhaps some that were filled since
+	wide       wideSums
+	index      index // nil until a choice needs it
 	// fallback finds any bin that an item fits, for a policy that is choosy when
 	// the budget is spent. It is nil until that happens.
 	fallback index
@@ -33,8 +34,12 @@ func (c *cell) adopt(options Terms) {
 	changed := closes != c.closes || (closes && options.MaxBins != c.maxBins)
 	c.maxBins, c.closes = options.MaxBins, closes
 	if changed {
+		c.usedClosed = 0
 		for number := range c.bins {
-			c.bins[number].closed = c.isClosed(number)
+			b := &c.bins[number]
+			if b.closed = c.isClosed(number); b.closed && b.count > 0 {
+				c.usedClosed++
+			}
 		}
 		c.dropIndexes()
 	}
@@ -45,20 +50,35 @@ func (c *cell) isClosed(number int) bool { return c.closes && number >= c.maxBin
 // choose returns the bin for an item, which may be a new one. It returns none
 // if the item fits no bin, and the budget allows no other.
 func (c *cell) choose(policy Policy, w, f float64) int32 {
+	if c.spreads(policy) {
+		return c.spread(none, w, f, 0)
+	}
 	if number := c.preferred(policy, w, f); number != none {
 		return number
 	}
-	for len(c.free) > 0 && c.bins[c.free[0]].count > 0 {
-		c.bins[c.free.pop()].listed = false
-	}
-	fresh := int32(len(c.bins))
-	if len(c.free) > 0 {
-		fresh = c.free[0]
-	}
+	fresh := c.lowestEmpty()
 	if c.isClosed(int(fresh)) || (!c.closes && c.maxBins > 0 && c.used >= c.maxBins) {
 		return c.chooseAnyFit(w, f)
 	}
 	return fresh
+}
+
+func (c *cell) lowestEmpty() int32 {
+	for len(c.free) > 0 && c.bins[c.free[0]].count > 0 {
+		c.bins[c.free.pop()].listed = false
+	}
+	if len(c.free) > 0 {
+		return c.free[0]
+	}
+	return int32(len(c.bins))
+}
+
+// countUse takes note of a bin that is opened, or with -1 of one that is emptied.
+func (c *cell) countUse(b *bin, change int) {
+	c.used += change
+	if b.closed {
+		c.usedClosed += change
+	}
 }
 
 // preferred returns the policy's choice among the bins in use, or none.
@@ -114,7 +134,7 @@ func (c *cell) add(all *items, slot int32) (opened int) {
 	if b.count == 0 {
 		opened = 1
 	}
-	c.used += opened
+	c.countUse(b, opened)
 	c.live++
 	b.count++
 	it.child, it.next, it.prev = none, none, none
@@ -134,7 +154,7 @@ func (c *cell) remove(all *items, slot int32) (emptied int) {
 	if b.count > 0 {
 		return 0
 	}
-	c.used--
+	c.countUse(b, -1)
 	c.markFree(it.bin)
 	if c.active == it.bin {
 		c.active = none

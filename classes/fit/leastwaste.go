@@ -31,17 +31,13 @@ func (x *leastWaste) choose(c *cell, w, f float64) int32 {
 
 // cheapest returns the candidate of least cost, and the lowest number on a tie.
 // The cost is the waste, plus roomPrice for each whole bin of room that is left.
-func (*leastWaste) cheapest(c *cell, w, f, roomPrice float64) (best int32, least float64) {
-	best, least = none, math.Inf(1)
-	own := w / f
+func (*leastWaste) cheapest(c *cell, w, f, roomPrice float64) (number int32, cost float64) {
+	best, own := nothingYet(), w/f
 	c.candidates(w, f, func(number int32, b *bin) {
 		after := (b.load + w) / min(b.limit, f)
-		cost := (after - b.load/b.limit - own) + float64(roomPrice*(1-after))
-		if cost < least || (cost == least && number < best) {
-			best, least = number, cost
-		}
+		best.offer(number, (after-b.load/b.limit-own)+float64(roomPrice*(1-after)))
 	})
-	return best, least
+	return best.number, best.cost
 }
 
 func (x *leastWaste) update(number int32, b *bin) {

@@ -62,6 +62,11 @@ func (c *modelCell) used() []modelBin {
 // choose returns the bins that the contract allows. That is one, unless least
 // waste meets costs that are too close for floats to tell apart.
 func (c *modelCell) choose(policy fit.Policy, it modelItem, maxBins int) []int {
+	if policy == fit.Spread && maxBins > 0 {
+		return c.spread(blocked, it, maxBins, 0)
+	} else if policy == fit.Spread {
+		policy = fit.LeastWaste
+	}
 	used := c.used()
 	var fitting []modelBin
 	for _, b := range used {
@@ -95,7 +100,7 @@ func (c *modelCell) choose(policy fit.Policy, it modelItem, maxBins int) []int {
 func (c *modelCell) isClosed(number int) bool { return c.closed > 0 && number >= c.closed }
 
 // better returns the bins that an item may end in which was taken out of its own, and still fits that.
-func (c *modelCell) better(own int, it modelItem, gain float64) (allowed []int) {
+func (c *modelCell) better(own int, it modelItem, gain float64) []int {
 	potential := func(load, limit, items int) float64 {
 		if items == 0 {
 			return 0
@@ -116,6 +121,48 @@ func (c *modelCell) better(own int, it modelItem, gain float64) (allowed []int) 
 	if i := slices.IndexFunc(used, func(b modelBin) bool { return b.number == own }); i >= 0 {
 		costs[own] = cost(used[i]) - gain
 	}
+	return nearlyCheapest(costs)
+}
+
+// spread returns the bins that spread allows an item, which may stay in its own unless that is blocked.
+func (c *modelCell) spread(own int, it modelItem, maxBins int, gain float64) []int {
+	used := c.used()
+	open := slices.DeleteFunc(slices.Clone(used), func(b modelBin) bool { return c.isClosed(b.number) })
+	empty := maxBins - len(open)
+	if own != blocked && len(c.bins[own]) == 0 {
+		empty--
+	}
+	potential := func(load, limit, items int) float64 {
+		if items == 0 {
+			return 0
+		}
+		u := float64(load) / float64(limit)
+		return 0.35 * (u + 2*u*u*u + float64(min(2, max(0, 2-empty)))*(2-1/float64(items)))
+	}
+	cost := func(b modelBin) float64 {
+		n := len(c.bins[b.number])
+		return potential(b.load+it.w, min(b.limit, it.f), n+1) - potential(b.load, b.limit, n)
+	}
+	costs := map[int]float64{}
+	for _, b := range candidates(slices.DeleteFunc(open, func(b modelBin) bool { return b.room(it) < 0 }), len(used), it) {
+		costs[b.number] = cost(b)
+	}
+	if empty > 2 || (empty > 0 && len(costs) == 0 && own == blocked) {
+		costs[slices.IndexFunc(append(c.bins, nil), func(bin []modelItem) bool { return len(bin) == 0 })] = potential(it.w,
+			it.f, 1)
+	}
+	if i := slices.IndexFunc(used, func(b modelBin) bool { return b.number == own }); i >= 0 {
+		costs[own] = cost(used[i]) - gain
+	} else if own != blocked {
+		costs[own] = potential(it.w, it.f, 1) - gain
+	}
+	if len(costs) == 0 {
+		return []int{blocked}
+	}
+	return nearlyCheapest(costs)
+}
+
+func nearlyCheapest(costs map[int]float64) (allowed []int) {
 	least := slices.Min(slices.Collect(maps.Values(costs)))
 	for number, cost := range costs {
 		if cost < least+closeCosts {

@@ -26,13 +26,9 @@ func (b *bin) moveCost(w, f float64) float64 {
 }
 
 // better returns the cheapest non-empty bin for an item that is in none, if that beats its own by
-// more than gain. Otherwise it returns its own. The lowest number wins a tie.
+// more than gain. Otherwise it returns its own.
 func (c *cell) better(own int32, w, f, gain float64) int32 {
-	best, least := own, c.bins[own].moveCost(w, f)-gain
-	c.candidates(w, f, func(number int32, b *bin) {
-		if cost := b.moveCost(w, f); cost < least || (cost == least && best != own && number < best) {
-			best, least = number, cost
-		}
-	})
-	return best
+	best := cheapest{own, own, c.bins[own].moveCost(w, f) - gain}
+	c.candidates(w, f, func(number int32, b *bin) { best.offer(number, b.moveCost(w, f)) })
+	return best.number
 }

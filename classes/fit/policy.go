@@ -25,6 +25,9 @@ const (
 	// LeastWaste takes the bin where the item uses up the least beyond its own
 	// share, and opens a new one if that is too much for the room that lies idle.
 	LeastWaste Policy = "least-waste"
+	// Spread uses a cell's budget to give every item headroom, and keeps a few bins empty
+	// for an item that fits nowhere else. With no budget it is LeastWaste.
+	Spread Policy = "spread"
 )
 
 // policyRow is what is known about a policy.
@@ -43,6 +46,7 @@ var policies = []policyRow{
 	{SameFragility, 1, func() index { return &sameFragility{} }},
 	{RefinedFit, 1, func() index { return &refinedFit{} }},
 	{LeastWaste, 2, func() index { return &leastWaste{} }},
+	{Spread, 4, func() index { return &leastWaste{} }},
 }
 
 // row returns a policy's row, or the default's if there is no such policy.

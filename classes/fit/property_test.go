@@ -95,6 +95,8 @@ func (p *pair) update(i, w, f int) error {
 	case slices.ContainsFunc(c.used(), func(b modelBin) bool { return b.number == was.Bin && b.room(it) < 0 }),
 		c.isClosed(was.Bin) && elsewhere[0] != blocked:
 		want = elsewhere
+	case p.moves && !c.isClosed(was.Bin) && p.policy == fit.Spread && p.maxBins > 0:
+		want = c.spread(was.Bin, it, p.maxBins, moveGain)
 	case p.moves && !c.isClosed(was.Bin):
 		want = c.better(was.Bin, it, moveGain)
 	}

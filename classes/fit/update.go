@@ -26,12 +26,14 @@ func (p *Packer) Update(options Terms, it Item) (bin, from int, err error) {
 
 // rechoose returns the bin for an item that was taken out of its own, or none.
 func (c *cell) rechoose(policy Policy, options Terms, own int32, w, f float64) int32 {
-	keeps := c.bins[own].keeps(w, f)
-	if !keeps || c.bins[own].closed {
+	switch keeps := c.bins[own].keeps(w, f); {
+	case !keeps || c.bins[own].closed:
 		if number := c.choose(policy, w, f); number != none || !keeps {
 			return number
 		}
-	} else if options.Moves {
+	case options.Moves && c.spreads(policy):
+		return c.spread(own, w, f, options.MoveGain)
+	case options.Moves:
 		return c.better(own, w, f, options.MoveGain)
 	}
 	return own

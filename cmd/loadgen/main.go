@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"github.com/dustin/go-humanize/english"
 	"os"
 	"time"
 
@@ -126,6 +127,11 @@ func run(
 	if report.Answered > report.Rejected {
 		remote.Console.Accept()
 	}
-	return errors.Join(err, output.Print(remote.Console.Beside(cmd.OutOrStdout()), report),
-		report.Err(), remote.Console.Rejections())
+	err = errors.Join(err, output.Print(remote.Console.Beside(cmd.OutOrStdout()), report))
+	if report.BlockedShare > 0.5 && file == "" && job.Workload == loadgen.Users {
+		remote.Console.Notice(fmt.Sprintf("most arrivals were blocked, since all the users were in %s "+
+			"with a budget of bins; spread them over more with --cells, such as --cells %d",
+			english.Plural(job.Cells, "cell", ""), job.EnoughCells(report)))
+	}
+	return errors.Join(err, report.Err(), remote.Console.Rejections())
 }

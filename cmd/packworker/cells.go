@@ -16,6 +16,7 @@ import (
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/files"
 	"github.com/fragpack/fragpack/internal/files/itemfile"
+	"github.com/fragpack/fragpack/internal/files/playback"
 )
 
 func cellsCommand() *cobra.Command {
@@ -23,8 +24,10 @@ func cellsCommand() *cobra.Command {
 		Use:   "cells FILE...",
 		Short: "Find from a log how many bins each cell needs",
 		Long: "Play the files as one log, and report each cell's users, peak, busiest hour and handovers,\n" +
-			"the share that each --max-bins would block, and the least budget that is enough.\n" + aboutFiles,
-		Example: "  packworker cells --mobile --ttl 10s --set min_snr_db=-14 --max-bins 8,16 --plot bins.svg drives.csv",
+			"the share that each --max-bins would block, and the least budget that is enough.\n" +
+			"For users who move, also report the share of their time under their SNR, and with no channel.\n" + aboutFiles,
+		Example: "  packworker cells --mobile --ttl 10s --set min_snr_db=-14 --max-bins 8,16 --plot bins.svg drives.csv\n" +
+			"  packworker cells --mobile --ttl 10s --policy spread --drop-louder --max-bins 16 --report-every 2s drives.csv",
 	}
 	survey := files.Survey{Rules: config.DefaultRules(config.ByCell)}
 	options := itemfile.Options{Clock: itemfile.AnyClock}
@@ -36,6 +39,8 @@ func cellsCommand() *cobra.Command {
 	cli.AddRules(cmd, rules, "ttl", "pause-ttl", "max-bins", "classify-by", "class-count", "r", "event-format")
 	flags.Bool("pool", true, "taken as pack takes it, though the files are always one log")
 	flags.Lookup("pool").Hidden = true
+	var station playback.Station
+	station.AddFlags(flags)
 	options.AddFlags(flags)
 	output, settings := cli.AddOutput(cmd, "csv"), cli.AddSettings(cmd)
 	cmd.RunE = cli.Run(func(cmd *cobra.Command, paths []string) (err error) {
@@ -46,17 +51,17 @@ func cellsCommand() *cobra.Command {
 		if err == nil && slices.ContainsFunc(survey.Budgets, func(n int) bool { return n < 1 }) {
 			err = errors.New("each of max-bins must be 1 or more")
 		}
-		if err != nil {
+		if err = cmp.Or(err, station.Check(*rules)); err != nil {
 			return cli.Usage(err)
 		}
 		survey.Plot = *plot != ""
-		if survey.Plot {
+		if survey.Plot || station.ReportEvery > 0 {
 			options.Clock = itemfile.RequiredClock
 		}
 		if rules.TTL == 0 {
 			settings.Console.Notice("without --ttl nobody leaves unless a row says so, and cells may seem far too full")
 		}
-		input := files.Input{Paths: paths, Options: optionsFor(*rules, options)}
+		input := files.Input{Paths: paths, Options: optionsFor(*rules, options), Station: station}
 		return withFiles(cmd, input, settings.Console, func(ctx context.Context, input files.Input) error {
 			cells, err := files.SizeCells(ctx, input, survey)
 			if err != nil {

@@ -14,6 +14,7 @@ import (
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/files"
 	"github.com/fragpack/fragpack/internal/files/itemfile"
+	"github.com/fragpack/fragpack/internal/files/playback"
 )
 
 func compareCommand() *cobra.Command {
@@ -21,7 +22,8 @@ func compareCommand() *cobra.Command {
 		Use:   "compare FILE...",
 		Short: "Compare policies and ratios on files",
 		Long: "Pack files with every policy, by cell and with each r, and recommend the one with\n" +
-			"the fewest bins. With --max-bins, also show the share of arrivals that is blocked.\n" + aboutFiles,
+			"the fewest bins. With --max-bins, also show the share of arrivals that is blocked.\n" +
+			"For users who move, also show the share of their time under their SNR, and with no channel.\n" + aboutFiles,
 		Example: "  packworker compare --plot bins.svg users.csv\n" +
 			"  packworker compare --classify-by cell --max-bins 8,16,32 calls.csv\n" +
 			"  packworker tail --count 100000 | packworker compare --r 1.1,1.5,2 -",
@@ -39,9 +41,11 @@ func compareCommand() *cobra.Command {
 	pool := flags.Bool("pool", false, "treat the files as one log, instead of summing over them")
 	addTTL(cmd, &contest.Rules)
 	contest.Rules.AddFlags(rules)
-	for _, name := range []string{"mobile", "move-gain", "noise-dbm", "min-fragility", "max-fragility"} {
+	for _, name := range []string{"mobile", "drop-louder", "move-gain", "noise-dbm", "min-fragility", "max-fragility"} {
 		flags.AddFlag(rules.Lookup(name))
 	}
+	var station playback.Station
+	station.AddFlags(flags)
 	options.AddFlags(flags)
 	output, settings := cli.AddOutput(cmd), cli.AddSettings(cmd)
 	cli.Complete(cmd, "policy", fit.Policies())
@@ -64,7 +68,12 @@ func compareCommand() *cobra.Command {
 		if err := checkPlot(*plot); err != nil {
 			return err
 		}
-		input := files.Input{Paths: paths, Pool: *pool, Options: optionsFor(contest.Rules, options)}
+		if err := station.Check(contest.Rules); err != nil {
+			return cli.Usage(err)
+		} else if station.ReportEvery > 0 {
+			options.Clock = itemfile.RequiredClock
+		}
+		input := files.Input{Paths: paths, Pool: *pool, Options: optionsFor(contest.Rules, options), Station: station}
 		return withFiles(cmd, input, settings.Console, func(ctx context.Context, input files.Input) error {
 			comparison, err := files.Compare(ctx, input, contest)
 			if err != nil {

@@ -13,6 +13,9 @@ import (
 	"github.com/fragpack/fragpack/internal/server/embedded"
 )
 
+// radioRules are the demo's defaults under --mobile, so that there is all of it to see.
+var radioRules = map[string]string{"max-bins": "16", "ttl": "3s", "policy": "spread", "drop-louder": "true"}
+
 func demoCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "demo",
@@ -37,11 +40,10 @@ func demoCommand() *cobra.Command {
 			return cli.Usage(errors.New("duration must be positive; use --keep-running for no end"))
 		}
 		o.Rules.Complete(flags.Changed)
-		if o.Rules.Mobile && !flags.Changed("ttl") { // so that there is all of it to see
-			o.Rules.TTL = config.Duration(3 * time.Second)
-		}
-		if o.Rules.Mobile && !flags.Changed("max-bins") {
-			o.Rules.MaxBins = 16
+		for name, value := range radioRules {
+			if o.Rules.Mobile && !flags.Changed(name) {
+				_ = flags.Set(name, value) // each is valid
+			}
 		}
 		if err := o.Validate(); err != nil {
 			return cli.Usage(err)

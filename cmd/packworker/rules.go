@@ -84,6 +84,7 @@ From the first change on, workers of earlier releases cannot join.`,
 var changeUsages = map[string]string{
 	"mobile":         "have a deployment by cell serve users who move; this also turns on --move-gain and --pause-ttl",
 	"max-bins":       "the most bins that a cell may use, or 0 for no limit; nobody is thrown out",
+	"drop-louder":    "take the bin from a user who has grown louder and fits nowhere; or =false",
 	"ttl":            "the `duration` for which a renewal holds, or 0 for ever",
 	"pause-ttl":      "do not count outages towards the ttl; turn it off with --pause-ttl=false",
 	"move-gain":      "the `gain` for which an updated item moves, or off",

@@ -1,6 +1,6 @@
 // A station: it reports its users' signals, obeys the channels that it is given, and hands a user over.
 // It needs no JetStream, and only permission to publish to pack.ask. Start a deployment first:
-//   packworker serve --mobile --max-bins 16 --ttl 60s
+//   packworker serve --mobile --max-bins 16 --ttl 60s --policy spread --drop-louder
 //   node station.js [nats://127.0.0.1:4222]
 import { randomUUID } from "node:crypto";
 import { connect, headers } from "@nats-io/transport-node";
@@ -92,7 +92,7 @@ function obey(user, event) {
   user.obeyed = event.item_seq;
   if (event.kind === "rejected") {
     if (event.cell === user.cell && !("bin" in event)) user.cell = user.channel = undefined;
-    console.log(`${user.id} is rejected as ${event.reason}${"bin" in event ? `, and keeps channel ${event.bin}` : ""}`);
+    console.log(`${user.id} is rejected as ${event.reason}${"bin" in event ? `, on channel ${event.bin}` : ""}`);
     return false;
   }
   const moved = event.kind === "updated" && event.bin !== event.from_bin;
@@ -110,20 +110,26 @@ async function report(user, cell, signal_dbm) {
   const renewOld = () => ask({ ...old, op: "report", item_seq }).catch(console.error);
   const keeping = old && setInterval(renewOld, 1000);
   const answer = ask({ op: "report", id: user.id, cell, signal_dbm, min_snr_db: -14, item_seq });
-  const granted = obey(user, await answer.finally(() => clearInterval(keeping)));
+  const event = await answer.finally(() => clearInterval(keeping));
+  const granted = obey(user, event);
+  if (granted) user.signal_dbm = signal_dbm;
+  // Without --drop-louder, a user who has grown louder and fits nowhere is left where it drowns the others.
+  const drowns = !granted && "bin" in event && user.obeyed === item_seq && signal_dbm > user.signal_dbm;
+  if (drowns && cell === user.cell) await release(user, item_seq);
   if (old) await (granted ? ask({ ...old, op: "release", item_seq }) : renewOld());
 }
 
-async function release(user) {
-  obey(user, await ask({ op: "release", id: user.id, cell: user.cell, item_seq: nextSeq() }));
-  user.cell = user.channel = undefined;
+async function release(user, item_seq = nextSeq()) {
+  if (user.cell === undefined) return;
+  const answer = await ask({ op: "release", id: user.id, cell: user.cell, item_seq });
+  if (obey(user, answer) || answer.reason === "unknown_id") user.cell = user.channel = undefined;
 }
 
 const [walker, driver] = [{ id: "u7" }, { id: "u8" }];
 try {
   await report(walker, "north", -95);
-  await report(driver, "north", -75); // too loud to share a channel
   await report(driver, "north", -94);
+  await report(driver, "north", -75); // too loud to share a channel
   await report(driver, "south", -90);
   await release(driver);
   await release(walker);

@@ -134,7 +134,7 @@ func (s *source) recover(ctx context.Context, number core.Class) (c class, chunk
 		return c, nil, err
 	}
 	known := engine.NewClass(number, s.FirstRules)
-	known.Seq, known.Expired, known.Moved, known.Stale = last.Seq, last.Expired, last.Moved, last.Stale
+	known.Seq, known.Counts = last.Seq, last.Counts
 	state, err := snapshots.Newer(ctx, list, known)
 	if err == nil && state == known {
 		state, _, err = events.Recover(ctx, snapshots, list, last)
@@ -147,6 +147,6 @@ func (s *source) recover(ctx context.Context, number core.Class) (c class, chunk
 		state.StepScan()
 	}
 	c = class{Commit: events.CommitOf(state), Point: snapshot.Point, Records: snapshot.Items}
-	c.Commit.Skipped = state.Seq - state.Expired - last.Requests()
+	c.Commit.Skipped = state.Seq - state.Unasked() - last.Requests()
 	return c, snapshot.Chunks(), nil
 }

@@ -15,16 +15,22 @@ type Commit struct {
 	Items, Bins int
 	Fill        float64 // Σ w/f
 	Writer      string  // a random token, by which a packer recognizes its own commits
-	Expired     uint64  // how many of the events up to Seq were expiries, which answer no request
 	Skipped     uint64  // how many seqs up to Seq were left out after a loss
-
-	// Only in format 3:
-	Moved, Stale uint64         // how many of the events up to Seq were such
-	Effective    EffectiveRules // on which the frame's events were decided
+	Counts
+	Effective EffectiveRules // on which the frame's events were decided, from format 3 on
 }
 
+// Counts says how many of a class's events so far were of some kinds.
+type Counts struct {
+	Expired, Dropped uint64
+	Moved, Stale     uint64 // stored from format 3 on
+}
+
+// Unasked returns how many of the events answer no request.
+func (c Counts) Unasked() uint64 { return c.Expired + c.Dropped }
+
 // Requests returns how many requests the class has answered.
-func (c Commit) Requests() uint64 { return c.Seq - c.Expired - c.Skipped }
+func (c Commit) Requests() uint64 { return c.Seq - c.Unasked() - c.Skipped }
 
 // Text returns the commit in its stored form: the version, then the fields, with spaces between.
 func (c Commit) Text() string {
@@ -46,6 +52,9 @@ func (c Commit) Text() string {
 	}
 	if hasRules {
 		b, _ = c.Effective.AppendText(append(b, ' ')) // it never fails
+	}
+	if c.Dropped > 0 {
+		b = strconv.AppendUint(append(b, ' '), c.Dropped, 10)
 	}
 	return string(b)
 }
@@ -80,14 +89,17 @@ func ParseCommit(text string) (Commit, error) {
 	for i, text := range parts[9:min(len(parts), 9+len(optional))] {
 		optional[i], _ = strconv.ParseUint(text, 10, 64) // only reports use them
 	}
+	counts, rest := Counts{Expired: optional[0], Moved: optional[2], Stale: optional[3]}, parts[min(len(parts), 13):]
 	var effective EffectiveRules
-	if at := 9 + len(optional); len(parts) > at && effective.UnmarshalText([]byte(parts[at])) != nil {
+	if len(rest) > 0 && effective.UnmarshalText([]byte(rest[0])) != nil {
 		return Commit{}, ErrForeign
+	}
+	if len(rest) > 1 {
+		counts.Dropped, _ = strconv.ParseUint(rest[1], 10, 64)
 	}
 	return Commit{
 		Seq: n[0], Position: Position{int64(n[1]), n[2], uint32(n[3])},
 		Items: int(n[4]), Bins: int(n[5]), Fill: float64(n[6]) / 1000,
-		Writer: parts[8], Expired: optional[0], Skipped: optional[1], Moved: optional[2], Stale: optional[3],
-		Effective: effective,
+		Writer: parts[8], Skipped: optional[1], Counts: counts, Effective: effective,
 	}, nil
 }

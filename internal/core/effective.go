@@ -7,19 +7,20 @@ import (
 	"strings"
 )
 
-// EffectiveRules are all that can change in how a class decides: some rules, and the state of its clock. In
-// format 3, each class frame and each commit carries those of its requests. So a class needs no word
+// EffectiveRules are all that can change in how a class decides: some rules, and the state of its clock. From
+// format 3 on, each class frame and each commit carries those of its requests. So a class needs no word
 // of a change, and its log can be read without the settings. The zero value is the namespace's first rules.
 type EffectiveRules struct {
 	Changed int64 // when the rules were set, in Unix milliseconds; 0 for the first
 	Policy  string
 	MaxBins int64
 	// Lowered says that the budget was once lowered, so the bins numbered at or above it are closed.
-	Lowered  bool
-	MaxLive  int64
-	TTL      int64   // in milliseconds
-	MoveGain float64 // negative if no item moves by choice
-	Mobile   bool
+	Lowered    bool
+	MaxLive    int64
+	TTL        int64   // in milliseconds
+	MoveGain   float64 // negative if no item moves by choice
+	Mobile     bool
+	DropLouder bool
 	Clock
 }
 
@@ -64,6 +65,7 @@ func (c *Clock) UnmarshalText(text []byte) error {
 const (
 	mobileBit = 1 << iota
 	loweredBit
+	dropLouderBit
 )
 
 // AppendText implements [encoding.TextAppender], as for a Clock.
@@ -74,6 +76,9 @@ func (t EffectiveRules) AppendText(b []byte) ([]byte, error) {
 	}
 	if t.Lowered {
 		switches |= loweredBit
+	}
+	if t.DropLouder {
+		switches |= dropLouderBit
 	}
 	b = append(strconv.AppendFloat(append(append(b, t.Policy...), ','), t.MoveGain, 'g', -1, 64), ',')
 	return appendNumbers(b, t.Changed, switches, t.MaxBins, t.MaxLive, t.TTL, t.Paused, t.StoppedAt, t.Undated), nil
@@ -92,7 +97,8 @@ func (t *EffectiveRules) UnmarshalText(text []byte) error {
 	if errors.Join(err, gainErr) != nil {
 		return fmt.Errorf("the effective rules %.200q: %w", text, ErrForeign)
 	}
-	t.Policy, t.MoveGain, t.Mobile, t.Lowered = policy, moveGain, switches&mobileBit != 0, switches&loweredBit != 0
+	t.Policy, t.MoveGain = policy, moveGain
+	t.Mobile, t.Lowered, t.DropLouder = switches&mobileBit != 0, switches&loweredBit != 0, switches&dropLouderBit != 0
 	return nil
 }
 

@@ -30,12 +30,14 @@ type Survey struct {
 type Cells struct {
 	Blocking float64 `json:"blocking"`
 	Cells    []*Cell `json:"cells"`
+	// OnAir is what the users of all cells get, with no budget and then with each. It needs a log with times and updates.
+	OnAir []OnAir `json:"on_air,omitempty"`
 
-	survey      Survey
-	byName      map[string]*Cell
-	hasClock    bool
-	first, last int64 // the times of the log's ends
-	describe    func(at int64) string
+	survey               Survey
+	byName               map[string]*Cell
+	hasClock, hasUpdates bool
+	first, last          int64 // the times of the log's ends
+	describe             func(at int64) string
 }
 
 // Cell is what one cell needs. Its times are empty if the log has none.
@@ -53,6 +55,7 @@ type Cell struct {
 	Moves        int       `json:"moves"`
 	Blocked      []Blocked `json:"blocked"`
 	LeastBudget  int       `json:"least_max_bins"`
+	OnAir        []OnAir   `json:"on_air,omitempty"`
 
 	number int
 	peakAt int64
@@ -122,7 +125,7 @@ func SizeCells(ctx context.Context, input Input, survey Survey) (c *Cells, err e
 	return c, cmp.Or(err, c.tryBudgets(ctx, requests, input.Reporter))
 }
 
-// record spools each request that was granted, with its time in the place of its ref.
+// record spools each request that was granted, and each reading.
 func (c *Cells) record(
 	ctx context.Context, input Input, rows *playback.Rows, requests *spool, stays *disksort.Sorter,
 ) error {
@@ -135,23 +138,28 @@ func (c *Cells) record(
 	seed := maphash.MakeSeed()
 	return input.play(ctx, rows, player, func(_ *playback.Row, s *playback.Step) {
 		c.last = s.At
-		if s.Kind == codec.Rejected || s.Kind == codec.Duplicate {
+		e, ok := entryOf(s)
+		if !ok {
+			return
+		}
+		requests.add(e)
+		c.hasUpdates = c.hasUpdates || e.action == changes || e.action == isRead
+		if e.action == isRead {
 			return
 		}
 		if c.first < 0 {
 			c.first = s.At
 		}
 		cell := c.cell(s.Cell, s.At)
-		op := cell.count(s)
-		if op == codec.Assign {
+		cell.count(s)
+		if e.action == arrives {
 			stays.Add(disksort.Key{Major: int64(cell.number), Minor: int64(maphash.String(seed, s.ID))}, nil)
 		}
-		if op != codec.Release {
+		if e.action < leaves {
 			if bins := player.CellBins(s.Cell); bins > cell.PeakBins {
 				cell.PeakBins, cell.peakAt = bins, s.At
 			}
 		}
-		requests.add(codec.Request{Op: op, ID: s.ID, Cell: s.Cell, W: s.W, F: s.F, Ref: uint64(s.At)})
 	})
 }
 
@@ -164,8 +172,7 @@ func (c *Cells) cell(name string, at int64) *Cell {
 	return cell
 }
 
-// count takes in a step, and returns the operation that repeats it.
-func (cell *Cell) count(s *playback.Step) codec.Op {
+func (cell *Cell) count(s *playback.Step) {
 	cell.load.advance(s.At)
 	switch s.Why {
 	case playback.HandedIn:
@@ -178,15 +185,12 @@ func (cell *Cell) count(s *playback.Step) codec.Op {
 	case codec.Assigned:
 		cell.load.users++
 		cell.Stays, cell.PeakUsers = cell.Stays+1, max(cell.PeakUsers, cell.load.users)
-		return codec.Assign
 	case codec.Released:
 		cell.load.users--
-		return codec.Release
 	default:
 		if s.Bin != s.FromBin {
 			cell.Moves++
 		}
-		return codec.Update
 	}
 }
 

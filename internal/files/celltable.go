@@ -38,12 +38,23 @@ func (c *Cells) table(name func(string) string, share func(float64) string) [][]
 
 // WriteCSV writes a row for each cell.
 func (c *Cells) WriteCSV(out io.Writer) error {
-	return csv.NewWriter(out).WriteAll(c.table(itemfile.ForSpreadsheet, func(share float64) string {
-		return strconv.FormatFloat(share, 'f', 6, 64)
-	}))
+	share := func(share float64) string { return strconv.FormatFloat(share, 'f', 6, 64) }
+	rows := c.table(itemfile.ForSpreadsheet, share)
+	for i, all := range c.OnAir {
+		at := ""
+		if all.MaxBins > 0 {
+			at = fmt.Sprint("_at_", all.MaxBins)
+		}
+		rows[0] = append(rows[0], "under_snr"+at, "no_channel"+at, "drops"+at)
+		for j, cell := range c.Cells {
+			o := cell.OnAir[i]
+			rows[j+1] = append(rows[j+1], share(o.UnderSNR), share(o.NoChannel), strconv.Itoa(o.Drops))
+		}
+	}
+	return csv.NewWriter(out).WriteAll(rows)
 }
 
-// WriteText writes the same for a terminal.
+// WriteText writes the same for a terminal, but what users get only for all cells together.
 func (c *Cells) WriteText(out io.Writer) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	rows := c.table(strconv.Quote, func(share float64) string { return fmt.Sprintf("%.1f%%", 100*share) })
@@ -54,5 +65,12 @@ func (c *Cells) WriteText(out io.Writer) error {
 	}
 	fmt.Fprintf(w, "\nIN and OUT are handovers. "+
 		"NEEDS is the least --max-bins that blocks at most %.4g%% of the cell's stays.\n", 100*c.Blocking)
+	if c.OnAir != nil {
+		fmt.Fprintln(w, "\n"+onAirHeader)
+		for _, o := range c.OnAir {
+			fmt.Fprintln(w, o.columns())
+		}
+		fmt.Fprintln(w, "\n"+aboutOnAir+" --output csv has them for each cell.")
+	}
 	return w.Flush()
 }

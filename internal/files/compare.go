@@ -10,8 +10,6 @@ import (
 	"slices"
 	"sync/atomic"
 
-	"github.com/fragpack/fragpack/internal/files/playback"
-
 	"golang.org/x/sync/errgroup"
 
 	"github.com/fragpack/fragpack/classes"
@@ -21,6 +19,8 @@ import (
 	"github.com/fragpack/fragpack/internal/core"
 	"github.com/fragpack/fragpack/internal/core/bound"
 	"github.com/fragpack/fragpack/internal/core/engine"
+	"github.com/fragpack/fragpack/internal/files/itemfile"
+	"github.com/fragpack/fragpack/internal/files/playback"
 )
 
 // Comparison is the result of a contest.
@@ -33,7 +33,8 @@ type Comparison struct {
 	Results     []Result `json:"results"` // in the order of Contest.contenders
 	Recommended Result   `json:"recommended"`
 
-	contest Contest
+	contest               Contest
+	hasClock, hasReadings bool
 }
 
 // Result is how one contender did.
@@ -50,6 +51,8 @@ type Result struct {
 	Blocked        int     `json:"blocked,omitzero"` // arrivals
 	BlockedShare   float64 `json:"blocked_share,omitzero"`
 	BlockedUpdates int     `json:"blocked_updates,omitzero"`
+
+	OnAir *OnAir `json:"on_air,omitempty"` // by cell, for a log with times and updates
 }
 
 // Compare runs a contest. Rejected rows are left out for all contenders alike.
@@ -72,7 +75,7 @@ func Compare(ctx context.Context, input Input, contest Contest) (c *Comparison, 
 		group.Go(func() error {
 			input.Reporter.Progress(fmt.Sprintf("packing: %d of %d done", done.Load(), len(c.Results)))
 			defer done.Add(1)
-			return c.Results[i].pack(ctx, contest, requests)
+			return c.pack(ctx, &c.Results[i], requests)
 		})
 	}
 	if err := group.Wait(); err != nil {
@@ -102,10 +105,6 @@ func (c *Comparison) best() Result {
 		return cmp.Or(cmp.Compare(a.Bins, b.Bins), cmp.Compare(stray(a), stray(b)), byCellFirst)
 	})
 }
-
-// beforeUpdate is the ref of a spooled release that is the first half of an update.
-// A contender by fragility cannot update, so it releases the item and assigns it again.
-const beforeUpdate = 1
 
 // peak finds the moment at which to take the lower bound: that with the most live
 // items or, if updates change their sizes, with the greatest Σ w/f.
@@ -140,24 +139,25 @@ func (c *Comparison) record(
 ) (peaks []int, err error) {
 	var busiest peak
 	var old fit.Placement // the item that the latest update is for
-	visit := func(_ *playback.Row, e *playback.Step) {
-		r := codec.Request{ID: e.ID, Cell: e.Cell, W: e.W, F: e.F}
-		switch e.Kind {
-		case codec.Assigned:
-			c.Items++
-			busiest.add(1, e.W/e.F)
-		case codec.Released:
-			c.Released, r.Op = c.Released+1, codec.Release
-			busiest.add(-1, -e.W/e.F)
-		case codec.Updated:
-			requests.add(codec.Request{Op: codec.Release, ID: e.ID, Cell: e.Cell, W: old.W, F: old.F, Ref: beforeUpdate})
-			c.Updated, r.Op, busiest.updated = c.Updated+1, codec.Update, true
-			busiest.add(-1, -old.W/old.F)
-			busiest.add(1, e.W/e.F)
-		default:
+	visit := func(_ *playback.Row, s *playback.Step) {
+		e, ok := entryOf(s)
+		if !ok {
 			return
 		}
-		requests.add(r)
+		switch e.action {
+		case arrives:
+			c.Items++
+			busiest.add(1, e.w/e.f)
+		case leaves, expires:
+			c.Released++
+			busiest.add(-1, -e.w/e.f)
+		case changes:
+			c.Updated, busiest.updated, e.oldW, e.oldF = c.Updated+1, true, old.W, old.F
+			busiest.add(0, e.w/e.f-old.W/old.F)
+		case isRead:
+			c.hasReadings = true
+		}
+		requests.add(e)
 	}
 	err = input.each(ctx, func(rows *playback.Rows) error {
 		rules := contest.rules(Result{ClassifyBy: config.ByCell, Policy: fit.NextFit})
@@ -165,6 +165,7 @@ func (c *Comparison) record(
 		if err != nil {
 			return err
 		}
+		c.hasClock = c.hasClock || rows.Origin != itemfile.NoTime
 		player.Before = func(r *codec.Record) {
 			r.MaxBins = codec.Optional[int]{} // each contender has its own
 			if r.Op == codec.Update || r.Op == codec.Report {
@@ -183,51 +184,55 @@ func (c *Comparison) record(
 
 func (c *Comparison) findBound(ctx context.Context, requests *spool, peaks []int) error {
 	live, count := bound.New(bound.Exact), 0
-	return requests.replay(ctx, func(r *codec.Record) {
-		e := codec.Event{Kind: codec.Assigned, Cell: r.Cell, W: r.W, F: r.F}
-		if r.Op == codec.Release {
-			e.Kind = codec.Released
+	return requests.replay(ctx, func(e *entry) {
+		if e.action == isRead || count == peaks[0] {
+			return
 		}
 		count++
-		if count <= peaks[0] {
-			live.Apply(&e)
+		kind := codec.Assigned
+		if e.action >= leaves {
+			kind = codec.Released
+		} else if e.action == changes {
+			live.Apply(&codec.Event{Kind: codec.Released, Cell: e.cell, W: e.oldW, F: e.oldF})
 		}
+		live.Apply(&codec.Event{Kind: kind, Cell: e.cell, W: e.w, F: e.f})
 	}, func() {
 		c.LowerBound += live.Bins()
 		live, count, peaks = bound.New(bound.Exact), 0, peaks[1:]
 	})
 }
 
-func (r *Result) pack(ctx context.Context, contest Contest, requests *spool) error {
-	rules := contest.rules(*r)
+func (c *Comparison) pack(ctx context.Context, r *Result, requests *spool) error {
+	rules := c.contest.rules(*r)
 	rules.TTL = 0 // the expiries are among the requests
 	local, err := engine.NewLocal(rules)
 	if err != nil {
 		return err
 	}
-	most := 0
-	return requests.replay(ctx, func(record *codec.Record) {
-		if byCell := r.ClassifyBy == config.ByCell; byCell && record.Ref == beforeUpdate {
-			return
-		} else if !byCell && record.Op == codec.Update {
-			record.Op = codec.Assign
+	byCell := r.ClassifyBy == config.ByCell
+	judge := byCell && c.hasClock && (c.Updated > 0 || c.hasReadings)
+	most, part, all := 0, trials{}, []*trial{}
+	err = requests.replay(ctx, func(e *entry) {
+		if !byCell && e.action == changes { // it cannot update, so it releases the item and assigns it again
+			old := entry{action: leaves, cell: e.cell, id: e.id, w: e.oldW, f: e.oldF}
+			local.Decide(core.Position{}, old.request(false))
+			e.action = arrives
 		}
-		isUpdate := record.Op == codec.Update
-		if isUpdate && rules.Mobile { // a user who was blocked gets a bin at a later report
-			record.Op = codec.Report
-		}
-		switch e := local.Decide(core.Position{}, *record); {
-		case e.Kind == codec.Updated && e.Bin != e.FromBin:
-			r.Moved++
-		case e.Reason != codec.Blocked:
-		case isUpdate:
+		switch answer := part.of(e.cell).repeat(local, rules.Mobile, e, r.MaxBins, judge); {
+		case answer.Reason != codec.Blocked:
+		case e.action == changes:
 			r.BlockedUpdates++
 		default:
 			r.Blocked++
 		}
 		most = max(most, local.Bins())
 	}, func() {
-		r.Bins, most = r.Bins+most, 0
+		r.Bins, most, all, part = r.Bins+most, 0, append(all, part.inOrder()...), trials{}
 		local.Reset()
 	})
+	total := onAir(r.MaxBins, all...)
+	if r.Moved = total.Moves; judge {
+		r.OnAir = &total
+	}
+	return err
 }

@@ -14,7 +14,10 @@ import (
 
 // tables returns the results by fragility and by cell, each in a row for each policy.
 func (c *Comparison) tables() (byFragility, byCell [][]Result) {
-	split := len(c.contest.Policies) * len(c.contest.Ratios)
+	split := len(c.Results)
+	if c.contest.ByCell {
+		split -= len(c.contest.Policies) * (1 + len(c.contest.Budgets))
+	}
 	return slices.Collect(slices.Chunk(c.Results[:split], max(len(c.contest.Ratios), 1))),
 		slices.Collect(slices.Chunk(c.Results[split:], 1+len(c.contest.Budgets)))
 }
@@ -43,6 +46,7 @@ func (c *Comparison) WriteText(out io.Writer) error {
 			fmt.Fprintf(w, "\tblocked at max-bins=%d", budget)
 		}
 		c.writeRows(w, byCell)
+		writeOnAir(w, slices.Concat(byCell...))
 	}
 	c.writeRecommendation(w)
 	return w.Flush()
@@ -65,6 +69,17 @@ func (c *Comparison) writeRows(w io.Writer, rows [][]Result) {
 			}
 		}
 	}
+}
+
+func writeOnAir(w io.Writer, byCell []Result) {
+	if byCell[0].OnAir == nil {
+		return
+	}
+	fmt.Fprint(w, "\n\nPOLICY\t"+onAirHeader)
+	for _, r := range byCell {
+		fmt.Fprintf(w, "\n%s\t%s", r.Policy, r.OnAir.columns())
+	}
+	fmt.Fprint(w, "\n\n"+aboutOnAir)
 }
 
 func (c *Comparison) writeRecommendation(w io.Writer) {
@@ -112,7 +127,9 @@ func (c *Comparison) Chart() []byte {
 				series.Values = append(series.Values, result.Ratio)
 			}
 		}
-		lines.Series = append(lines.Series, series)
+		if len(series.Values) == len(lines.Steps) { // spread has only one, which is that of least waste
+			lines.Series = append(lines.Series, series)
+		}
 	}
 	return lines.SVG()
 }

@@ -28,7 +28,9 @@ func (c *Contest) Enter(ways, policies, ratios []string) error {
 		c.Policies = append(c.Policies, fit.Policy(name))
 	}
 	if len(policies) == 0 {
-		c.Policies = fit.Policies()
+		c.Policies = slices.DeleteFunc(fit.Policies(), func(p fit.Policy) bool { // with no budget it is least waste
+			return p == fit.Spread && len(c.Budgets) == 0
+		})
 	}
 	byFragility := false
 	for _, text := range ways {
@@ -59,7 +61,9 @@ func (c *Contest) Enter(ways, policies, ratios []string) error {
 func (c *Contest) contenders() (all []Result) {
 	for _, policy := range c.Policies {
 		for _, r := range c.Ratios {
-			all = append(all, Result{Policy: policy, R: r})
+			if policy != fit.Spread || !c.ByCell { // it is only by cell, as Validate will say if need be
+				all = append(all, Result{Policy: policy, R: r})
+			}
 		}
 	}
 	if !c.ByCell {
@@ -80,7 +84,7 @@ func (c *Contest) rules(r Result) config.Rules {
 	if r.ClassifyBy == config.ByCell {
 		rules.ClassCount = 1 // the count changes no bin
 	} else {
-		rules.Mobile, rules.MoveGain = false, config.MoveGain{}
+		rules.Mobile, rules.DropLouder, rules.MoveGain = false, false, config.MoveGain{}
 	}
 	return rules
 }

@@ -30,6 +30,7 @@ type Input struct {
 	Pool     bool     // they are one log, instead of one each
 	Stdin    io.Reader
 	Options  itemfile.Options
+	Station  playback.Station
 	Reporter Reporter
 }
 
@@ -56,10 +57,11 @@ func (f Input) play(
 	ctx context.Context, rows *playback.Rows, player *playback.Player, visit func(*playback.Row, *playback.Step),
 ) (err error) {
 	var row playback.Row
+	player.Station = f.Station
 	early, repeats, remeasured := 0, 0, false
 	judge := func(s *playback.Step) {
 		switch {
-		case s.Why == playback.HandedOut, s.Why == playback.Expiry:
+		case s.Why == playback.HandedOut, s.Cause != "":
 		case row.Replayed && s.Reason == codec.UnknownID:
 			early++
 			return

@@ -24,8 +24,9 @@ type summary struct {
 	Updated    int    `json:"updated"`
 	Moved      int    `json:"moved"`            // among the updated
 	Blocked    int    `json:"blocked"`          // among the rejected
-	Expired    int    `json:"expired,omitzero"` // among the released, as are the handovers
+	Expired    int    `json:"expired,omitzero"` // among the released, as are the next two
 	Handovers  int    `json:"handovers,omitzero"`
+	Dropped    int    `json:"dropped,omitzero"`
 	Error      string `json:"error,omitempty"` // why the file was not read to its end
 }
 
@@ -40,12 +41,13 @@ func (s *summary) count(e *playback.Step) {
 		}
 	case codec.Released:
 		s.Released++
-		switch e.Why {
-		case playback.Expiry:
+		switch {
+		case e.Cause == codec.Expired:
 			s.Expired++
-		case playback.HandedOut:
+		case e.Cause == codec.Dropped:
+			s.Dropped++
+		case e.Why == playback.HandedOut:
 			s.Handovers++
-		default:
 		}
 	case codec.Rejected:
 		s.Rejected++
@@ -59,7 +61,7 @@ func (s *summary) count(e *playback.Step) {
 func (s *summary) add(other summary) {
 	s.Items, s.Released, s.Rejected = s.Items+other.Items, s.Released+other.Released, s.Rejected+other.Rejected
 	s.Updated, s.Moved, s.Blocked = s.Updated+other.Updated, s.Moved+other.Moved, s.Blocked+other.Blocked
-	s.Expired, s.Handovers = s.Expired+other.Expired, s.Handovers+other.Handovers
+	s.Expired, s.Handovers, s.Dropped = s.Expired+other.Expired, s.Handovers+other.Handovers, s.Dropped+other.Dropped
 	s.Bins, s.PeakBins, s.LowerBound = s.Bins+other.Bins, s.PeakBins+other.PeakBins, s.LowerBound+other.LowerBound
 }
 

@@ -38,9 +38,9 @@ func (c *Cells) sample(ctx context.Context, requests *spool) error {
 			cell.plot = append(cell.plot, slices.Repeat([]sample{now}, step+1-len(cell.plot))...)
 		}
 	}
-	err := c.replay(ctx, requests, budgets, func(local *engine.Local, r *codec.Record, e *codec.Event) {
-		cell := c.byName[r.Cell]
-		step := min(int(plotSteps*float64(int64(r.Ref)-c.first)/float64(c.last-c.first+1)), plotSteps-1)
+	_, err := c.replay(ctx, requests, budgets, false, func(local *engine.Local, r *entry, e *codec.Event) {
+		cell := c.byName[r.cell]
+		step := min(int(plotSteps*float64(r.at-c.first)/float64(c.last-c.first+1)), plotSteps-1)
 		reach(cell, step)
 		tallies[cell.Name].Apply(e)
 		bins[cell.Name] = local.CellBins(cell.Name)

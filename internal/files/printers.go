@@ -39,7 +39,8 @@ func newPrinter(format string, rules config.Rules, out io.Writer) printer {
 		return csvPrinter{w, byCell}
 	default:
 		return &textPrinter{
-			byCell: byCell, moving: rules.Mobile || rules.TTL > 0, out: tabwriter.NewWriter(out, 0, 0, 2, ' ', 0),
+			byCell: byCell, moving: rules.Mobile || rules.TTL > 0, drops: rules.DropLouder,
+			out: tabwriter.NewWriter(out, 0, 0, 2, ' ', 0),
 		}
 	}
 }
@@ -83,14 +84,16 @@ func (p csvPrinter) event(file string, e *codec.Event) {
 		}
 		return strconv.Itoa(n)
 	}
-	var w, f string
-	if e.Kind != codec.Rejected || e.Reason == codec.Blocked {
-		w, f = strconv.FormatFloat(e.W, 'g', -1, 64), strconv.FormatFloat(e.F, 'g', -1, 64)
+	size := func(x float64) string {
+		if x == 0 {
+			return ""
+		}
+		return strconv.FormatFloat(x, 'g', -1, 64)
 	}
 	row := []string{
 		safe(file), string(e.Kind), safe(e.ID), safe(e.Cell), whole(e.Class.Value, e.Class.Set),
 		whole(e.Bin, e.Kind != codec.Rejected || e.HasBin),
-		w, f, string(e.Reason), safe(e.Detail),
+		size(e.W), size(e.F), string(e.Reason), safe(e.Detail),
 	}
 	if p.byCell {
 		row = append(row, whole(e.FromBin, e.Kind == codec.Updated), whole(e.MaxBins.Value, e.MaxBins.Set))
@@ -106,10 +109,10 @@ func (p csvPrinter) close() error {
 }
 
 type textPrinter struct {
-	out            *tabwriter.Writer
-	byCell, moving bool
-	files          int
-	total          summary
+	out                   *tabwriter.Writer
+	byCell, moving, drops bool
+	files                 int
+	total                 summary
 }
 
 func (*textPrinter) event(string, *codec.Event) {}
@@ -123,6 +126,9 @@ func (p *textPrinter) summary(s summary) {
 		}
 		if p.moving {
 			fmt.Fprint(p.out, "\tHANDOVERS\tEXPIRED")
+		}
+		if p.drops {
+			fmt.Fprint(p.out, "\tDROPPED")
 		}
 		fmt.Fprintln(p.out)
 	}
@@ -141,6 +147,9 @@ func (p *textPrinter) row(s summary) {
 	}
 	if p.moving {
 		fmt.Fprintf(p.out, "\t%d\t%d", s.Handovers, s.Expired)
+	}
+	if p.drops {
+		fmt.Fprintf(p.out, "\t%d", s.Dropped)
 	}
 	fmt.Fprintln(p.out)
 }

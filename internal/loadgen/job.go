@@ -198,3 +198,10 @@ func (j Job) workload(run string, rules config.Rules) (workload.Workload, error)
 	}
 	return workload.Users(run, radio), err
 }
+
+// EnoughCells returns about how many cells would have had room for the users of a run in which most were blocked.
+func (j Job) EnoughCells(r Report) int {
+	admitted := max(float64(r.Arrivals-r.Blocked), 1)
+	// A full cell takes in only the users who fit easily, so it needs a good deal more than the plain ratio.
+	return int(min(4*float64(j.Cells)*float64(r.Arrivals)/admitted, 100_000))
+}

@@ -117,8 +117,12 @@ func answers(kind codec.Kind, op codec.Op) bool {
 }
 
 func (l *ledger) answer(e *codec.Event, now time.Duration) {
-	if e.Cause == codec.Expired && strings.HasPrefix(e.Cell, l.run) {
-		l.tally.Expired++
+	if e.Cause != "" && strings.HasPrefix(e.Cell, l.run) {
+		if e.Cause == codec.Dropped {
+			l.tally.Dropped++
+		} else {
+			l.tally.Expired++
+		}
 		l.held.apply(e)
 		return
 	}

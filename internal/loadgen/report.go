@@ -30,6 +30,7 @@ type Report struct {
 	Moved            uint64  `json:"moved"`
 	Vanished         uint64  `json:"vanished"`
 	Expired          uint64  `json:"expired"`
+	Dropped          uint64  `json:"dropped"`
 	ReleasedAtEnd    uint64  `json:"released_at_end"` // in none of the other counts
 
 	Rate    float64 `json:"rate"` // arrivals answered a second
@@ -72,6 +73,9 @@ func (r Report) WriteText(out io.Writer) error {
 		fmt.Fprintf(w, "updates\t%s sent, of which %s moved (%.1f%%) and %s were blocked\n",
 			commas(r.Updates), commas(r.Moved), 100*float64(r.Moved)/float64(r.Updates), commas(r.BlockedUpdates))
 	}
+	if r.Dropped > 0 {
+		fmt.Fprintf(w, "dropped\t%s users, who had grown louder and fitted nowhere\n", commas(r.Dropped))
+	}
 	if r.Handovers+r.Stale > 0 {
 		fmt.Fprintf(w, "handovers\t%s, of which %s were blocked; %s requests were stale\n",
 			commas(r.Handovers), commas(r.BlockedHandovers), commas(r.Stale))
@@ -80,7 +84,7 @@ func (r Report) WriteText(out io.Writer) error {
 		fmt.Fprintf(w, "expired\t%s users; %s vanished without a release\n", commas(r.Expired), commas(r.Vanished))
 	}
 	if r.NotLive > 0 {
-		fmt.Fprintf(w, "not live\t%s updates and releases, of items that had expired or never got a bin\n",
+		fmt.Fprintf(w, "not live\t%s updates and releases, of items that had lost their bin or never got one\n",
 			commas(r.NotLive))
 	}
 	fmt.Fprintf(w, "rate\t%s arrivals a second\n", commas(r.Rate))

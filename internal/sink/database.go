@@ -78,7 +78,7 @@ type Usage struct {
 	Known           bool
 	Users, Channels int
 
-	Assignments, Blocks, Moves, Expiries int
+	Assignments, Blocks, Moves, Expiries, Drops int
 }
 
 // Batch is one transaction. Its parts apply in this order.

@@ -105,6 +105,8 @@ func (u *usage) add(e *codec.Event, known bool) {
 		row.Moves++
 	case e.Cause == codec.Expired:
 		row.Expiries++
+	case e.Cause == codec.Dropped:
+		row.Drops++
 	}
 	if !known {
 		return

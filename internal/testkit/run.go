@@ -50,8 +50,7 @@ func (d *Deployment) Record(seed uint64) *Run {
 		r.seen[class], err = codec.DecodeEvents(r.seen[class], m.Data)
 		return err
 	})
-	// Under a time to live, the events depend on when each arrival was stored.
-	if r.rules.TTL > 0 {
+	if r.isTimed() {
 		r.follow(s.Arrivals, func(m bus.Message) error {
 			missed := Want(m.StreamSeq == r.last+1, "to record arrival %d before it is trimmed", r.last+1)
 			r.note(m)
@@ -106,7 +105,7 @@ func (r *Run) Next(ctx context.Context) error {
 			_, err := r.d.JS.Publish(try, r.d.Subject("arrivals"), payload, jetstream.WithExpectLastSequence(last))
 			acked = err == nil
 			r.FoundFull.CompareAndSwap(false, bus.IsFull(err))
-			if bus.IsRefused(err) && r.rules.TTL == 0 { // with no ticks, only an earlier try can have come between
+			if bus.IsRefused(err) && !r.isTimed() { // with no ticks, only an earlier try can have come between
 				info, infoErr := r.d.Store().Arrivals.Info(try, "")
 				acked = infoErr == nil && info.State.LastSeq == last+1
 			}
@@ -114,7 +113,7 @@ func (r *Run) Next(ctx context.Context) error {
 				return err
 			}
 		}
-		if r.rules.TTL == 0 {
+		if !r.isTimed() {
 			r.mu.Lock()
 			r.note(bus.Message{Offset: bus.Offset{StreamSeq: last + 1}, Data: payload})
 			r.mu.Unlock()
@@ -123,6 +122,9 @@ func (r *Run) Next(ctx context.Context) error {
 		return Want(stored, "payload %d to be recorded before it is trimmed", r.sent)
 	})
 }
+
+// isTimed reports whether the events depend on when each arrival was stored.
+func (r *Run) isTimed() bool { return r.rules.TTL > 0 || r.rules.Mobile }
 
 func (r *Run) progress() (last uint64, allStored bool) {
 	r.mu.Lock()

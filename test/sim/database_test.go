@@ -40,12 +40,13 @@ type usageKey struct {
 	class  core.Class
 }
 
-type usageRow struct{ users, channels, assignments, blocks, moves, expiries int }
+type usageRow struct{ users, channels, assignments, blocks, moves, expiries, drops int }
 
 func (r usageRow) count(e codec.Event, by int) usageRow {
 	for counter, counts := range map[*int]bool{
 		&r.assignments: e.Kind == codec.Assigned, &r.blocks: e.Reason == codec.Blocked,
 		&r.moves: e.Kind == codec.Updated && e.Bin != e.FromBin, &r.expiries: e.Cause == codec.Expired,
+		&r.drops: e.Cause == codec.Dropped,
 	} {
 		if counts {
 			*counter += by
@@ -188,6 +189,7 @@ func (db *database) apply(b *sink.Batch) {
 			written[key], db.usage[key] = true, usageRow{
 				max(r.users, u.Users), max(r.channels, u.Channels),
 				r.assignments + u.Assignments, r.blocks + u.Blocks, r.moves + u.Moves, r.expiries + u.Expiries,
+				r.drops + u.Drops,
 			}
 		}
 	}

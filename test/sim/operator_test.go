@@ -49,6 +49,7 @@ func (p plan) edit(r *config.Rules, random *rand.Rand) {
 	if r.ClassifyBy == config.ByCell {
 		r.MaxBins, r.Policy = pick(random, 0, 1, 2, 6), pick(random, fit.Policies()...)
 		r.MoveGain, r.Mobile = config.MoveGain{On: random.IntN(2) == 0}, p.becomesMobile
+		r.DropLouder = r.Mobile && random.IntN(2) == 0
 	}
 }
 

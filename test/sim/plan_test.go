@@ -6,6 +6,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/fragpack/fragpack/classes/fit"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/inspect/status"
@@ -67,6 +68,9 @@ func newPlan(seed uint64) plan {
 	for at := time.Second; len(p.faults) < faultsInAPlan; {
 		p.faults = append(p.faults, p.newFault(random, at))
 		at += between(random, 0, pick(random, time.Second, 5*time.Second))
+	}
+	if p.rules.Mobile && random.IntN(2) == 0 {
+		p.rules.DropLouder, p.rules.Policy = true, fit.Spread
 	}
 	return p
 }

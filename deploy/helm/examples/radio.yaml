@@ -3,6 +3,8 @@ rules:
   mobile: true
   max-bins: 16
   ttl: 60s
+  policy: spread
+  drop-louder: true
 
 nats:
   url: nats://nats:4222

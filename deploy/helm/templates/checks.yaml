@@ -4,7 +4,7 @@
 {{- if not (or $rules.mobile $by) -}}
 {{- fail "choose how to classify, since that cannot be changed later: --set rules.mobile=true for a radio network, --set rules.classify-by=cell for small groups, or --set rules.classify-by=fragility for one huge pool" -}}
 {{- end -}}
-{{- range ternary (list "mobile" "max-bins" "class-count") (list "r") (eq $by "fragility") -}}
+{{- range ternary (list "mobile" "drop-louder" "max-bins" "class-count") (list "r") (eq $by "fragility") -}}
 {{- if get $rules . -}}
 {{- fail (printf "rules.%s does not go with classifying by %s" . ($by | default "cell")) -}}
 {{- end -}}

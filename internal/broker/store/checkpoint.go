@@ -74,7 +74,7 @@ func isNoCheckpoint(m bus.Message) bool {
 func (s *Store) SaveCheckpoint(ctx context.Context, out *bus.Publisher, c *Checkpoint) error {
 	c.Version = core.FormatFirst
 	if c.Timeline != nil {
-		c.Version = core.FormatRules
+		c.Version = max(core.FormatRules, core.FormatOf(c.Timeline.Rules.Rules))
 	}
 	seq, err := out.Append(ctx, &nats.Msg{Subject: s.CheckpointSubject(), Data: encode(*c)}, c.fence)
 	if err == nil {

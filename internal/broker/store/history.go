@@ -8,7 +8,6 @@ import (
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/core"
-	"github.com/fragpack/fragpack/internal/core/engine"
 	"github.com/fragpack/fragpack/internal/core/frame"
 )
 
@@ -40,7 +39,7 @@ func (h History) Rules() config.Rules { return h.stored.Rules }
 
 // HasTimeline reports whether the partitioner keeps one, and so puts the effective rules in its frames.
 func (h History) HasTimeline() bool {
-	return h.stored.History != nil || engine.NeedsFormat3(h.stored.firstRules())
+	return h.stored.History != nil || core.FormatOf(h.stored.firstRules()) >= core.FormatRules
 }
 
 // Retention returns the present limits on the events that are kept.
@@ -51,7 +50,7 @@ func (h History) Format() int { return h.stored.Version }
 
 // FormatAfter returns the format once the rules are changed to next. It never falls.
 func (h History) FormatAfter(next config.Rules) int {
-	return max(h.Format(), core.FormatRules, formatOf(next))
+	return max(h.Format(), core.FormatRules, core.FormatOf(next))
 }
 
 // All returns the first rules, with no time, and then each change.

@@ -14,7 +14,6 @@ import (
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/core"
-	"github.com/fragpack/fragpack/internal/core/engine"
 )
 
 const settingsKey = "settings"
@@ -44,18 +43,7 @@ type settings struct {
 }
 
 func newSettings(d config.Deployment) settings {
-	return settings{Version: formatOf(d.Rules), Deployment: d}
-}
-
-// formatOf returns the oldest format that knows some rules. It keeps out the workers that would decide otherwise.
-func formatOf(r config.Rules) int {
-	format := core.FormatFirst
-	if engine.NeedsFormat3(r) {
-		format = core.FormatRules
-	} else if r.ClassifyBy != config.ByFragility || r.TTL != 0 {
-		format = core.FormatCells
-	}
-	return max(format, r.Policy.FormatVersion())
+	return settings{Version: core.FormatOf(d.Rules), Deployment: d}
 }
 
 // Open opens a deployment that a worker has set up.

@@ -16,18 +16,17 @@ import (
 
 // Class is the whole state of one class.
 type Class struct {
-	Packing      *fit.Packer
-	Seq          uint64        // of the latest event
-	Expired      uint64        // how many of the events were expiries
-	Moved, Stale uint64        // how many were moves, and stale requests
-	Position     core.Position // every request up to here is answered
+	Packing  *fit.Packer
+	Seq      uint64        // of the latest event
+	Position core.Position // every request up to here is answered
+	core.Counts
 
-	number     codec.Optional[int]
-	rules      config.Rules        // the namespace's first
-	stored     core.EffectiveRules // as the frames and commits have them
-	effective  core.EffectiveRules // the same, or else those of the first rules
-	tombstones tombstones
-	event      codec.Event // scratch
+	number      codec.Optional[int]
+	rules       config.Rules        // the namespace's first
+	stored      core.EffectiveRules // as the frames and commits have them
+	effective   core.EffectiveRules // the same, or else those of the first rules
+	tombstones  tombstones
+	event, drop codec.Event // scratch
 
 	scanning  bool
 	stepped   uint64 // Seq at the latest step of the scan
@@ -73,6 +72,7 @@ func (c *Class) Adopt(stored core.EffectiveRules) error {
 // Answer decides each request that is beyond the class's position, and drops
 // the others as repeats. Before each, it expires the items whose deadlines passed
 // before the request was stored. The event is valid only during the call to emit.
+// A drop and the rejection that follows it must share a commit.
 func (c *Class) Answer(requests []frame.Request, emit func(*codec.Event) error) error {
 	name := func(r *frame.Request) (cell, id string) { return r.Cell, r.ID }
 	return inRuns(c.Packing, requests, name, func(r *frame.Request) error {
@@ -88,7 +88,11 @@ func (c *Class) Answer(requests []frame.Request, emit func(*codec.Event) error) 
 		if r.Tick {
 			return nil
 		}
-		c.decide(r.At, &r.Record, &c.event)
+		if c.decide(r.At, &r.Record, &c.event) {
+			if err := emit(&c.drop); err != nil {
+				return err
+			}
+		}
 		return emit(&c.event)
 	})
 }

@@ -22,10 +22,7 @@ func (c *Class) expire(unixMs int64, emit func(*codec.Event) error) error {
 			return nil
 		}
 		c.Seq++
-		c.event = codec.Event{
-			Kind: codec.Released, Cause: codec.Expired, Seq: c.Seq, ID: pl.ID,
-			Cell: pl.Cell, Class: c.number, Bin: pl.Bin, W: pl.W, F: pl.F,
-		}
+		c.event = c.releasedEvent(pl, codec.Expired)
 		c.noteExpiry(&c.event)
 		c.Packing.Release(pl.Cell, pl.ID)
 		c.Expired++

@@ -10,13 +10,14 @@ import (
 	"github.com/fragpack/fragpack/internal/core"
 )
 
-func (c *Class) decide(at core.Position, r *codec.Record, e *codec.Event) {
+// decide fills in a request's answer. It reports whether c.drop holds an event that comes before it.
+func (c *Class) decide(at core.Position, r *codec.Record, e *codec.Event) (dropped bool) {
 	c.Seq++
 	*e = codec.Event{
 		Seq: c.Seq, ID: r.ID, Cell: r.Cell, Class: c.number, Ref: r.Ref, MaxBins: r.MaxBins, ItemSeq: r.ItemSeq,
 	}
 	if c.effective.Mobile && c.number.Set {
-		c.decideMobile(at.Millis(), r, e)
+		dropped = c.decideMobile(at.Millis(), r, e)
 	} else {
 		c.perform(at.Millis(), r, e)
 	}
@@ -25,9 +26,10 @@ func (c *Class) decide(at core.Position, r *codec.Record, e *codec.Event) {
 	} else if e.Kind == codec.Updated && e.Bin != e.FromBin {
 		c.Moved++
 	}
+	return dropped
 }
 
-func (c *Class) decideMobile(unixMs int64, r *codec.Record, e *codec.Event) {
+func (c *Class) decideMobile(unixMs int64, r *codec.Record, e *codec.Event) (dropped bool) {
 	now := c.effective.At(unixMs)
 	before := c.idState(r.Cell, r.ID, now)
 	switch {
@@ -52,6 +54,9 @@ func (c *Class) decideMobile(unixMs int64, r *codec.Record, e *codec.Event) {
 		if r.Op == codec.Release && r.ItemSeq != 0 {
 			e.Op = codec.Release
 		}
+		if dropped = before.live && c.dropIfLouder(unixMs, r, e, before); dropped {
+			before = c.idState(r.Cell, r.ID, now)
+		}
 		// A user who is heard from has not vanished.
 		if before.live && e.Reason != codec.Stale {
 			e.HasBin = true
@@ -60,6 +65,35 @@ func (c *Class) decideMobile(unixMs int64, r *codec.Record, e *codec.Event) {
 	}
 	e.AtMs = unixMs
 	c.noteItemSeq(before, e, now)
+	return dropped
+}
+
+// dropIfLouder takes a live item out of its bin, if the rejected update says that it now drowns the others there.
+// The drop takes the rejection's seq, and the rejection the next.
+func (c *Class) dropIfLouder(unixMs int64, r *codec.Record, rejection *codec.Event, before idState) bool {
+	if !c.effective.DropLouder || (r.Op != codec.Update && r.Op != codec.Report) ||
+		(rejection.Reason != codec.Blocked && rejection.Reason != codec.Infeasible) {
+		return false
+	}
+	rejection.W = r.W // so that an audit can judge an item that stays, too
+	if pl, _ := c.Packing.Lookup(r.Cell, r.ID); r.W <= pl.W {
+		return false
+	}
+	pl, _ := c.Packing.Release(r.Cell, r.ID)
+	c.drop = c.releasedEvent(pl, codec.Dropped)
+	c.drop.AtMs = unixMs
+	c.noteItemSeq(before, &c.drop, c.effective.At(unixMs))
+	c.Seq++
+	c.Dropped++
+	rejection.Seq = c.Seq
+	return true
+}
+
+func (c *Class) releasedEvent(pl fit.Placement, cause codec.Cause) codec.Event {
+	return codec.Event{
+		Kind: codec.Released, Cause: cause, Seq: c.Seq, ID: pl.ID, Cell: pl.Cell, Class: c.number, Bin: pl.Bin, W: pl.W,
+		F: pl.F,
+	}
 }
 
 const notLive = "no live item of this cell and class has this id"

@@ -48,8 +48,14 @@ func NewLocal(rules config.Rules) (*Local, error) {
 	return &Local{rules: rules, router: router, classes: map[core.Class]*Class{}}, err
 }
 
-// Decide answers the next request. Under a time to live, call Expire first.
-func (l *Local) Decide(at core.Position, r codec.Record) (e codec.Event) {
+// Decide answers the next request, and leaves out any drop that comes with it. Under a time to live, call Expire first.
+func (l *Local) Decide(at core.Position, r codec.Record) codec.Event {
+	answer, _ := l.DecideWithDrop(at, r)
+	return answer
+}
+
+// DecideWithDrop is Decide, with the drop that comes before the answer, or nil. That is valid until the next request.
+func (l *Local) DecideWithDrop(at core.Position, r codec.Record) (answer codec.Event, drop *codec.Event) {
 	class := l.router.Route(&r)
 	c := l.classes[class]
 	if c == nil {
@@ -59,9 +65,11 @@ func (l *Local) Decide(at core.Position, r codec.Record) (e codec.Event) {
 		l.adopt(class, at)
 	}
 	l.bins -= c.Packing.Stats().Bins
-	c.decide(at, &r, &e)
+	if c.decide(at, &r, &answer) {
+		drop = &c.drop
+	}
 	l.bins += c.Packing.Stats().Bins
-	return e
+	return answer, drop
 }
 
 func (l *Local) adopt(class core.Class, at core.Position) {
@@ -119,7 +127,11 @@ func (l *Local) Arrive(at core.Position, isTick bool, payload []byte, emit func(
 		return
 	}
 	for _, r := range codec.DecodeRequests(nil, payload) {
-		emit(l.Decide(at, r))
+		answer, drop := l.DecideWithDrop(at, r)
+		if drop != nil {
+			emit(*drop)
+		}
+		emit(answer)
 		at.Index++
 	}
 }

@@ -38,6 +38,21 @@ var stories = map[string]string{
 		4 assign c w=1                    => c id_in_use 1 until 14
 		4 report d w=3; report d w=5      => d blocked; d infeasible
 		4 report a                        => a duplicate 0 until 14`,
+	"under drop-louder, only who is louder and fits nowhere loses its bin": `
+		0 set drop-louder                 =>
+		1 report a w=2; report b w=2; report c w=3 => a assigned 0 until 11; b assigned 0 until 11; c assigned 1 until 11
+		2 report a w=2 f=3; update a w=1 f=0.5 => a blocked 0 until 12; a infeasible 0 until 12
+		2 assign a w=5; report a w=3 f=5  => a infeasible 0 until 12; a dropped 0; a blocked
+		3 report a; report a w=1 item_seq=5 => a unknown_id; a assigned 1 until 13
+		4 report a w=5 item_seq=4         => a stale
+		4 update a w=5 item_seq=6; report a w=1 item_seq=5 => a dropped 1; a infeasible; a stale
+		4 report a w=1 item_seq=6         => a assigned 1 until 14`,
+	"spread uses the budget, and keeps two bins": `
+		0 set max-bins=4                  =>
+		0 set policy=spread               =>
+		1 report a w=1; report b w=1; report c w=2 => a assigned 0 until 11; b assigned 1 until 11; c assigned 0 until 11
+		1 report d w=4; report e w=4; report f w=4 => d assigned 2 until 11; e assigned 3 until 11; f blocked
+		2 report b w=1                    => b updated 0 from 1 until 12`,
 	"the highest number wins": `
 		1 report a w=1 item_seq=5         => a assigned 0 until 11
 		2 report a w=2 item_seq=4; release a item_seq=4 => a stale; a stale

@@ -57,7 +57,7 @@ func (c *crashing) answer(t *rapid.T, events int) bool {
 		}
 		requests, err := decoder.Next(make([]frame.Request, 1))
 		err = cmp.Or(err, c.class.Adopt(decoder.Effective), c.class.Answer(requests, func(e *codec.Event) error {
-			if events == 0 {
+			if isHalf := len(c.log) > 0 && c.log[len(c.log)-1].Cause == codec.Dropped; events <= 0 && !isHalf {
 				return errCrash
 			}
 			events--
@@ -104,7 +104,7 @@ func drawRequest(t *rapid.T) codec.Request {
 	r := codec.Request{
 		Op: rapid.SampledFrom(ops).Draw(t, "op"),
 		ID: fmt.Sprint(rapid.IntRange(0, 9).Draw(t, "id")), Cell: rapid.SampledFrom([]string{"", "north"}).Draw(t, "cell"),
-		W: rapid.SampledFrom([]float64{0.1, 0.2, 0.3, 0.4}).Draw(t, "w"),
+		W: rapid.SampledFrom([]float64{0.1, 0.2, 0.3, 0.4, 0.8}).Draw(t, "w"),
 		F: rapid.SampledFrom([]float64{0.3, 0.6, 0.7}).Draw(t, "f"), ItemSeq: rapid.Uint64Range(0, 4).Draw(t, "number"),
 		Ref: 1,
 	}
@@ -122,6 +122,7 @@ func drawRules(t *rapid.T, before config.Rules) config.Rules {
 	r.TTL = config.Duration(rapid.SampledFrom([]time.Duration{0, 2 * time.Second, 9 * time.Second}).Draw(t, "ttl"))
 	r.Mobile, r.PauseTTL = r.Mobile || rapid.Bool().Draw(t, "mobile"), rapid.Bool().Draw(t, "pause")
 	r.MoveGain.On, r.MaxLiveItems = rapid.Bool().Draw(t, "moves"), rapid.SampledFrom([]int{99, 3}).Draw(t, "most items")
+	r.DropLouder = r.Mobile && rapid.Bool().Draw(t, "drop louder")
 	return r
 }
 

@@ -15,7 +15,7 @@ import (
 const TickLife = 3 * time.Second
 
 // Timeline is what the arrivals so far say of the rules and of the classes' clocks. A namespace has one
-// only in format 3. It is a pure function of the arrivals, and the partitioner's checkpoint holds it.
+// from format 3 on. It is a pure function of the arrivals, and the partitioner's checkpoint holds it.
 type Timeline struct {
 	Rules    frame.Rules               `json:"rules"`
 	LastTick int64                     `json:"beat,omitzero"` // the latest, in Unix milliseconds; 0 unless the ttl pauses
@@ -66,17 +66,12 @@ func NewRouter(first config.Rules, timeline *Timeline) (*Router, error) {
 	r := &Router{Timeline: timeline, rules: first, classes: map[core.Class]bool{}}
 	if timeline != nil {
 		r.rules = timeline.Rules.Rules
-	} else if NeedsFormat3(first) {
+	} else if core.FormatOf(first) >= core.FormatRules {
 		r.startTimeline()
 	}
 	var err error
 	r.classifier, err = NewClassifier(r.rules)
 	return r, err
-}
-
-// NeedsFormat3 reports whether some rules can be followed only with effective rules in the frames.
-func NeedsFormat3(rules config.Rules) bool {
-	return rules.Mobile || rules.MoveGain.On || rules.PauseTTL
 }
 
 // Pauses reports whether the clocks run only while clock ticks come.
@@ -124,7 +119,7 @@ func (r *Router) Effective(class core.Class, unixMs int64) core.EffectiveRules {
 func EffectiveRulesOf(rules config.Rules) core.EffectiveRules {
 	t := core.EffectiveRules{
 		Policy: string(rules.Policy), MaxBins: int64(rules.MaxBins), MaxLive: int64(rules.MaxLiveItems),
-		TTL: time.Duration(rules.TTL).Milliseconds(), MoveGain: -1, Mobile: rules.Mobile,
+		TTL: time.Duration(rules.TTL).Milliseconds(), MoveGain: -1, Mobile: rules.Mobile, DropLouder: rules.DropLouder,
 	}
 	if rules.MoveGain.On {
 		t.MoveGain = rules.MoveGain.Least

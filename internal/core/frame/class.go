@@ -18,10 +18,11 @@ import (
 // version 1 unless a record needs version 2, so the earlier release reads it.
 //
 // A frame that has effective rules is of version 3. They follow its Span as text, and each of
-// its requests has a second byte of flags after its position.
+// its requests has a second byte of flags after its position. Under drop-louder it is of
+// version 4, in which an update that is infeasible keeps its weight.
 const (
 	classMagic       = 0xfc
-	classVersion     = 3
+	classVersion     = core.FormatDrops
 	classPrefixBytes = 2 + 2*positionBytes
 )
 
@@ -43,6 +44,7 @@ const (
 	hasItemSeq = 1 << iota
 	isReport
 	hasNoSize
+	hasWeight
 )
 
 // Span places a frame among its class's requests. The frames of a class form a
@@ -84,8 +86,9 @@ func (b *Builder) Size() int { return len(b.buf) }
 func (b *Builder) Add(at core.Position, r *codec.Record) {
 	start := len(b.buf)
 	buf, flags := b.begin(at)
+	keepsWeight := b.effective.DropLouder && r.Reason == codec.Infeasible && (r.Op == codec.Update || r.Op == codec.Report)
 	if b.hasRules {
-		buf = appendMobile(buf, r)
+		buf = appendMobile(buf, r, keepsWeight)
 	}
 	buf = appendText(buf, r.ID)
 	if r.Cell != b.cell {
@@ -104,6 +107,9 @@ func (b *Builder) Add(at core.Position, r *codec.Record) {
 	case r.Reason != "":
 		flags |= isRejected
 		buf = appendText(appendText(buf, string(r.Reason)), r.Detail)
+		if keepsWeight {
+			buf = appendFloats(buf, r.W, r.F)
+		}
 	case r.Op == codec.Release:
 		flags |= isRelease
 	case r.Op == codec.Report && r.F == 0:
@@ -117,8 +123,11 @@ func (b *Builder) Add(at core.Position, r *codec.Record) {
 	b.buf, b.flags = buf, b.flags|flags
 }
 
-func appendMobile(buf []byte, r *codec.Record) []byte {
+func appendMobile(buf []byte, r *codec.Record, keepsWeight bool) []byte {
 	var flags byte
+	if keepsWeight {
+		flags |= hasWeight
+	}
 	if r.Op == codec.Report {
 		flags |= isReport
 		if r.F == 0 {
@@ -152,11 +161,14 @@ func (b *Builder) begin(at core.Position) (buf []byte, flags byte) {
 
 // Bytes returns the frame, which is valid until the next Reset.
 func (b *Builder) Bytes() []byte {
-	version := byte(1)
-	if b.hasRules {
-		version = classVersion
-	} else if b.flags&sinceVersion2 != 0 {
-		version = 2
+	version := byte(core.FormatFirst)
+	switch {
+	case b.effective.DropLouder:
+		version = core.FormatDrops
+	case b.hasRules:
+		version = core.FormatRules
+	case b.flags&sinceVersion2 != 0:
+		version = core.FormatCells
 	}
 	appendPosition(appendPosition(append(b.buf[:0], classMagic, version), b.span.Prev), b.span.Last)
 	return b.buf

@@ -36,7 +36,7 @@ type Decoder struct {
 // NewDecoder returns a decoder at a frame's first request.
 func NewDecoder(data []byte) Decoder {
 	d := Decoder{cursor: cursor{data: string(data[classPrefixBytes:])}}
-	if data[1] == classVersion && d.Effective.UnmarshalText([]byte(d.text())) != nil {
+	if data[1] >= core.FormatRules && d.Effective.UnmarshalText([]byte(d.text())) != nil {
 		d.Effective, d.data, d.short = core.EffectiveRules{}, "", true
 	}
 	return d
@@ -90,6 +90,9 @@ func (d *Decoder) decode(r *Request) {
 	switch {
 	case flags&isRejected != 0:
 		r.Reason, r.Detail = codec.Reason(d.text()), d.text()
+		if more&hasWeight != 0 { // whether it was an update or a report makes no difference
+			r.Op, r.W, r.F = codec.Update, d.float(), d.float()
+		}
 	case flags&isRelease != 0:
 		r.Op = codec.Release
 	case more&hasNoSize != 0:

@@ -51,7 +51,7 @@ func TestAClassFrameComesBackWhole(t *testing.T) {
 	if data[1] != 1 {
 		t.Errorf("a frame that the first release could read is of version %d", data[1])
 	}
-	data[1] = 4
+	data[1] = core.Format + 1
 	if _, err := frame.SpanOf(data); !errors.Is(err, core.ErrVersion) {
 		t.Errorf("a later version gives %v", err)
 	}

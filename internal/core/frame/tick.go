@@ -35,6 +35,9 @@ const (
 	Overdue TickKind = "1"
 )
 
+// newerRules stands for NewRules if they are of format 4. An older partitioner would take in only part of those.
+const newerRules TickKind = "4 rules"
+
 // Rules is a change of the rules, with what it must know of those before it.
 type Rules struct {
 	config.Change
@@ -54,6 +57,9 @@ func (r Rules) Next(now time.Time, rules config.Rules) Rules {
 // Bytes returns the tick's payload.
 func (t Tick) Bytes() []byte {
 	data := []byte(t.Kind)
+	if t.Kind == NewRules && core.FormatOf(t.Rules.Rules) >= core.FormatDrops {
+		data = []byte(newerRules)
+	}
 	for _, class := range t.Classes {
 		data = append(append(data, ' '), class.String()...)
 	}
@@ -66,7 +72,7 @@ func (t Tick) Bytes() []byte {
 
 // ReadTick returns a tick with each of its classes once, in order.
 func ReadTick(data []byte) (Tick, error) {
-	for _, kind := range []TickKind{Overdue, ClockTick, CallClockTick, NewRules} {
+	for _, kind := range []TickKind{Overdue, ClockTick, CallClockTick, NewRules, newerRules} {
 		rest, ok := bytes.CutPrefix(data, []byte(kind))
 		if t := (Tick{Kind: kind}); ok && (len(rest) == 0 || rest[0] == ' ') && t.read(rest) {
 			return t, nil
@@ -76,7 +82,8 @@ func ReadTick(data []byte) (Tick, error) {
 }
 
 func (t *Tick) read(rest []byte) (sound bool) {
-	if t.Kind == NewRules {
+	if t.Kind == NewRules || t.Kind == newerRules {
+		t.Kind = NewRules
 		return json.Unmarshal(rest, &t.Rules) == nil && t.Rules.Rules.Validate() == nil
 	}
 	for word := range strings.FieldsSeq(string(rest)) {

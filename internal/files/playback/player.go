@@ -20,6 +20,7 @@ const (
 	HandedIn             // by a row whose device is live in another cell
 	HandedOut            // the release in that cell or, if the new one gave no bin, the renewal
 	Expiry
+	Unsent // by a row that its station keeps to itself; the step has no event, only a cell and an id
 )
 
 // Step is an event, and how it came about.
@@ -27,6 +28,8 @@ type Step struct {
 	codec.Event
 	Why Why
 	At  int64 // as in a Row
+	// The row's own weight and fragility, with no fade margin. The fragility is 0 if the row is infeasible.
+	ReadW, ReadF float64
 }
 
 // Player decides rows as a deployment would, and acts for their stations.
@@ -34,20 +37,29 @@ type Player struct {
 	*engine.Local
 	// Before, if set, hears of each request that is about to be decided.
 	Before func(*codec.Record)
+	Station
 
-	updates bool
-	ttl     int64             // in milliseconds
-	due     int64             // no item expires before this, in milliseconds
-	cells   map[string]string // of each live device, by id; nil unless the rules are mobile
-	step    Step
+	rules      config.Rules
+	classifier *codec.Classifier
+	updates    bool
+	ttl        int64              // in milliseconds
+	due        int64              // no item expires before this, in milliseconds
+	devices    map[string]*device // the live ones, by id; nil unless the rules are mobile
+	step       Step
+}
+
+type device struct {
+	cell   string
+	sentAt int64
 }
 
 // NewPlayer returns a player that has seen no row. With updates, a later row of a live id is an update.
 func NewPlayer(rules config.Rules, updates bool) (*Player, error) {
 	local, err := engine.NewLocal(rules)
-	p := &Player{Local: local, updates: updates, ttl: time.Duration(rules.TTL).Milliseconds()}
+	p := &Player{Local: local, rules: rules, updates: updates, ttl: time.Duration(rules.TTL).Milliseconds()}
 	if rules.Mobile {
-		p.cells = map[string]string{}
+		p.devices = map[string]*device{}
+		p.classifier, _ = engine.NewClassifier(rules) // it fails only as NewLocal does
 	}
 	return p, err
 }
@@ -59,37 +71,71 @@ func (p *Player) Play(row *Row, visit func(*Step)) {
 	if p.updates && !row.Unnamed {
 		p.MarkUpdate(&row.Request)
 	}
-	from, isLive := p.cells[row.ID]
-	if !isLive || !row.Implied || from == row.Cell {
-		p.decide(at, &row.Record, Asked, visit)
+	from, isLive := p.devices[row.ID]
+	if !isLive || !row.Implied || from.cell == row.Cell {
+		p.send(at, &row.Record, Asked, visit)
 		return
 	}
-	p.decide(at, &row.Record, HandedIn, visit)
-	old := codec.Record{Request: codec.Request{Op: codec.Release, ID: row.ID, Cell: from, ItemSeq: row.ItemSeq}}
+	p.send(at, &row.Record, HandedIn, visit)
+	old := codec.Record{Request: codec.Request{Op: codec.Release, ID: row.ID, Cell: from.cell, ItemSeq: row.ItemSeq}}
 	if p.step.Kind == codec.Rejected {
 		old.Op = codec.Report
 	}
 	if p.step.Class.Set { // or else the row could not be read
-		p.decide(at, &old, HandedOut, visit)
+		p.decide(at, &old, Step{Why: HandedOut}, visit)
 	}
 }
 
-func (p *Player) decide(at core.Position, r *codec.Record, why Why, visit func(*Step)) {
+// send has a row decided as its station would send it, if at all.
+func (p *Player) send(at core.Position, r *codec.Record, why Why, visit func(*Step)) {
+	step, reading := Step{Why: why}, *r
+	if p.classifier == nil || r.Op == codec.Release || !r.HasSize() || !p.classifier.Classify(&reading) {
+		p.decide(at, r, step, visit)
+		return
+	}
+	step.ReadW = reading.W
+	if reading.Reason == "" {
+		step.ReadF = reading.F
+	}
+	if d, ok := p.devices[r.ID]; ok && d.cell == r.Cell && r.Op != codec.Assign && !p.isDue(at.Stamp-d.sentAt) {
+		step.Why, step.At, step.Cell, step.ID = Unsent, at.Stamp, r.Cell, r.ID
+		p.step = step
+		visit(&p.step)
+		return
+	}
+	if p.FadeMargin > 0 && reading.Reason == "" {
+		r = new(p.withMargin(&reading, p.rules.NoiseDBm))
+	}
+	p.decide(at, r, step, visit)
+}
+
+func (p *Player) decide(at core.Position, r *codec.Record, step Step, visit func(*Step)) {
 	if p.Before != nil {
 		p.Before(r)
 	}
-	p.step = Step{p.Decide(at, *r), why, at.Stamp}
-	p.follow(visit)
+	answer, drop := p.DecideWithDrop(at, *r)
+	if drop != nil {
+		p.follow(Step{Event: *drop, Why: step.Why, At: at.Stamp}, visit)
+	}
+	step.Event, step.At = answer, at.Stamp
+	if step.ReadW == 0 {
+		step.ReadW, step.ReadF = answer.W, answer.F
+	}
+	p.follow(step, visit)
 }
 
 // follow notes in which cell the step's device is now, and visits the step.
-func (p *Player) follow(visit func(*Step)) {
+func (p *Player) follow(step Step, visit func(*Step)) {
+	p.step = step
 	switch e := &p.step; {
-	case p.cells == nil:
+	case p.devices == nil:
 	case e.Kind == codec.Assigned, e.Kind == codec.Updated && e.Why == HandedIn:
-		p.cells[strings.Clone(e.ID)] = strings.Clone(e.Cell)
-	case e.Kind == codec.Released && p.cells[e.ID] == e.Cell:
-		delete(p.cells, e.ID)
+		p.devices[strings.Clone(e.ID)] = &device{strings.Clone(e.Cell), e.At}
+	case p.devices[e.ID] == nil || p.devices[e.ID].cell != e.Cell:
+	case e.Kind == codec.Released:
+		delete(p.devices, e.ID)
+	default:
+		p.devices[e.ID].sentAt = e.At
 	}
 	visit(&p.step)
 }
@@ -99,8 +145,7 @@ func (p *Player) expire(now int64, visit func(*Step)) {
 	for p.ttl > 0 && p.due < now {
 		deadline := p.due
 		p.Expire(core.Position{Stamp: (deadline + 1) * int64(time.Millisecond)}, func(e codec.Event) {
-			p.step = Step{e, Expiry, deadline * int64(time.Millisecond)}
-			p.follow(visit)
+			p.follow(Step{Event: e, Why: Expiry, At: deadline * int64(time.Millisecond)}, visit)
 		})
 		p.due = cmp.Or(p.NextDeadline(), now+p.ttl)
 	}

@@ -192,6 +192,7 @@ func (a *auditor) checkFrame(ctx context.Context, m bus.Message) (err error) {
 	for i := range a.events {
 		l.check(&a.events[i])
 	}
+	l.endFrame()
 	a.report.Events += uint64(len(a.events))
 	return nil
 }

@@ -68,7 +68,7 @@ func (l *ledger) checkUpdate(e *codec.Event, old *item) {
 	case e.Bin == old.bin, old.bin >= closed, from.Len() > 0 && !from.surelyTakes(e.W, e.F):
 	case l.effective.MoveGain < 0:
 		l.violate(fmt.Sprintf("item %q moves to bin %d, though it still fits bin %d", e.ID, e.Bin, old.bin))
-	case l.cells[e.Cell] == nil || l.cells[e.Cell].isEmpty(e.Bin):
+	case l.cells[e.Cell].isEmpty(e.Bin) && (l.effective.Policy != "spread" || l.budget(e) == 0):
 		l.violate(fmt.Sprintf("item %q opens bin %d by choice", e.ID, e.Bin))
 	}
 	if e.Bin != old.bin {
@@ -76,7 +76,14 @@ func (l *ledger) checkUpdate(e *codec.Event, old *item) {
 	}
 }
 
-func (c *cell) isEmpty(number int) bool { return c.bins[number] == nil || c.bins[number].Len() == 0 }
+func (c *cell) isEmpty(number int) bool {
+	return c == nil || c.bins[number] == nil || c.bins[number].Len() == 0
+}
+
+// keeps reports whether an event's item, which was taken out of a bin, could have gone back.
+func (c *cell) keeps(number int, e *codec.Event) bool {
+	return c.isEmpty(number) || c.bins[number].surelyTakes(e.W, e.F)
+}
 
 // findRoom says where an event's item, which is in no bin, could have gone. It is empty if there is no such place.
 func (l *ledger) findRoom(e *codec.Event) string {
@@ -108,7 +115,7 @@ func (l *ledger) checkBlocked(e *codec.Event, live *item) {
 		own := l.cells[e.Cell].bins[live.bin]
 		own.release(live)
 		defer own.assign(live)
-		if own.Len() == 0 || own.surelyTakes(e.W, e.F) {
+		if l.cells[e.Cell].keeps(live.bin, e) {
 			room = fmt.Sprint("it fits bin ", live.bin)
 		}
 	}

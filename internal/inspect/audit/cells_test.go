@@ -74,6 +74,7 @@ var mobileLogs = []struct{ name, log, want string }{
 		stale a item_seq=4 at_ms=10 expires_ms=110`, "renews nothing"},
 	{"blocked and not renewed", `10: assigned a bin=0 w=2 at_ms=10 expires_ms=110, assigned b bin=0 w=2 at_ms=10 expires_ms=110,
 		assigned c bin=1 w=3 at_ms=10 expires_ms=110, blocked a w=3 at_ms=10`, "without its bin 0"},
+	{"dropped without the rule", crowded + `dropped a bin=0 w=2 at_ms=10, blocked a w=3 at_ms=10`, "has no drop-louder"},
 	{"a bin opened by choice", `10: assigned a bin=0 w=1 at_ms=10 expires_ms=110,
 		updated a bin=1 from_bin=0 w=1 at_ms=10 expires_ms=110`, "opens bin 1 by choice"},
 	{"into a closed bin", `10: assigned a bin=2 w=1 at_ms=10 expires_ms=110`, "which a budget of 2 closes"},
@@ -81,11 +82,26 @@ var mobileLogs = []struct{ name, log, want string }{
 		updated a bin=2 from_bin=2 w=1 at_ms=10 expires_ms=110`, "stays in the closed bin 2"},
 }
 
+// These are under drop-louder and spread too. Each begins with both bins in use.
+var dropLogs = []struct{ name, log, want string }{
+	{"sound", crowded + `dropped a bin=0 w=2 at_ms=10, blocked a w=3 at_ms=10, infeasible b bin=0 w=2 at_ms=10 expires_ms=110,
+		dropped c bin=1 w=3 at_ms=10, infeasible c w=5 at_ms=10, updated b bin=1 from_bin=0 w=2 at_ms=10 expires_ms=110`, ""},
+	{"kept though louder", crowded + `blocked a bin=0 w=3 at_ms=10 expires_ms=110`, "though its weight has risen"},
+	{"dropped though no louder", crowded + `dropped a bin=0 w=2 at_ms=10, infeasible a w=2 at_ms=10`, "goes from 2 to 2"},
+	{"dropped though alone", crowded + `dropped c bin=1 w=3 at_ms=10, blocked c w=4 max_bins=1 at_ms=10`, "it fits bin 1"},
+	{"dropped for nothing", crowded + `dropped a bin=0 w=2 at_ms=10, blocked d w=3 at_ms=10`, "does not reject its update"},
+	{"dropped in two commits", crowded + `dropped a bin=0 w=2 at_ms=10; 10: blocked a w=3 at_ms=10`, "has no rejection"},
+}
+
+const crowded = `10: assigned a bin=0 w=2 at_ms=10 expires_ms=110, assigned b bin=0 w=2 at_ms=10 expires_ms=110,
+	assigned c bin=1 w=3 at_ms=10 expires_ms=110, `
+
 // forge returns the JSON of an event in brief. Its fragility is 4, and its cell is of class 1.
 func forge(seq uint64, brief string) string {
 	words := strings.Fields(brief)
 	kind := map[string]string{"blocked": `"rejected","reason":"blocked"`, "stale": `"rejected","reason":"stale"`,
-		"expired": `"released","cause":"expired"`}[words[0]]
+		"expired": `"released","cause":"expired"`, "dropped": `"released","cause":"dropped"`,
+		"infeasible": `"rejected","reason":"infeasible"`}[words[0]]
 	event := fmt.Sprintf(`{"kind":%s,"seq":%d,"id":%q,"class":1,"f":4`,
 		cmp.Or(kind, strconv.Quote(words[0])), seq, words[1])
 	for _, field := range words[2:] {
@@ -97,7 +113,7 @@ func forge(seq uint64, brief string) string {
 
 func TestTheAuditOfForgedCells(t *testing.T) {
 	url := testkit.New(t).URL
-	for i, c := range slices.Concat(cellLogs, mobileLogs) {
+	for i, c := range slices.Concat(cellLogs, mobileLogs, dropLogs) {
 		t.Run(c.name, func(t *testing.T) {
 			d, settings := testkit.At(t, url), config.DefaultWorker()
 			d.Namespace, settings.Rules = fmt.Sprint("case", i), testkit.CellRules(100*time.Millisecond)
@@ -106,6 +122,9 @@ func TestTheAuditOfForgedCells(t *testing.T) {
 			commit := core.Commit{Writer: "forger"}
 			if i >= len(cellLogs) {
 				commit.Effective = core.EffectiveRules{Policy: "first-fit", MaxBins: 2, Lowered: true, TTL: 100, Mobile: true}
+			}
+			if i >= len(cellLogs)+len(mobileLogs) {
+				commit.Effective.Policy, commit.Effective.DropLouder = "spread", true
 			}
 			for frame := range strings.SplitSeq(c.log, ";") {
 				at, briefs, _ := strings.Cut(strings.TrimSpace(frame), ":")

@@ -40,7 +40,7 @@ func (l *ledger) renew(it *item, e *codec.Event) {
 func (l *ledger) checkTime(e *codec.Event, live *item) {
 	ttl, c, at := l.effective.TTL, &l.clock, e.AtMs
 	switch renews := e.Kind != codec.Released && (e.Kind != codec.Rejected || e.HasBin); {
-	case ttl == 0 && (e.Cause != "" || e.ExpiresMs != 0):
+	case ttl == 0 && (e.Cause == codec.Expired || e.ExpiresMs != 0):
 		l.violate(fmt.Sprintf("item %q expires, but the deployment has no ttl", e.ID))
 		return
 	case e.Cause == codec.Expired:

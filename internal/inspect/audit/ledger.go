@@ -57,6 +57,7 @@ type ledger struct {
 	used      int // non-empty bins
 	clock     clock
 	itemSeqs  itemSeqs
+	dropped   *placed // by the event before
 	// The effective rules of the frame in hand, and of one that has none.
 	effective, firstRules core.EffectiveRules
 
@@ -102,6 +103,7 @@ func (l *ledger) check(e *codec.Event) {
 	known := l.live[p.itemKey]
 	l.checkTime(e, known)
 	l.checkMobile(e, known)
+	l.checkDrop(e, known)
 	now := l.effective.At(e.AtMs)
 	if e.Cause == codec.Expired { // if its deadline is not known, its item_seq counts as forgotten
 		now = max(cmp.Or(known, &item{}).deadline, 1)
@@ -144,7 +146,7 @@ func (l *ledger) checkRejection(e *codec.Event, known *item) {
 	}
 }
 
-// recall checks a claim that an item is live, and returns the item.
+// lookup checks a claim that an item is live, and returns the item.
 func (l *ledger) lookup(p placed) *item {
 	it := l.live[p.itemKey]
 	switch {

@@ -34,7 +34,8 @@ type Report struct {
 
 	Requests   uint64  `json:"requests"` // answered, ever
 	Expired    uint64  `json:"expired"`  // items, ever
-	Moved      uint64  `json:"moved"`    // these two are counted only in format 3
+	Dropped    uint64  `json:"dropped"`
+	Moved      uint64  `json:"moved"` // these two are counted from format 3 on
 	Stale      uint64  `json:"stale"`
 	Rate       float64 `json:"rate"` // requests a second, smoothed over a few seconds
 	LiveItems  int     `json:"live_items"`
@@ -257,6 +258,7 @@ func (s *Source) addClasses(r *Report, progress *store.Progress, view *membershi
 		}
 		r.Requests, r.Rate, r.Lag = r.Requests+c.Requests, r.Rate+c.Rate, r.Lag+c.Lag
 		r.Expired, r.Moved, r.Stale = r.Expired+last.Expired, r.Moved+last.Moved, r.Stale+last.Stale
+		r.Dropped += last.Dropped
 		r.LiveItems, r.Bins, fill = r.LiveItems+c.LiveItems, r.Bins+c.Bins, fill+last.Fill
 	}
 	r.LowerBound = max(int(math.Ceil(fill-1e-6)), min(r.LiveItems, 1))

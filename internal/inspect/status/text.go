@@ -34,6 +34,9 @@ func Describe(rules config.Rules) string {
 	if rules.MaxBins > 0 {
 		text += fmt.Sprintf(", at most %d bins a cell", rules.MaxBins)
 	}
+	if rules.DropLouder {
+		text += ", drop louder"
+	}
 	if rules.TTL > 0 {
 		text += ", ttl " + rules.TTL.String()
 	}
@@ -167,6 +170,9 @@ func (r *Report) writeCounts(w io.Writer) {
 	}
 	if r.Rules.Mobile {
 		fmt.Fprintf(w, "stale\t%s requests were overtaken\n", commas(r.Stale))
+	}
+	if r.Rules.DropLouder || r.Dropped > 0 {
+		fmt.Fprintf(w, "dropped\t%s items had grown louder and fitted nowhere\n", commas(r.Dropped))
 	}
 	if r.Rules.TTL > 0 {
 		fmt.Fprintf(w, "expired\t%s items\n", commas(r.Expired))

@@ -51,6 +51,7 @@ CREATE TABLE usage (
   blocks        integer NOT NULL,
   moves         integer NOT NULL,
   expiries      integer NOT NULL,
+  drops         integer NOT NULL,
   PRIMARY KEY (minute, cell, class)
 ) WITH (fillfactor = 80);
 

@@ -83,11 +83,12 @@ WITH gone AS (
 ), counts AS (
   SELECT date_trunc('minute', time) AS minute, cell, class,
     count(*) FILTER (WHERE kind = 'assigned') AS assignments, count(*) FILTER (WHERE reason = 'blocked') AS blocks,
-    count(*) FILTER (WHERE bin <> from_bin) AS moves, count(*) FILTER (WHERE cause = 'expired') AS expiries
+    count(*) FILTER (WHERE bin <> from_bin) AS moves, count(*) FILTER (WHERE cause = 'expired') AS expiries,
+    count(*) FILTER (WHERE cause = 'dropped') AS drops
   FROM gone GROUP BY 1, 2, 3
 )
-UPDATE usage u SET (assignments, blocks, moves, expiries) =
-  (u.assignments - c.assignments, u.blocks - c.blocks, u.moves - c.moves, u.expiries - c.expiries)
+UPDATE usage u SET (assignments, blocks, moves, expiries, drops) =
+  (u.assignments - c.assignments, u.blocks - c.blocks, u.moves - c.moves, u.expiries - c.expiries, u.drops - c.drops)
 FROM counts c WHERE (u.minute, u.cell, u.class) = (c.minute, c.cell, c.class)`
 
 func (s *session) addGaps(ctx context.Context, b *sink.Batch) error {
@@ -120,8 +121,8 @@ func (s *session) addEvents(ctx context.Context, b *sink.Batch) error {
 		f.integer(e.Class.Set, e.Class.Value)
 		f.integer(!isRejected || e.HasBin, e.Bin)
 		f.integer(e.Kind == codec.Updated, e.FromBin)
-		f.float(!isRejected || e.Reason == codec.Blocked, e.W)
-		f.float(!isRejected || e.Reason == codec.Blocked, e.F)
+		f.float(e.W != 0, e.W)
+		f.float(e.F != 0, e.F)
 		f.text(e.Cause != "", string(e.Cause))
 		f.text(isRejected, string(e.Reason))
 		f.text(isRejected, e.Detail)
@@ -189,14 +190,15 @@ func (s *session) changeLive(ctx context.Context, b *sink.Batch) (err error) {
 const usageSQL = `
 INSERT INTO usage AS u
 SELECT generate_series(first, last, '1 minute'), cell, class,
-  CASE WHEN known THEN users END, CASE WHEN known THEN channels END, assignments, blocks, moves, expiries
+  CASE WHEN known THEN users END, CASE WHEN known THEN channels END, assignments, blocks, moves, expiries, drops
 FROM unnest($1::timestamptz[], $2::timestamptz[], $3::text[], $4::int[], $5::bool[], $6::int[], $7::int[],
-  $8::int[], $9::int[], $10::int[], $11::int[])
-  n (first, last, cell, class, known, users, channels, assignments, blocks, moves, expiries)
-ON CONFLICT (minute, cell, class) DO UPDATE SET (peak_users, peak_channels, assignments, blocks, moves, expiries) = (
+  $8::int[], $9::int[], $10::int[], $11::int[], $12::int[])
+  n (first, last, cell, class, known, users, channels, assignments, blocks, moves, expiries, drops)
+ON CONFLICT (minute, cell, class) DO UPDATE
+SET (peak_users, peak_channels, assignments, blocks, moves, expiries, drops) = (
   greatest(u.peak_users, excluded.peak_users), greatest(u.peak_channels, excluded.peak_channels),
   u.assignments + excluded.assignments, u.blocks + excluded.blocks,
-  u.moves + excluded.moves, u.expiries + excluded.expiries)`
+  u.moves + excluded.moves, u.expiries + excluded.expiries, u.drops + excluded.drops)`
 
 func (s *session) addUsage(ctx context.Context, b *sink.Batch) error {
 	if len(b.Usage) == 0 {
@@ -211,6 +213,7 @@ func (s *session) addUsage(ctx context.Context, b *sink.Batch) error {
 		column(b.Usage, func(u *sink.Usage) bool { return u.Known }),
 		count(func(u *sink.Usage) int { return u.Users }), count(func(u *sink.Usage) int { return u.Channels }),
 		count(func(u *sink.Usage) int { return u.Assignments }), count(func(u *sink.Usage) int { return u.Blocks }),
-		count(func(u *sink.Usage) int { return u.Moves }), count(func(u *sink.Usage) int { return u.Expiries }))
+		count(func(u *sink.Usage) int { return u.Moves }), count(func(u *sink.Usage) int { return u.Expiries }),
+		count(func(u *sink.Usage) int { return u.Drops }))
 	return err
 }

@@ -66,7 +66,8 @@ func (l *Log) Point() frame.Point {
 // Add queues an event, and reports whether its frame must now be committed.
 func (l *Log) Add(e *codec.Event) (full bool) {
 	l.pending.AddEvent(e)
-	return l.pending.Size() >= l.frameBytes
+	// A drop is only half of its request's decision.
+	return l.pending.Size() >= l.frameBytes && e.Cause != codec.Dropped
 }
 
 // Size returns how many bytes the queued events take so far.
@@ -98,7 +99,7 @@ func (l *Log) Commit(ctx context.Context, state *engine.Class) error {
 // event that the class remembers, and requests is how many were ever routed to it.
 func (l *Log) CommitLoss(ctx context.Context, state *engine.Class, known, requests uint64) error {
 	commit := l.CommitOf(state)
-	commit.Skipped = commit.Seq - commit.Expired - requests
+	commit.Skipped = commit.Seq - commit.Unasked() - requests
 	return l.write(ctx, commit, nats.Header{store.LossHeader: {strconv.FormatUint(known, 10)}})
 }
 
@@ -106,9 +107,8 @@ func (l *Log) CommitLoss(ctx context.Context, state *engine.Class, known, reques
 func (l *Log) CommitOf(state *engine.Class) core.Commit {
 	stats := state.Packing.Stats()
 	return core.Commit{
-		Seq: state.Seq, Expired: state.Expired, Skipped: l.last.Skipped, Position: state.Position,
-		Items: stats.Items, Bins: stats.Bins, Fill: stats.Fill, Writer: l.writer,
-		Moved: state.Moved, Stale: state.Stale, Effective: state.Effective(),
+		Seq: state.Seq, Counts: state.Counts, Skipped: l.last.Skipped, Position: state.Position,
+		Items: stats.Items, Bins: stats.Bins, Fill: stats.Fill, Writer: l.writer, Effective: state.Effective(),
 	}
 }
 

@@ -92,7 +92,6 @@ func (l *Log) Replay(ctx context.Context, state *engine.Class, last store.LastCo
 	case state.Seq > last.Seq:
 		return fmt.Errorf("the log ends at event %d, not %d: %w", last.Seq, state.Seq, bus.ErrRewound)
 	}
-	l.last, state.Position = last, last.Position
-	state.Expired, state.Moved, state.Stale = last.Expired, last.Moved, last.Stale
+	l.last, state.Position, state.Counts = last, last.Position, last.Counts
 	return state.Adopt(last.Effective)
 }

@@ -29,7 +29,7 @@ type Metrics struct {
 	rejections                 *prometheus.CounterVec
 	items, bins, lowerBound    *prometheus.GaugeVec
 	commitSeconds, waitSeconds prometheus.Histogram
-	moved, expired             prometheus.Counter
+	moved, expired, dropped    prometheus.Counter
 }
 
 // New returns the metrics, and adds them to a registry unless that is nil.
@@ -68,6 +68,7 @@ func New(registry prometheus.Registerer) (*Metrics, error) {
 		Refusing:    gauge("refusing_calls", "1 while this worker refuses calls, or holds them for over a second."),
 		moved:       counter("moved_total", "Updates that moved their item to another bin."),
 		expired:     counter("expired_total", "Items released because they were not renewed in time."),
+		dropped:     counter("dropped_total", "Items released because they had grown heavier and fitted nowhere."),
 		Foreign: counter("foreign_messages_total",
 			"Messages on the workers' own subjects that no worker of this deployment wrote."),
 		OwnerChanges:   counter("owner_changes_total", "Times that this worker took up a class or the partitioner."),
@@ -85,7 +86,8 @@ func New(registry prometheus.Registerer) (*Metrics, error) {
 	}
 	for _, c := range []prometheus.Collector{
 		requests, m.rejections, m.Asks, m.items, m.bins, m.lowerBound, m.commitSeconds, m.waitSeconds,
-		m.Utilization, m.Refusing, m.moved, m.expired, m.Foreign, m.OwnerChanges, m.Disagreements, m.SnapshotFaults,
+		m.Utilization, m.Refusing, m.moved, m.expired, m.dropped,
+		m.Foreign, m.OwnerChanges, m.Disagreements, m.SnapshotFaults,
 	} {
 		if err := registry.Register(c); err != nil {
 			return nil, fmt.Errorf("register the worker's metrics: %w", err)

@@ -23,9 +23,9 @@ type Tally struct {
 
 // counts is what a tally holds of one frame.
 type counts struct {
-	kinds          [len(kinds)]int
-	moved, expired int
-	rejected       []codec.Event
+	kinds                   [len(kinds)]int
+	moved, expired, dropped int
+	rejected                []codec.Event
 }
 
 // Tally adds a class's gauges to the metrics, until it is closed.
@@ -58,6 +58,9 @@ func (t *Tally) Add(e *codec.Event, at core.Position) {
 	case e.Cause == codec.Expired:
 		t.expired++
 		return // it answers no request
+	case e.Cause == codec.Dropped:
+		t.dropped++
+		return
 	case e.Kind == codec.Updated && e.Bin != e.FromBin:
 		t.moved++
 	case e.Kind == codec.Rejected:
@@ -87,6 +90,7 @@ func (t *Tally) Publish(stats fit.Stats, took time.Duration, now time.Time) (req
 	}
 	m.moved.Add(float64(t.moved))
 	m.expired.Add(float64(t.expired))
+	m.dropped.Add(float64(t.dropped))
 	for i, n := range t.kinds {
 		if n > 0 {
 			m.requests[i].Add(float64(n))

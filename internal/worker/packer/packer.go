@@ -271,7 +271,7 @@ func (p *packer) decide(ctx context.Context, decoder frame.Decoder) error {
 	emit := func(e *codec.Event) error {
 		start := p.events.Size()
 		full := p.events.Add(e)
-		if e.Cause == "" { // an expiry answers no request
+		if e.Cause == "" { // an expiry or a drop answers no request
 			p.answers.Note(e, p.engine.Position, start, p.events.Size())
 		}
 		p.tally.Add(e, p.engine.Position)

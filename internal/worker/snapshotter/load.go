@@ -49,7 +49,7 @@ func (s *Snapshotter) Newer(ctx context.Context, list []store.Snapshot, known *e
 			break
 		}
 		if state, err := s.read(ctx, snapshot); !errors.Is(err, core.ErrDamaged) {
-			state.Expired, state.Moved, state.Stale = known.Expired, known.Moved, known.Stale
+			state.Counts = known.Counts
 			return state, err
 		}
 	}

@@ -92,6 +92,7 @@ function show(status, history) {
   say("counts", [
     (rules.move_gain || status.moved > 0) && plural(status.moved, "move"),
     rules.mobile && plural(status.stale, "stale request"),
+    (rules.drop_louder || status.dropped > 0) && `${count(status.dropped)} dropped`,
     rules.ttl && `${count(status.expired)} expired`,
     rules.ttl && rules.pause_ttl && `ttl paused for ${count(status.paused_seconds)} s of outages`,
   ].filter(Boolean).join(" · "));
