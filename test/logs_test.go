@@ -123,3 +123,27 @@ func TestALogIsSentAtAMultipleOfItsPace(t *testing.T) {
 		t.Errorf("the device was not handed over:\n%s", events)
 	}
 }
+
+func TestALogInManyFiles(t *testing.T) {
+	t.Parallel()
+	const cells = "packworker cells --mobile --ttl 60s --set min_snr_db=-14 -o csv "
+	// Each is in a folder of its own.
+	const phone = "time,cell,signal_dbm\n46084.375,hill,-90\n46084.3751,hill,-91\n"
+	phones := []string{writeFile(t, "log.csv", phone), writeFile(t, "log.csv", phone)}
+	expect(t, command(t, cells+"--id-from-file --unit time=serial", phones...), 0, "\nhill,2,2,2,1,2026-03-03T09:00:00Z")
+	expect(t, command(t, cells+"--id-from-file", phones...), 0, "--unit time=serial")
+	expect(t, command(t, cells+"--id-from-file --set id=a", phones...), 2, "give id twice")
+
+	events := []string{
+		writeFile(t, "1.json", `{"id":"a","battery":81}`), writeFile(t, "2.csv", "id,battery\na,81\n"),
+		writeFile(t, "3.json", `{"time":5,"id":"a","rx":[{"gw":"dale","rssi":-99},{"gw":"hill","rssi":-90}]}`),
+	}
+	const paths = "--column cell=rx.*.gw --column signal_dbm=rx.*.rssi"
+	expect(t, command(t, cells+"--skip-missing "+paths, events...), 0, "1 row passed over", "\nhill,1,")
+	expect(t, command(t, "packworker pack --set min_snr_db=-14 --skip-missing "+paths, events...), 0,
+		"the file passed over")
+	expect(t, command(t, cells+paths, events...), 1, "which is not there")
+	for _, tool := range []string{cells, "packworker pack "} {
+		expect(t, command(t, tool+"--skip-missing "+paths+"x", events...), 1, "which is not there")
+	}
+}

@@ -1,6 +1,7 @@
 package files
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"slices"
@@ -104,6 +105,23 @@ func (c *Comparison) writeRecommendation(w io.Writer) {
 		fmt.Fprint(w, ".\nBy fragility a deployment rejects updates; each was tried as a release and a new arrival")
 	}
 	fmt.Fprintln(w, ".")
+	for _, budget := range c.contest.Budgets {
+		c.recommendFor(w, budget)
+	}
+}
+
+// recommendFor names the policy that serves users best if a cell has so many bins anyway.
+func (c *Comparison) recommendFor(w io.Writer, budget int) {
+	judged := slices.DeleteFunc(slices.Clone(c.Results),
+		func(r Result) bool { return r.MaxBins != budget || r.OnAir == nil })
+	if len(judged) == 0 {
+		return
+	}
+	badTime := func(r Result) float64 { return r.OnAir.UnderSNR + r.OnAir.NoChannel }
+	best := slices.MinFunc(judged, func(a, b Result) int { return cmp.Compare(badTime(a), badTime(b)) })
+	fmt.Fprintf(w, "With --max-bins %d, take --policy %s: "+
+		"its users spend the least time under their SNR or with no channel.\n",
+		budget, best.Policy)
 }
 
 // Chart returns the ratios to the lower bound as an SVG image.

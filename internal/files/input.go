@@ -37,16 +37,20 @@ type Input struct {
 // each calls body for every log that opens. One that fails does not stop the rest.
 func (f Input) each(ctx context.Context, body func(*playback.Rows) error) (err error) {
 	f.Options.Notice = f.Reporter.Notice
-	size := 1
+	size, passed := 1, 0
 	if f.Pool {
 		size = len(f.Paths)
 	}
 	for paths := range slices.Chunk(f.Paths, size) {
 		input := playback.Input{Paths: paths, Stdin: f.Stdin, Options: f.Options, Progress: f.Reporter.Progress}
-		rows, openErr := playback.Open(ctx, input)
-		err = errors.Join(err, openErr)
-		if openErr == nil {
-			err = errors.Join(err, body(rows), rows.Close())
+		rows, logErr := playback.Open(ctx, input)
+		if logErr == nil {
+			logErr = errors.Join(body(rows), rows.Close())
+		}
+		if !f.Pool && passed+1 < len(f.Paths) && f.Options.PassOver(paths[0], logErr) {
+			passed++
+		} else {
+			err = errors.Join(err, logErr)
 		}
 	}
 	return err

@@ -80,6 +80,7 @@ func (d *cellWarnings) meet(cell string) *seenCell {
 		return c
 	}
 	d.seen[cell] = c
+	form = strings.Trim(form, ` .,;:'"`)
 	if first, isNear := d.byForm[form]; isNear {
 		d.near = append(d.near, fmt.Sprintf("%+.80q and %+.80q", first, cell))
 	} else {
@@ -94,8 +95,8 @@ func (d *cellWarnings) notices() (lines []string) {
 			`: a cell such as -, N/A, 65535 or 2147483647 was taken as it stands, though phones write those for "not known"`)
 	}
 	if d.near != nil {
-		lines = append(lines, "these cells differ only in case, outer spaces or Unicode form, and count as different: "+
-			list(d.near))
+		lines = append(lines, "these cells differ only in case, outer spaces or punctuation, or Unicode form, "+
+			"and count as different: "+list(d.near))
 	}
 	for _, name := range d.finer {
 		lines = append(lines, fmt.Sprintf("%.80q is not used, but also looks like a cell, and tells more of them apart; "+

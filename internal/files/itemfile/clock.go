@@ -50,11 +50,15 @@ func (c Clock) Of(t Time) (nanos int64, ok bool) {
 // Day is the period of a time of day.
 const Day = 24 * time.Hour
 
+// serial is the unit of a spreadsheet's dates, which count the days. That of 1970-01-01 is serialOfEpoch.
+const serial, serialOfEpoch = "serial", 25569
+
 var (
 	timeUnits = map[string]time.Duration{
 		"s": time.Second, "sec": time.Second, "secs": time.Second, "seconds": time.Second,
 		"ms": time.Millisecond, "msec": time.Millisecond, "millis": time.Millisecond, "milliseconds": time.Millisecond,
 		"us": time.Microsecond, "usec": time.Microsecond, "ns": time.Nanosecond, "min": time.Minute,
+		serial: Day,
 	}
 	dateOrders = []string{"dmy", "mdy"} // by reading
 )
@@ -98,22 +102,38 @@ func (t *times) parse(text string, from *source, n *numbers, line int) (Time, er
 	if isTimeOfDay(text) {
 		return t.ofDay(text)
 	}
-	// As a Unix time, a packed date like 202406211430 would be before 2001 or after 2500.
-	isPacked := (len(text) == 12 || len(text) == 14) && (text[:2] == "19" || text[:2] == "20") && timeUnits[from.Unit] == 0
-	if whole, err := strconv.ParseInt(text, 10, 64); err == nil && !isPacked {
+	dateErr := errNoTime
+	if mayBeDate(text, timeUnits[from.Unit] != 0) {
+		var readings [2]int64
+		readings, dateErr = readDate(text)
+		if dateErr == nil {
+			t.noteDate(text, readings)
+			return Time{FromEpoch, readings}, nil
+		}
+	}
+	if whole, err := strconv.ParseInt(text, 10, 64); err == nil { // a float would lose its last digits
 		return t.ofNumber(whole, 0, from)
 	}
-	readings, err := readDate(text)
-	if err == nil {
-		t.noteDate(text, readings)
-		return Time{FromEpoch, readings}, nil
-	}
-	x, numberErr := n.parse(text, line)
-	if numberErr != nil || math.Abs(x) >= math.MaxInt64 {
+	x, err := n.parse(text, line)
+	if errors.Is(err, errOpen) {
 		return Time{}, err
+	} else if err != nil || math.Abs(x) >= math.MaxInt64 {
+		return Time{}, dateErr
 	}
 	whole, fraction := math.Modf(x)
 	return t.ofNumber(int64(whole), fraction, from)
+}
+
+// mayBeDate takes no plain number for a date, but for a packed one like 202406211430 that has no unit. As a Unix time,
+// that would be before 2001 or after 2500.
+func mayBeDate(text string, hasUnit bool) bool {
+	const digits = "0123456789"
+	rest := strings.TrimLeft(text, digits)
+	if rest != "" && (!strings.ContainsAny(rest[:1], ".,") || strings.TrimLeft(rest[1:], digits) != "") {
+		return true
+	}
+	length := len(text) - len(rest)
+	return (length == 12 || length == 14) && (text[:2] == "19" || text[:2] == "20") && !hasUnit
 }
 
 func (t *times) noteDate(text string, readings [2]int64) {
@@ -138,6 +158,10 @@ func (t *times) ofNumber(whole int64, fraction float64, from *source) (Time, err
 		if whole < unixStart {
 			t.unitless = from.name
 		}
+	}
+	if from.Unit == serial { // a spreadsheet keeps milliseconds
+		const inADay = float64(Day / time.Millisecond)
+		whole, fraction = whole-serialOfEpoch, math.Round(fraction*inADay)/inADay
 	}
 	if limit := math.MaxInt64/int64(unit) - 1; whole > limit || whole < -limit/2 {
 		return Time{}, fmt.Errorf("which is too large for the unit of %q; name another with --unit time=ms, us or ns",
@@ -184,7 +208,8 @@ func (r *Reader) Clock() (c Clock, err error) {
 	case c.Origin == FromMidnight && t.rises[0]+t.rises[1] < 0:
 		c.Reading = 1
 	case c.Origin == FromZero && t.unitless != "":
-		r.tell(fmt.Sprintf("%q has no unit, so it was read as seconds; if it is not, give --unit time=ms", t.unitless))
+		r.tell(fmt.Sprintf("%q has no unit, so it was read as seconds; if it is not, give --unit time=ms, "+
+			"or for a spreadsheet's serial dates --unit time=serial", t.unitless))
 	case c.Origin != FromEpoch:
 	case t.dateOrder != "":
 		c.Reading = slices.Index(dateOrders, t.dateOrder)

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"strings"
 	"time"
+	"unicode"
 )
 
 // This file reads dates and times of day as loggers write them. The standard library
@@ -12,7 +13,15 @@ import (
 // never stands for a reading of a date that is no date.
 const never = -1 << 63
 
-var errNoTime = errors.New("which is no time; write a number, ISO 8601, or a date with a year of four digits")
+var errNoTime = errors.New("which is no time; write a number, or a date with a year of four digits, " +
+	"and give any zone as an offset such as +01:00")
+
+// zoneHours has the names of zones that mean one thing only, as CST, IST and BST do not.
+var zoneHours = map[string]int{
+	"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "msk": 3,
+	"hkt": 8, "sgt": 8, "jst": 9, "kst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13,
+	"edt": -4, "est": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8,
+}
 
 // scanner takes a time apart. After a fault it gives zeros.
 type scanner struct {
@@ -70,23 +79,28 @@ func (s *scanner) timeOfDay() time.Duration {
 			hour += 12
 		}
 	}
-	s.failed = s.failed || hour > 24 || minute > 59 || second > 60
-	return time.Duration(hour*3600+minute*60+second)*time.Second + time.Duration(nanos) - s.zone()
+	clock := time.Duration(hour*3600+minute*60+second)*time.Second + time.Duration(nanos)
+	s.failed = s.failed || (hour > 23 && clock != Day) || minute > 59 || second > 60
+	return clock - s.zone()
 }
 
 func (s *scanner) zone() (offset time.Duration) {
-	_ = s.skipWord("z") || s.skipWord("utc") || s.skipWord("gmt")
+	if hours, ok := zoneHours[strings.ToLower(strings.TrimSpace(s.text))]; ok {
+		return time.Duration(hours) * time.Hour
+	}
+	_ = s.skipWord("utc") || s.skipWord("gmt")
 	if isWest := s.skipWord("-"); isWest || s.skipWord("+") {
 		hours, _ := s.number(2)
 		offset = time.Duration(hours) * time.Hour
 		if s.skip(":") || (s.text != "" && s.text[0] != ' ') {
 			minutes, _ := s.number(2)
-			offset += time.Duration(minutes) * time.Minute
+			offset, s.failed = offset+time.Duration(minutes)*time.Minute, s.failed || minutes > 59
 		}
+		s.failed = s.failed || offset > 14*time.Hour
 		if isWest {
 			offset = -offset
 		}
-		s.skipWord("utc")
+		s.text = strings.TrimRightFunc(s.text, func(r rune) bool { return r == ' ' || unicode.IsUpper(r) }) // its name
 	}
 	s.failed = s.failed || s.text != ""
 	return offset
@@ -107,7 +121,7 @@ func isTimeOfDay(text string) bool { return strings.Contains(text[:min(len(text)
 // readDate returns a date with any time in Unix nanoseconds: once with the day before the month, and once with
 // it after. The two differ only if the year comes last, and then either may be never.
 func readDate(text string) (readings [2]int64, err error) {
-	s := scanner{text: text}
+	s := scanner{text: withNumericMonth(text)}
 	first, digits := s.number(4)
 	s.skip("-/._")
 	second, _ := s.number(2)

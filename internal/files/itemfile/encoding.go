@@ -29,7 +29,8 @@ func namedEncoding(name string) (encoding.Encoding, error) {
 }
 
 // decode returns the text of a file, which may be gzip, as UTF-8, with \n between lines.
-func decode(name string, in io.Reader, options Options) (io.Reader, error) {
+// It notes the lines that have NUL padding.
+func decode(name string, in io.Reader, options Options, padded *lineList) (io.Reader, error) {
 	chosen, err := namedEncoding(options.Encoding)
 	if err != nil {
 		return nil, err
@@ -40,7 +41,8 @@ func decode(name string, in io.Reader, options Options) (io.Reader, error) {
 		if err != nil {
 			return nil, fmt.Errorf("it begins as gzip does, but is damaged: %s", err.Error())
 		}
-		raw = bufio.NewReader(gzipErrors{unpacked})
+		unpacked.Multistream(false)
+		raw = bufio.NewReader(gzipMembers{unpacked, raw})
 	}
 	switch start, _ := raw.Peek(4); { // an error comes again with the first read
 	case bytes.HasPrefix(start, []byte("\xff\xfe\x00\x00")), bytes.HasPrefix(start, []byte("\x00\x00\xfe\xff")):
@@ -53,18 +55,28 @@ func decode(name string, in io.Reader, options Options) (io.Reader, error) {
 	case string(start[:2]) == "\xfe\xff", start[1] != 0 && start[0] == 0 && start[2] == 0:
 		chosen = unicode.UTF16(unicode.BigEndian, unicode.UseBOM)
 	}
-	t := &tidier{line: 1, guess: func(line int) {
+	t := &tidier{line: 1, before: '\n', padded: padded, guess: func(line int) {
 		options.Notice(fmt.Sprintf("%s:%d: not UTF-8, so read as Windows-1252; name another code page with --encoding",
 			name, line))
 	}}
 	return transform.NewReader(transform.NewReader(raw, chosen.NewDecoder()), t), nil
 }
 
-// gzipErrors names gzip in the errors that would not.
-type gzipErrors struct{ io.Reader }
+// gzipMembers reads one member of a gzip file after another. Like gzip itself, it passes over zeros after each.
+type gzipMembers struct {
+	member *gzip.Reader
+	packed *bufio.Reader
+}
 
-func (g gzipErrors) Read(p []byte) (int, error) {
-	n, err := g.Reader.Read(p)
+func (g gzipMembers) Read(p []byte) (int, error) {
+	n, err := g.member.Read(p)
+	if errors.Is(err, io.EOF) {
+		for next, _ := g.packed.Peek(1); string(next) == "\x00"; next, _ = g.packed.Peek(1) {
+			_, _ = g.packed.Discard(1) // it has just been seen
+		}
+		err = g.member.Reset(g.packed)
+		g.member.Multistream(false)
+	}
 	if err != nil && !errors.Is(err, io.EOF) {
 		err = fmt.Errorf("the gzip data is damaged or cut short: %s", err.Error())
 	}
@@ -73,11 +85,14 @@ func (g gzipErrors) Read(p []byte) (int, error) {
 
 // tidier makes every line end in \n, drops byte-order marks (files get joined)
 // and the end mark of DOS, and reads what is not UTF-8 as Windows-1252.
+//
+// A logger that loses power leaves NULs. They are dropped between rows. Within a row one stays, to show that it is cut.
 type tidier struct {
 	transform.NopResetter
-	line    int
-	afterCR bool
-	guess   func(line int) // called once
+	line   int
+	before rune
+	padded *lineList
+	guess  func(line int) // called once
 }
 
 func (t *tidier) Transform(dst, src []byte, atEOF bool) (written, read int, err error) {
@@ -100,8 +115,12 @@ func (t *tidier) Transform(dst, src []byte, atEOF bool) (written, read int, err 
 			}
 		}
 		read += size
-		skip := r == '\ufeff' || r == '\x1a' || (r == '\n' && t.afterCR)
-		t.afterCR = r == '\r'
+		skip := r == '\ufeff' || r == '\x1a' || (r == '\n' && t.before == '\r')
+		if r == 0 {
+			t.padded.add(t.line)
+			skip = t.before == '\n' || t.before == '\r' || t.before == 0
+		}
+		t.before = r
 		if skip {
 			continue
 		}

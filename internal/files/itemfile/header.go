@@ -17,7 +17,7 @@ const maxTitleLines = 100
 
 // header is a line that may name a table's columns.
 type header struct {
-	line       int // from 0
+	line       int // its last, from 0
 	delimiter  rune
 	names      []string
 	columns    [][]*source // by place; nil for one that is not used
@@ -98,7 +98,12 @@ func rowUnder(lines []string, delimiter rune) []string {
 
 // candidate reads a line as a header. It returns false if that can only be a title.
 func candidate(m *mapping, lines []string, number int, delimiter rune) (h header, fitsNext, ok bool) {
-	names, next := splitLine(lines[number], delimiter), rowUnder(lines[number+1:], delimiter)
+	end := number // a quoted name may hold line breaks
+	for quotes := strings.Count(lines[end], `"`); quotes%2 == 1 && end+1 < min(len(lines), number+maxTitleLines); {
+		end++
+		quotes += strings.Count(lines[end], `"`)
+	}
+	names, next := splitLine(strings.Join(lines[number:end+1], "\n"), delimiter), rowUnder(lines[end+1:], delimiter)
 	if last := m.lastPosition(); last > 0 && len(names) >= last && hasValue(names) { // it is the first row
 		for i := range names {
 			names[i] = fmt.Sprint("#", i+1)
@@ -107,7 +112,7 @@ func candidate(m *mapping, lines []string, number int, delimiter rune) (h header
 		h.isMadeUp = true
 		return h, true, delimiter != ' ' || len(next) == 0 || len(next) == len(names)
 	}
-	h = readHeader(m, names, number, delimiter)
+	h = readHeader(m, names, end, delimiter)
 	// Among spaces, a title may well mention weight and fragility. But no row of numbers follows it.
 	isAboveRow := len(next) > 1 && hasNumber(next)
 	fitsNext = len(next) == len(names) || (delimiter == ' ' && isAboveRow && len(names) > 1)

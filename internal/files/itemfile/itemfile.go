@@ -16,7 +16,9 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"unicode/utf8"
 
+	"github.com/cespare/xxhash/v2"
 	"github.com/dustin/go-humanize"
 
 	"github.com/fragpack/fragpack/codec"
@@ -53,22 +55,22 @@ type format interface {
 type Reader struct {
 	Name string
 
-	options        Options
-	hasTime        bool
-	times          times
-	skipped        lineList
-	skips          int
-	format         format
-	mapping        *mapping
-	objects        *objectReader // nil unless the file is JSON
-	warnings       warnings
-	finish         func() // gives the notices about the whole file, once
-	numbers        numbers
-	file           io.Closer
-	source         *counter
-	size           int64
-	items          int
-	weight, signal float64 // the sums of all rows so far
+	options         Options
+	hasTime         bool
+	times           times
+	skipped, padded lineList
+	skips           int
+	format          format
+	mapping         *mapping
+	objects         *objectReader // nil unless the file is JSON
+	warnings        warnings
+	finish          func() // gives the notices about the whole file, once
+	numbers         numbers
+	file            io.Closer
+	source          *counter
+	size            int64
+	items           int
+	weight, signal  float64 // the sums of all rows so far
 }
 
 // Open opens a file, or standard input for "-".
@@ -106,7 +108,10 @@ func New(name string, in io.Reader, options Options) (*Reader, error) {
 	if err != nil {
 		return nil, err
 	}
-	decoded, err := decode(name, r.source, options)
+	if options.IDFromFile {
+		r.mapping.values[spelling.ID] = idOfFile(name)
+	}
+	decoded, err := decode(name, r.source, options, &r.padded)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", name, err)
 	}
@@ -118,13 +123,22 @@ func New(name string, in io.Reader, options Options) (*Reader, error) {
 	lines := strings.Split(string(sample), "\n")
 	if len(bytes.TrimSpace(sample)) == 0 {
 		return nil, fmt.Errorf("%s:1: the file is empty", name)
-	} else if bytes.IndexByte(sample, 0) >= 0 {
+	} else if strings.Contains(lines[0], "\x00") || (r.padded.count > 0 && bytes.ContainsAny(sample, "\x01\x02\x03\x04")) {
 		return nil, fmt.Errorf("%s:1: this is not a text file; save a spreadsheet as CSV, and unpack an archive", name)
 	}
 	if err := r.findFormat(text, lines, len(sample) < sampleBytes); err != nil {
 		return nil, fmt.Errorf("%s:%w", name, err)
 	}
 	return r, nil
+}
+
+// idOfFile returns a file's path. One that an id cannot hold is told apart by its hash.
+func idOfFile(path string) string {
+	id := filepath.ToSlash(filepath.Clean(path))
+	if len(id) <= codec.MaxTextBytes && utf8.ValidString(id) {
+		return id
+	}
+	return fmt.Sprintf("%x-%.50s", xxhash.Sum64String(id), strings.ToValidUTF8(filepath.Base(id), "?"))
 }
 
 // findFormat is given the first lines of the text, and told whether they are all.
@@ -156,7 +170,11 @@ func (r *Reader) findFormat(text *bufio.Reader, lines []string, whole bool) (err
 			err = errors.New("1: a BPPFI file has no columns for --column to name")
 		}
 	default:
-		err = fmt.Errorf("%d: %s", max(header.line+1, 1), header.lack(r.mapping))
+		err = errors.New(header.lack(r.mapping))
+		if column := r.mapping.unmatched(&header.given); column != nil && len(header.names) > 0 {
+			err = lackError{err, column.name, 0}
+		}
+		err = fmt.Errorf("%d: %w", max(header.line+1, 1), err)
 	}
 	if err == nil && r.options.Clock == RequiredClock && !r.hasTime {
 		err = fmt.Errorf("1: this needs each row's time, and no column is known to hold it; it has %s; "+
@@ -232,7 +250,7 @@ func (r *Reader) newRow(f *fields, record *codec.Record, line int) Row {
 			row.Reason, row.Detail = codec.Invalid, err.Error()
 		}
 	}
-	r.warnings.note(&row, f.otherCells)
+	r.warnings.note(&row, f.otherCells, r.options.Updates || r.options.Mobile)
 	return row
 }
 
@@ -240,7 +258,7 @@ func (r *Reader) newRow(f *fields, record *codec.Record, line int) Row {
 func (r *Reader) end(line int) error {
 	r.finish()
 	if r.objects != nil {
-		if err := r.objects.checkColumns(); err != nil {
+		if err := r.objects.checkColumns(0); err != nil {
 			return fmt.Errorf("%s:%d: %w", r.Name, line, err)
 		}
 	}
@@ -260,6 +278,10 @@ func (r *Reader) summarize() {
 	if r.skips > 0 {
 		r.tell(fmt.Sprintf("rows passed over, since they lack a --column: %s (%s)",
 			humanize.Comma(int64(r.skips)), &r.skipped))
+	}
+	if r.padded.count > 0 {
+		r.tell(r.padded.String() + ": passed over NUL bytes, as a logger leaves when it loses power; " +
+			"rows may be missing there")
 	}
 	for _, text := range r.warnings.notices(r.options.Updates || r.options.Mobile) {
 		r.tell(text)

@@ -51,6 +51,33 @@ func TestLogsThatAreEasilyMisread(t *testing.T) {
 		"a bare device":       {content: "device,w,f\na,1,4\nb,2,6\n", rows: both},
 		"a device and an id":  {content: "device,imsi,w,f\nphone,a,1,4\nphone,b,2,6\n", rows: both},
 		"gzip":                {content: gzipped("id,w,f\na,1,4\nb,2,6\n"), rows: both},
+		"gzip with zeros after each member": {
+			content: gzipped("id,w,f\na,1,4\n") + "\x00\x00" + gzipped("b,2,6\n") + strings.Repeat("\x00", 9000), rows: both},
+		"gzip with other bytes after it": {content: gzipped("id,w,f\na,1,4\n") + "\x00 and more text", rows: "damaged"},
+		"NULs between rows": {content: "id,w,f\r\na,1,4\r\n\x00\x00b,2,6\r\n\x00", rows: both,
+			notice: "lines 3, 4: passed"},
+		"NULs after a cut row": {content: "id,w,f\na,1,4\nb,2,6\x00\x00",
+			rows: "a 1 4 | line 3: the row is cut off"},
+		"NULs in JSON": {
+			content: `{"id":"a","w":1,"f":4}` + "\n\x00\x00" + `{"id":"b","w":2,"f":6}`, rows: both, notice: "NUL"},
+		"a quoted comment mark": {content: "id,w,f\n# 1,9,9\n\"# 7\",1,4\n", rows: "# 7 1 4"},
+		"breaks in the header": {
+			content: "5\" title\nid,\"weight\n(kg)\",\"a\n\nb\",\"fragility\n(kg)\"\na,1,x,4\nb,2,x,6\nc,x,x,6\n",
+			rows:    both + " | line 9: "},
+		"a stray full stop":      {content: "id,cell,w,f\na,hill,1,4\nb,hill.,2,6\n", rows: both, notice: "differ only"},
+		"a rounded cell":         {content: "id;cell;w;f\na;2,5E+10;1;4\nb;7;2;6\n", rows: both, notice: `"2,5E+10" seems rounded`},
+		"an id cut to 15 digits": {content: "id,w,f\n8944500123456780000,1,4\n", notice: "seems rounded"},
+		"ids that count rows": {
+			content: "id,w,f\n1,1,4\n2,1,4\n3,1,4\n", options: options{Mobile: true}, notice: "no id comes twice"},
+		"the strongest element": {
+			content: `{"rx":[{"gw":"x"},{"gw":"y","w":0.5},{"gw":"a","w":1}],"f":4}` + "\n" +
+				`{"f":6,"rx":{"first":{"gw":"c","w":2},"second":{"gw":"b","w":"2"}}}`,
+			options: options{Columns: []string{"id=rx.*.gw", "cell=rx.*.gw", "w=rx.*.w"}}, rows: both},
+		"a * with no signal": {content: "{}", options: options{Columns: []string{"cell=rx.*.gw"}},
+			rows: "signal_dbm=rx.*.NAME"},
+		"the first of several elements": {
+			content: `{"rx":[{"s":-90},{"s":-80}],"min_snr_db":-3}`, options: options{Columns: []string{"signal_dbm=rx.0.s"}},
+			notice: "--column 'signal_dbm=rx.*.s'"},
 		"gzip of a huge row": {
 			content: gzipped("id,w,f\na,1,4\n" + strings.Repeat("x", 2<<20) + ",2,6\n"), rows: "limit of"},
 		"no header": {
@@ -118,6 +145,21 @@ func TestTimesAsLoggersWriteThem(t *testing.T) {
 		{"time", "202406211430 | 202406211530", "", "1h0m0s"},
 		{"time", "240621143023 | 240621153023", "", "--unit time=ms"},
 		{"time_ns", "20240621143023 | 20240621143123", "", "100ns"},
+		{"time", "2011.11 | 2040.125", "", "29.015s"},
+		{"time (s)", "20240621143023.5 | 0", "", "too large"},
+		{"time", "20240621143023.5 | 20240621143025", "", "1.5s"},
+		{"time", "2024-06-21 23:00 | 2024-06-21 24:00:00", "", "1h0m0s"},
+		{"time", "23:00:00 | 24:59:00", "", "no time"},
+		{"time", "2024-06-21 14:30+14:00 | 2024-06-21 14:30+15:00", "", "+15:00\", which is no time"},
+		{"time", "2024-06-21 14:30+01:99 | 0", "", "no time"},
+		{"time", "Tue Mar  3 09:10:01 UTC 2026 | Tue Mar  3 10:10:02 CET 2026", "", "1s"},
+		{"time", "Tue, 03 Mar 2026 09:10:01 GMT | 03/Mar/2026:10:10:02 +0100", "", "1s"},
+		{"time", "March 3rd, 2026 at 9:10 PM | Mar 3, 2026 @ 21:10:01.5", "", "1.5s"},
+		{"time", "03MAR2026:09:10:01 | Tue Mar 03 2026 10:10:02 GMT+0100 (Central European Time)", "", "1s"},
+		{"time", "2026-Sept-30 | 1 October 2026", "", "24h0m0s"},
+		{"time", "2026-03-03 09:10:01 +0000 UTC | 2026-03-03 10:10:02 +0100 CET", "", "1s"},
+		{"time", "Mar  3 09:10:01 | 0", "", "a year of four digits"},
+		{"time", "Tue Mar  3 09:10:01 IST 2026 | 0", "", "as an offset"},
 		{"date", "0 | 5", "", "5s"},
 		{"time", "0 | noon", "", `time is "noon", which is no time`},
 	} {

@@ -32,6 +32,9 @@ type source struct {
 
 func newMapping(o Options) (*mapping, error) {
 	m := &mapping{readsTime: o.Clock != NoClock}
+	if o.IDFromFile {
+		m.constants[spelling.ID] = &source{Name: spelling.Name{Field: spelling.ID}, name: "--id-from-file", isConstant: true}
+	}
 	for i, entry := range slices.Concat(o.Columns, o.Constants) {
 		flag, isConstant := "--column", i >= len(o.Columns)
 		if isConstant {
@@ -48,17 +51,33 @@ func newMapping(o Options) (*mapping, error) {
 			return nil, fmt.Errorf("%s names no field with %q; use %s", flag, key, fieldKeys())
 		case (field == spelling.Time || field == spelling.Date) && !m.readsTime:
 		case m.has(field):
-			return nil, fmt.Errorf("--column and --set give %s twice; remove one", field)
+			return nil, fmt.Errorf("--column, --set and --id-from-file give %s twice; remove one", field)
 		case isConstant:
 			m.constants[field], m.values[field] = &source{Name: name, name: entry, isConstant: true}, text
 		default:
 			m.columns[field] = &source{Name: name, name: text}
 		}
 	}
-	return m, cmp.Or(m.takeUnits(o.Units), m.checkConstants())
+	return m, cmp.Or(m.takeUnits(o.Units), m.checkConstants(), m.checkWildcards())
 }
 
-// readField reads the FIELD of a flag.
+// checkWildcards refuses a * that has no signal to choose an element by.
+func (m *mapping) checkWildcards() error {
+	strength := cmp.Or(m.columns[spelling.Signal], m.columns[spelling.W], &source{})
+	for _, column := range m.columns {
+		if column == nil {
+			continue
+		}
+		if end := strings.LastIndex(column.name+".", ".*."); end >= 0 &&
+			!strings.HasPrefix(strength.name, column.name[:end+2]) {
+			return fmt.Errorf("the * in %q takes the element with the strongest signal, "+
+				"so also give --column 'signal_dbm=%s.NAME'",
+				column.name, column.name[:end+2])
+		}
+	}
+	return nil
+}
+
 func fieldKeys() string {
 	var keys []string
 	for field := spelling.ID; field < spelling.Count; field++ {
@@ -69,6 +88,7 @@ func fieldKeys() string {
 	return english.WordSeries(keys, "or")
 }
 
+// readField reads the FIELD of a flag.
 func readField(key string) spelling.Name {
 	return cmp.Or(spelling.Read(key), spelling.Name{Field: spelling.ReadTime(key).Field})
 }
@@ -81,7 +101,7 @@ func (m *mapping) takeUnits(entries []string) error {
 		isKnown := name.IsOwnUnit() || name.Converter() != nil || (name.Field == spelling.Time && timeUnits[name.Unit] != 0)
 		if !name.Field.HasUnit() || name.Unit == "" || (!isSize && !isKnown) {
 			return fmt.Errorf("--unit %q is no field with a unit that it can have; write it like signal_dbm=dBm, "+
-				"signal_dbm=mW, min_snr_db=linear or time=ms", entry)
+				"signal_dbm=mW, min_snr_db=linear, time=ms or time=serial", entry)
 		}
 		m.units[name.Field] = name.Unit
 	}

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -34,6 +35,7 @@ type key struct {
 	path         string
 	sources      []*source
 	leads        bool // to a path that --column names
+	hasWildcard  bool // as the next step of such a path
 	isLeaf       bool
 	isOtherCell  bool // see [otherCell]
 	isPassedOver bool // for its value, whatever its name means
@@ -88,10 +90,49 @@ func (o *objectReader) readInside(f *fields) error {
 	return err
 }
 
+// readStrongest reads the elements of the array or object that is next, and keeps the one with the
+// strongest signal. The cell's name breaks a tie, since their order means nothing.
+func (o *objectReader) readStrongest(f *fields) error {
+	d, parent := &o.decoder, len(o.path)
+	var best *fields
+	open, err := d.ReadToken()
+	for isObject := open.Kind() == '{'; err == nil && d.PeekKind() != '}' && d.PeekKind() != ']'; {
+		if isObject {
+			_, _ = d.ReadToken() // an error comes again with the value
+		}
+		element := *f
+		o.path = append(o.path[:parent], ".*"...)
+		err = o.readValue(&element)
+		if best == nil || cmp.Or(cmp.Compare(element.strength(), best.strength()),
+			cmp.Compare(best.values[spelling.Cell], element.values[spelling.Cell])) > 0 {
+			best = &element
+		}
+	}
+	if best != nil {
+		*f = *best
+	}
+	if err == nil {
+		_, err = d.ReadToken()
+	}
+	return err
+}
+
+// strength returns the signal or the weight in the file's own unit, or NaN, which compares as the least.
+func (f *fields) strength() float64 {
+	n := numbers{mark: '.'}
+	if x, err := n.parse(cmp.Or(f.values[spelling.Signal], f.values[spelling.W]), 0); err == nil {
+		return x
+	}
+	return math.NaN()
+}
+
 func (o *objectReader) readValue(f *fields) error {
 	d, k := &o.decoder, o.key()
 	nests := d.PeekKind() == '{' || d.PeekKind() == '['
 	if nests && (k.leads || (o.survey && (k.sources == nil || k.sources[0].FileOnly) && d.StackDepth() < codec.MaxDepth)) {
+		if k.hasWildcard {
+			return o.readStrongest(f)
+		}
 		return o.readInside(f)
 	}
 	k.isLeaf = true
@@ -123,9 +164,12 @@ func (o *objectReader) key() *key {
 		k.sources = slices.DeleteFunc(k.sources, func(s *source) bool { return o.mapping.columns[s.Field] == nil })
 	}
 	k.isOtherCell = len(k.sources) == 0 && looksLikeACell(k.path)
-	k.leads = slices.ContainsFunc(o.mapping.columns[:], func(c *source) bool {
-		return c != nil && strings.HasPrefix(c.name, k.path+".")
-	})
+	leadsTo := func(next string) bool {
+		return slices.ContainsFunc(o.mapping.columns[:], func(c *source) bool {
+			return c != nil && strings.HasPrefix(c.name, k.path+next)
+		})
+	}
+	k.leads, k.hasWildcard = leadsTo("."), leadsTo(".*")
 	if len(o.keys) < maxKeys && len(k.path) <= codec.MaxTextBytes {
 		o.keys[k.path], o.order = k, append(o.order, k)
 	}
@@ -182,9 +226,9 @@ func (o *objectReader) leaves() (used []*source, unused []string) {
 func (o *objectReader) advise() string { return o.mapping.advise(o.surveyed, &o.given) }
 
 // checkColumns fails if a --column has named nothing in the records so far.
-func (o *objectReader) checkColumns() error {
-	if len(o.order) > 0 && o.mapping.unmatched(&o.given) != nil {
-		return errors.New(o.advise())
+func (o *objectReader) checkColumns(records int) error {
+	if column := o.mapping.unmatched(&o.given); len(o.order) > 0 && column != nil {
+		return lackError{errors.New(o.advise()), column.name, records}
 	}
 	return nil
 }
@@ -196,6 +240,12 @@ func (o *objectReader) usage() string {
 	if text != "" && o.mapping.unmatched(&o.given) == nil && !o.mapping.describesItems(&o.given) && !onlyReleases {
 		text += "; " + o.advise()
 	}
+	if signal := o.given[spelling.Signal]; signal != nil {
+		if array, rest, ok := strings.Cut(signal.name, ".0."); ok && o.keys[array+".1"] != nil {
+			text += fmt.Sprintf("; %.80q has several elements, perhaps in any order, so take the strongest with * for 0 in "+
+				"each path, as in %s", array, columnFlag(spelling.Signal, array+".*."+rest))
+		}
+	}
 	return text
 }
 
@@ -205,7 +255,8 @@ func checkKeys(reader *objectReader, lines []string, skipped int, whole bool) er
 	m, o := reader.mapping, newObjectReader(reader.mapping)
 	o.survey = true
 	records := newJSON(strings.NewReader(strings.Join(lines, "\n")), lines, skipped, o)
-	for err := error(nil); err == nil; {
+	count := -1
+	for err := error(nil); err == nil; count++ {
 		_, err = records.next(&fields{})
 	}
 	for _, k := range o.order {
@@ -220,7 +271,7 @@ func checkKeys(reader *objectReader, lines []string, skipped int, whole bool) er
 	case len(o.order) == 0:
 		return nil
 	case isMapped && whole && m.unmatched(&o.given) != nil:
-		return fmt.Errorf("%d: %s", skipped+1, o.advise())
+		return fmt.Errorf("%d: %w", skipped+1, o.checkColumns(count))
 	case !isMapped && o.given == sourceSet{} && !m.describesItems(&o.given):
 		return fmt.Errorf("%d: no known key was found; %s", skipped+1, o.advise())
 	}

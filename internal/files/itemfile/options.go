@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/dustin/go-humanize/english"
 	"github.com/spf13/pflag"
 )
 
@@ -28,6 +29,7 @@ type Options struct {
 	DateOrder string   // "dmy" or "mdy"; if empty, whichever the file shows
 	// SkipMissing passes over the rows that have no value for one of the Columns.
 	SkipMissing bool
+	IDFromFile  bool // each file is of one device, whose id is the path
 	Clock       ClockUse
 	// Updates asks whoever packs the rows to take a later one of a live id for an update.
 	Updates bool
@@ -40,12 +42,13 @@ type Options struct {
 func (o *Options) AddFlags(flags *pflag.FlagSet) {
 	flags.StringArrayVar(&o.Columns, "column", nil,
 		"take a field from a column, its place, or a dotted path in JSON: `FIELD=NAME`, such as signal_dbm=RSRP or id=#1; "+
-			"may be repeated")
+			"a * in a path takes the element with the strongest signal; may be repeated")
 	flags.StringArrayVar(&o.Constants, "set", nil,
 		"give a field one value in every row: `FIELD=VALUE`, such as min_snr_db=-14; may be repeated")
 	flags.StringArrayVar(&o.Units, "unit", nil,
 		"give a column's unit, whatever its name says: `FIELD=UNIT`, such as signal_dbm=dBm or time=ms; may be repeated")
 	flags.BoolVar(&o.SkipMissing, "skip-missing", false, "pass over, and count, the rows that lack a --column")
+	flags.BoolVar(&o.IDFromFile, "id-from-file", false, "take each file for one device, with its path as the id")
 	flags.StringVar(&o.DateOrder, "date-order", "", "dmy or mdy, where a date like 05/06/2024 leaves it open")
 	flags.BoolVar(&o.Updates, "updates", false, "by cell, take a later row of a live id for an update")
 	flags.StringVar(&o.Encoding, "encoding", "",
@@ -65,4 +68,26 @@ func (o Options) Validate() error {
 	_, encodingErr := namedEncoding(o.Encoding)
 	_, mappingErr := newMapping(o)
 	return errors.Join(encodingErr, mappingErr)
+}
+
+// lackError is about a file in which nothing is at a --column. Rows is how many it has, if that is known.
+type lackError struct {
+	error
+	column string
+	rows   int
+}
+
+// PassOver reports whether an error only means that SkipMissing passes over all of a file, and if so gives a notice.
+// The caller must still fail if that is true of every file, since the column is then misspelt.
+func (o Options) PassOver(path string, err error) bool {
+	lack, ok := errors.AsType[lackError](err)
+	if !ok || !o.SkipMissing {
+		return false
+	}
+	what := "the file"
+	if lack.rows > 0 {
+		what = english.Plural(lack.rows, "row", "")
+	}
+	o.Notice(fmt.Sprintf("%s: %s passed over, since it has no %q", path, what, lack.column))
+	return true
 }

@@ -121,11 +121,14 @@ func (t *table) fill(f *fields, cells []string, row []byte) bool {
 		cells[i] = strings.TrimSpace(cells[i])
 		filled += min(len(cells[i]), 1)
 	}
-	// But "#7" may be an id.
-	isComment := strings.HasPrefix(cells[0], "# ") || (t.delimiter == ' ' && cells[0] == "#") ||
-		(filled == 1 && strings.HasPrefix(cells[0], "#"))
+	// But #7 may be an id, and so may anything in quotes.
+	isComment := bytes.HasPrefix(bytes.TrimSpace(row), []byte("#")) &&
+		(strings.HasPrefix(cells[0], "# ") || (t.delimiter == ' ' && cells[0] == "#") || filled == 1)
 	f.first = cells[0]
 	cells, f.fault = t.place(cells, row)
+	if bytes.IndexByte(row, 0) >= 0 {
+		f.fault = "the row is cut off by NUL bytes"
+	}
 	if filled == 0 || isComment || (t.units != nil && slices.Equal(cells, t.units)) || slices.Equal(cells, t.names) {
 		return false
 	}

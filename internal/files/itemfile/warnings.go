@@ -1,7 +1,9 @@
 package itemfile
 
 import (
+	"cmp"
 	"fmt"
+	"regexp"
 	"strconv"
 	"strings"
 
@@ -43,12 +45,35 @@ type warnings struct {
 	// Of ids and of cells: whether any is a whole number like 3, and like 3.0.
 	plain, pointed [2]bool
 	cells          cellWarnings
+
+	rounded      lineList
+	firstRounded string
+	ids          map[string]bool // some of those so far, until one comes twice
+	repeats      bool
+}
+
+// isRounded reports whether a name looks like a number that has lost digits in a spreadsheet. That shows it
+// with an exponent, or keeps 15 digits and writes zeros for the rest.
+func isRounded(name string) bool {
+	return (len(name) > 16 || strings.Contains(name, "+")) && roundedNumber.MatchString(name)
+}
+
+var roundedNumber = regexp.MustCompile(`^(?:\d(?:[.,]\d+)?[eE]\+\d+|[1-9]\d{14}00+(?:\.0)?)$`)
+
+func (d *warnings) noteID(id string) {
+	if d.ids == nil {
+		d.ids = map[string]bool{}
+	}
+	if d.repeats = d.ids[id]; len(d.ids) < maxWatchedCells {
+		d.ids[strings.Clone(id)] = true
+	}
 }
 
 // No receiver measures a power outside these. Modems write values such as 0, 99, 255 or -999 for "not known".
 const weakestDBm, strongestDBm = -200, 0
 
-func (d *warnings) note(row *Row, otherCells []otherCell) {
+// note is told whether later rows of an id are meant to update it.
+func (d *warnings) note(row *Row, otherCells []otherCell, updates bool) {
 	if row.Reason != "" {
 		return
 	}
@@ -61,11 +86,17 @@ func (d *warnings) note(row *Row, otherCells []otherCell) {
 	}
 	if row.Unnamed {
 		d.noID.add(row.Line)
+	} else if updates && !d.repeats && !row.Replayed {
+		d.noteID(row.ID)
 	}
 	if row.Cell == "" && !row.Replayed {
 		d.noCell.add(row.Line)
 	}
 	for i, text := range [...]string{row.ID, row.Cell} {
+		if isRounded(text) {
+			d.rounded.add(row.Line)
+			d.firstRounded = cmp.Or(d.firstRounded, text)
+		}
 		digits, pointed := strings.CutSuffix(text, ".0")
 		if digits != "" && strings.Trim(digits, "0123456789") == "" {
 			d.plain[i], d.pointed[i] = d.plain[i] || !pointed, d.pointed[i] || pointed
@@ -75,9 +106,15 @@ func (d *warnings) note(row *Row, otherCells []otherCell) {
 }
 
 func (d *warnings) notices(updates bool) (lines []string) {
+	const nameThem = "name the devices' ids with --column id=NAME or, if a file is of one device, give --id-from-file"
 	if updates && !d.anyID && d.noID.count > 0 {
-		lines = append(lines,
-			"no row has an id, so none is an update; name the ids with --column id=NAME or, for one device, give --set id=phone")
+		lines = append(lines, "no row has an id, so none is an update; "+nameThem)
+	} else if len(d.ids) > 2 && !d.repeats {
+		lines = append(lines, "no id comes twice, so each row is a user of its own; if the ids only count rows, "+nameThem)
+	}
+	if d.rounded.count > 0 {
+		lines = append(lines, fmt.Sprintf("%s: an id or a cell such as %.40q seems rounded by a spreadsheet, so "+
+			"different ones may count as one; export that column as text", &d.rounded, d.firstRounded))
 	}
 	for i, what := range []string{"ids", "cells"} {
 		if d.plain[i] && d.pointed[i] {

@@ -49,8 +49,8 @@ type Player struct {
 }
 
 type device struct {
-	cell   string
-	sentAt int64
+	cell           string
+	sentAt, readAt int64
 }
 
 // NewPlayer returns a player that has seen no row. With updates, a later row of a live id is an update.
@@ -97,7 +97,8 @@ func (p *Player) send(at core.Position, r *codec.Record, why Why, visit func(*St
 	if reading.Reason == "" {
 		step.ReadF = reading.F
 	}
-	if d, ok := p.devices[r.ID]; ok && d.cell == r.Cell && r.Op != codec.Assign && !p.isDue(at.Stamp-d.sentAt) {
+	if d, ok := p.devices[r.ID]; ok && d.cell == r.Cell && r.Op != codec.Assign && !p.isDue(d, at.Stamp, p.rules.TTL) {
+		d.readAt = at.Stamp
 		step.Why, step.At, step.Cell, step.ID = Unsent, at.Stamp, r.Cell, r.ID
 		p.step = step
 		visit(&p.step)
@@ -130,12 +131,12 @@ func (p *Player) follow(step Step, visit func(*Step)) {
 	switch e := &p.step; {
 	case p.devices == nil:
 	case e.Kind == codec.Assigned, e.Kind == codec.Updated && e.Why == HandedIn:
-		p.devices[strings.Clone(e.ID)] = &device{strings.Clone(e.Cell), e.At}
+		p.devices[strings.Clone(e.ID)] = &device{strings.Clone(e.Cell), e.At, e.At}
 	case p.devices[e.ID] == nil || p.devices[e.ID].cell != e.Cell:
 	case e.Kind == codec.Released:
 		delete(p.devices, e.ID)
 	default:
-		p.devices[e.ID].sentAt = e.At
+		p.devices[e.ID].sentAt, p.devices[e.ID].readAt = e.At, e.At
 	}
 	visit(&p.step)
 }

@@ -40,10 +40,10 @@ type Rows struct {
 	// Origin is NoTime if the files have no times, or the options do not ask for them.
 	Origin itemfile.Origin
 
-	input  Input
-	reader *itemfile.Reader // nil once all files are read
-	opened int
-	count  int
+	input          Input
+	reader         *itemfile.Reader // nil once all files are read
+	opened, passed int
+	count          int
 
 	files   []timedFile
 	sorted  *disksort.Sorter
@@ -79,23 +79,41 @@ func Open(ctx context.Context, input Input) (*Rows, error) {
 }
 
 func (r *Rows) openNext() (err error) {
+	isFirst := r.opened == 0
 	if r.reader != nil {
 		err, r.reader = r.reader.Close(), nil
 	}
-	if err != nil || r.opened == len(r.input.Paths) {
-		return cmp.Or(err, io.EOF)
+	if err != nil {
+		return err
 	}
-	r.reader, err = itemfile.Open(r.input.Paths[r.opened], r.input.Stdin, r.input.Options)
-	r.opened++
-	if err == nil && r.opened > 1 && r.reader.HasTime() != (r.files != nil) {
+	for more := true; more; more = r.passOver(err) {
+		if r.opened == len(r.input.Paths) {
+			return io.EOF
+		}
+		r.reader, err = itemfile.Open(r.input.Paths[r.opened], r.input.Stdin, r.input.Options)
+		r.opened++
+	}
+	if err == nil && !isFirst && r.reader.HasTime() != (r.files != nil) {
 		err = fmt.Errorf("%s: only some of the files have a time; name it with --column time=NAME", r.reader.Name)
 	}
 	return err
 }
 
+// passOver reports whether the file in hand can be left out for its error. Not all of them can.
+func (r *Rows) passOver(err error) bool {
+	if r.passed+1 == len(r.input.Paths) || !r.input.Options.PassOver(r.input.Paths[r.opened-1], err) {
+		return false
+	}
+	r.passed++
+	return true
+}
+
 // read returns the next row of the file in hand, or io.EOF.
 func (r *Rows) read(ctx context.Context) (itemfile.Row, error) {
 	row, err := r.reader.Next()
+	if err != nil && r.passOver(err) {
+		err = io.EOF
+	}
 	if row.Unnamed && len(r.input.Paths) > 1 {
 		row.ID = fmt.Sprint(r.opened, "-", row.ID)
 	}

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"time"
 
 	"github.com/spf13/pflag"
 
@@ -31,7 +30,9 @@ func (s Station) Check(rules config.Rules) error {
 	switch {
 	case s != Station{} && !rules.Mobile:
 		return errors.New("--report-every and --fade-margin need --mobile")
-	case s.ReportEvery < 0 || (rules.TTL > 0 && s.ReportEvery >= rules.TTL):
+	case s.ReportEvery < 0:
+		return fmt.Errorf("report-every is %s; use a positive time", s.ReportEvery)
+	case rules.TTL > 0 && s.ReportEvery >= rules.TTL:
 		return fmt.Errorf("report-every is %s; use a time under the ttl, or users would expire between reports",
 			s.ReportEvery)
 	case !(0 <= s.FadeMargin && s.FadeMargin <= 100):
@@ -40,9 +41,11 @@ func (s Station) Check(rules config.Rules) error {
 	return nil
 }
 
-// isDue reports whether a reading is sent. A modem's clock jitters, so a tenth of the time too early will do.
-func (s Station) isDue(sinceLast int64) bool {
-	return time.Duration(sinceLast) >= time.Duration(s.ReportEvery)/10*9
+// isDue reports whether a device's reading is sent. A modem's clock jitters, so a tenth of the time too early
+// will do. It is also sent if the next, at the same pace, would come too late to keep the user.
+func (s Station) isDue(d *device, at int64, ttl config.Duration) bool {
+	waited, pace := config.Duration(at-d.sentAt), config.Duration(at-d.readAt)
+	return waited >= s.ReportEvery/10*9 || (ttl > 0 && waited+pace > ttl)
 }
 
 // withMargin returns the request for a classified reading. A user who has less than
