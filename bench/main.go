@@ -39,7 +39,8 @@ var sections = []struct {
 	{"expiry", expiry}, {"stations", stations}, {"calls", calls}, {"state", state},
 	{"refined", refined}, {"cells", cells},
 	{"moving", moving}, {"snr", snr}, {"mobile", mobile}, {"rules", ruleChange}, {"logs", logs},
-	{"serverdown", serverDown}, {"roles", roles}, {"sink", sinkSpeed}, {"backup", backupSpeed}, {"soak", soak},
+	{"serverdown", serverDown}, {"roles", roles}, {"sink", sinkSpeed}, {"backup", backupSpeed}, {"verify", verifyCost},
+	{"soak", soak},
 }
 
 func main() {

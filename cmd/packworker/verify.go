@@ -2,6 +2,8 @@ package main
 
 import (
 	"errors"
+	"os"
+	"runtime/debug"
 
 	"github.com/spf13/cobra"
 
@@ -23,6 +25,9 @@ The exit status is 1 on any violation.`,
 	}
 	output, remote := cli.AddOutput(cmd), cli.AddRemote(cmd)
 	cmd.RunE = cli.Run(func(cmd *cobra.Command, _ []string) error {
+		if os.Getenv("GOGC") == "" { // its heap is nearly all live items, so Go's default would double it for nothing
+			debug.SetGCPercent(15)
+		}
 		return remote.WithStore(cmd, func(s *store.Store) error {
 			report, err := audit.Run(cmd.Context(), s, remote.Console.Progress)
 			if err != nil {

@@ -1,6 +1,5 @@
 // Package audit checks a deployment's stored events. It shares no packing code
-// with the workers: it has its own bins, its own arithmetic and its own class
-// bounds, all written for plainness rather than speed.
+// with the workers: it has its own bins, its own arithmetic and its own class bounds.
 package audit
 
 import (

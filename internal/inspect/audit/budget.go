@@ -3,9 +3,7 @@ package audit
 import (
 	"cmp"
 	"fmt"
-	"maps"
 	"math"
-	"slices"
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
@@ -53,52 +51,37 @@ func (l *ledger) checkUpdate(e *codec.Event, old *item) {
 		}
 		return
 	}
-	if old.bin != e.FromBin {
+	was := int(old.bin)
+	if was != e.FromBin {
 		l.violate(fmt.Sprintf("item %q is said to come from bin %d, but was in bin %d", e.ID, e.FromBin, old.bin))
 	}
 	from := l.cells[e.Cell].bins[old.bin]
-	l.remove(old)
+	l.takeOut(e.Cell, old)
 	closed, _ := l.closesFrom(e)
 	switch {
 	case l.partial:
-	case e.Bin == old.bin && old.bin >= closed:
+	case e.Bin == was && was >= closed:
 		if room := l.findRoom(e); room != "" {
 			l.violate(fmt.Sprintf("item %q stays in the closed bin %d, though %s", e.ID, e.Bin, room))
 		}
-	case e.Bin == old.bin, old.bin >= closed, from.Len() > 0 && !from.surelyTakes(e.W, e.F):
+	case e.Bin == was, was >= closed, from.Len() > 0 && !from.surelyTakes(e.W, e.F):
 	case l.effective.MoveGain < 0:
-		l.violate(fmt.Sprintf("item %q moves to bin %d, though it still fits bin %d", e.ID, e.Bin, old.bin))
+		l.violate(fmt.Sprintf("item %q moves to bin %d, though it still fits bin %d", e.ID, e.Bin, was))
 	case l.cells[e.Cell].isEmpty(e.Bin) && (l.effective.Policy != "spread" || l.budget(e) == 0):
 		l.violate(fmt.Sprintf("item %q opens bin %d by choice", e.ID, e.Bin))
 	}
-	if e.Bin != old.bin {
+	if e.Bin != was {
 		l.checkBudget(e)
 	}
-}
-
-func (c *cell) isEmpty(number int) bool {
-	return c == nil || c.bins[number] == nil || c.bins[number].Len() == 0
-}
-
-// keeps reports whether an event's item, which was taken out of a bin, could have gone back.
-func (c *cell) keeps(number int, e *codec.Event) bool {
-	return c.isEmpty(number) || c.bins[number].surelyTakes(e.W, e.F)
 }
 
 // findRoom says where an event's item, which is in no bin, could have gone. It is empty if there is no such place.
 func (l *ledger) findRoom(e *codec.Event) string {
 	c, budget := l.cells[e.Cell], l.budget(e)
 	closed, _ := l.closesFrom(e)
-	used := 0
-	for _, number := range slices.Sorted(maps.Keys(cmp.Or(c, &cell{}).bins)) {
-		if number < closed && !c.isEmpty(number) {
-			used++
-			if c.bins[number].surelyTakes(e.W, e.F) {
-				return fmt.Sprint("it fits bin ", number)
-			}
-		}
-	}
-	if budget == 0 || used < budget {
+	if used, found := c.search(closed, need(e.W, e.F)); found >= 0 {
+		return fmt.Sprint("it fits bin ", found)
+	} else if budget == 0 || used < budget {
 		return fmt.Sprintf("cell %q has not spent its budget", e.Cell)
 	}
 	return ""
@@ -114,8 +97,9 @@ func (l *ledger) checkBlocked(e *codec.Event, live *item) {
 	if live != nil {
 		own := l.cells[e.Cell].bins[live.bin]
 		own.release(live)
-		defer own.assign(live)
-		if l.cells[e.Cell].keeps(live.bin, e) {
+		keeps := l.cells[e.Cell].keeps(int(live.bin), e)
+		own.assign(live)
+		if keeps {
 			room = fmt.Sprint("it fits bin ", live.bin)
 		}
 	}

@@ -43,7 +43,7 @@ func nearestPower(r *big.Rat, s int64) float64 {
 // checkCell holds each cell to its own class. Without that, an id could be live
 // in two classes, and neither's ledger would know.
 func (l *ledger) checkCell(name string) {
-	if l.rules.ClassifyBy != config.ByCell || l.class == core.Invalid {
+	if l.rules.ClassifyBy != config.ByCell || l.class == core.Invalid || l.cells[name] != nil {
 		return
 	}
 	hash := fnv.New32a()

@@ -44,7 +44,7 @@ func (l *ledger) checkTime(e *codec.Event, live *item) {
 		l.violate(fmt.Sprintf("item %q expires, but the deployment has no ttl", e.ID))
 		return
 	case e.Cause == codec.Expired:
-		l.checkExpiry(live)
+		l.checkExpiry(e.ID, live)
 		return
 	case !renews && e.ExpiresMs != 0:
 		l.violate(fmt.Sprintf("item %q is renewed by an event that renews nothing", e.ID))
@@ -62,15 +62,15 @@ func (l *ledger) checkTime(e *codec.Event, live *item) {
 	}
 }
 
-func (l *ledger) checkExpiry(it *item) {
+func (l *ledger) checkExpiry(id string, it *item) {
 	if it == nil || it.deadline == 0 {
 		return // its last renewal was trimmed
 	}
 	switch c, latest := &l.clock, l.effective.At(l.clock.latest); {
 	case it.deadline >= latest:
-		l.violate(fmt.Sprintf("item %q expires early: by %d, when its deadline is %d", it.id, latest, it.deadline))
+		l.violate(fmt.Sprintf("item %q expires early: by %d, when its deadline is %d", id, latest, it.deadline))
 	case it.deadline < c.expired:
-		l.violate(fmt.Sprintf("item %q, with the deadline %d, expires after one with %d", it.id, it.deadline, c.expired))
+		l.violate(fmt.Sprintf("item %q, with the deadline %d, expires after one with %d", id, it.deadline, c.expired))
 	default:
 		c.expired, c.earliest = it.deadline, max(c.earliest, it.deadline+1+l.effective.Paused)
 	}

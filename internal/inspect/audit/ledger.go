@@ -3,6 +3,7 @@ package audit
 import (
 	"cmp"
 	"fmt"
+	"hash/maphash"
 	"math"
 	"strings"
 	"time"
@@ -12,31 +13,29 @@ import (
 	"github.com/fragpack/fragpack/internal/core"
 )
 
-type itemKey struct{ cell, id string }
+// itemKey stands for a cell and an id. With 128 bits that are seeded at random, no two ever share one.
+type itemKey [2]uint64
 
-type cell struct {
-	bins map[int]*bin
-	used int // non-empty ones
+var seeds = [...]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()}
+
+func keyOf(cell, id string) itemKey {
+	name := [...]string{cell, id}
+	return itemKey{maphash.Comparable(seeds[0], name), maphash.Comparable(seeds[1], name)}
 }
 
-// snapshot is the items that were live after event seq.
-type snapshot struct {
-	seq, streamSeq uint64
-	undated        int64 // of its effective rules
-	items          []saved
-}
-
-type saved struct {
-	placed
-	deadline int64
-	itemSeq  itemSeq
-}
-
-// placed is an item and its bin.
+// placed is an item and its bin, as an event or a snapshot has them. A snapshot's ids are not kept.
 type placed struct {
-	itemKey
-	w, f float64
-	bin  int
+	key      itemKey
+	cell, id string
+	w, f     float64
+	bin      int
+}
+
+func (p placed) String() string {
+	if p.id == "" {
+		return fmt.Sprintf("an item of cell %q in the snapshot", p.cell)
+	}
+	return fmt.Sprintf("item %q", p.id)
 }
 
 // ledger follows one class's events.
@@ -46,18 +45,18 @@ type placed struct {
 // the earlier steps again: see bin.reveal. The checks of budgets and moves need
 // the whole cell, so they begin at the snapshot.
 type ledger struct {
-	class     core.Class
-	rules     config.Rules
-	report    *Report
-	low, high float64 // the class's fragilities, inclusive
-	seq       uint64
-	skipped   uint64 // event seqs that were left out after losses
-	live      map[itemKey]*item
-	cells     map[string]*cell
-	used      int // non-empty bins
-	clock     clock
-	itemSeqs  itemSeqs
-	dropped   *placed // by the event before
+	class      core.Class
+	rules      config.Rules
+	report     *Report
+	low, high  float64 // the class's fragilities, inclusive
+	seq        uint64
+	skipped    uint64 // event seqs that were left out after losses
+	live       map[itemKey]*item
+	cells      map[string]*cell
+	used       int // non-empty bins
+	clock      clock
+	tombstones tombstones
+	dropped    *placed // by the event before
 	// The effective rules of the frame in hand, and of one that has none.
 	effective, firstRules core.EffectiveRules
 
@@ -67,7 +66,7 @@ type ledger struct {
 
 func newLedger(class core.Class, rules config.Rules, report *Report) *ledger {
 	l := &ledger{class: class, rules: rules, report: report, live: map[itemKey]*item{}, cells: map[string]*cell{}}
-	l.itemSeqs.byID = map[itemKey]itemSeq{}
+	l.tombstones.byID = map[itemKey]tombstone{}
 	l.firstRules = core.EffectiveRules{
 		MaxBins: int64(rules.MaxBins), TTL: time.Duration(rules.TTL).Milliseconds(), MoveGain: -1,
 	}
@@ -82,7 +81,7 @@ func (l *ledger) restart(seq uint64, covering *snapshot) {
 	l.seq, l.partial, l.snapshot, l.used = seq, true, covering, 0
 	clear(l.live)
 	clear(l.cells)
-	l.itemSeqs = itemSeqs{byID: map[itemKey]itemSeq{}, unknown: true}
+	l.tombstones = tombstones{byID: map[itemKey]tombstone{}, unknown: true}
 	l.meetSnapshot()
 }
 
@@ -98,41 +97,48 @@ func (l *ledger) check(e *codec.Event) {
 	if l.partial {
 		l.report.PartlyChecked++
 	}
+	if e.Bin != int(int32(e.Bin)) {
+		l.violate(fmt.Sprintf("there is no bin %d", e.Bin))
+		return
+	}
 	l.checkCell(e.Cell)
-	p := placed{itemKey{e.Cell, e.ID}, e.W, e.F, e.Bin}
-	known := l.live[p.itemKey]
+	p := placed{keyOf(e.Cell, e.ID), e.Cell, e.ID, e.W, e.F, e.Bin}
+	known := l.live[p.key]
 	l.checkTime(e, known)
 	l.checkMobile(e, known)
-	l.checkDrop(e, known)
+	l.checkDrop(e, p, known)
 	now := l.effective.At(e.AtMs)
 	if e.Cause == codec.Expired { // if its deadline is not known, its item_seq counts as forgotten
 		now = max(cmp.Or(known, &item{}).deadline, 1)
 	}
+	after := known // the item, if it is live after the event
 	switch e.Kind {
 	case codec.Assigned:
 		if known != nil {
 			l.violate(fmt.Sprintf("item %q is assigned while it is live", e.ID))
 		} else {
 			l.checkBudget(e)
-			l.renew(l.add(p, (*bin).assign), e)
+			after = l.add(p, nil, (*bin).assign)
 		}
 	case codec.Duplicate:
-		l.renew(l.lookup(p), e)
+		after = l.confirm(p, known)
 	case codec.Updated:
 		l.checkUpdate(e, known)
-		l.renew(l.add(p, (*bin).assign), e)
+		after = l.add(p, known, (*bin).assign)
 	case codec.Released:
-		if it := l.lookup(p); it != nil {
-			l.remove(it)
+		if it := l.confirm(p, known); it != nil {
+			l.takeOut(e.Cell, it)
+			delete(l.live, p.key)
 		}
+		after = nil
 	case codec.Rejected:
 		l.checkRejection(e, known)
-		l.renew(known, e)
 	default:
 		l.violate(fmt.Sprintf("there is no kind %q", e.Kind))
 	}
+	l.renew(after, e)
 	if l.effective.Mobile && l.class != core.Invalid {
-		l.checkOrder(e, now)
+		l.checkOrder(e, p.key, known, after, now)
 	}
 	l.meetSnapshot()
 }
@@ -146,58 +152,64 @@ func (l *ledger) checkRejection(e *codec.Event, known *item) {
 	}
 }
 
-// lookup checks a claim that an item is live, and returns the item.
-func (l *ledger) lookup(p placed) *item {
-	it := l.live[p.itemKey]
+// confirm checks a claim that an item is live against what is known of it, and returns the item.
+func (l *ledger) confirm(p placed, it *item) *item {
 	switch {
 	case it == nil && l.partial:
-		return l.add(p, (*bin).reveal)
+		return l.add(p, nil, (*bin).reveal)
 	case it == nil:
-		l.violate(fmt.Sprintf("item %q is not live", p.id))
-	case it.placed != p:
-		l.violate(fmt.Sprintf("item %q has changed: it was (%g, %g) in bin %d, and is (%g, %g) in bin %d",
-			p.id, it.w, it.f, it.bin, p.w, p.f, p.bin))
+		l.violate(fmt.Sprintf("%s is not live", p))
+	case it.w != p.w || it.f != p.f || int(it.bin) != p.bin:
+		l.violate(fmt.Sprintf("%s has changed: it was (%g, %g) in bin %d, and is (%g, %g) in bin %d",
+			p, it.w, it.f, it.bin, p.w, p.f, p.bin))
 	}
 	return it
 }
 
-func (l *ledger) add(p placed, put func(*bin, *item) bool) *item {
+// add puts an item in its bin. Old is the same item, if it has just been taken out of one.
+func (l *ledger) add(p placed, old *item, put func(*bin, *item) bool) *item {
 	if !(0 < p.w && p.w <= p.f && p.f < math.Inf(1)) {
-		l.violate(fmt.Sprintf("item %q is infeasible alone: weight %g, fragility %g", p.id, p.w, p.f))
+		l.violate(fmt.Sprintf("%s is infeasible alone: weight %g, fragility %g", p, p.w, p.f))
+		delete(l.live, p.key)
 		return nil
 	}
 	if p.f < l.low || p.f > l.high {
-		l.violate(fmt.Sprintf("item %q has fragility %g, which is not of this class", p.id, p.f))
+		l.violate(fmt.Sprintf("%s has fragility %g, which is not of this class", p, p.f))
 	}
-	p.cell, p.id = strings.Clone(p.cell), strings.Clone(p.id)
 	c := l.cells[p.cell]
 	if c == nil {
-		c = &cell{bins: map[int]*bin{}}
-		l.cells[p.cell] = c
+		c = &cell{bins: map[int32]*bin{}}
+		l.cells[strings.Clone(p.cell)] = c
 	}
-	b := c.bins[p.bin]
+	it := old
+	if it == nil {
+		it = &item{}
+		l.live[p.key] = it
+	}
+	it.w, it.f, it.bin, it.deadline = p.w, p.f, int32(p.bin), 0
+	b := c.bins[it.bin]
 	if b == nil {
 		b = newBin(l.partial)
-		c.bins[p.bin] = b
+		c.bins[it.bin] = b
 	}
 	if b.Len() == 0 {
 		l.used++
 		c.used++
 	}
-	it := &item{placed: p}
-	l.live[p.itemKey] = it
 	if !put(b, it) {
-		l.violate(fmt.Sprintf("bin %d of cell %q is infeasible: with item %q its load exceeds its least fragility",
-			p.bin, p.cell, p.id))
+		l.violate(fmt.Sprintf("bin %d of cell %q is infeasible: with %s its load exceeds its least fragility",
+			p.bin, p.cell, p))
 	}
+	c.changed(it.bin, b)
 	return it
 }
 
-func (l *ledger) remove(it *item) {
-	c := l.cells[it.cell]
+// takeOut takes an item out of its bin, and leaves it among the live ones.
+func (l *ledger) takeOut(cellName string, it *item) {
+	c := l.cells[cellName]
 	b := c.bins[it.bin]
-	delete(l.live, it.itemKey)
 	b.release(it)
+	c.changed(it.bin, b)
 	if b.Len() > 0 {
 		return
 	}
@@ -208,39 +220,6 @@ func (l *ledger) remove(it *item) {
 	}
 	delete(c.bins, it.bin)
 	if c.used == 0 {
-		delete(l.cells, it.cell)
-	}
-}
-
-// meetSnapshot learns the remaining items once the log has reached the snapshot.
-func (l *ledger) meetSnapshot() {
-	if l.snapshot == nil || l.seq != l.snapshot.seq {
-		return
-	}
-	for _, s := range l.snapshot.items {
-		it := l.lookup(s.placed)
-		if it == nil {
-			continue
-		}
-		if s.itemSeq.highest != 0 {
-			l.itemSeqs.byID[it.itemKey] = s.itemSeq
-		}
-		if l.snapshot.undated != l.effective.Undated { // the ttl was turned on or off after the event
-			continue
-		}
-		if it.deadline != 0 && it.deadline != s.deadline {
-			l.violate(fmt.Sprintf("item %q expires at %d, but in the snapshot at %d", s.id, it.deadline, s.deadline))
-		}
-		it.deadline = s.deadline
-	}
-	if len(l.live) != len(l.snapshot.items) {
-		l.violate(fmt.Sprintf("the events leave %d items live, but the snapshot holds %d",
-			len(l.live), len(l.snapshot.items)))
-	}
-	l.partial, l.snapshot = false, nil
-	for _, c := range l.cells {
-		for _, b := range c.bins {
-			b.past = nil
-		}
+		delete(l.cells, cellName)
 	}
 }

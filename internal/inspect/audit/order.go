@@ -3,7 +3,6 @@ package audit
 import (
 	"fmt"
 	"maps"
-	"strings"
 
 	"github.com/fragpack/fragpack/codec"
 )
@@ -17,25 +16,37 @@ const (
 // itemSeq is the highest item_seq that the log shows for an id.
 type itemSeq struct {
 	highest  uint64
-	released bool  // by a request that had it
-	left     int64 // when the id was last live or asked about, if it is not live now
-	turn     int   // how many tombstones had been made by then
+	released bool // by a request that had it
 }
 
-// itemSeqs follows item_seq in one class. On a trimmed log it may know a lower item_seq than the class
+// tombstone is the itemSeq of an id that is not live.
+type tombstone struct {
+	itemSeq
+	left int64 // when the id was last live or asked about
+	turn int   // how many tombstones had been made by then
+}
+
+// tombstones follows those of one class. On a trimmed log it may know a lower item_seq than the class
 // did. It can then still tell that a request should have been stale, but not that it should not.
-type itemSeqs struct {
-	byID    map[itemKey]itemSeq
+type tombstones struct {
+	byID    map[itemKey]tombstone
 	turns   int
+	sweepAt int  // the size at which those that are forgotten are deleted
 	unknown bool // some may be missing
 }
 
-// checkOrder is called with each event of a mobile class. Now is its time, by the class's clock.
-func (l *ledger) checkOrder(e *codec.Event, now int64) {
-	all, key := &l.itemSeqs, itemKey{e.Cell, e.ID}
-	n, had := all.byID[key]
-	if had && all.isForgotten(n, now) {
-		n = itemSeq{}
+// checkOrder is called with each event of a mobile class, and with its item if that is live before or after it.
+// Now is the event's time, by the class's clock.
+func (l *ledger) checkOrder(e *codec.Event, key itemKey, before, after *item, now int64) {
+	all := &l.tombstones
+	var n itemSeq
+	if before != nil {
+		n = before.order
+	} else if old, ok := all.byID[key]; ok {
+		delete(all.byID, key)
+		if !all.isForgotten(old, now) {
+			n = old.itemSeq
+		}
 	}
 	releases := e.Kind == codec.Released || e.Op == codec.Release
 	overtaken := e.ItemSeq != 0 && (e.ItemSeq < n.highest || (e.ItemSeq == n.highest && n.released && !releases))
@@ -47,25 +58,26 @@ func (l *ledger) checkOrder(e *codec.Event, now int64) {
 	case !stale && e.ItemSeq >= max(n.highest, 1):
 		n = itemSeq{highest: e.ItemSeq, released: releases}
 	}
-	n.left = 0
-	if l.live[key] == nil {
-		if n.highest != 0 || all.unknown {
-			all.turns++
-		}
-		n.left, n.turn = now, all.turns
-	}
-	if n.highest == 0 {
-		delete(all.byID, key)
-		return
-	}
-	all.byID[itemKey{strings.Clone(e.Cell), strings.Clone(e.ID)}] = n
-	if len(all.byID) > len(l.live)+2*maxTombstones {
-		maps.DeleteFunc(all.byID, func(_ itemKey, old itemSeq) bool { return all.isForgotten(old, now) })
+	if after != nil {
+		after.order = n
+	} else if n.highest != 0 || all.unknown {
+		all.add(key, n, now)
 	}
 }
 
-func (all *itemSeqs) isForgotten(n itemSeq, now int64) bool {
-	return n.left != 0 && (now-n.left > tombstoneMs || all.turns-n.turn >= maxTombstones)
+func (all *tombstones) add(key itemKey, n itemSeq, now int64) {
+	all.turns++
+	if n.highest != 0 {
+		all.byID[key] = tombstone{n, now, all.turns}
+	}
+	if len(all.byID) > all.sweepAt {
+		maps.DeleteFunc(all.byID, func(_ itemKey, old tombstone) bool { return all.isForgotten(old, now) })
+		all.sweepAt = len(all.byID)*5/4 + 1024
+	}
+}
+
+func (all *tombstones) isForgotten(t tombstone, now int64) bool {
+	return now-t.left > tombstoneMs || all.turns-t.turn >= maxTombstones
 }
 
 // checkMobile checks what only a mobile class may say, and what it must. Live is the item, if that is known.
@@ -77,7 +89,7 @@ func (l *ledger) checkMobile(e *codec.Event, live *item) {
 	case !l.effective.Mobile:
 	case e.HasBin && (!renews || (live == nil && !l.partial)):
 		l.violate(fmt.Sprintf("item %q is rejected as %s with a bin, which only renews a live item", e.ID, e.Reason))
-	case live != nil && renews && (!e.HasBin || e.Bin != live.bin):
+	case live != nil && renews && (!e.HasBin || e.Bin != int(live.bin)):
 		l.violate(fmt.Sprintf("item %q is rejected as %s without its bin %d", e.ID, e.Reason, live.bin))
 	}
 }

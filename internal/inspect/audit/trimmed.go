@@ -1,7 +1,6 @@
 package audit
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -91,16 +90,11 @@ func (a *auditor) loadSnapshot(ctx context.Context, class core.Class, seq uint64
 		if err != nil || i < 0 {
 			return nil, err
 		}
-		loaded := &snapshot{seq: list[i].Seq, streamSeq: list[i].StreamSeq, undated: list[i].Effective.Undated}
+		loaded := &snapshot{
+			seq: list[i].Seq, streamSeq: list[i].StreamSeq, undated: list[i].Effective.Undated, places: map[string]int32{},
+		}
 		err = a.store.ReadSnapshot(ctx, class, list[i], func(items []frame.Item) error {
-			for _, it := range items {
-				if !it.IsTombstone() {
-					loaded.items = append(loaded.items, saved{
-						placed{itemKey{it.Cell, it.ID}, it.W, it.F, it.Bin}, cmp.Or(it.Expiry.Deadline, max(loaded.undated, 0)),
-						itemSeq{highest: it.Tag.Number, released: it.Tag.Flag},
-					})
-				}
-			}
+			loaded.add(items)
 			return nil
 		})
 		if !errors.Is(err, core.ErrDamaged) {
