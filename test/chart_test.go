@@ -75,6 +75,8 @@ func TestTheChartSaysWhatIsWrongWithItsValues(t *testing.T) {
 
 		mobile + "worker.partitioner=false":                                 "some pool must have `partitioner: true`",
 		mobile + "pools[0].name=a,pools[1].name=a":                          "two pools",
+		bus + "rules.classify-by=fragility,rules.policy=spread,image.tag=1": "spread does not go with",
+		bus + "rules.classify-by=cell,rules.drop-louder=true":               "needs rules.mobile",
 		bus + "rules.classify-by=fragility,rules.max-bins=4":                "rules.max-bins does not go with",
 		bus + "rules.classify-by=fragility,worker.autoscaling.enabled=true": "set classesInUse",
 	} {

@@ -42,7 +42,7 @@ spec:
   {{- end }}
   containers:
     - name: packworker
-      image: {{ printf "%s:%s" .root.Values.image.repository .root.Values.image.tag | quote }}
+      image: {{ printf "%s:%s" .root.Values.image.repository (.root.Values.image.tag | toJson | trimAll "\"") | quote }}
       imagePullPolicy: {{ .root.Values.image.pullPolicy }}
       args:
         {{- range concat .args (.values.extraArgs | default list) }}

@@ -9,6 +9,12 @@
 {{- fail (printf "rules.%s does not go with classifying by %s" . ($by | default "cell")) -}}
 {{- end -}}
 {{- end -}}
+{{- if and (eq $by "fragility") (eq (get $rules "policy") "spread") -}}
+{{- fail "the policy spread does not go with classifying by fragility" -}}
+{{- end -}}
+{{- if and (get $rules "drop-louder") (not $rules.mobile) -}}
+{{- fail "rules.drop-louder needs rules.mobile" -}}
+{{- end -}}
 
 {{- if eq (not .Values.nats.url) (not .Values.trialNats.enabled) -}}
 {{- fail "set either nats.url, or trialNats.enabled=true to try the chart with servers of its own" -}}
