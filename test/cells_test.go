@@ -8,6 +8,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/chromedp/chromedp"
+
 	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/files"
 	"github.com/fragpack/fragpack/internal/inspect/audit"
@@ -122,10 +124,10 @@ func TestTheDashboardOfANetwork(t *testing.T) {
 	}
 	b := openBrowser(t, w.Dashboard)
 	b.sees("by cell · at most 16 bins a cell")
-	b.sees("of 16 bins in use")
+	b.await(`document.getElementById("cell-totals").textContent`, " of 16.")
 	b.await(`document.querySelectorAll("#stacks .room, #stacks .free").length + " " + (document.querySelector("#stacks .free") !== null)`, "16 true")
 	b.picture("cells")
-	b.await(`document.querySelector("#most-blocked tr")?.dispatchEvent(new Event("pointerdown"))`, "true")
-	b.sees("3 of 3 bins in use, by 3 live items; 1 blocked lately.")
+	b.do(chromedp.Click("#most-blocked td.number"))
+	b.sees("Bins in use: 3 of 3. 3 live items; 1 blocked since ")
 	b.await(`[document.title, document.images.length, document.getElementById("cell").value]`, "fragpack,0,"+hostile)
 }

@@ -109,6 +109,10 @@ func (b browser) await(script, text string) {
 	})
 }
 
+func (b browser) do(step chromedp.Action[chromedp.Void]) {
+	testkit.Check(b.t, chromedp.Do(b.tab, step))
+}
+
 func (b browser) sees(text string) { b.await("document.body.innerText", text) }
 
 func (b browser) picture(name string) {
@@ -148,9 +152,9 @@ func TestTheDashboardInABrowser(t *testing.T) {
 		"fragpack,0,true")
 	b.picture("live")
 
-	testkit.Check(t, chromedp.Do(b.tab, chromedp.Click("#next")))
+	b.do(chromedp.Click("#next"))
 	b.await(`document.getElementById("from").value > 0 && document.querySelector("#stacks .room title").textContent.startsWith("bin " + document.getElementById("from").value)`, "true")
-	testkit.Check(t, chromedp.Do(b.tab, chromedp.SendKeys("#cell", "no such")))
+	b.do(chromedp.SendKeys("#cell", "no such"))
 	b.sees("have no bin here")
 
 	owner.Stop(os.Interrupt)

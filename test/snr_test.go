@@ -108,6 +108,8 @@ func TestALogShowsWhatUsersGet(t *testing.T) {
 			}
 		}
 	}
+	expect(t, command(t, "packworker compare --mobile --max-bins 2 --report-every 20s", log), 0, "2, take --policy")
+	expect(t, command(t, "packworker cells --mobile --ttl 19s --report-every 15s -o csv", log), 0, "north,2,2,")
 	expect(t, command(t, "packworker pack --mobile --max-bins 1 --drop-louder -o json", log), 1, `"dropped":1`)
 	expect(t, command(t, "packworker cells --report-every 2s", log), 2, "need --mobile")
 	expect(t, command(t, "packworker cells --mobile --ttl 2s --report-every 2s", log), 2, "under the ttl")

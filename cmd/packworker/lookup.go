@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
-	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -62,16 +60,8 @@ func lookupCommand() *cobra.Command {
 
 // searchResult is the bins that answer a search.
 type searchResult struct {
-	Bins []foundBin `json:"bins"`
-	More bool       `json:"more,omitzero"` // than are listed
-	id   string
-}
-
-// foundBin is a bin and its place.
-type foundBin struct {
-	Cell  string     `json:"cell"`
-	Class core.Class `json:"class"`
-	owner.Bin
+	owner.Places
+	id string
 }
 
 // findBins asks each class for the bin that holds q.ID. Without an ID it asks for bin
@@ -79,11 +69,11 @@ type foundBin struct {
 // even if some classes did not answer, and an error if it found nothing.
 func findBins(ctx context.Context, b *bus.Bus, classes []core.Class, q owner.Query) (*searchResult, error) {
 	answers, err := owner.SendAll(ctx, b, classes, q)
-	found := &searchResult{Bins: []foundBin{}, id: q.ID}
+	found := &searchResult{owner.Places{Bins: []owner.Place{}}, q.ID}
 	for _, a := range answers {
 		for _, bin := range a.Bins {
 			if q.ID != "" || q.Bins > 0 || bin.Bin == q.From {
-				found.Bins = append(found.Bins, foundBin{q.Cell, a.Class, bin})
+				found.Bins = append(found.Bins, owner.Place{Cell: q.Cell, Class: a.Class, Bin: bin})
 			}
 		}
 		found.More = found.More || (q.Bins > 0 && a.More)
@@ -102,30 +92,9 @@ func findBins(ctx context.Context, b *bus.Bus, classes []core.Class, q owner.Que
 
 // findAnywhere is findBins for an id in any cell.
 func findAnywhere(ctx context.Context, b *bus.Bus, classes []core.Class, q owner.Query) (*searchResult, error) {
-	cells, findErr := bus.ForEach(classes, func(class core.Class) ([]string, error) {
-		return owner.Find(ctx, b, class, q.ID)
-	})
-	var places []foundBin
-	for i, class := range classes {
-		for _, cell := range cells[i] {
-			places = append(places, foundBin{Cell: cell, Class: class})
-		}
-	}
-	slices.SortStableFunc(places, func(a, b foundBin) int { return strings.Compare(a.Cell, b.Cell) })
-	found := &searchResult{Bins: []foundBin{}, More: len(places) > owner.MaxCells, id: q.ID}
-	answers, err := bus.ForEach(places[:min(len(places), owner.MaxCells)], func(place foundBin) (owner.Answer, error) {
-		return owner.Send(ctx, b, place.Class, owner.Query{Cell: place.Cell, ID: q.ID})
-	})
-	for _, a := range answers {
-		for _, bin := range a.Bins { // none, if the item has just left
-			found.Bins = append(found.Bins, foundBin{a.Cell, a.Class, bin})
-		}
-	}
-	if errors.Is(findErr, owner.ErrNoFind) && len(found.Bins) > 0 {
-		findErr = nil // such workers have always answered for the items with no cell
-	}
-	if err = errors.Join(findErr, err); err == nil && len(found.Bins) == 0 {
+	places, err := owner.Locate(ctx, b, classes, q.ID)
+	if err == nil && len(places.Bins) == 0 {
 		err = fmt.Errorf("no live item has id %q in any cell", q.ID)
 	}
-	return found, err
+	return &searchResult{places, q.ID}, err
 }

@@ -35,6 +35,7 @@ type Member struct {
 	Entries *bus.Reader
 	Prober
 
+	departures   departures
 	bus          *bus.Bus
 	kv           jetstream.KeyValue
 	prefix       string
@@ -123,6 +124,7 @@ func (m *Member) Renew(ctx context.Context, me Record) error {
 	defer cancel()
 	me.Version, me.Format = max(me.Version, version), core.Format
 	me.Node, me.Started, me.Probe = m.node, m.started, m.token
+	me.Departures = m.departures.update(m.Members(), m.now)
 	for _, other := range m.Lapsed() {
 		me.Silent = append(me.Silent, other.Node)
 	}

@@ -85,6 +85,7 @@ type Record struct {
 	Work        map[Duty]Work `json:"work,omitempty"`
 	Wanted      []Duty        `json:"wanted,omitempty"` // classes that have requests and are not in the plan yet
 	Rejections  []Rejection   `json:"rejections,omitempty"`
+	Departures  []Departure   `json:"departures,omitempty"`
 
 	seen     time.Time // by the bus's clock
 	revision uint64

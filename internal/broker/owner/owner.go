@@ -3,7 +3,11 @@
 // answer has a size limit, so none delays the class for long.
 package owner
 
-import "github.com/fragpack/fragpack/internal/core"
+import (
+	"time"
+
+	"github.com/fragpack/fragpack/internal/core"
+)
 
 // Limits on one answer.
 const (
@@ -42,6 +46,8 @@ type Answer struct {
 	Bound     *Bound     `json:"bound,omitempty"` // absent if a cell is too large to work it out
 	Found     *Found     `json:"found,omitempty"`
 	Error     string     `json:"error,omitempty"`
+
+	BlockedSince time.Time `json:"blocked_since,omitzero"` // when the totals' counts began
 }
 
 // Bound is the fewest bins that some of a class's cells could do with.

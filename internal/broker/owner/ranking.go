@@ -22,6 +22,7 @@ type Totals struct {
 	Bins    int    `json:"bins"`
 	MaxBins int    `json:"max_bins,omitzero"` // the budget of its latest request
 	Blocked int    `json:"blocked"`           // requests, lately
+	Closed  int    `json:"closed,omitzero"`   // those of the bins that are numbered at or above the budget
 }
 
 // Ranking keeps the first TopCells of the cells that it is offered.

@@ -24,6 +24,8 @@ type Cells struct {
 	Busiest     []Cell `json:"busiest"`          // by bins, then by live items
 	MostBlocked []Cell `json:"most_blocked"`     // lately
 	Partial     bool   `json:"partial,omitzero"` // some class has no owner that answers
+	// BlockedSince is the latest moment at which the owner of some class began to count.
+	BlockedSince time.Time `json:"blocked_since,omitzero"`
 	// LowerBound is that of `pack`, summed over the cells. It is absent by fragility, or if it took too long.
 	LowerBound int `json:"lower_bound,omitzero"`
 }
@@ -46,12 +48,12 @@ func RankCells(ctx context.Context, b *bus.Bus, r *Report) *Cells {
 			active = append(active, core.Class(c.Class))
 		}
 	}
-	sums, answered := sumCells(ctx, b, active, owner.Query{Top: true})
+	sums, since, answered := sumCells(ctx, b, active, owner.Query{Top: true})
 	if r.Rules.ClassifyBy == config.ByFragility && len(active) > 1 {
 		leaders := slices.SortedFunc(maps.Keys(sums), func(a, b string) int {
 			return cmp.Or(sums[b].Bins-sums[a].Bins, strings.Compare(a, b))
 		})
-		sums, answered = sumCells(ctx, b, active, owner.Query{Of: leaders[:min(len(leaders), owner.MaxCells)]})
+		sums, since, answered = sumCells(ctx, b, active, owner.Query{Of: leaders[:min(len(leaders), owner.MaxCells)]})
 	}
 	rank := func(ranking *owner.Ranking) (cells []Cell) {
 		for _, sum := range sums {
@@ -64,7 +66,7 @@ func RankCells(ctx context.Context, b *bus.Bus, r *Report) *Cells {
 	}
 	cells := &Cells{
 		Busiest: rank(owner.Busiest()), MostBlocked: rank(owner.MostBlocked()),
-		Partial: !answered || len(active) < len(r.Classes),
+		Partial: !answered || len(active) < len(r.Classes), BlockedSince: since,
 	}
 	if r.Rules.ClassifyBy == config.ByCell && !cells.Partial {
 		cells.LowerBound = sumBounds(ctx, b, active)
@@ -99,18 +101,21 @@ func sumBounds(ctx context.Context, b *bus.Bus, classes []core.Class) (sum int) 
 
 func sumCells(
 	ctx context.Context, b *bus.Bus, classes []core.Class, q owner.Query,
-) (sums map[string]Cell, allAnswered bool) {
+) (sums map[string]Cell, since time.Time, allAnswered bool) {
 	ctx, cancel := context.WithTimeout(ctx, rankTimeout+time.Duration(len(classes))*time.Millisecond)
 	defer cancel()
 	answers, err := owner.SendAll(ctx, b, classes, q)
 	sums, allAnswered = map[string]Cell{}, err == nil
 	for _, a := range answers {
 		allAnswered = allAnswered && a.Totals != nil // the first release does not rank
+		if a.BlockedSince.After(since) {
+			since = a.BlockedSince
+		}
 		for _, t := range a.Ranked {
 			sum, known := sums[t.Cell]
 			sum.Totals = owner.Totals{
 				Cell: t.Cell, Items: sum.Items + t.Items, Bins: sum.Bins + t.Bins,
-				MaxBins: t.MaxBins, Blocked: sum.Blocked + t.Blocked,
+				MaxBins: t.MaxBins, Blocked: sum.Blocked + t.Blocked, Closed: sum.Closed + t.Closed,
 			}
 			if !known || t.Bins > sum.most {
 				sum.Class, sum.most = int(a.Class), t.Bins
@@ -118,5 +123,5 @@ func sumCells(
 			sums[t.Cell] = sum
 		}
 	}
-	return sums, allAnswered
+	return sums, since, allAnswered
 }

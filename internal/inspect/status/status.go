@@ -67,6 +67,8 @@ type Report struct {
 	Hazards    []string               `json:"hazards"`        // of streams that are not as the workers set them up
 	Disk       string                 `json:"disk,omitempty"` // why the bus cannot write, if it says
 
+	Departures []membership.Departure `json:"departures,omitempty"` // within the last hour, as the workers have seen them
+
 	Problems map[string]string `json:"problems,omitempty"` // by worker; those that are no one duty's
 
 	Consumers      lag.List `json:"consumers"`
@@ -161,6 +163,7 @@ func (s *Source) Report(ctx context.Context) (Report, error) {
 	for _, m := range view.Members() {
 		r.addWorker(m)
 	}
+	r.tidyDepartures()
 	r.Overloaded = len(r.Refusing) > 0 || (wait > membership.LongWait && r.isAllActive())
 	if len(r.Workers) == 0 { // or else they know, and for longer than the bucket does
 		for _, m := range view.Lapsed() {
@@ -183,7 +186,7 @@ func (s *Source) Report(ctx context.Context) (Report, error) {
 func (r *Report) addWorker(m *membership.Record) {
 	r.Workers, r.Rejections = append(r.Workers, m.Node), append(r.Rejections, m.Rejections...)
 	r.Ask[m.Node] = cmp.Or(m.Ask, "it is of an earlier release")
-	r.Silent = append(r.Silent, m.Silent...)
+	r.Silent, r.Departures = append(r.Silent, m.Silent...), append(r.Departures, m.Departures...)
 	if m.Probe == "" {
 		r.Unprobed = append(r.Unprobed, m.Node)
 	}
@@ -196,6 +199,17 @@ func (r *Report) addWorker(m *membership.Record) {
 	if m.Refusing {
 		r.Refusing = append(r.Refusing, m.Node)
 	}
+}
+
+// tidyDepartures keeps the earliest notice of each worker that is still away.
+func (r *Report) tidyDepartures() {
+	slices.SortFunc(r.Departures, func(a, b membership.Departure) int { return a.Time.Compare(b.Time) })
+	named := slices.Clone(r.Workers)
+	r.Departures = slices.DeleteFunc(r.Departures, func(d membership.Departure) bool {
+		isNamed := slices.Contains(named, d.Node)
+		named = append(named, d.Node)
+		return isNamed
+	})
 }
 
 // isAllActive reports whether no fault explains why requests wait.

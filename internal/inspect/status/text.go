@@ -82,6 +82,9 @@ func (r *Report) WriteText(out io.Writer) error {
 		none = "none can renew its lease"
 	}
 	fmt.Fprintf(w, "workers\t%s\n", cmp.Or(strings.Join(r.Workers, ", "), none))
+	for _, d := range r.Departures {
+		fmt.Fprintf(w, "left\t%s, at %s\n", d.Node, d.Time.UTC().Format(time.RFC3339))
+	}
 	r.writeUtilization(w)
 	for _, node := range r.Workers {
 		if r.Ask[node] != membership.AskOffered {
@@ -190,13 +193,20 @@ func (c *Cells) writeText(w io.Writer) {
 		for _, cell := range cells {
 			bins := commas(cell.Bins)
 			if cell.MaxBins > 0 {
-				bins += " of " + commas(cell.MaxBins)
+				bins = commas(cell.Bins-cell.Closed) + " of " + commas(cell.MaxBins)
+			}
+			if cell.Closed > 0 {
+				bins += ", and " + commas(cell.Closed) + " closed"
 			}
 			fmt.Fprintf(w, "%q\t%s\t%s\t%s\n", cell.Cell, commas(cell.Items), bins, commas(cell.Blocked))
 		}
 	}
 	table("BUSIEST CELLS", c.Busiest)
 	table("MOST BLOCKED CELLS", c.MostBlocked)
+	if !c.BlockedSince.IsZero() && len(c.Busiest) > 0 && c.Busiest[0].MaxBins+len(c.MostBlocked) > 0 {
+		fmt.Fprintf(w, "Blocked requests are counted since %s, or in some classes for longer.\n",
+			c.BlockedSince.UTC().Format(time.RFC3339))
+	}
 	if c.Partial && len(c.Busiest) > 0 {
 		fmt.Fprintln(w, "The cells of classes whose owners did not answer are left out.")
 	}

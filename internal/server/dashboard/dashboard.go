@@ -3,6 +3,7 @@
 package dashboard
 
 import (
+	"cmp"
 	"context"
 	"embed"
 	"fmt"
@@ -19,6 +20,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/fragpack/fragpack/classes"
+	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/owner"
 	"github.com/fragpack/fragpack/internal/broker/store"
@@ -33,6 +35,7 @@ var embedded embed.FS
 type Options struct {
 	Store    func() *store.Store // the worker's, or nil before it has one
 	Ready    func() error
+	BusURL   string // free of secrets, for the commands that the page shows
 	Registry *prometheus.Registry
 	Pprof    bool
 }
@@ -55,7 +58,12 @@ func routes(s *sampler, o Options) http.Handler {
 	page, _ := fs.Sub(embedded, "page") // the name is constant and valid
 	mux := probes(o.Ready, o.Registry)
 	mux.Handle("GET /", http.FileServerFS(page))
-	mux.HandleFunc("GET /api/status", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, s.latest()) })
+	mux.HandleFunc("GET /api/status", func(w http.ResponseWriter, _ *http.Request) {
+		now := s.latest()
+		now.Bus = o.BusURL
+		writeJSON(w, now)
+	})
+	mux.HandleFunc("GET /api/find", func(w http.ResponseWriter, r *http.Request) { serveFind(w, r, s) })
 	mux.HandleFunc("GET /api/bins", func(w http.ResponseWriter, r *http.Request) { serveBins(w, r, s) })
 	ranker := &ranker{sampler: s}
 	mux.HandleFunc("GET /api/cells", func(w http.ResponseWriter, r *http.Request) {
@@ -88,7 +96,11 @@ func serveBins(w http.ResponseWriter, r *http.Request, s *sampler) {
 		http.Error(w, "class must be a whole number", http.StatusBadRequest)
 		return
 	}
-	from, _ := strconv.Atoi(query.Get("from")) // absent is 0
+	from, err := strconv.Atoi(cmp.Or(query.Get("from"), "0"))
+	if err != nil || from < 0 {
+		http.Error(w, "from must be a whole number, 0 or more", http.StatusBadRequest)
+		return
+	}
 	bins, _ := strconv.Atoi(query.Get("bins"))
 	opened := s.store()
 	if opened == nil {
@@ -105,7 +117,28 @@ func serveBins(w http.ResponseWriter, r *http.Request, s *sampler) {
 	writeJSON(w, answer)
 }
 
-func writeJSON[T overview | owner.Answer | status.Cells](w http.ResponseWriter, body T) {
+func serveFind(w http.ResponseWriter, r *http.Request, s *sampler) {
+	id, report := r.URL.Query().Get("id"), s.latest().Status
+	if id == "" || len(id) > codec.MaxTextBytes {
+		http.Error(w, fmt.Sprintf("an id has 1 to %d bytes", codec.MaxTextBytes), http.StatusBadRequest)
+		return
+	} else if report == nil {
+		http.Error(w, errNotJoined.Error(), http.StatusServiceUnavailable)
+		return
+	}
+	var inUse []core.Class
+	for _, c := range report.Classes {
+		inUse = append(inUse, core.Class(c.Class))
+	}
+	places, err := owner.Locate(r.Context(), s.store().Bus, inUse, id)
+	if err != nil && len(places.Bins) == 0 {
+		http.Error(w, err.Error(), http.StatusServiceUnavailable)
+		return
+	}
+	writeJSON(w, places)
+}
+
+func writeJSON[T overview | owner.Answer | owner.Places | status.Cells](w http.ResponseWriter, body T) {
 	w.Header().Set("Content-Type", "application/json")
 	// It fails only if the browser has gone.
 	_ = json.MarshalEncode(jsontext.NewEncoder(w, jsontext.AllowInvalidUTF8(true)), body)

@@ -33,6 +33,7 @@ type overview struct {
 	Status  *status.Report `json:"status"` // the last that could be read; nil before the first
 	History []sample       `json:"history"`
 	Error   string         `json:"error,omitempty"` // why Status is stale
+	Bus     string         `json:"bus"`
 }
 
 type sample struct {

@@ -133,7 +133,7 @@ func Run(ctx context.Context, s Settings, log *slog.Logger, ready func(Addresses
 	if listener != nil {
 		group.Go(func() error {
 			return dashboard.Serve(working, listener, dashboard.Options{
-				Store: w.Store, Registry: registry, Pprof: s.Process.Pprof,
+				Store: w.Store, Registry: registry, Pprof: s.Process.Pprof, BusURL: at.Bus,
 				Ready: func() error { return cmp.Or(conn.Err(), w.Ready(), busReady()) },
 			})
 		})

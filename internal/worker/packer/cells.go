@@ -21,6 +21,11 @@ type recentCounts struct {
 	window            int64
 }
 
+// since returns when the counts began, given when their owner did.
+func (r *recentCounts) since(started time.Time) time.Time {
+	return time.Unix(0, max(started.UnixNano(), (r.window-1)*int64(owner.BlockedWindow))).UTC()
+}
+
 func (r *recentCounts) advance(now time.Time) {
 	switch window := now.UnixNano() / int64(owner.BlockedWindow); window {
 	case r.window:
@@ -54,9 +59,14 @@ func (p *packer) cellTotals(cell string) owner.Totals {
 	if stats.MaxBins < 0 {
 		stats.MaxBins = p.engine.MaxBins()
 	}
-	return owner.Totals{
-		Cell: cell, Items: stats.Items, Bins: stats.Bins, MaxBins: stats.MaxBins, Blocked: p.blocked.of(cell),
+	t := owner.Totals{Cell: cell, Items: stats.Items, Bins: stats.Bins, MaxBins: stats.MaxBins,
+		Blocked: p.blocked.of(cell)}
+	if t.MaxBins > 0 {
+		for range p.engine.Packing.Bins(cell, t.MaxBins) {
+			t.Closed++
+		}
 	}
+	return t
 }
 
 // rankCells returns the totals of the cells that a query wants ranked.

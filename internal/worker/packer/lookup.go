@@ -51,7 +51,7 @@ func (p *packer) lookup(msg *nats.Msg) {
 	p.blocked.advance(time.Now())
 	totals, ranked := p.cellTotals(q.Cell), p.rankCells(q)
 	for items := owner.MaxItems; items > 0; items /= 2 {
-		a := owner.Answer{Cell: q.Cell, Totals: &totals, Ranked: ranked}
+		a := owner.Answer{Cell: q.Cell, Totals: &totals, Ranked: ranked, BlockedSince: p.blocked.since(p.started)}
 		fillAnswer(&a, p.engine, q, items)
 		if p.respond(msg, a) {
 			return

@@ -78,6 +78,7 @@ type packer struct {
 	readers   *stateserver.Server
 	tally     *metrics.Tally
 	blocked   recentCounts // by cell
+	started   time.Time    // to serve, and so to count
 
 	partBuf    []frame.Part
 	requestBuf [fit.PrefetchItems]frame.Request
@@ -120,6 +121,7 @@ func (j *Job) Attempt(ctx context.Context, d *duty.Duty, before error) error {
 		return err
 	}
 	p.leaveSlot()
+	p.started = time.Now()
 	if errors.Is(before, eventlog.ErrFull) {
 		p.enter(waitingForRoom, eventlog.ErrFull)
 	} else {

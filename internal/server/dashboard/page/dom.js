@@ -14,6 +14,8 @@ export const html = (tag, attributes, ...children) => fill(document.createElemen
 export const svg = (tag, attributes, ...children) =>
   fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
+export const cellName = (cell) => (cell === "" ? html("em", {}, "no cell") : html("bdi", {}, cell));
+
 const whole = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });
 export const count = (n) => whole.format(n);
 
@@ -32,4 +34,21 @@ export function setOptions(list, values) {
   const present = [...list.options].map((option) => option.value);
   if (present.length === values.length && values.every((value, i) => value === present[i])) return;
   list.replaceChildren(...values.map((value) => html("option", { value }, value)));
+}
+
+export const clockTime = (time) => new Date(time).toLocaleTimeString();
+
+// patch makes a node's children like the given ones. It changes them in place where it can, so that
+// the focus, a selection and a click that has begun all outlast a refresh.
+export function patch(parent, children) {
+  children.forEach((next, i) => {
+    const old = parent.childNodes[i];
+    if (!old) return parent.append(next);
+    if (old.isEqualNode(next)) return;
+    if (old.nodeName !== next.nodeName || !old.attributes) return old.replaceWith(next);
+    for (const name of old.getAttributeNames()) if (!next.hasAttribute(name)) old.removeAttribute(name);
+    for (const { name, value } of next.attributes) old.setAttribute(name, value);
+    patch(old, [...next.childNodes]);
+  });
+  while (parent.childNodes.length > children.length) parent.lastChild.remove();
 }

@@ -1,9 +1,10 @@
 import { cellBound, refreshCells } from "./cells.js";
-import { byId, count, getJSON, html, plural, size } from "./dom.js";
-import { chooseClass, chosenClass, offerClasses, refreshStacks } from "./stacks.js";
+import { byId, clockTime, count, getJSON, html, patch, plural, size } from "./dom.js";
+import { chosen, linkTo } from "./place.js";
+import { chosenClass, offerClasses, refreshStacks } from "./stacks.js";
 import { drawTrend } from "./trend.js";
 
-const say = (id, text) => (byId(id).textContent = text);
+const say = (id, text) => patch(byId(id), text ? [new Text(text)] : []);
 const failing = (duty) => duty.state === "unserved" || duty.state === "stopped" || duty.problem;
 
 function alertOf(text, stale) {
@@ -30,16 +31,16 @@ function problems(status) {
 function classRow(c) {
   const number = (n) => html("td", { class: "number" }, count(n));
   const owner = c.state === "active" ? c.owner : `${c.owner} ${c.state}`;
-  const row = html(
+  const byCell = document.body.classList.contains("by-cell"); // then the cell decides the class
+  const link = byCell ? String(c.class) : html("a", { href: linkTo({ cell: chosen("cell"), class: c.class }) }, String(c.class));
+  return html(
     "tr",
     { class: String(c.class) === chosenClass() ? "chosen" : "" },
-    html("td", { class: "number" }, String(c.class)),
+    html("td", { class: "number" }, link),
     html("td", { class: "by-fragility" }, `${size(c.min_fragility)} to ${size(c.max_fragility)}`),
     html("td", { class: failing(c) ? "bad" : "" }, owner),
     ...[c.live_items, c.bins, c.rate, c.lag].map(number),
   );
-  row.addEventListener("pointerdown", () => chooseClass(c.class));
-  return row;
 }
 
 function workerEntry([node, share]) {
@@ -62,7 +63,7 @@ function consumerRow(c) {
 function rejectionEntry(r) {
   const who = [r.id && ["id ", html("bdi", {}, r.id)], r.cell && [" in cell ", html("bdi", {}, r.cell)]]
     .filter(Boolean).flat();
-  const detail = html("p", { class: "note" }, `${new Date(r.time).toLocaleTimeString()} · ${r.detail}`);
+  const detail = html("p", { class: "note" }, `${clockTime(r.time)} · ${r.detail}`);
   return html("li", {}, html("strong", { class: "bad" }, r.reason), " ", ...who, detail);
 }
 
@@ -74,7 +75,15 @@ function showBound({ bins, lower_bound, rules }) {
   say("bins-note", bins ? note : "");
 }
 
-function show(status, history) {
+// showCommands gives the address of the bus. One that listens everywhere is reached as this page was.
+function showCommands({ namespace, rules }, bus) {
+  const url = bus.replace(/\/\/(0\.0\.0\.0|\[::\])/, `//${location.hostname}`);
+  const flags = `${namespace === "pack" ? "" : ` --namespace ${namespace}`}${rules.max_bins ? " --cells 5000" : ""}`;
+  say("first-request", `nats --server ${url} req ${namespace}.ask '{"id":"a","w":1,"f":4}'`);
+  say("many-requests", `loadgen --nats-url ${url}${flags} --rate 50k/s`);
+}
+
+function show({ status, history, bus }) {
   const { namespace, rules, workers } = status;
   const byCell = rules.classify_by === "cell";
   document.body.classList.toggle("by-cell", byCell);
@@ -84,6 +93,7 @@ function show(status, history) {
     rules.mobile ? "mobile" : byCell ? "by cell" : `r = ${rules.r}`,
     rules.move_gain && `move gain ${rules.move_gain}`,
     rules.max_bins && `at most ${plural(rules.max_bins, "bin")} a cell`,
+    rules.drop_louder && "drop louder",
     rules.ttl && `ttl ${rules.ttl}`,
     status.rules_changed && `rules changed ${new Date(status.rules_changed).toLocaleString()}`,
     plural(workers.length, "worker"),
@@ -96,7 +106,8 @@ function show(status, history) {
     rules.ttl && `${count(status.expired)} expired`,
     rules.ttl && rules.pause_ttl && `ttl paused for ${count(status.paused_seconds)} s of outages`,
   ].filter(Boolean).join(" · "));
-  say("first-request", `nats req ${namespace}.ask '{"id":"a","w":1,"f":4}'`);
+  say("departures", (status.departures ?? []).map((d) => `Worker ${d.node} left at ${clockTime(d.time)}.`).join(" "));
+  showCommands(status, bus);
   const empty = status.classes.length === 0 && !status.invalid && status.unrouted <= (rules.pause_ttl ? 1 : 0);
   byId("empty").hidden = !empty;
   document.querySelector("main").hidden = empty;
@@ -116,14 +127,14 @@ function show(status, history) {
   offerClasses(status.classes);
   const table = byId("classes");
   const firstTime = table.rows.length === 0;
-  table.replaceChildren(...status.classes.map(classRow));
+  patch(table, status.classes.map(classRow));
   if (firstTime) table.closest(".scroll").scrollTop = (table.querySelector(".chosen")?.offsetTop ?? 0) - 160;
   byId("consumers-card").hidden = status.consumers.length === 0 && !status.consumers_error;
   byId("consumers").replaceChildren(...status.consumers.map(consumerRow));
   say("consumers-note", status.consumers_error ? `Some may be missing: ${status.consumers_error}` : "");
   const rejections = status.rejections.map(rejectionEntry);
   const none = [html("li", { class: "note" }, "None lately.")];
-  byId("rejections").replaceChildren(...(rejections.length ? rejections : none));
+  patch(byId("rejections"), rejections.length ? rejections : none);
 }
 
 async function poll() {
@@ -133,8 +144,8 @@ async function poll() {
   } catch {
     return alertOf("Disconnected: this worker does not answer. Trying again…", true);
   }
-  const { status, history, error } = overview;
-  if (status) show(status, history);
+  const { status, error } = overview;
+  if (status) show(overview);
   if (error) return alertOf(`Disconnected: ${error}`, true);
   alertOf(status ? problems(status).join("\n") : "", false);
   if (!status) return;
