@@ -45,7 +45,52 @@ func (p *Packer) prefetchCells(soon []Item, cells []*cell) (read int32) {
 	}
 	for _, c := range cells[:len(soon)] {
 		if c != nil && c.name != "" {
-			read += int32(c.name[0]) + c.bins[0].top + c.bins[len(c.bins)-1].top
+			read += int32(c.name[0]) + c.prefetchBins()
+		}
+	}
+	for _, c := range cells[:len(soon)] {
+		if x := c.leastWaste(); x != nil && len(x.fills) > 0 {
+			read += int32(x.fills[0] + x.fills[len(x.fills)/2] + x.fills[len(x.fills)-1])
+		}
+	}
+	return read
+}
+
+// prefetchBins reads those of a small cell, which a choice goes through one by one.
+func (c *cell) prefetchBins() (read int32) {
+	const most = 32
+	for i := range c.bins[:min(len(c.bins), most)] {
+		read += c.bins[i].top
+	}
+	if x := c.leastWaste(); x != nil {
+		read += int32(x.filled)
+	}
+	return read
+}
+
+func (c *cell) leastWaste() *leastWaste {
+	if c == nil {
+		return nil
+	}
+	x, _ := c.index.(*leastWaste)
+	return x
+}
+
+// prefetchExtras reads the tags and the expiries of some items, where those are in use.
+func (p *Packer) prefetchExtras(slots []int32) (read int32) {
+	links := &p.expiries.links
+	for _, slot := range slots {
+		if slot < p.tags.size {
+			read += int32(*p.tags.at(slot))
+		}
+		if slot+maxLanes < links.size {
+			read += links.at(slot + maxLanes).prev
+		}
+	}
+	for _, slot := range slots {
+		if slot+maxLanes < links.size {
+			l := links.at(slot + maxLanes)
+			read += links.at(l.prev).next + links.at(l.next).prev
 		}
 	}
 	return read
@@ -54,6 +99,7 @@ func (p *Packer) prefetchCells(soon []Item, cells []*cell) (read int32) {
 func (p *Packer) prefetchItems(soon []Item, cells []*cell) (read int32) {
 	var (
 		hashes [PrefetchItems]uint32
+		slots  [PrefetchItems]int32
 		live   [PrefetchItems]*item
 	)
 	count := 0
@@ -69,13 +115,14 @@ func (p *Packer) prefetchItems(soon []Item, cells []*cell) (read int32) {
 	hits := 0
 	for n, hash := range hashes[:count] {
 		if slot := p.items.likely(hash); slot != none {
-			cells[hits], live[hits] = cells[n], p.items.at(slot)
+			cells[hits], slots[hits], live[hits] = cells[n], slot, p.items.at(slot)
 			hits++
 		}
 	}
 	for _, it := range live[:hits] {
 		read += it.bin
 	}
+	read += p.prefetchExtras(slots[:hits])
 	for n, it := range live[:hits] {
 		// A link that is none reads slot 0 instead, which costs less than a branch.
 		read += p.items.at(max(it.prev, 0)).bin + p.items.at(max(it.next, 0)).bin + p.items.at(max(it.child, 0)).bin
