@@ -35,7 +35,7 @@ type tickWriter struct {
 	routed    map[core.Class]store.Routed // at the last look
 	hasLooked bool
 	lastTick  uint64 // the stream sequence of the latest
-	idleLooks int    // in a row, at which the clocks stood for no reason
+	idleLooks int    // in a row, at which a tick was held back only for the stations' sake
 }
 
 func (w *tickWriter) run(ctx context.Context) {
@@ -107,10 +107,12 @@ func (w *tickWriter) keepTime(ctx context.Context) error {
 	}
 	isFirstLook := !w.hasLooked // which cannot tell what is stuck
 	w.routed, w.hasLooked = checkpoint.Classes, true
-	if isBehind := checkpoint.Arrival.StreamSeq < w.lastTick; isBehind || w.RefusesCalls() {
+	if isBehind := checkpoint.Arrival.StreamSeq < w.lastTick; isBehind {
 		return nil
 	}
-	if isFirstLook || (idleLooks < graceLooks && checkpoint.Timeline.IsStopped(progress.Events.TimeStamp.UnixMilli())) {
+	// A worker counts as refusing for 2 s after its last refusal. That is the grace, so none is added to it.
+	if isFirstLook || w.RefusesCalls() ||
+		(idleLooks < graceLooks && checkpoint.Timeline.IsStopped(progress.Events.TimeStamp.UnixMilli())) {
 		w.idleLooks = idleLooks + 1
 		return nil
 	}
