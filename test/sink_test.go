@@ -155,7 +155,7 @@ func TestSinksAreExactlyOnceThroughKills(t *testing.T) {
 	testkit.Check(t, db.Start(t.Context()))
 	progress()
 	bus.Nodes[0].Stop(os.Kill)
-	probe(t, sinks[0], "/readyz", "503 the sink has no connection to the bus")
+	probe(t, sinks[0], "/readyz", "503 no NATS server answers at")
 	testkit.Check(t, bus.StartNode(t.Context(), 0))
 	progress()
 	stop()

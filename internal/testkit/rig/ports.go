@@ -5,7 +5,9 @@ import (
 	"errors"
 	"math/rand/v2"
 	"net"
+	"runtime"
 	"strconv"
+	"syscall"
 )
 
 // These lie below the ports that Linux, macOS and Windows give out by themselves,
@@ -27,9 +29,20 @@ func FreeAddresses(ctx context.Context, n int) (addresses []string, err error) {
 			continue
 		}
 		context.AfterFunc(ctx, func() { claim.Close() })
-		if listener, err := config.Listen(ctx, "tcp", address); err == nil && listener.Close() == nil {
+		if isFree(ctx, address) {
 			addresses = append(addresses, address)
 		}
 	}
 	return addresses, nil
+}
+
+func isFree(ctx context.Context, address string) bool {
+	// A process that is forked meanwhile would hold the listener open until its exec. Other systems
+	// take this lock themselves while they open a socket, and it must not be taken twice.
+	if runtime.GOOS == "linux" {
+		syscall.ForkLock.RLock()
+		defer syscall.ForkLock.RUnlock()
+	}
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
+	return err == nil && listener.Close() == nil
 }
