@@ -2,6 +2,7 @@ package embedded
 
 import (
 	"context"
+	"math"
 	"slices"
 	"time"
 
@@ -33,14 +34,13 @@ func (s *Server) dropSilentWorkers(ctx context.Context) {
 		case <-ticker.C:
 		}
 		srv, now := s.current.Load(), map[uint64]worker{}
-		listed, err := srv.Connz(&server.ConnzOptions{
-			Account: server.DEFAULT_GLOBAL_ACCOUNT, FilterSubject: workerSubject, Subscriptions: true,
-		})
+		// The server's filter by subject needs an account, whose listing races with a client that is connecting.
+		listed, err := srv.Connz(&server.ConnzOptions{Subscriptions: true, Limit: math.MaxInt32})
 		if err != nil {
 			continue
 		}
 		for _, conn := range listed.Conns {
-			if !slices.Contains(conn.Subs, workerSubject) { // the filter also takes wildcards
+			if !slices.Contains(conn.Subs, workerSubject) {
 				continue
 			}
 			w := worker{sent: conn.InMsgs}
