@@ -89,7 +89,8 @@ func ParseCommit(text string) (Commit, error) {
 	for i, text := range parts[9:min(len(parts), 9+len(optional))] {
 		optional[i], _ = strconv.ParseUint(text, 10, 64) // only reports use them
 	}
-	counts, rest := Counts{Expired: optional[0], Moved: optional[2], Stale: optional[3]}, parts[min(len(parts), 13):]
+	counts := Counts{Expired: optional[0], Moved: optional[2], Stale: optional[3]}
+	rest := parts[min(len(parts), 9+len(optional)):]
 	var effective EffectiveRules
 	if len(rest) > 0 && effective.UnmarshalText([]byte(rest[0])) != nil {
 		return Commit{}, ErrForeign

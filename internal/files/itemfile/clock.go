@@ -102,11 +102,8 @@ func (t *times) parse(text string, from *source, n *numbers, line int) (Time, er
 	if isTimeOfDay(text) {
 		return t.ofDay(text)
 	}
-	dateErr := errNoTime
 	if mayBeDate(text, timeUnits[from.Unit] != 0) {
-		var readings [2]int64
-		readings, dateErr = readDate(text)
-		if dateErr == nil {
+		if readings, err := readDate(text); err == nil {
 			t.noteDate(text, readings)
 			return Time{FromEpoch, readings}, nil
 		}
@@ -118,7 +115,7 @@ func (t *times) parse(text string, from *source, n *numbers, line int) (Time, er
 	if errors.Is(err, errOpen) {
 		return Time{}, err
 	} else if err != nil || math.Abs(x) >= math.MaxInt64 {
-		return Time{}, dateErr
+		return Time{}, errNoTime
 	}
 	whole, fraction := math.Modf(x)
 	return t.ofNumber(int64(whole), fraction, from)
