@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"go.uber.org/goleak"
 
@@ -88,16 +89,19 @@ func TestEveryPolicyRecoversFromTheLogAndFromSnapshots(t *testing.T) {
 	}
 }
 
-// snapshot has a class's owner store one more snapshot.
+// snapshot has a class's owner store one more snapshot. It asks once, since a
+// second request could come just too late and bring about a snapshot of later events.
 func snapshot(d *testkit.Deployment, class core.Class) {
 	d.T.Helper()
 	before := testkit.Must(d.Store().Snapshots(d.T.Context(), class))
 	testkit.Eventually(d.T, func() error {
-		now, err := d.Store().Snapshots(d.T.Context(), class)
-		if err == nil && slices.Equal(now, before) {
-			err = errors.Join(errors.New("no new snapshot"), d.Conn.Publish(d.OwnerSubject(class, bus.OwnerSnapshot), nil))
-		}
+		_, err := d.Conn.Request(d.OwnerSubject(class, bus.OwnerLookup), []byte("{}"), time.Second)
 		return err
+	})
+	testkit.Check(d.T, d.Conn.Publish(d.OwnerSubject(class, bus.OwnerSnapshot), nil))
+	testkit.Eventually(d.T, func() error {
+		now, err := d.Store().Snapshots(d.T.Context(), class)
+		return errors.Join(err, testkit.Want(!slices.Equal(now, before), "a new snapshot"))
 	})
 }
 
