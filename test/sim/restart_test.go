@@ -188,6 +188,18 @@ func TestAPowerCutTakesEveryArrivalThatThereEverWas(t *testing.T) {
 	})
 }
 
+// Something is stored in the emptied streams before the worker is back.
+func TestAPowerCutJustAfterTheFirstStartTakesTheSettings(t *testing.T) {
+	simulate(t, quiet(), func(w *world) {
+		producer := w.connect("other")
+		w.call(w.station(0), user(1), patience)
+		defer w.link("worker0").suffer(trouble{cut: true})()
+		w.cutPower(func(string) time.Duration { return syncInterval }, false)()
+		w.send(producer, client.ProducerOptions{}, []codec.Request{user(2)})
+		time.Sleep(time.Second) // the durable consumer has lost its first place too, and takes a new one
+	})
+}
+
 func (w *world) loseLastCalls() {
 	w.cutPower(w.losing(200*time.Millisecond, bus.Arrivals, bus.Classes, bus.Assignments), true)()
 }

@@ -68,17 +68,17 @@ func (s *Store) Rejoin(ctx context.Context, worker config.Worker, log *slog.Logg
 	if err := p.survey(ctx); err != nil {
 		return nil, err
 	}
-	// A power cut just after the first start leaves the streams, but empty.
+	err := cmp.Or(p.streams.checkEssential(s.Bus), p.load(ctx))
+	// A power cut just after the first start leaves the streams, but takes the settings.
 	isUsed := func(info *jetstream.StreamInfo) bool { return info.State.LastSeq > 0 }
-	if !slices.ContainsFunc(slices.Collect(maps.Values(p.streams)), isUsed) {
+	if !slices.ContainsFunc(slices.Collect(maps.Values(p.streams)), isUsed) ||
+		(errors.Is(err, bus.ErrNoDeployment) && !isUsed(p.streams[bus.Assignments])) {
 		log.Error("the bus has nothing of the deployment; starting it anew, with no live item")
 		worker.Deployment = *s.latest.Load()
 		return Provision(ctx, s.Bus, worker, log)
-	}
-	if err := p.streams.checkEssential(s.Bus); err != nil {
-		return nil, err
-	}
-	if err := p.load(ctx); err != nil {
+	} else if errors.Is(err, bus.ErrNoDeployment) {
+		return nil, p.lacksSettings()
+	} else if err != nil {
 		return nil, err
 	}
 	if _, _, err := p.join(); err != nil {
@@ -176,10 +176,14 @@ func (p *provisioner) loadOrCreate(ctx context.Context) error {
 	}
 	// Those events may have been decided under other rules.
 	if events := p.streams[bus.Assignments]; events != nil && events.State.Msgs > 0 {
-		return fmt.Errorf("%w: %s holds events, but %s has no settings; remove the namespace, and restore a backup",
-			ErrUnsuitable, p.Name(bus.Assignments), p.Name(bus.State))
+		return fmt.Errorf("%w: %w", ErrUnsuitable, p.lacksSettings())
 	}
 	return p.found(ctx)
+}
+
+func (p *provisioner) lacksSettings() error {
+	return fmt.Errorf("%s holds events, but %s has no settings; remove the namespace, and restore a backup",
+		p.Name(bus.Assignments), p.Name(bus.State))
 }
 
 // found fits the worker's settings to the account, and stores them.
