@@ -62,7 +62,7 @@ func (c *Cells) enough(cell *Cell) int {
 
 // tryBudgets tries those that are named. One pass over the requests serves all cells.
 func (c *Cells) tryBudgets(ctx context.Context, requests *spool, reporter Reporter) error {
-	judge := c.hasClock && c.hasUpdates
+	judge := requests.canBeJudged()
 	for _, budget := range append([]int{0}, c.survey.Budgets...) {
 		reporter.Progress(fmt.Sprint("trying a budget of ", budget))
 		budgets := map[string]int{}

@@ -33,11 +33,11 @@ type Cells struct {
 	// OnAir is what the users of all cells get, with no budget and then with each. It needs a log with times and updates.
 	OnAir []OnAir `json:"on_air,omitempty"`
 
-	survey               Survey
-	byName               map[string]*Cell
-	hasClock, hasUpdates bool
-	first, last          int64 // the times of the log's ends
-	describe             func(at int64) string
+	survey      Survey
+	byName      map[string]*Cell
+	hasClock    bool
+	first, last int64 // the times of the log's ends
+	describe    func(at int64) string
 }
 
 // Cell is what one cell needs. Its times are empty if the log has none.
@@ -104,7 +104,7 @@ func SizeCells(ctx context.Context, input Input, survey Survey) (c *Cells, err e
 	var stays disksort.Sorter
 	defer func() { err = errors.Join(err, requests.Close(), stays.Close()) }()
 	c = &Cells{Blocking: survey.Blocking, survey: survey, byName: map[string]*Cell{}}
-	input.Pool, c.hasUpdates = true, survey.Rules.Mobile || input.Options.Updates
+	input.Pool = true
 	err = input.each(ctx, func(rows *playback.Rows) error { return c.record(ctx, input, rows, requests, &stays) })
 	if err == nil && len(c.Cells) == 0 {
 		err = errors.New("there is no item to size a cell by")
@@ -135,6 +135,7 @@ func (c *Cells) record(
 	}
 	player.Before = func(r *codec.Record) { r.MaxBins = codec.Optional[int]{} }
 	c.hasClock, c.describe, c.first = rows.Origin != itemfile.NoTime, rows.Describe, -1
+	requests.hasClock = c.hasClock
 	seed := maphash.MakeSeed()
 	return input.play(ctx, rows, player, func(_ *playback.Row, s *playback.Step) {
 		c.last = s.At
@@ -143,7 +144,6 @@ func (c *Cells) record(
 			return
 		}
 		requests.add(e)
-		c.hasUpdates = c.hasUpdates || e.action == changes || e.action == isRead
 		if e.action == isRead {
 			return
 		}

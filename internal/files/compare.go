@@ -33,8 +33,7 @@ type Comparison struct {
 	Results     []Result `json:"results"` // in the order of Contest.contenders
 	Recommended Result   `json:"recommended"`
 
-	contest               Contest
-	hasClock, hasReadings bool
+	contest Contest
 }
 
 // Result is how one contender did.
@@ -155,7 +154,6 @@ func (c *Comparison) record(
 			c.Updated, busiest.updated, e.oldW, e.oldF = c.Updated+1, true, old.W, old.F
 			busiest.add(0, e.w/e.f-old.W/old.F)
 		case isRead:
-			c.hasReadings = true
 		}
 		requests.add(e)
 	}
@@ -165,7 +163,7 @@ func (c *Comparison) record(
 		if err != nil {
 			return err
 		}
-		c.hasClock = c.hasClock || rows.Origin != itemfile.NoTime
+		requests.hasClock = requests.hasClock || rows.Origin != itemfile.NoTime
 		player.Before = func(r *codec.Record) {
 			r.MaxBins = codec.Optional[int]{} // each contender has its own
 			if r.Op == codec.Update || r.Op == codec.Report {
@@ -210,7 +208,7 @@ func (c *Comparison) pack(ctx context.Context, r *Result, requests *spool) error
 		return err
 	}
 	byCell := r.ClassifyBy == config.ByCell
-	judge := byCell && c.hasClock && (c.Updated > 0 || c.hasReadings)
+	judge := byCell && requests.canBeJudged()
 	most, part, all := 0, trials{}, []*trial{}
 	err = requests.replay(ctx, func(e *entry) {
 		if !byCell && e.action == changes { // it cannot update, so it releases the item and assigns it again

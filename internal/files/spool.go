@@ -76,11 +76,18 @@ type spool struct {
 	disksort.Sorter
 	batch    []byte
 	payloads int64
+
+	hasClock   bool // set by whoever fills it
+	hasUpdates bool // some user has more than one reading
 }
+
+// canBeJudged reports whether the log shows for how long users were under their SNR.
+func (s *spool) canBeJudged() bool { return s.hasClock && s.hasUpdates }
 
 var order = binary.LittleEndian
 
 func (s *spool) add(e entry) {
+	s.hasUpdates = s.hasUpdates || e.action == changes || e.action == isRead
 	b := order.AppendUint64(append(s.batch, byte(e.action)), uint64(e.at))
 	for _, x := range e.numbers() {
 		b = order.AppendUint64(b, math.Float64bits(*x))
