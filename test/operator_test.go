@@ -50,6 +50,8 @@ func TestAnOperatorWithOnlyAKeyboardInABrowser(t *testing.T) {
 	b.tabTo("#busiest tr:nth-child(2) a")
 	d.Send(`{"op":"release","id":"south & 1-12","cell":"south & 1"}`)
 	b.sees("south & 1\t15\t") // the row has been refreshed under the focus
+	fillCell(d, "west", 20)
+	b.sees("west\t20\t") // which has overtaken it
 	b.do(chromedp.KeyEvent(kb.Enter))
 	b.sees("Bins in use: 15 of 40.")
 	b.tabTo("#bin")
@@ -65,11 +67,22 @@ func TestAnOperatorWithOnlyAKeyboardInABrowser(t *testing.T) {
 	b.picture("closed")
 
 	b.tabTo("#user")
-	b.do(chromedp.KeyEvent("north-37" + kb.Enter))
+	b.do(chromedp.KeyEvent(" north-37" + kb.Enter))
 	b.sees("It is in bin 37 of north.")
 	b.await(`document.querySelector("#users .chosen")?.innerText`, "north-37")
 	b.do(chromedp.KeyEvent("x" + kb.Enter))
 	b.sees("No live item has this id.")
+
+	b.tabTo("#cell")
+	b.do(chromedp.KeyEvent("nowhere"))
+	b.sees("This cell has no bin here.")
+	b.await(`(location.hash = "cell=north", document.getElementById("cell").value)`, "north")
+
+	b.await(`import("./trend.js").then(({ drawTrend }) => {
+		const chart = document.getElementById("rate-chart");
+		drawTrend(chart, [0, 1000, 30000, 31000].map((time) => ({ time, rate: 1 })), "rate");
+		window.pieces = chart.querySelector(".line").getAttribute("d")?.match(/M/g).length + " pieces";
+	}) && window.pieces`, "2 pieces")
 
 	b.tabTo("#from")
 	b.do(chromedp.KeyEvent("1.5"))

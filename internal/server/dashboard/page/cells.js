@@ -21,9 +21,21 @@ let cells = { busiest: [], most_blocked: [] };
 // cellBound returns the fewest bins that the cells could do with, or 0 if that is not known.
 export const cellBound = () => cells.lower_bound ?? 0;
 
+// showRanking keeps the cell that has the keyboard's focus in its row, whatever its rank has become.
+function showRanking(table, ranked) {
+  let rows = ranked.map(cellRow);
+  const focused = table.querySelector("a:focus-visible")?.closest("tr");
+  if (focused) {
+    const isFocused = (row) => row.querySelector("a").href === focused.querySelector("a").href;
+    const own = rows.find(isFocused) ?? focused.cloneNode(true);
+    rows = rows.filter((row) => row !== own).toSpliced(focused.sectionRowIndex, 0, own);
+  }
+  patch(table, rows);
+}
+
 function showRows() {
-  patch(byId("busiest"), cells.busiest.map(cellRow));
-  patch(byId("most-blocked"), cells.most_blocked.map(cellRow));
+  showRanking(byId("busiest"), cells.busiest);
+  showRanking(byId("most-blocked"), cells.most_blocked);
 }
 
 export async function refreshCells() {

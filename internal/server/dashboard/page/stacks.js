@@ -40,11 +40,11 @@ export function offerClasses(classes) {
   classInput.value = before ?? fullest?.class ?? "";
 }
 
-// showPlace fills in the fields, but for the one that is being typed in.
-function showPlace() {
+// showPlace fills in the fields, but for any that is being typed in.
+function showPlace(typedIn) {
   if (chosen("class") !== null && !byCell()) classInput.value = chosen("class");
-  if (document.activeElement !== cellInput) cellInput.value = chosen("cell") ?? "";
-  if (document.activeElement !== fromInput) fromInput.value = chosen("from") ?? 0;
+  if (typedIn !== cellInput) cellInput.value = chosen("cell") ?? "";
+  if (typedIn !== fromInput) fromInput.value = chosen("from") ?? 0;
 }
 
 export async function refreshStacks() {
@@ -155,8 +155,8 @@ fromInput.addEventListener("input", () => choose({ from: fromInput.validity.badI
 chart.addEventListener("click", ({ target }) => target.dataset.bin && choose({ bin: target.dataset.bin }));
 turnPage(byId("next"), () => nextFrom);
 turnPage(byId("previous"), () => from() - pageSize());
-addEventListener("hashchange", () => {
-  showPlace();
+addEventListener("hashchange", (event) => {
+  showPlace(event.isTrusted ? null : document.activeElement); // the browser's own, as after Back, is not from typing
   refreshStacks();
 });
 showPlace();

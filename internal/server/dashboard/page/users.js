@@ -6,17 +6,23 @@ const binInput = byId("bin");
 
 async function find(event) {
   event.preventDefault();
-  const id = byId("user").value;
+  let id = byId("user").value;
+  const search = () => getJSON(`api/find?${new URLSearchParams({ id })}`);
   const say = (...nodes) => byId("found").replaceChildren(...nodes);
   let found;
   try {
-    found = await getJSON(`api/find?${new URLSearchParams({ id })}`);
+    found = await search();
+    if (found.bins.length === 0 && id.trim() && id !== id.trim()) { // the spaces were only pasted
+      id = id.trim();
+      found = await search();
+    }
   } catch (error) {
     return say(`The search has failed: ${error.message}`);
   }
   if (found.bins.length === 0) return say("No live item has this id.");
   const places = found.bins.map((b) => ({ cell: b.cell, class: b.class, from: b.bin, bin: b.bin, id }));
-  const link = (place) => html("a", { href: linkTo(place) }, `bin ${place.bin} of `, cellName(place.cell));
+  const inClass = (place) => (document.body.classList.contains("by-cell") ? "" : `, in class ${place.class}`);
+  const link = (place) => html("a", { href: linkTo(place) }, `bin ${place.bin} of `, cellName(place.cell), inClass(place));
   say("It is in ", ...places.flatMap((place, i) => [i ? ", " : "", link(place)]), found.more ? ", and more." : ".");
   choose(places[0]);
 }
