@@ -90,7 +90,7 @@ func Compare(ctx context.Context, input Input, contest Contest) (c *Comparison, 
 
 // best returns the contender with the fewest bins, among those that block nobody
 // by design. On a tie it keeps nearest to the default r, and then to classifying by
-// cell, which scales out as one class cannot. A file with updates needs that anyway.
+// cell, which scales out as one class cannot. Updates and --mobile need that anyway.
 func (c *Comparison) best() Result {
 	stray := func(r Result) float64 {
 		return math.Abs(math.Log(math.Log(r.R.Float64()) / math.Log(c.contest.Rules.R.Float64())))
@@ -98,7 +98,7 @@ func (c *Comparison) best() Result {
 	unlimited := slices.DeleteFunc(slices.Clone(c.Results), func(r Result) bool { return r.MaxBins > 0 })
 	return slices.MinFunc(unlimited, func(a, b Result) int {
 		byCellFirst := cmp.Compare(b.ClassifyBy, a.ClassifyBy)
-		if c.Updated > 0 && byCellFirst != 0 {
+		if (c.Updated > 0 || c.contest.Rules.Mobile) && byCellFirst != 0 {
 			return byCellFirst
 		}
 		return cmp.Or(cmp.Compare(a.Bins, b.Bins), cmp.Compare(stray(a), stray(b)), byCellFirst)

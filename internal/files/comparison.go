@@ -8,6 +8,7 @@ import (
 	"text/tabwriter"
 
 	"github.com/dustin/go-humanize"
+	"github.com/dustin/go-humanize/english"
 
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/files/chart"
@@ -23,6 +24,8 @@ func (c *Comparison) tables() (byFragility, byCell [][]Result) {
 		slices.Collect(slices.Chunk(c.Results[split:], 1+len(c.contest.Budgets)))
 }
 
+func bins(n int) string { return english.Plural(n, "bin", "") }
+
 // WriteText writes the tables, and then the recommendation.
 func (c *Comparison) WriteText(out io.Writer) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
@@ -30,8 +33,7 @@ func (c *Comparison) WriteText(out io.Writer) error {
 	if c.Updated > 0 {
 		fmt.Fprintf(w, "%s updates, ", humanize.Comma(int64(c.Updated)))
 	}
-	fmt.Fprintf(w, "%s released. No packing takes fewer than %s bins.\n",
-		humanize.Comma(int64(c.Released)), humanize.Comma(int64(c.LowerBound)))
+	fmt.Fprintf(w, "%s released. No packing takes fewer than %s.\n", humanize.Comma(int64(c.Released)), bins(c.LowerBound))
 	fmt.Fprint(w, "The most bins in use at once (and their ratio to that bound):")
 	byFragility, byCell := c.tables()
 	if len(byFragility) > 0 {
@@ -92,7 +94,7 @@ func (c *Comparison) writeRecommendation(w io.Writer) {
 	if best.ClassifyBy == config.ByCell && c.contest.Rules.Mobile {
 		flags = fmt.Sprintf("--mobile --policy %s", best.Policy)
 	}
-	fmt.Fprintf(w, "\n\nRecommendation: %s, with %s bins", flags, humanize.Comma(int64(best.Bins)))
+	fmt.Fprintf(w, "\n\nRecommendation: %s, with %s", flags, bins(best.Bins))
 	for _, result := range c.Results {
 		if result.Policy == usual.Policy && result.R == usual.R && result.Bins > best.Bins {
 			fmt.Fprintf(w, ", %.1f%% fewer than the defaults", 100*(1-float64(best.Bins)/float64(result.Bins)))

@@ -36,7 +36,7 @@ type Input struct {
 
 // each calls body for every log that opens. One that fails does not stop the rest.
 func (f Input) each(ctx context.Context, body func(*playback.Rows) error) (err error) {
-	f.Options.Notice = f.Reporter.Notice
+	f.Options.Notice, f.Options.Described = f.Reporter.Notice, map[string]bool{}
 	size, passed := 1, 0
 	if f.Pool {
 		size = len(f.Paths)

@@ -48,7 +48,7 @@ const timeUnits = `(s|secs?|seconds|ms|msec|millis|milliseconds|[uμ]s|usec|ns|m
 var (
 	timeName = regexp.MustCompile(`^(?:unix|epoch|utc|gps|local|elapsed)?` +
 		`(?:time|timestamp|datetime|stamp|ts|epoch|receivedat)(?:in)?` + timeUnits + `?(?:utc)?$`)
-	timeUnit = regexp.MustCompile(`(?:^|[^\pL])(?i:` + timeUnits + `)\W*$|\p{Ll}(Ms|Us|Ns)$`)
+	timeUnit = regexp.MustCompile(`(?:^|[^\pL])(?i:` + timeUnits + `|(minutes|hours|days))\W*$|\p{Ll}(Ms|Us|Ns)$`)
 )
 
 // ReadTime is [Read] for the fields of a file's clock. Those count only when a clock is needed.
@@ -68,7 +68,7 @@ func ReadTime(name string) Name {
 // TimeUnitOf is [UnitOf] for any name that is known to be of a time.
 func TimeUnitOf(name string) string {
 	if match := timeUnit.FindStringSubmatch(normalize(name)); match != nil {
-		return Fold(match[1] + match[2])
+		return Fold(match[1] + match[2] + match[3])
 	}
 	return ReadTime(name).Unit
 }

@@ -71,14 +71,15 @@ func (s *Store) Rejoin(ctx context.Context, worker config.Worker, log *slog.Logg
 	err := cmp.Or(p.streams.checkEssential(s.Bus), p.load(ctx))
 	// A power cut just after the first start leaves the streams, but takes the settings.
 	isUsed := func(info *jetstream.StreamInfo) bool { return info.State.LastSeq > 0 }
-	if !slices.ContainsFunc(slices.Collect(maps.Values(p.streams)), isUsed) ||
-		(errors.Is(err, bus.ErrNoDeployment) && !isUsed(p.streams[bus.Assignments])) {
+	switch noSettings := errors.Is(err, bus.ErrNoDeployment); {
+	case !slices.ContainsFunc(slices.Collect(maps.Values(p.streams)), isUsed),
+		noSettings && !isUsed(p.streams[bus.Assignments]):
 		log.Error("the bus has nothing of the deployment; starting it anew, with no live item")
 		worker.Deployment = *s.latest.Load()
 		return Provision(ctx, s.Bus, worker, log)
-	} else if errors.Is(err, bus.ErrNoDeployment) {
+	case noSettings:
 		return nil, p.lacksSettings()
-	} else if err != nil {
+	case err != nil:
 		return nil, err
 	}
 	if _, _, err := p.join(); err != nil {

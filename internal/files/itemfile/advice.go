@@ -86,6 +86,15 @@ func (m *mapping) advise(names []string, given *sourceSet) string {
 	if m.gives(given, spelling.W) || m.gives(given, spelling.F) {
 		pair = sizePairs[0]
 	}
+	// Gateways come in any order, so the first is never the one to suggest.
+	if array, _, ok := strings.Cut(likelySignal(names), ".0."); ok && !m.gives(given, spelling.Signal) {
+		names = slices.Clone(names)
+		for i, name := range names {
+			if rest, ok := strings.CutPrefix(name, array+".0."); ok {
+				names[i] = array + ".*." + rest
+			}
+		}
+	}
 	flags, remark := m.nameFlags(names, given), ""
 	for _, field := range pair {
 		switch {

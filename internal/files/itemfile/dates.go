@@ -13,8 +13,12 @@ import (
 // never stands for a reading of a date that is no date.
 const never = -1 << 63
 
-var errNoTime = errors.New("which is no time; write a number, or a date with a year of four digits, " +
-	"and give any zone as an offset such as +01:00")
+var (
+	errNoTime = errors.New("which is no time; write a number, or a date with a year of four digits and any month " +
+		"in English, and give any zone as an offset such as +01:00")
+	errRange   = errors.New("which is no time, since a number in it is out of range")
+	errNoHours = errors.New("which has no hours, as a spreadsheet shows times with a fraction; export the whole time")
+)
 
 // zoneHours has the names of zones that mean one thing only, as CST, IST and BST do not.
 var zoneHours = map[string]int{
@@ -23,10 +27,16 @@ var zoneHours = map[string]int{
 	"edt": -4, "est": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8,
 }
 
-// scanner takes a time apart. After a fault it gives zeros.
+// scanner takes a time apart.
 type scanner struct {
-	text   string
-	failed bool
+	text string
+	err  error // the first fault
+}
+
+func (s *scanner) failIf(isFaulty bool, err error) {
+	if isFaulty && s.err == nil {
+		s.err = err
+	}
 }
 
 // number takes up to most digits, and at least one.
@@ -34,7 +44,8 @@ func (s *scanner) number(most int) (value, digits int) {
 	for digits < min(most, len(s.text)) && s.text[digits]-'0' <= 9 {
 		value, digits = 10*value+int(s.text[digits]-'0'), digits+1
 	}
-	s.text, s.failed = s.text[digits:], s.failed || digits == 0
+	s.text = s.text[digits:]
+	s.failIf(digits == 0, errNoTime)
 	return value, digits
 }
 
@@ -62,11 +73,12 @@ func (s *scanner) timeOfDay() time.Duration {
 	mark := s.text[:min(len(s.text), 1)]
 	s.skip(":.-_")
 	minute, _ := s.number(2)
-	var second, nanos int
+	var second, secondDigits, nanos int
 	if s.text != "" && (s.text[0]-'0' <= 9 || s.skip(mark)) {
-		second, _ = s.number(2)
+		second, secondDigits = s.number(2)
 	}
 	if s.skip(".,") || (mark == ":" && s.skip(":")) {
+		s.failIf(secondDigits == 0, errNoHours)
 		var digits int
 		for nanos, digits = s.number(9); digits < 9; digits++ {
 			nanos *= 10
@@ -74,13 +86,14 @@ func (s *scanner) timeOfDay() time.Duration {
 		s.text = strings.TrimLeft(s.text, "0123456789")
 	}
 	if isAfternoon := s.skipWord("pm"); isAfternoon || s.skipWord("am") {
-		s.failed, hour = s.failed || hour > 12, hour%12
+		s.failIf(hour > 12, errRange)
+		hour %= 12
 		if isAfternoon {
 			hour += 12
 		}
 	}
 	clock := time.Duration(hour*3600+minute*60+second)*time.Second + time.Duration(nanos)
-	s.failed = s.failed || (hour > 23 && clock != Day) || minute > 59 || second > 60
+	s.failIf((hour > 23 && clock != Day) || minute > 59 || second > 60, errRange)
 	return clock - s.zone()
 }
 
@@ -94,15 +107,16 @@ func (s *scanner) zone() (offset time.Duration) {
 		offset = time.Duration(hours) * time.Hour
 		if s.skip(":") || (s.text != "" && s.text[0] != ' ') {
 			minutes, _ := s.number(2)
-			offset, s.failed = offset+time.Duration(minutes)*time.Minute, s.failed || minutes > 59
+			offset += time.Duration(minutes) * time.Minute
+			s.failIf(minutes > 59, errRange)
 		}
-		s.failed = s.failed || offset > 14*time.Hour
+		s.failIf(offset > 14*time.Hour, errRange)
 		if isWest {
 			offset = -offset
 		}
 		s.text = strings.TrimRightFunc(s.text, func(r rune) bool { return r == ' ' || unicode.IsUpper(r) }) // its name
 	}
-	s.failed = s.failed || s.text != ""
+	s.failIf(s.text != "", errNoTime)
 	return offset
 }
 
@@ -131,7 +145,8 @@ func readDate(text string) (readings [2]int64, err error) {
 		readings[0] = midnight(first, second, day)
 		readings[1] = readings[0]
 	} else {
-		year, _ := s.number(4)
+		year, digits := s.number(4)
+		s.failIf(digits < 4, errNoTime)
 		readings = [2]int64{midnight(year, second, first), midnight(year, first, second)}
 	}
 	var clock time.Duration
@@ -139,13 +154,11 @@ func readDate(text string) (readings [2]int64, err error) {
 		s.text = strings.TrimLeft(s.text, "Tt _-,")
 		clock = s.timeOfDay()
 	}
-	if s.failed || readings == [2]int64{never, never} {
-		return readings, errNoTime
-	}
+	s.failIf(readings == [2]int64{never, never}, errRange)
 	for i := range readings {
 		if readings[i] != never {
 			readings[i] += int64(clock)
 		}
 	}
-	return readings, nil
+	return readings, s.err
 }

@@ -14,6 +14,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"unicode/utf8"
@@ -108,6 +109,7 @@ func New(name string, in io.Reader, options Options) (*Reader, error) {
 	if err != nil {
 		return nil, err
 	}
+	r.times.dateIsNamed = r.mapping.has(spelling.Date)
 	if options.IDFromFile {
 		r.mapping.values[spelling.ID] = idOfFile(name)
 	}
@@ -122,7 +124,8 @@ func New(name string, in io.Reader, options Options) (*Reader, error) {
 	}
 	lines := strings.Split(string(sample), "\n")
 	if len(bytes.TrimSpace(sample)) == 0 {
-		return nil, fmt.Errorf("%s:1: the file is empty", name)
+		return nil, lackError{fmt.Errorf("%s:1: the file is empty; among other files, --skip-missing passes over it", name),
+			"text", 0}
 	} else if strings.Contains(lines[0], "\x00") || (r.padded.count > 0 && bytes.ContainsAny(sample, "\x01\x02\x03\x04")) {
 		return nil, fmt.Errorf("%s:1: this is not a text file; save a spreadsheet as CSV, and unpack an archive", name)
 	}
@@ -159,7 +162,8 @@ func (r *Reader) findFormat(text *bufio.Reader, lines []string, whole bool) (err
 			return err
 		}
 		r.format, names, r.hasTime = t, t.names, cmp.Or(t.given[spelling.Time], t.given[spelling.Date]) != nil
-		r.tell(t.usage(r.mapping))
+		t.comments = &r.warnings.comments
+		r.describe(t.usage(r.mapping))
 		if t.width > len(t.names) {
 			r.tell(fmt.Sprintf("the rows have %d fields, and the header %d; the last ones have no name, and are not used",
 				t.width, len(t.names)))
@@ -172,7 +176,7 @@ func (r *Reader) findFormat(text *bufio.Reader, lines []string, whole bool) (err
 	default:
 		err = errors.New(header.lack(r.mapping))
 		if column := r.mapping.unmatched(&header.given); column != nil && len(header.names) > 0 {
-			err = lackError{err, column.name, 0}
+			err = lackError{err, strconv.Quote(column.name), 0}
 		}
 		err = fmt.Errorf("%d: %w", max(header.line+1, 1), err)
 	}
@@ -271,9 +275,18 @@ func (r *Reader) tell(text string) {
 	}
 }
 
+func (r *Reader) describe(usage string) {
+	if !r.options.Described[usage] {
+		r.tell(usage)
+	}
+	if r.options.Described != nil {
+		r.options.Described[usage] = true
+	}
+}
+
 func (r *Reader) summarize() {
 	if r.objects != nil {
-		r.tell(r.objects.usage())
+		r.describe(r.objects.usage())
 	}
 	if r.skips > 0 {
 		r.tell(fmt.Sprintf("rows passed over, since they lack a --column: %s (%s)",

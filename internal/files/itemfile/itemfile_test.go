@@ -112,7 +112,7 @@ func TestRowsAndFaults(t *testing.T) {
 		{content: "1,4\n2,6\n", want: "f:1: no header names the columns; add a line like id,w,f or " +
 			"id,signal_dbm,min_snr_db, or name them by their places, as with --column w=#1 --column f=#2"},
 		{content: "w,weight,f\n", want: `f:1: two columns both mean w: "w" and "weight"; choose one, as with --column w=w`},
-		{content: " \n", want: "f:1: the file is empty"},
+		{content: " \n", want: "f:1: the file is empty; among other files, --skip-missing passes over it"},
 		{content: "PK\x03\x04\x00\x00",
 			want: "f:1: this is not a text file; save a spreadsheet as CSV, and unpack an archive"},
 		{content: "id,w,f\n\n\"two\nlines\",1,4\n\"b,1,4\n# c,1,4\n#7,1,4\ne,x,4", want: "two\nlines 1 4 | line 5: " +

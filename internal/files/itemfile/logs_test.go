@@ -69,6 +69,19 @@ func TestLogsThatAreEasilyMisread(t *testing.T) {
 		"an id cut to 15 digits": {content: "id,w,f\n8944500123456780000,1,4\n", notice: "seems rounded"},
 		"ids that count rows": {
 			content: "id,w,f\n1,1,4\n2,1,4\n3,1,4\n", options: options{Mobile: true}, notice: "no id comes twice"},
+		"ids that count packets": {
+			content: "id,w,f\n1,1,4\n1,1,4\n2,1,4\n2,1,4\n3,1,4\n", options: options{Mobile: true},
+			notice: "5 rows have 3 ids"},
+		"a comment that may be a row": {content: "id,w,f\n# a note\n# 7,1,4\na,1,4\nb,2,6\n", rows: both,
+			notice: "line 3: passed over as a comment"},
+		"only NULs": {content: "\x00\x00\x00\x00", rows: "--skip-missing passes over"},
+		"a signal that is not known": {
+			content: `{"rx":[{"gw":"x","s":0},{"gw":"a","s":-80},{"gw":"y","s":-90}],"min_snr_db":-3}`,
+			options: options{Columns: []string{"id=rx.*.gw", "signal_dbm=rx.*.s"}}, rows: "a -80 -3"},
+		"advice about elements": {content: `{"rx":[{"gateway":"a","rssi":-90}]}`,
+			rows: "--column 'cell=rx.*.gateway' --column 'signal_dbm=rx.*.rssi'"},
+		"a place beside a *": {content: "{}", options: options{Columns: []string{"cell=rx.0.gw", "signal_dbm=rx.*.s"}},
+			rows: `"rx.0.gw" needs the * too`},
 		"the strongest element": {
 			content: `{"rx":[{"gw":"x"},{"gw":"y","w":0.5},{"gw":"a","w":1}],"f":4}` + "\n" +
 				`{"f":6,"rx":{"first":{"gw":"c","w":2},"second":{"gw":"b","w":"2"}}}`,
@@ -149,9 +162,14 @@ func TestTimesAsLoggersWriteThem(t *testing.T) {
 		{"time (s)", "20240621143023.5 | 0", "", "too large"},
 		{"time", "20240621143023.5 | 20240621143025", "", "1.5s"},
 		{"time", "2024-06-21 23:00 | 2024-06-21 24:00:00", "", "1h0m0s"},
-		{"time", "23:00:00 | 24:59:00", "", "no time"},
+		{"time", "23:00:00 | 24:59:00", "", "out of range"},
+		{"time", "2026-02-30T09:00 | 0", "", "out of range"},
+		{"time", "10:01.5 | 10:11.5", "", "has no hours"},
+		{"time", "Tue  3 Mar 21:10:01 UTC 2026 | Tue  3 Mar 22:10:02 CET 2026", "", "1s"},
+		{"date;time", "20260303;09:00 | 2026-03-04 00:00:00;09:00", "", "24h0m0s"},
+		{"date;time", "2026-03-03 09:00;09:00 | 0;0", "", "which is no day"},
 		{"time", "2024-06-21 14:30+14:00 | 2024-06-21 14:30+15:00", "", "+15:00\", which is no time"},
-		{"time", "2024-06-21 14:30+01:99 | 0", "", "no time"},
+		{"time", "2024-06-21 14:30+01:99 | 0", "", "out of range"},
 		{"time", "Tue Mar  3 09:10:01 UTC 2026 | Tue Mar  3 10:10:02 CET 2026", "", "1s"},
 		{"time", "Tue, 03 Mar 2026 09:10:01 GMT | 03/Mar/2026:10:10:02 +0100", "", "1s"},
 		{"time", "March 3rd, 2026 at 9:10 PM | Mar 3, 2026 @ 21:10:01.5", "", "1.5s"},
@@ -167,5 +185,42 @@ func TestTimesAsLoggersWriteThem(t *testing.T) {
 		if got != c.want && (len(got) < 20 || !strings.Contains(got, c.want)) {
 			t.Errorf("%s: got %s, want %s", c.times, got, c.want)
 		}
+	}
+}
+
+func TestTimesThatAreNumbers(t *testing.T) {
+	for _, c := range []struct{ header, times, flag, want, notice string }{
+		{"Date;time (s)", "2026-03-03;60 | 2026-03-04;90", "", "30s", "give --column date=Date"},
+		{"Date;time (s)", "2026-03-03;60 | 2026-03-04;90", "date=Date", "24h0m30s", ""},
+		{"date;time", "46084;0,375 | 46085;0,5", "time=serial", "27h0m0s", ""},
+		{"date;time", "46084;09:00:00 | 46085;09:00:01", "time=serial", "24h0m1s", ""},
+		{"date", "46084,375 | 46085", "time=serial", "15h0m0s", ""},
+		{"time", "0,875 | 0,125", "time=serial", "6h0m0s", ""},
+		{"time", "12 | 13", "time=serial", "before 1970", ""},
+		{"t (days)", "1 | 1,5", "time=t (days)", "12h0m0s", ""},
+		{"time", "1,77253E+12 | 1,77253E+12", "", "0s", "seems rounded"},
+	} {
+		var notices string
+		options := itemfile.Options{Decimal: "comma", Notice: func(text string) { notices += text }}
+		if c.flag == "time=serial" {
+			options.Units = []string{c.flag}
+		} else if c.flag != "" {
+			options.Columns = []string{c.flag}
+		}
+		got := gap(t, c.header, strings.Split(c.times, " | "), options)
+		if (got != c.want && (len(got) < 20 || !strings.Contains(got, c.want))) || !strings.Contains(notices, c.notice) {
+			t.Errorf("%s with %q: got %s, with the notices %q", c.times, c.flag, got, notices)
+		}
+	}
+}
+
+func TestFilesOfOneShapeAreDescribedOnce(t *testing.T) {
+	notices := 0
+	options := itemfile.Options{Described: map[string]bool{}, Notice: func(string) { notices++ }}
+	for _, content := range []string{"user,w,f\na,1,4\n", "user,w,f\nb,1,4\n", "imsi,w,f\nc,1,4\n"} {
+		read(content, options)
+	}
+	if notices != 2 {
+		t.Errorf("%d notices for two shapes", notices)
 	}
 }

@@ -74,6 +74,10 @@ func (m *mapping) checkWildcards() error {
 				"so also give --column 'signal_dbm=%s.NAME'",
 				column.name, column.name[:end+2])
 		}
+		if array, _, ok := strings.Cut(strength.name, ".*"); ok && strings.HasPrefix(column.name, array+".") &&
+			!strings.HasPrefix(column.name, array+".*") {
+			return fmt.Errorf("%q needs the * too, since %q reads only the strongest element", column.name, strength.name)
+		}
 	}
 	return nil
 }
@@ -194,6 +198,9 @@ func isDevice(name string) bool { return spelling.Fold(name) == "device" }
 
 func (m *mapping) newSource(name string, meaning spelling.Name) *source {
 	meaning.Unit = cmp.Or(m.units[meaning.Field], meaning.Unit)
+	if meaning.Field == spelling.Date && m.units[spelling.Time] == serial {
+		meaning.Unit = serial
+	}
 	return &source{Name: meaning, name: name, convert: meaning.Converter()}
 }
 

@@ -103,7 +103,7 @@ func TestNamesUnitsAndMappings(t *testing.T) {
 		}},
 		{uplink, nil, []string{
 			"error f:1: no known key was found", `"dev.eui", "rx.0.gw"`,
-			"--column id=dev.eui --column signal_dbm=rx.0.rssi",
+			"--column id=dev.eui --column 'signal_dbm=rx.*.rssi'",
 		}},
 		{uplink, paths, []string{
 			"{id:0A,cell:roof,signal_dbm:-99,min_snr_db:-14}",
@@ -117,7 +117,7 @@ func TestNamesUnitsAndMappings(t *testing.T) {
 		{strings.Repeat(uplink, 1000), append([]string{"--column=noise_dbm=rx.0.noise"}, paths...),
 			[]string{"error f:1000: --column noise_dbm names"}},
 		{`{"devEUI":"a","data":{"water_level":3},"rx":[{"gatewayID":"g","rssi":-90}]}`, nil,
-			[]string{"--column cell=rx.0.gatewayID --column signal_dbm=rx.0.rssi"}},
+			[]string{"--column 'cell=rx.*.gatewayID' --column 'signal_dbm=rx.*.rssi'"}},
 		{"Battery Level,Cellname,CellID,IMEI,IMSI,Level\n9,a,1,2,3,-90\n", nil, []string{
 			"error", "--column id=IMEI --column cell=CellID --column signal_dbm=Level",
 		}},

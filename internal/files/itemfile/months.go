@@ -1,7 +1,6 @@
 package itemfile
 
 import (
-	"cmp"
 	"fmt"
 	"regexp"
 	"strings"
@@ -13,8 +12,8 @@ var namedMonth = regexp.MustCompile(`(?i)^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z
 	`(?:(\d{1,4})(?:st|nd|rd|th)?\W*)?([a-z]{3,9})\W*(\d{1,4})(?:st|nd|rd|th)?(.*)$`)
 
 var (
-	// After "March 3" the year comes next or, as the command date has it, last.
-	laterYear  = regexp.MustCompile(`^\W+(\d{4})\b|\s(\d{4})$`)
+	lastYear   = regexp.MustCompile(`( \d\d?:.*)( \d{4})$`) // after the time, as the command date has it
+	laterYear  = regexp.MustCompile(`^\W+(\d{4})\b`)        // after "March 3"
 	aroundTime = regexp.MustCompile(`(?i)^(?:\W|at\b)+|\s*\(.*\)$`)
 )
 
@@ -23,7 +22,7 @@ func withNumericMonth(text string) string {
 	if !strings.ContainsAny(text, "abcdefghijlnoprsvyABCDEFGJLNOPRSVY") { // spares most dates the pattern
 		return text
 	}
-	match := namedMonth.FindStringSubmatch(text)
+	match := namedMonth.FindStringSubmatch(lastYear.ReplaceAllString(text, "$2$1"))
 	if match == nil {
 		return text
 	}
@@ -31,7 +30,7 @@ func withNumericMonth(text string) string {
 	if len(day) == 4 {
 		day, year = year, day
 	} else if found := laterYear.FindStringSubmatch(rest); day == "" && found != nil {
-		day, year, rest = year, cmp.Or(found[1], found[2]), laterYear.ReplaceAllString(rest, "")
+		day, year, rest = year, found[1], laterYear.ReplaceAllString(rest, "")
 	}
 	for month := time.January; month <= time.December; month++ {
 		if len(year) == 4 && day != "" && strings.HasPrefix(strings.ToLower(month.String()), name) {

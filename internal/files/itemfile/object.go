@@ -117,13 +117,15 @@ func (o *objectReader) readStrongest(f *fields) error {
 	return err
 }
 
-// strength returns the signal or the weight in the file's own unit, or NaN, which compares as the least.
+// strength returns the signal or the weight in the file's own unit. If that is not known it is NaN,
+// which compares as the least.
 func (f *fields) strength() float64 {
-	n := numbers{mark: '.'}
-	if x, err := n.parse(cmp.Or(f.values[spelling.Signal], f.values[spelling.W]), 0); err == nil {
-		return x
+	n, signal := numbers{mark: '.'}, f.sources[spelling.Signal]
+	x, err := n.parse(cmp.Or(f.values[spelling.Signal], f.values[spelling.W]), 0)
+	if err != nil || (signal != nil && signal.convert == nil && isImplausible(x)) {
+		return math.NaN()
 	}
-	return math.NaN()
+	return x
 }
 
 func (o *objectReader) readValue(f *fields) error {
@@ -228,7 +230,7 @@ func (o *objectReader) advise() string { return o.mapping.advise(o.surveyed, &o.
 // checkColumns fails if a --column has named nothing in the records so far.
 func (o *objectReader) checkColumns(records int) error {
 	if column := o.mapping.unmatched(&o.given); len(o.order) > 0 && column != nil {
-		return lackError{errors.New(o.advise()), column.name, records}
+		return lackError{errors.New(o.advise()), strconv.Quote(column.name), records}
 	}
 	return nil
 }

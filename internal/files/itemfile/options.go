@@ -36,6 +36,8 @@ type Options struct {
 	// Mobile says that the rows are for mobile rules. A row with no op is then a report, and item_seq is read.
 	Mobile bool
 	Notice func(string) // hears of guesses, and of what is not used; may be nil
+	// Described, if not nil, keeps the notices of which columns were used, so that files of one shape give only one.
+	Described map[string]bool
 }
 
 // AddFlags binds the options to flags.
@@ -70,11 +72,11 @@ func (o Options) Validate() error {
 	return errors.Join(encodingErr, mappingErr)
 }
 
-// lackError is about a file in which nothing is at a --column. Rows is how many it has, if that is known.
+// lackError is about a file that is empty, or in which nothing is at a --column.
 type lackError struct {
 	error
-	column string
-	rows   int
+	lacks string
+	rows  int // if that is known
 }
 
 // PassOver reports whether an error only means that SkipMissing passes over all of a file, and if so gives a notice.
@@ -84,10 +86,10 @@ func (o Options) PassOver(path string, err error) bool {
 	if !ok || !o.SkipMissing {
 		return false
 	}
-	what := "the file"
+	what := "the file is"
 	if lack.rows > 0 {
 		what = english.Plural(lack.rows, "row", "")
 	}
-	o.Notice(fmt.Sprintf("%s: %s passed over, since it has no %q", path, what, lack.column))
+	o.Notice(fmt.Sprintf("%s: %s passed over, since it has no %s", path, what, lack.lacks))
 	return true
 }

@@ -22,6 +22,8 @@ type table struct {
 	read   bytes.Buffer // from the start of the row on, to go back to
 	passed int64        // the bytes before that
 	lines  int          // the lines before that
+
+	comments *lineList // those that have a field for each column
 }
 
 // newTable is given the lines at the start of the text, of which the last may be cut short.
@@ -59,7 +61,7 @@ func newTable(text *bufio.Reader, lines []string, h header, m *mapping, n *numbe
 }
 
 func (h *header) open(in io.Reader) *table {
-	t := &table{header: *h, lines: h.line + 1}
+	t := &table{header: *h, lines: h.line + 1, comments: &lineList{}}
 	t.start(in)
 	return t
 }
@@ -84,7 +86,7 @@ func (t *table) next(f *fields) (line int, err error) {
 		}
 		row := t.read.Next(int(t.csv.InputOffset() - t.passed))
 		t.passed, t.lines = t.csv.InputOffset(), t.lines+bytes.Count(row, []byte("\n"))
-		if err != nil || t.fill(f, cells, row) {
+		if err != nil || t.fill(f, cells, row, line) {
 			return line, err
 		}
 	}
@@ -114,7 +116,7 @@ func (t *table) place(cells []string, row []byte) (placed []string, fault string
 
 // fill returns false for a row that holds no request: an empty one, a comment,
 // the header again, or its units.
-func (t *table) fill(f *fields, cells []string, row []byte) bool {
+func (t *table) fill(f *fields, cells []string, row []byte, line int) bool {
 	*f = fields{}
 	filled := 0
 	for i := range cells {
@@ -124,6 +126,10 @@ func (t *table) fill(f *fields, cells []string, row []byte) bool {
 	// But #7 may be an id, and so may anything in quotes.
 	isComment := bytes.HasPrefix(bytes.TrimSpace(row), []byte("#")) &&
 		(strings.HasPrefix(cells[0], "# ") || (t.delimiter == ' ' && cells[0] == "#") || filled == 1)
+	if isComment && filled == len(t.names) && t.delimiter != ' ' &&
+		slices.ContainsFunc(cells, startsAsNumber.MatchString) {
+		t.comments.add(line)
+	}
 	f.first = cells[0]
 	cells, f.fault = t.place(cells, row)
 	if bytes.IndexByte(row, 0) >= 0 {

@@ -40,16 +40,16 @@ func (l *lineList) String() string {
 
 // warnings gathers the rows that are packed, though perhaps not as their writer meant.
 type warnings struct {
-	implausible, noID, noCell lineList
-	anyID, anyCell            bool
+	implausible, noID, noCell, comments lineList
+	anyID, anyCell                      bool
 	// Of ids and of cells: whether any is a whole number like 3, and like 3.0.
 	plain, pointed [2]bool
 	cells          cellWarnings
 
 	rounded      lineList
 	firstRounded string
-	ids          map[string]bool // some of those so far, until one comes twice
-	repeats      bool
+	ids          map[string]bool // of the first rows
+	idRows       int
 }
 
 // isRounded reports whether a name looks like a number that has lost digits in a spreadsheet. That shows it
@@ -64,13 +64,14 @@ func (d *warnings) noteID(id string) {
 	if d.ids == nil {
 		d.ids = map[string]bool{}
 	}
-	if d.repeats = d.ids[id]; len(d.ids) < maxWatchedCells {
-		d.ids[strings.Clone(id)] = true
-	}
+	d.idRows++
+	d.ids[strings.Clone(id)] = true
 }
 
 // No receiver measures a power outside these. Modems write values such as 0, 99, 255 or -999 for "not known".
 const weakestDBm, strongestDBm = -200, 0
+
+func isImplausible(dBm float64) bool { return dBm <= weakestDBm || dBm >= strongestDBm }
 
 // note is told whether later rows of an id are meant to update it.
 func (d *warnings) note(row *Row, otherCells []otherCell, updates bool) {
@@ -78,15 +79,13 @@ func (d *warnings) note(row *Row, otherCells []otherCell, updates bool) {
 		return
 	}
 	d.cells.note(row.Cell, row.Line, otherCells)
-	isOdd := func(dBm codec.Optional[float64]) bool {
-		return dBm.Set && (dBm.Value <= weakestDBm || dBm.Value >= strongestDBm)
-	}
+	isOdd := func(dBm codec.Optional[float64]) bool { return dBm.Set && isImplausible(dBm.Value) }
 	if isOdd(row.SignalDBm) || isOdd(row.NoiseDBm) {
 		d.implausible.add(row.Line)
 	}
 	if row.Unnamed {
 		d.noID.add(row.Line)
-	} else if updates && !d.repeats && !row.Replayed {
+	} else if updates && d.idRows < maxWatchedCells && !row.Replayed && row.Op != codec.Release {
 		d.noteID(row.ID)
 	}
 	if row.Cell == "" && !row.Replayed {
@@ -107,10 +106,18 @@ func (d *warnings) note(row *Row, otherCells []otherCell, updates bool) {
 
 func (d *warnings) notices(updates bool) (lines []string) {
 	const nameThem = "name the devices' ids with --column id=NAME or, if a file is of one device, give --id-from-file"
-	if updates && !d.anyID && d.noID.count > 0 {
+	switch ids := len(d.ids); {
+	case updates && !d.anyID && d.noID.count > 0:
 		lines = append(lines, "no row has an id, so none is an update; "+nameThem)
-	} else if len(d.ids) > 2 && !d.repeats {
+	case ids > 2 && ids == d.idRows:
 		lines = append(lines, "no id comes twice, so each row is a user of its own; if the ids only count rows, "+nameThem)
+	case ids > 2 && 2*ids >= d.idRows: // a packet may be logged twice, or heard by two gateways
+		lines = append(lines, fmt.Sprintf("the first %d rows have %d ids, each a user; if those only count packets, %s",
+			d.idRows, ids, nameThem))
+	}
+	if d.comments.count > 0 {
+		lines = append(lines, d.comments.String()+": passed over as a comment, though it has a field for each column; "+
+			"to keep such a row, put its first field in quotes")
 	}
 	if d.rounded.count > 0 {
 		lines = append(lines, fmt.Sprintf("%s: an id or a cell such as %.40q seems rounded by a spreadsheet, so "+
