@@ -141,7 +141,7 @@ func TestALogInManyFiles(t *testing.T) {
 	const paths = "--column cell=rx.*.gw --column signal_dbm=rx.*.rssi"
 	expect(t, command(t, cells+"--skip-missing "+paths, events...), 0, "1 row passed over", "\nhill,1,")
 	expect(t, command(t, "packworker pack --set min_snr_db=-14 --skip-missing "+paths, events...), 0,
-		"the file passed over")
+		"the file is passed over")
 	expect(t, command(t, cells+paths, events...), 1, "which is not there")
 	for _, tool := range []string{cells, "packworker pack "} {
 		expect(t, command(t, tool+"--skip-missing "+paths+"x", events...), 1, "which is not there")
