@@ -37,5 +37,7 @@ linters:
     rules: # a test may keep a payload or a line of a transcript whole
       - {linters: [lll], path: _test\.go, source: '`|\{"kind"'}
 formatters:
-  enable: [gofmt]
+  enable: [gofmt, gci]
+  settings:
+    gci: {sections: [standard, default, localmodule]}
 issues: {max-issues-per-linter: 0, max-same-issues: 0}

@@ -13,9 +13,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/go-json-experiment/json"
-
 	"github.com/dustin/go-humanize"
+	"github.com/go-json-experiment/json"
 
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/config"

@@ -7,12 +7,11 @@ import (
 	"time"
 
 	"github.com/fragpack/fragpack/classes/fit"
+	"github.com/fragpack/fragpack/client"
+	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
-
-	"github.com/fragpack/fragpack/client"
-	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/testkit/rig"
 )
 

@@ -6,10 +6,9 @@ import (
 	"fmt"
 	"log"
 
-	"github.com/fragpack/fragpack/config"
-
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/testkit"
 )
 

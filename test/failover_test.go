@@ -11,11 +11,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/fragpack/fragpack/client"
-
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/micro"
 
+	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/membership"
 	"github.com/fragpack/fragpack/internal/inspect/status"

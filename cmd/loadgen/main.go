@@ -5,18 +5,17 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"github.com/dustin/go-humanize/english"
 	"os"
 	"time"
 
-	"github.com/fragpack/fragpack/internal/files/playback"
-
+	"github.com/dustin/go-humanize/english"
 	"github.com/spf13/cobra"
 	"golang.org/x/time/rate"
 
 	"github.com/fragpack/fragpack/cmd/internal/cli"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/files/itemfile"
+	"github.com/fragpack/fragpack/internal/files/playback"
 	"github.com/fragpack/fragpack/internal/loadgen"
 )
 

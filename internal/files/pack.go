@@ -5,11 +5,10 @@ import (
 	"errors"
 	"io"
 
-	"github.com/fragpack/fragpack/internal/files/playback"
-
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/core/bound"
+	"github.com/fragpack/fragpack/internal/files/playback"
 )
 
 // summary is one file's result. Bins and the bound are those at its end.

@@ -8,12 +8,11 @@ import (
 	"strconv"
 	"text/tabwriter"
 
-	"github.com/fragpack/fragpack/config"
-
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/files/itemfile"
 )
 

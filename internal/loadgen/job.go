@@ -8,8 +8,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/fragpack/fragpack/internal/files/playback"
-
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
@@ -18,6 +16,7 @@ import (
 	"github.com/fragpack/fragpack/internal/core/bound"
 	"github.com/fragpack/fragpack/internal/core/engine"
 	"github.com/fragpack/fragpack/internal/files/itemfile"
+	"github.com/fragpack/fragpack/internal/files/playback"
 	"github.com/fragpack/fragpack/internal/loadgen/workload"
 )
 

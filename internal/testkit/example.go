@@ -5,10 +5,9 @@ import (
 	"context"
 	"os"
 
-	"github.com/fragpack/fragpack/config"
-
 	"github.com/nats-io/nats.go"
 
+	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/server/serve"
 )
 

@@ -6,9 +6,8 @@ import (
 	"math"
 	"time"
 
-	"github.com/fragpack/fragpack/config"
-
 	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"

@@ -8,17 +8,16 @@ import (
 	"testing"
 	"time"
 
-	"github.com/fragpack/fragpack/config"
-	"github.com/fragpack/fragpack/internal/broker/owner"
-	"github.com/fragpack/fragpack/internal/broker/store"
-	"github.com/fragpack/fragpack/internal/inspect/audit"
-	"github.com/fragpack/fragpack/internal/inspect/status"
-
 	"github.com/nats-io/nats.go"
 
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/codec"
+	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
+	"github.com/fragpack/fragpack/internal/broker/owner"
+	"github.com/fragpack/fragpack/internal/broker/store"
+	"github.com/fragpack/fragpack/internal/inspect/audit"
+	"github.com/fragpack/fragpack/internal/inspect/status"
 	"github.com/fragpack/fragpack/internal/testkit"
 )
 

@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/fragpack/fragpack/classes"
-
 	"github.com/fragpack/fragpack/client"
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"

@@ -9,16 +9,15 @@ import (
 	"sync"
 	"time"
 
-	"github.com/fragpack/fragpack/codec"
-	"github.com/fragpack/fragpack/internal/core/engine"
-
 	"github.com/nats-io/nats-server/v2/server"
 	"github.com/nats-io/nats.go"
 
 	"github.com/fragpack/fragpack/client"
+	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/dial"
+	"github.com/fragpack/fragpack/internal/core/engine"
 	"github.com/fragpack/fragpack/internal/testkit"
 )
 

@@ -5,13 +5,12 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/fragpack/fragpack/internal/core/engine"
-
 	"github.com/go-json-experiment/json"
 	"github.com/nats-io/nats.go"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/core"
+	"github.com/fragpack/fragpack/internal/core/engine"
 )
 
 // Checkpoint is how far the partitioner has got: every request up to Arrival

@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/spf13/pflag"
-
 	"pgregory.net/rapid"
 
 	"github.com/fragpack/fragpack/codec"

@@ -11,12 +11,11 @@ import (
 	"text/tabwriter"
 	"time"
 
-	"github.com/fragpack/fragpack/internal/core/engine"
-
 	"github.com/dustin/go-humanize"
 
 	"github.com/fragpack/fragpack/config"
 	"github.com/fragpack/fragpack/internal/broker/membership"
+	"github.com/fragpack/fragpack/internal/core/engine"
 )
 
 // Describe says in a few words how some rules pack.

@@ -6,9 +6,8 @@ import (
 	"time"
 
 	"github.com/fragpack/fragpack/codec"
-	"github.com/fragpack/fragpack/internal/core/bound"
-
 	"github.com/fragpack/fragpack/internal/broker/owner"
+	"github.com/fragpack/fragpack/internal/core/bound"
 )
 
 // maxCounted bounds the cells that one class counts blocked requests for in one window.

@@ -5,14 +5,13 @@ import (
 	"strings"
 	"time"
 
-	"github.com/fragpack/fragpack/internal/core/engine"
-
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
 	"github.com/nats-io/nats.go"
 
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/owner"
+	"github.com/fragpack/fragpack/internal/core/engine"
 )
 
 // lenient reads queries as people type them.

@@ -6,14 +6,13 @@ import (
 	"context"
 	"slices"
 
-	"github.com/fragpack/fragpack/internal/core/engine"
-
 	"github.com/nats-io/nats.go"
 
 	"github.com/fragpack/fragpack/codec"
 	"github.com/fragpack/fragpack/internal/broker/bus"
 	"github.com/fragpack/fragpack/internal/broker/store"
 	"github.com/fragpack/fragpack/internal/core"
+	"github.com/fragpack/fragpack/internal/core/engine"
 	"github.com/fragpack/fragpack/internal/core/frame"
 	"github.com/fragpack/fragpack/internal/worker/duty"
 	"github.com/fragpack/fragpack/internal/worker/shortcut"
