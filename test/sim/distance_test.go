@@ -79,13 +79,14 @@ func TestAReaderFillsANarrowLink(t *testing.T) {
 	})
 }
 
+// The first class is small, so its quick replies invite many requests at once.
 func TestAViewStartsOnANarrowLink(t *testing.T) {
 	p := quiet()
 	p.rules.ClassCount = 16
 	simulate(t, p, func(w *world) {
 		var requests []codec.Request
-		for _, r := range inEveryClass(p.rules.ClassCount) {
-			for i := range 700 {
+		for class, r := range inEveryClass(p.rules.ClassCount) {
+			for i := range 1 + 700*min(class, 1) {
 				requests = append(requests, codec.Request{ID: fmt.Sprintf("%064d", i), Cell: r.Cell, W: 1, F: 400})
 			}
 		}

@@ -5,10 +5,12 @@ import (
 	"errors"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
 	jsonv1 "github.com/go-json-experiment/json/v1"
+	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 )
 
@@ -43,14 +45,12 @@ func HasCode(err error, codes ...jetstream.ErrorCode) bool {
 
 // call makes one request of the JetStream API, and decodes the reply.
 func (b *Bus) call(ctx context.Context, api string, request query, reply interface{ failure() error }) error {
-	ctx, cancel := context.WithTimeout(ctx, Timeout)
-	defer cancel()
 	data, err := json.Marshal(request)
 	if err != nil {
 		return err
 	}
 	permissions := b.Watch()
-	m, err := b.Conn.RequestWithContext(ctx, b.apiPrefix()+api, data)
+	m, err := b.request(ctx, b.apiPrefix()+api, data)
 	if err != nil {
 		return permissions.OrDenial(api, err)
 	}
@@ -58,6 +58,39 @@ func (b *Bus) call(ctx context.Context, api string, request query, reply interfa
 		return err
 	}
 	return reply.failure()
+}
+
+// exchange is when a request was made, and when its reply came.
+type exchange struct{ asked, answered time.Time }
+
+// request waits [Timeout] for a reply. On a narrow link that may be queued behind the large replies to
+// requests that were made with it, so the time starts again with each of those.
+func (b *Bus) request(ctx context.Context, subject string, data []byte) (*nats.Msg, error) {
+	const together = time.Second
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	asked := time.Now()
+	watch := time.AfterFunc(Timeout, func() {
+		for ctx.Err() == nil {
+			last := b.lastExchange.Load()
+			if last == nil || last.asked.Sub(asked) > together || time.Since(last.answered) >= Timeout {
+				cancel(context.DeadlineExceeded)
+				return
+			}
+			select {
+			case <-ctx.Done():
+			case <-time.After(Timeout - time.Since(last.answered)):
+			}
+		}
+	})
+	defer watch.Stop()
+	m, err := b.Conn.RequestWithContext(ctx, subject, data)
+	if err == nil {
+		b.lastExchange.Store(&exchange{asked, time.Now()})
+	} else if errors.Is(context.Cause(ctx), context.DeadlineExceeded) {
+		err = context.DeadlineExceeded
+	}
+	return m, err
 }
 
 // IsRefused reports whether a write failed because it expected the wrong last

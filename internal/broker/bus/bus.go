@@ -77,8 +77,9 @@ type Bus struct {
 	isAlone       atomic.Bool            // its server was last found to be cut off
 	outage        atomic.Pointer[outage]
 	connected     atomic.Pointer[connection]
-	clockAhead    atomic.Int64 // of this process's, in nanoseconds
-	interrupted   atomic.Int64 // when a reader last lost its consumer, in Unix nanoseconds
+	lastExchange  atomic.Pointer[exchange] // of the JetStream API
+	clockAhead    atomic.Int64             // of this process's, in nanoseconds
+	interrupted   atomic.Int64             // when a reader last lost its consumer, in Unix nanoseconds
 }
 
 // New returns the namespace's view of a connection.
