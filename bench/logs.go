@@ -2,6 +2,7 @@ package main
 
 import (
 	"bufio"
+	"cmp"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -43,7 +44,7 @@ func logs(l *lab) {
 				var seconds, memory samples
 				for range *repeats {
 					args, began := strings.Fields(command+flags), time.Now()
-					p := must(rig.Start(l.programs.Command(l.ctx, "packworker", append(args, path)...)))
+					p := must(rig.Start(cmp.Or(l.workers, l.programs).Command(l.ctx, "packworker", append(args, path)...)))
 					ended := p.Wait()
 					usage, ok := ended.SysUsage().(*syscall.Rusage)
 					if !ended.Success() || !ok {
