@@ -109,6 +109,8 @@ func TestCompareSizesACell(t *testing.T) {
 		"20.00% (1); updates 100.00%", "Recommendation: --classify-by cell")
 	alone := writeFile(t, "alone.csv", "id,w,f\na,1,4\n")
 	expect(t, command(t, "packworker compare --mobile", alone), 0, "Recommendation: --mobile", "with 1 bin.")
+	timed := writeFile(t, "timed.csv", "time,id,w,f\n0,a,1,4\n")
+	expect(t, command(t, "packworker cells --mobile -o csv", timed), 0, "under_snr,no_channel")
 	growing := writeFile(t, "growing.csv", "op,id,w,f\n,a,1,10\n,b,1,10\nupdate,a,9,10\nupdate,b,9,10\n")
 	expect(t, command(t, "packworker compare --classify-by fragility", growing), 0, "fewer than 2 bins", "rejects updates")
 	expect(t, command(t, "packworker pack --classify-by cell --max-bins 2 -o csv", calls), 1,

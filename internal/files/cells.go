@@ -104,7 +104,8 @@ func SizeCells(ctx context.Context, input Input, survey Survey) (c *Cells, err e
 	var stays disksort.Sorter
 	defer func() { err = errors.Join(err, requests.Close(), stays.Close()) }()
 	c = &Cells{Blocking: survey.Blocking, survey: survey, byName: map[string]*Cell{}}
-	input.Pool = true
+	// The flags are enough, so that the columns of the report do not depend on the rows.
+	input.Pool, requests.hasUpdates = true, survey.Rules.Mobile || input.Options.Updates
 	err = input.each(ctx, func(rows *playback.Rows) error { return c.record(ctx, input, rows, requests, &stays) })
 	if err == nil && len(c.Cells) == 0 {
 		err = errors.New("there is no item to size a cell by")

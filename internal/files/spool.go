@@ -78,7 +78,7 @@ type spool struct {
 	payloads int64
 
 	hasClock   bool // set by whoever fills it
-	hasUpdates bool // some user has more than one reading
+	hasUpdates bool // a user may have more than one reading
 }
 
 // canBeJudged reports whether the log shows for how long users were under their SNR.

@@ -194,6 +194,7 @@ func TestTimesThatAreNumbers(t *testing.T) {
 		{"Date;time (s)", "2026-03-03;60 | 2026-03-04;90", "date=Date", "24h0m30s", ""},
 		{"date;time", "46084;0,375 | 46085;0,5", "time=serial", "27h0m0s", ""},
 		{"date;time", "46084;09:00:00 | 46085;09:00:01", "time=serial", "24h0m1s", ""},
+		{"date;time", "46084;09:00:00 | 46085;09:00:01", "", "give --unit time=serial", ""},
 		{"date", "46084,375 | 46085", "time=serial", "15h0m0s", ""},
 		{"time", "0,875 | 0,125", "time=serial", "6h0m0s", ""},
 		{"time", "12 | 13", "time=serial", "before 1970", ""},

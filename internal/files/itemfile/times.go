@@ -84,8 +84,8 @@ func (t *times) read(f *fields, n *numbers, line int) (Time, error) {
 func (t *times) onDate(clock Time, date string, from *source, n *numbers, line int) (day Time, err error) {
 	if from.Unit == serial {
 		day, err = t.parse(date, from, n, line)
-	} else {
-		day, err = t.ofDate(date)
+	} else if day, err = t.ofDate(date); err != nil && !mayBeDate(date, true) {
+		return day, errors.New("which is only a number; for a spreadsheet's serial date, give --unit time=serial")
 	}
 	for i, start := range day.Readings {
 		if start != never && (day.Origin != FromEpoch || start%int64(Day) != 0) {
