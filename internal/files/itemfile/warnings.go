@@ -65,7 +65,9 @@ func (d *warnings) noteID(id string) {
 		d.ids = map[string]bool{}
 	}
 	d.idRows++
-	d.ids[strings.Clone(id)] = true
+	if !d.ids[id] {
+		d.ids[strings.Clone(id)] = true
+	}
 }
 
 // No receiver measures a power outside these. Modems write values such as 0, 99, 255 or -999 for "not known".

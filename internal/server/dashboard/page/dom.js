@@ -3,6 +3,8 @@
 
 export const byId = (id) => document.getElementById(id);
 
+export const byCell = () => document.body.classList.contains("by-cell");
+
 function fill(node, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
   node.append(...children);

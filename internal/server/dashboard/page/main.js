@@ -1,5 +1,5 @@
 import { cellBound, refreshCells } from "./cells.js";
-import { byId, clockTime, count, getJSON, html, patch, plural, size } from "./dom.js";
+import { byCell, byId, clockTime, count, getJSON, html, patch, plural, size } from "./dom.js";
 import { chosen, linkTo } from "./place.js";
 import { chosenClass, offerClasses, refreshStacks } from "./stacks.js";
 import { drawTrend } from "./trend.js";
@@ -31,8 +31,8 @@ function problems(status) {
 function classRow(c) {
   const number = (n) => html("td", { class: "number" }, count(n));
   const owner = c.state === "active" ? c.owner : `${c.owner} ${c.state}`;
-  const byCell = document.body.classList.contains("by-cell"); // then the cell decides the class
-  const link = byCell ? String(c.class) : html("a", { href: linkTo({ cell: chosen("cell"), class: c.class }) }, String(c.class));
+  // By cell, the cell decides the class.
+  const link = byCell() ? String(c.class) : html("a", { href: linkTo({ cell: chosen("cell"), class: c.class }) }, String(c.class));
   return html(
     "tr",
     { class: String(c.class) === chosenClass() ? "chosen" : "" },
@@ -85,12 +85,11 @@ function showCommands({ namespace, rules }, bus) {
 
 function show({ status, history, bus }) {
   const { namespace, rules, workers } = status;
-  const byCell = rules.classify_by === "cell";
-  document.body.classList.toggle("by-cell", byCell);
+  document.body.classList.toggle("by-cell", rules.classify_by === "cell");
   say("deployment", [
     namespace,
     rules.policy,
-    rules.mobile ? "mobile" : byCell ? "by cell" : `r = ${rules.r}`,
+    rules.mobile ? "mobile" : byCell() ? "by cell" : `r = ${rules.r}`,
     rules.move_gain && `move gain ${rules.move_gain}`,
     rules.max_bins && `at most ${plural(rules.max_bins, "bin")} a cell`,
     rules.drop_louder && "drop louder",
@@ -119,11 +118,11 @@ function show({ status, history, bus }) {
   say("wait", count(1000 * status.oldest_wait_seconds));
   byId("workers").replaceChildren(...Object.entries(status.utilization).sort().map(workerEntry));
   say("bins", count(status.bins));
-  if (!byCell) showBound(status);
+  if (!byCell()) showBound(status);
   drawTrend(byId("rate-chart"), history, "rate");
   drawTrend(byId("lag-chart"), history, "lag");
   drawTrend(byId("wait-chart"), history, "wait_ms");
-  drawTrend(byId("bins-chart"), history, "bins", ...(byCell ? [] : ["lower_bound"])); // by cell it is far too weak
+  drawTrend(byId("bins-chart"), history, "bins", ...(byCell() ? [] : ["lower_bound"])); // by cell it is far too weak
   offerClasses(status.classes);
   const table = byId("classes");
   const firstTime = table.rows.length === 0;

@@ -1,6 +1,6 @@
 // The chosen cell, one page of bins at a time, so that the cost does not grow with
 // their number. By fragility, the bins are those of one chosen class.
-import { byId, clockTime, count, getJSON, patch, plural, setOptions, size, svg } from "./dom.js";
+import { byCell, byId, clockTime, count, getJSON, patch, plural, setOptions, size, svg } from "./dom.js";
 import { choose, chosen } from "./place.js";
 import { showUsers } from "./users.js";
 
@@ -13,7 +13,6 @@ let suggested = [];
 let nextFrom = 0;
 let latestRequest = 0;
 
-const byCell = () => document.body.classList.contains("by-cell");
 const pitch = () => (byCell() ? 34 : 26);
 const pageSize = () => Math.max(1, Math.floor((chart.getBoundingClientRect().width - margin.left) / pitch()));
 const from = () => Number(chosen("from"));

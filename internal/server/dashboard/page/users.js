@@ -1,5 +1,5 @@
 // Users as text: the search for one by its id, and the list of those in a bin.
-import { byId, cellName, count, getJSON, html, patch, plural, setOptions, size } from "./dom.js";
+import { byCell, byId, cellName, count, getJSON, html, patch, plural, setOptions, size } from "./dom.js";
 import { choose, chosen, linkTo } from "./place.js";
 
 const binInput = byId("bin");
@@ -21,7 +21,7 @@ async function find(event) {
   }
   if (found.bins.length === 0) return say("No live item has this id.");
   const places = found.bins.map((b) => ({ cell: b.cell, class: b.class, from: b.bin, bin: b.bin, id }));
-  const inClass = (place) => (document.body.classList.contains("by-cell") ? "" : `, in class ${place.class}`);
+  const inClass = (place) => (byCell() ? "" : `, in class ${place.class}`);
   const link = (place) => html("a", { href: linkTo(place) }, `bin ${place.bin} of `, cellName(place.cell), inClass(place));
   say("It is in ", ...places.flatMap((place, i) => [i ? ", " : "", link(place)]), found.more ? ", and more." : ".");
   choose(places[0]);
